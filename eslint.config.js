@@ -1,0 +1,59 @@
+import js from '@eslint/js';
+import { defineConfig } from 'eslint/config';
+import globals from 'globals';
+import typescript from 'typescript-eslint';
+
+// A folder may import only from those after it.
+const layers = [
+  'commands',
+  'tui',
+  'dev',
+  'operator',
+  'node',
+  'controller',
+  'frontends',
+  'tablets',
+  'proxyproxy',
+  'copy',
+  'groups',
+  'interconnect',
+  'distconf',
+  'config',
+  'piles',
+  'disk',
+  'runtime',
+];
+
+const importRules = layers.map((layer, index) => ({
+  files: [`src/${layer}/**`],
+  rules: {
+    'no-restricted-imports': [
+      'error',
+      {
+        paths: layer === 'distconf' ? [] : ['etcd3'],
+        patterns: layers
+          .slice(0, index)
+          .map((above) => ({ regex: `^(\\.\\./)+${above}/`, message: `${layer} lies below ${above}.` })),
+      },
+    ],
+  },
+}));
+
+export default defineConfig(
+  { ignores: ['dist'] },
+  js.configs.recommended,
+  { languageOptions: { globals: globals.node } },
+  { files: ['test/**/*.ts', '*.ts'], extends: [typescript.configs.recommended] },
+  {
+    files: ['src/**/*.{ts,tsx}'],
+    extends: [typescript.configs.strictTypeChecked],
+    languageOptions: { parserOptions: { projectService: true } },
+    rules: {
+      '@typescript-eslint/explicit-function-return-type': ['error', { allowExpressions: true }],
+      '@typescript-eslint/switch-exhaustiveness-check': ['error', { considerDefaultExhaustiveForUnions: true }],
+      '@typescript-eslint/restrict-template-expressions': ['error', { allowNumber: true }],
+      '@typescript-eslint/no-confusing-void-expression': ['error', { ignoreArrowShorthand: true }],
+    },
+  },
+  importRules,
+);

@@ -1,0 +1,66 @@
+import { resolve } from 'node:path';
+import { sum } from '../runtime/tasks.js';
+import { hostPort } from '../runtime/transport.js';
+import { type ClusterSpec, MAX_GROUPS } from './schema.js';
+
+export type KeyPath = PropertyKey[];
+
+export interface Complaint {
+  path: KeyPath;
+  message: string;
+  /** Where the same thing was said before. */
+  earlier?: KeyPath;
+}
+
+function hostOf(address: string): string {
+  const { host } = hostPort(address);
+  return host === 'localhost' ? '127.0.0.1' : host;
+}
+
+/** What is wrong between entries that are each well formed. */
+export function findConflicts(spec: ClusterSpec, baseDir: string): Complaint[] {
+  const complaints: Complaint[] = [];
+  const claims = new Map<string, KeyPath>();
+  const claim = (key: string, path: KeyPath, message: (earlier: KeyPath) => string): void => {
+    const earlier = claims.get(key);
+    if (earlier) complaints.push({ path, message: message(earlier), earlier });
+    else claims.set(key, path);
+  };
+  const claimName = (kind: string, name: string, path: KeyPath): void =>
+    claim(`${kind} ${name}`, [...path, 'name'], () => `the ${kind} name "${name}" is used twice`);
+  const claimAddress = (address: string, path: KeyPath): void => {
+    if (/^(0\.0\.0\.0|::)$/.test(hostOf(address))) {
+      complaints.push({ path, message: `${address} cannot be dialled; give the address that other hosts reach` });
+    }
+    claim(`address ${hostOf(address)} ${hostPort(address).port}`, path, (earlier) =>
+      path.includes('etcd') && earlier.includes('etcd') && path[1] !== earlier[1]
+        ? `the etcd endpoint ${address} is shared by two piles, but each needs an etcd cluster of its own`
+        : `the address ${address} is used twice`,
+    );
+  };
+
+  for (const [pileIndex, pile] of spec.piles.entries()) {
+    const pilePath = ['piles', pileIndex];
+    claimName('pile', pile.name, pilePath);
+    if (pile.state === 'PRIMARY') claim('primary', [...pilePath, 'state'], () => 'only one pile can be PRIMARY');
+    pile.etcd.forEach((endpoint, index) => claimAddress(endpoint, [...pilePath, 'etcd', index]));
+    for (const [nodeIndex, node] of pile.nodes.entries()) {
+      const nodePath = [...pilePath, 'nodes', nodeIndex];
+      claimName('node', node.name, nodePath);
+      for (const key of ['interconnect', 's3', 'admin'] as const) claimAddress(node[key], [...nodePath, key]);
+      claim(
+        `folder ${hostOf(node.interconnect)} ${resolve(baseDir, node.dataDir)}`,
+        [...nodePath, 'dataDir'],
+        () => `the data folder ${node.dataDir} is used by two nodes on one host`,
+      );
+    }
+  }
+  spec.pools?.forEach((pool, index) => claimName('pool', pool.name, ['pools', index]));
+  if (sum(spec.pools?.map(({ groups }) => groups) ?? []) > MAX_GROUPS) {
+    complaints.push({ path: ['pools'], message: `the pools have more than ${MAX_GROUPS} groups together` });
+  }
+  if (spec.piles.every(({ state }) => state !== undefined && state !== 'PRIMARY')) {
+    complaints.push({ path: ['piles', 0, 'state'], message: 'no pile is PRIMARY' });
+  }
+  return complaints;
+}

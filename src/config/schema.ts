@@ -1,0 +1,97 @@
+import { z } from 'zod';
+import { parseState } from '../piles/states.js';
+import { parseAddress } from '../runtime/address.js';
+import { formatBytes, formatDuration, MiB, parseDurationMs, parseSizeBytes } from '../runtime/units.js';
+import { DEFAULT_SETTINGS, type Settings } from './settings.js';
+
+export const CLUSTER_FILE_VERSION = 1;
+/** In all pools together. It keeps a config far below etcd's limit for one value. */
+export const MAX_GROUPS = 256;
+const LEAST_DURATION_MS = 100;
+const LEAST_CAPACITY_BYTES = 32 * MiB;
+
+/** Every scalar arrives as the text that was typed, so `007` and `no` stay what they look like. */
+function scalar<T>(expected: string, read: (text: string) => T | null): z.ZodType<T, string> {
+  return z.string().transform((text, context) => {
+    const value = read(text.trim());
+    if (value !== null) return value;
+    context.addIssue({ code: 'custom', message: `is "${text}", but must be ${expected}` });
+    return z.NEVER;
+  });
+}
+
+const name = scalar('1 to 63 letters, digits, "-", "_" or ".", beginning with a letter or digit', (text) =>
+  /^[a-z0-9][\w.-]{0,62}$/i.test(text) ? text : null,
+);
+const readAddress = (text: string): string | null => (parseAddress(text) ? text.toLowerCase() : null);
+const address = scalar('host:port, such as 10.0.0.1:7000', readAddress);
+const endpoint = scalar('host:port, such as 10.0.0.1:2379', (text) => readAddress(text.replace(/^http:\/\/|\/$/g, '')));
+const endpoints = z.preprocess(
+  (value) => (typeof value === 'string' && value !== '' ? value.split(',') : value),
+  z.array(endpoint).min(1).max(9),
+);
+const path = scalar('a path', (text) => (text === '' || text.includes('\0') ? null : text));
+const count = (most: number): z.ZodType<number, string> =>
+  scalar(`a whole number from 1 to ${most}`, (text) => (/^[1-9]\d*$/.test(text) && +text <= most ? +text : null));
+const atLeast = (least: number, value: number | null): number | null => (value !== null && value >= least ? value : null);
+const duration = scalar(`a duration of ${formatDuration(LEAST_DURATION_MS)} or more, with its unit, such as 10s`, (text) =>
+  atLeast(LEAST_DURATION_MS, parseDurationMs(text)),
+);
+const capacity = scalar(`a size of ${formatBytes(LEAST_CAPACITY_BYTES)} or more, such as 500GiB`, (text) =>
+  atLeast(LEAST_CAPACITY_BYTES, parseSizeBytes(text)),
+);
+const firstState = scalar('PRIMARY, SYNCHRONIZED or DISCONNECTED', (text) => {
+  const state = parseState(text);
+  return state === 'PRIMARY' || state === 'SYNCHRONIZED' || state === 'DISCONNECTED' ? state : null;
+});
+const redundancy = scalar('none, the only redundancy that this release has', (text) =>
+  text.toLowerCase() === 'none' ? ('none' as const) : null,
+);
+
+const node = z.strictObject({
+  name,
+  dataDir: path,
+  interconnect: address,
+  s3: address,
+  admin: address,
+  capacity: capacity.optional(),
+});
+
+const pile = z.strictObject({
+  name,
+  state: firstState.optional(),
+  redundancy: redundancy.default('none'),
+  etcd: endpoints,
+  nodes: z.array(node).min(1).max(64),
+});
+
+const settings = z.strictObject(
+  Object.fromEntries(Object.entries(DEFAULT_SETTINGS).map(([key, value]) => [key, duration.default(value)])) as Record<
+    keyof Settings,
+    z.ZodDefault<typeof duration>
+  >,
+);
+
+export const clusterSchema = z.strictObject({
+  version: count(CLUSTER_FILE_VERSION),
+  name,
+  piles: z.array(pile).min(2).max(8),
+  pools: z
+    .array(z.strictObject({ name, groups: count(MAX_GROUPS) }))
+    .min(1)
+    .max(16)
+    .optional(),
+  settings: settings.prefault({}),
+  routes: z.record(address, address).default({}),
+});
+
+export type ClusterSpec = z.output<typeof clusterSchema>;
+export type PileSpec = ClusterSpec['piles'][number];
+export type NodeSpec = PileSpec['nodes'][number];
+
+/** The keys that may stand in the mapping under `key`, for suggestions. */
+export function keysUnder(key: PropertyKey | undefined): string[] {
+  if (key === 'pools') return ['name', 'groups'];
+  const schema = key === 'nodes' ? node : key === 'piles' ? pile : key === 'settings' ? settings : clusterSchema;
+  return Object.keys(schema.shape);
+}

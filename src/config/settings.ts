@@ -1,0 +1,17 @@
+/** Timings, in milliseconds. Each node reads them from the cluster file when it starts. */
+export const DEFAULT_SETTINGS = {
+  /** How long an S3 request waits while service is paused. */
+  requestTimeout: 10_000,
+  /** How long a node may be silent before the others route around it. */
+  lagTimeout: 2000,
+  /** How long a pile may fail before the controller acts on it. */
+  detectionTime: 3000,
+  /** How long a SUSPENDED pile still accepts requests, so that load balancers notice first. */
+  drainGrace: 2000,
+  /** How long a SUSPENDED pile may take over the requests that it holds. */
+  drainTimeout: 60_000,
+  /** How long the parts of an upload are kept after its node last spoke for it. */
+  uploadExpiry: 300_000,
+};
+
+export type Settings = typeof DEFAULT_SETTINGS;

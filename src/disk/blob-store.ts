@@ -1,0 +1,248 @@
+import { Fault, isFault } from '../runtime/fault.js';
+import { sum } from '../runtime/tasks.js';
+import {
+  blobChannel,
+  type BlobId,
+  blobPosition,
+  blobSize,
+  type Channel,
+  channelOf,
+  END,
+  hex,
+  isBlobId,
+  LOG_CHANNEL,
+  MAX_BLOB_BYTES,
+  ORIGIN,
+} from './blob-id.js';
+import type { Engine } from './engine/engine.js';
+import type { Entry } from './engine/entry.js';
+import {
+  type Barrier,
+  type BlobFacts,
+  type Block,
+  type CollectRequest,
+  type GetResult,
+  MAX_IDS,
+  type Page,
+  type PutRequest,
+  type PutResult,
+  type Verdict,
+} from './requests.js';
+
+/** The first letter of a key. The group's number and a blob id, a channel or a tablet follow. */
+const BLOB = 'b';
+const BLOCK = 'k';
+const BARRIER = 'r';
+/** A DoNotKeep flag below the soft barrier. */
+const TOMBSTONE = 't';
+/** How far a channel's garbage has been removed, while that is behind its barriers. */
+const SWEEP = 'w';
+
+const KEEP = 1;
+const DO_NOT_KEEP = 2;
+
+const flagsOf = (entry: Entry | undefined): number => (entry?.value as number | undefined) ?? 0;
+const higher = <T extends string>(left: T, right: T): T => (left > right ? left : right);
+
+export function holdsNoBlobs(engine: Engine): boolean {
+  return [BLOB, BLOCK, BARRIER].every((kind) => engine.scan(kind, kind + END, 1).length === 0);
+}
+
+/**
+ * One group's blobs, flags, barriers and blocks on one disk. No method waits between a check and its change.
+ *
+ * A Keep travels no later than its barrier. So below the soft barrier, "no Keep" means DoNotKeep for good, and needs
+ * no entry: that is what keeps the index bounded. Only a sync brings late Keeps. While `syncing`, they count, and
+ * DoNotKeep leaves a tombstone to beat them.
+ */
+export class BlobStore {
+  readonly #engine: Engine;
+  readonly #group: string;
+  readonly #syncing: boolean;
+  readonly #barriers = new Map<Channel, Barrier>();
+  readonly #blocks = new Map<number, Block>();
+
+  constructor(engine: Engine, group: number, syncing: boolean) {
+    this.#engine = engine;
+    this.#group = hex(group, 4);
+    this.#syncing = syncing;
+  }
+
+  put({ ids, data, keep = [], essential = false, mend = false }: PutRequest): PutResult {
+    for (const [index, id] of ids.entries()) {
+      if (isBlobId(id) && blobSize(id) === data[index]?.length && blobSize(id) > 0 && blobSize(id) <= MAX_BLOB_BYTES) continue;
+      throw new Fault('INVALID', `a blob must be 1 to ${MAX_BLOB_BYTES} bytes, as its id says`);
+    }
+    const isNew = ids.map((id) => mend || !this.#entry(id)?.payload);
+    const newBytes = sum(ids.filter((_, index) => isNew[index]).map(blobSize));
+    if (newBytes > 0) this.#engine.space.admit(newBytes, essential);
+
+    for (const id of keep) this.#keep(id);
+    const discarded: BlobId[] = [];
+    for (const [index, id] of ids.entries()) {
+      const flags = flagsOf(this.#entry(id));
+      if (this.#isGarbage(id, flags)) discarded.push(id);
+      else if (isNew[index]) this.#engine.set(this.#key(BLOB, id), flags, data[index]);
+    }
+    return { roomy: this.#engine.space.roomy, discarded };
+  }
+
+  async get(ids: BlobId[]): Promise<GetResult> {
+    const reads = ids.map(async (id) => {
+      const entry = this.#entry(id);
+      if (!entry?.payload || this.#isGarbage(id, flagsOf(entry))) return { id, found: 'absent' as const };
+      const found = await this.#engine.read(entry.payload).catch((error: unknown) => {
+        if (isFault(error, 'CORRUPT')) return 'corrupt' as const;
+        throw error;
+      });
+      return { id, found };
+    });
+    const result: GetResult = { ids: [], data: [], corrupt: [] };
+    for (const { id, found } of await Promise.all(reads)) {
+      if (found === 'corrupt') result.corrupt.push(id);
+      if (typeof found === 'string') continue;
+      result.ids.push(id);
+      result.data.push(found);
+    }
+    return result;
+  }
+
+  range(after: string, before: string): Page<BlobFacts> {
+    const { items, next } = this.#page(BLOB, after, before);
+    const live = items.filter(([id, entry]) => !this.#isGarbage(id as BlobId, flagsOf(entry)));
+    return {
+      items: live.map(([id, entry]) => ({ id: id as BlobId, stored: entry.payload !== null, keep: flagsOf(entry) === KEEP })),
+      next,
+    };
+  }
+
+  judge(id: BlobId): Verdict {
+    const entry = this.#entry(id);
+    const flags = flagsOf(entry);
+    const garbage = this.#isGarbage(id, flags);
+    return { id, stored: !garbage && Boolean(entry?.payload), keep: !garbage && flags === KEEP, doomed: garbage || flags === DO_NOT_KEEP };
+  }
+
+  lastLogBlob(tablet: number): BlobId | null {
+    const prefix = this.#key(BLOB, channelOf(tablet, LOG_CHANNEL));
+    const id = this.#engine.scan(prefix + END, prefix, 1)[0]?.[0].slice(1 + this.#group.length) as BlobId | undefined;
+    return id && this.judge(id).stored ? id : null;
+  }
+
+  blockOf(tablet: number): Block {
+    let block = this.#blocks.get(tablet);
+    if (!block) {
+      const stored = this.#engine.get(this.#key(BLOCK, hex(tablet, 8)))?.value as Block | undefined;
+      block = stored ?? { tablet, generation: -1, issuer: '' };
+      this.#blocks.set(tablet, block);
+    }
+    return block;
+  }
+
+  raiseBlock({ tablet, generation, issuer }: Block): void {
+    if (generation <= this.blockOf(tablet).generation) return;
+    const block = { tablet, generation, issuer };
+    this.#engine.set(this.#key(BLOCK, hex(tablet, 8)), block);
+    this.#blocks.set(tablet, block);
+  }
+
+  listBlocks(after: string): Page<Block> {
+    return this.#values(BLOCK, after);
+  }
+
+  listBarriers(after: string): Page<Barrier> {
+    return this.#values(BARRIER, after);
+  }
+
+  collect({ keep, doNotKeep, barriers }: CollectRequest): void {
+    for (const id of keep) this.#keep(id);
+    for (const id of doNotKeep) this.#doNotKeep(id);
+    for (const barrier of barriers) this.#raiseBarrier(barrier);
+  }
+
+  /** Removes some of what is left to remove, and returns whether there was any. */
+  tidy(): boolean {
+    const sweeps = this.#page(SWEEP, '', END, 1).items;
+    for (const [channel, { value }] of sweeps) this.#sweep(channel as Channel, value as string);
+    const tombstones = this.#syncing ? [] : this.#page(TOMBSTONE, '', END).items;
+    for (const [id] of tombstones) this.#engine.remove(this.#key(TOMBSTONE, id));
+    return sweeps.length + tombstones.length > 0;
+  }
+
+  #keep(id: BlobId): void {
+    const entry = this.#entry(id);
+    const { soft, hard } = this.#barrier(blobChannel(id));
+    if (flagsOf(entry) !== 0 || blobPosition(id) <= hard) return;
+    if (blobPosition(id) <= soft && (!this.#syncing || this.#engine.get(this.#key(TOMBSTONE, id)))) return;
+    this.#engine.set(this.#key(BLOB, id), KEEP, entry?.payload);
+  }
+
+  #doNotKeep(id: BlobId): void {
+    const entry = this.#entry(id);
+    if (this.#isGarbage(id, DO_NOT_KEEP)) this.#discard(id, entry !== undefined, true);
+    else if (flagsOf(entry) !== DO_NOT_KEEP) this.#engine.set(this.#key(BLOB, id), DO_NOT_KEEP, entry?.payload);
+  }
+
+  #discard(id: BlobId, hasEntry: boolean, flagged: boolean): void {
+    if (hasEntry) this.#engine.remove(this.#key(BLOB, id));
+    if (flagged && this.#syncing) this.#engine.set(this.#key(TOMBSTONE, id), null);
+  }
+
+  #raiseBarrier({ channel, soft, hard }: Barrier): void {
+    const before = this.#barrier(channel);
+    if (soft <= before.soft && hard <= before.hard) return;
+    const barrier = { channel, soft: higher(soft, before.soft), hard: higher(hard, before.hard) };
+    this.#engine.set(this.#key(BARRIER, channel), barrier);
+    this.#barriers.set(channel, barrier);
+    const from = channel + (hard > before.hard ? before.hard : before.soft) + END;
+    const unfinished = this.#engine.get(this.#key(SWEEP, channel))?.value as string | undefined;
+    this.#sweep(channel, unfinished !== undefined && unfinished < from ? unfinished : from);
+  }
+
+  /** Removes one page of garbage. The rest already reads as absent, and is left to `tidy`. */
+  #sweep(channel: Channel, after: string): void {
+    const { soft, hard } = this.#barrier(channel);
+    const { items, next } = this.#page(BLOB, after, channel + higher(soft, hard) + END);
+    for (const [id, entry] of items) {
+      if (this.#isGarbage(id as BlobId, flagsOf(entry))) this.#discard(id as BlobId, true, flagsOf(entry) === DO_NOT_KEEP);
+    }
+    const key = this.#key(SWEEP, channel);
+    if (next !== null) this.#engine.set(key, next);
+    else if (this.#engine.get(key)) this.#engine.remove(key);
+  }
+
+  #isGarbage(id: BlobId, flags: number): boolean {
+    const { soft, hard } = this.#barrier(blobChannel(id));
+    const position = blobPosition(id);
+    return position <= hard || (position <= soft && flags !== KEEP);
+  }
+
+  #barrier(channel: Channel): Barrier {
+    let barrier = this.#barriers.get(channel);
+    if (!barrier) {
+      const stored = this.#engine.get(this.#key(BARRIER, channel))?.value as Barrier | undefined;
+      barrier = stored ?? { channel, soft: ORIGIN, hard: ORIGIN };
+      this.#barriers.set(channel, barrier);
+    }
+    return barrier;
+  }
+
+  #entry(id: BlobId): Entry | undefined {
+    return this.#engine.get(this.#key(BLOB, id));
+  }
+
+  #key(kind: string, rest: string): string {
+    return kind + this.#group + rest;
+  }
+
+  #page(kind: string, after: string, before: string, limit = MAX_IDS): Page<[string, Entry]> {
+    const found = after < before ? this.#engine.scan(this.#key(kind, after), this.#key(kind, before), limit) : [];
+    const items = found.map(([key, entry]): [string, Entry] => [key.slice(1 + this.#group.length), entry]);
+    return { items, next: items.length === limit ? (items.at(-1)?.[0] ?? null) : null };
+  }
+
+  #values<T>(kind: string, after: string): Page<T> {
+    const { items, next } = this.#page(kind, after, END);
+    return { items: items.map(([, { value }]) => value as T), next };
+  }
+}

@@ -1,0 +1,67 @@
+import { crc32 } from '@node-rs/crc32';
+import { codec, intactSlice, type JournalPosition, type Mutation } from './entry.js';
+
+/**
+ * A record is a header, the payloads, and the mutations, which hold each payload's checksum. The header is five
+ * 32-bit words: magic, payload bytes, mutation bytes, the mutations' checksum, and its own.
+ */
+export const HEADER_BYTES = 20;
+const MAGIC = Buffer.from('PBJ1');
+
+/** Mixing in the store and the position keeps a stored copy of a journal from passing for the journal itself. */
+function headerChecksum(header: Buffer, storeId: string, { segment, offset }: JournalPosition): number {
+  return crc32(header.subarray(0, 16), crc32(`${storeId}/${segment}/${offset}`));
+}
+
+export function encodeRecord(
+  storeId: string,
+  position: JournalPosition,
+  payloads: Buffer[],
+  payloadBytes: number,
+  mutations: Mutation[],
+): Buffer[] {
+  const body = codec.pack(mutations.map(([key, entry]) => (entry ? [key, entry.value, entry.payload] : [key])));
+  const header = Buffer.allocUnsafe(HEADER_BYTES);
+  MAGIC.copy(header);
+  header.writeUInt32LE(payloadBytes, 4);
+  header.writeUInt32LE(body.length, 8);
+  header.writeUInt32LE(crc32(body), 12);
+  header.writeUInt32LE(headerChecksum(header, storeId, position), 16);
+  return [header, ...payloads, body];
+}
+
+export interface JournalRecord {
+  offset: number;
+  end: number;
+  mutations: Mutation[];
+}
+
+function decodeRecord(storeId: string, segment: number, bytes: Buffer, offset: number): JournalRecord | null {
+  const header = bytes.subarray(offset, offset + HEADER_BYTES);
+  if (header.length < HEADER_BYTES) return null;
+  if (header.readUInt32LE(16) !== headerChecksum(header, storeId, { segment, offset })) return null;
+  const start = offset + HEADER_BYTES + header.readUInt32LE(4);
+  const end = start + header.readUInt32LE(8);
+  if (end > bytes.length || crc32(bytes.subarray(start, end)) !== header.readUInt32LE(12)) return null;
+  const rows = codec.unpack(bytes.subarray(start, end)) as [string, unknown?, never?][];
+  const mutations = rows.map((row): Mutation => [row[0], row.length > 1 ? { value: row[1], payload: row[2] ?? null } : null]);
+  return { offset, end, mutations };
+}
+
+/** The whole records of a segment from `offset` on. Damage shows as a gap between one's end and the next's offset. */
+export function* decodeRecords(storeId: string, segment: number, bytes: Buffer, offset: number): Generator<JournalRecord> {
+  for (let at = bytes.indexOf(MAGIC, offset); at >= 0; ) {
+    const record = decodeRecord(storeId, segment, bytes, at);
+    if (record) yield record;
+    at = bytes.indexOf(MAGIC, record ? record.end : at + 1);
+  }
+}
+
+/** Whether the payloads that a record brought arrived whole. */
+export function hasWholePayloads(segment: number, bytes: Buffer, record: JournalRecord): boolean {
+  return record.mutations.every(([, entry]) => {
+    if (!entry?.payload) return true;
+    const [inSegment, offset] = entry.payload;
+    return inSegment !== segment || offset < record.offset || intactSlice(bytes, entry.payload) !== null;
+  });
+}

@@ -1,0 +1,56 @@
+import sortedBtree from 'sorted-btree';
+import type { Entry, Mutation } from './entry.js';
+import type { IndexStore } from './index-store.js';
+
+/** The index as of now: the changes since the last checkpoint, laid over the stored one. */
+export class LayeredIndex {
+  readonly #stored: IndexStore;
+  readonly #recent = new sortedBtree.default<string, Mutation>(undefined, sortedBtree.simpleComparator);
+
+  constructor(stored: IndexStore) {
+    this.#stored = stored;
+  }
+
+  get recentCount(): number {
+    return this.#recent.size;
+  }
+
+  get(key: string): Entry | undefined {
+    const recent = this.#recent.get(key);
+    return recent ? (recent[1] ?? undefined) : this.#stored.get(key);
+  }
+
+  apply(mutation: Mutation): void {
+    this.#recent.set(mutation[0], mutation);
+  }
+
+  /** Up to `limit` entries strictly between the two keys, beginning at `start`, which may be the higher one. */
+  scan(start: string, end: string, limit: number): [string, Entry][] {
+    const isBefore = (left: string, right: string): boolean => (start < end ? left < right : left > right);
+    const recents = start < end ? this.#recent.entries(start) : this.#recent.entriesReversed(start);
+    const nextRecent = (): Mutation | undefined => (recents.next().value as [string, Mutation] | undefined)?.[1];
+    const found: [string, Entry][] = [];
+    const take = ([key, entry]: Mutation): void => {
+      if (entry && key !== start && found.length < limit) found.push([key, entry]);
+    };
+
+    let recent = nextRecent();
+    for (const stored of this.#stored.scan(start, end)) {
+      for (; recent && isBefore(recent[0], stored[0]) && found.length < limit; recent = nextRecent()) take(recent);
+      if (found.length === limit) return found;
+      if (recent?.[0] !== stored[0]) take(stored);
+    }
+    for (; recent && isBefore(recent[0], end) && found.length < limit; recent = nextRecent()) take(recent);
+    return found;
+  }
+
+  /** Stores the changes made until now together with `marker`, once `journaled` says that they are durable. */
+  async checkpoint(marker: Mutation, journaled: Promise<void>): Promise<void> {
+    const taken = this.#recent.valuesArray();
+    await journaled;
+    await this.#stored.write([...taken, marker]);
+    for (const mutation of taken) {
+      if (this.#recent.get(mutation[0]) === mutation) this.#recent.delete(mutation[0]);
+    }
+  }
+}

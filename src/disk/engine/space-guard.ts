@@ -1,0 +1,133 @@
+import { sleep } from '../../runtime/clock.js';
+import { hasCode } from '../../runtime/errors.js';
+import { Fault } from '../../runtime/fault.js';
+import type { Folder } from '../../runtime/files.js';
+import type { Runtime } from '../../runtime/runtime.js';
+import { sum } from '../../runtime/tasks.js';
+import { formatBytes, KiB, MiB } from '../../runtime/units.js';
+import type { Segments } from './segments.js';
+
+const BALLAST = 'ballast';
+const MAX_BALLAST_BYTES = 8 * MiB;
+/** Left even by essential writes, for the records that adopt configs and collect garbage. */
+const FLOOR_BYTES = 256 * KiB;
+const RETRY_MS = 250;
+
+export interface Usage {
+  usedBytes: number;
+  freeBytes: number;
+  full: boolean;
+}
+
+const clamp = (value: number, least: number, most: number): number => Math.floor(Math.min(most, Math.max(least, value)));
+
+/**
+ * Keeps a full disk workable. Ordinary puts stop at a reserve, which is left for deletes and compaction. In case
+ * something else fills the file system, a ballast file is given up.
+ */
+export class SpaceGuard {
+  segmentBytes = MiB;
+  #reserveBytes = 0;
+  #ballastBytes = 0;
+  #usedBytes = 0;
+  #freeBytes = 0;
+  #unwrittenBytes = 0;
+  #writtenBytes = 0;
+
+  constructor(
+    private readonly runtime: Runtime,
+    private readonly folder: Folder,
+    private readonly segments: Segments,
+    private readonly capacityBytes = Infinity,
+  ) {}
+
+  get usage(): Usage {
+    return { usedBytes: this.#usedBytes, freeBytes: Math.max(0, this.#freeBytes), full: !this.fits(MiB, false) };
+  }
+
+  /** Writes that cannot be taken back are sent only to roomy disks. */
+  get roomy(): boolean {
+    return this.#freeBytes >= 2 * this.#reserveBytes;
+  }
+
+  async start(): Promise<void> {
+    this.#ballastBytes = (await this.folder.list()).find(({ name }) => name === BALLAST)?.sizeBytes ?? 0;
+    await this.measure();
+  }
+
+  fits(sizeBytes: number, essential: boolean): boolean {
+    return this.#freeBytes - sizeBytes >= (essential ? FLOOR_BYTES : this.#reserveBytes);
+  }
+
+  admit(sizeBytes: number, essential: boolean): void {
+    if (this.fits(sizeBytes, essential)) return;
+    const free = formatBytes(Math.max(0, this.#freeBytes));
+    throw new Fault('NO_SPACE', `the disk is full: ${free} is free, and ${formatBytes(this.#reserveBytes)} is held back`);
+  }
+
+  note(sizeBytes: number): void {
+    this.#freeBytes -= sizeBytes;
+    this.#unwrittenBytes += sizeBytes;
+  }
+
+  noteWritten(sizeBytes: number): void {
+    this.#unwrittenBytes -= sizeBytes;
+    this.#writtenBytes += sizeBytes;
+  }
+
+  async measure(): Promise<void> {
+    const writtenBefore = this.#writtenBytes;
+    const { totalBytes, freeBytes } = await this.folder.space();
+    const sizeBytes = Math.min(totalBytes, this.capacityBytes);
+    this.segmentBytes = clamp(sizeBytes / 64, MiB, 16 * MiB);
+    this.#reserveBytes = clamp(sizeBytes / 32, 4 * MiB, 256 * MiB);
+    this.#usedBytes = sum([...this.segments.sizes.values()]);
+    const onDisk = freeBytes - (this.#writtenBytes - writtenBefore);
+    this.#freeBytes = Math.min(onDisk, this.capacityBytes - this.#usedBytes) - this.#unwrittenBytes;
+
+    const wantedBytes = Math.min(MAX_BALLAST_BYTES, Math.floor(this.#reserveBytes / 2));
+    if (this.#ballastBytes > 0 && freeBytes < 2 * FLOOR_BYTES) {
+      await this.#dropBallast();
+      await this.measure();
+    } else if (this.#ballastBytes < wantedBytes && freeBytes > 2 * this.#reserveBytes) {
+      await this.#layBallast(wantedBytes);
+    }
+  }
+
+  /** Repeats a write, never a sync, until the file system has room for it or the node stops. */
+  async withRoom(write: () => Promise<void>): Promise<void> {
+    for (let attempt = 0; ; attempt++) {
+      try {
+        await write();
+        return;
+      } catch (error) {
+        if (!isOutOfSpace(error) || this.runtime.signal.aborted) throw error;
+        this.#freeBytes = 0;
+        if (attempt === 1) this.runtime.log.error({}, 'the file system is full; writes wait until space is freed');
+        if (this.#ballastBytes > 0) await this.#dropBallast();
+        else await sleep(this.runtime.clock, RETRY_MS, this.runtime.signal);
+      }
+    }
+  }
+
+  async #dropBallast(): Promise<void> {
+    this.#ballastBytes = 0;
+    await this.folder.remove(BALLAST);
+  }
+
+  async #layBallast(sizeBytes: number): Promise<void> {
+    try {
+      const file = await this.folder.open(BALLAST);
+      await file.write(0, [Buffer.alloc(sizeBytes, 0x5a)]).finally(() => file.close());
+      this.#ballastBytes = sizeBytes;
+    } catch (error) {
+      if (!isOutOfSpace(error)) throw error;
+      await this.#dropBallast();
+    }
+  }
+}
+
+/** LMDB gives the error's number, and Node its name. */
+export function isOutOfSpace(error: unknown): boolean {
+  return hasCode(error, 'ENOSPC', 'EDQUOT', '28');
+}

@@ -1,0 +1,37 @@
+import { plan } from '../piles/planner.js';
+import type { Operation, Plan, Step } from '../piles/situation.js';
+import type { ClusterConfig } from './config.js';
+import { supersedes } from './lineage.js';
+import { WITNESS } from './quorum.js';
+import { deciderOf } from './record.js';
+import { problemsOf, type Stores } from './stores.js';
+import type { Survey } from './survey.js';
+
+export interface Assessment {
+  parent: ClusterConfig;
+  plan: Plan;
+  /** Open proposals whose decider cannot be asked. They may have been committed. */
+  doubts: ClusterConfig[];
+}
+
+export function openProposalsIn({ records }: Survey): ClusterConfig[] {
+  const all = [...records.values()].flatMap(({ proposals }) => proposals);
+  return [...new Map(all.map((proposal) => [proposal.id, proposal])).values()];
+}
+
+/** The one check behind a command, its dry run and the advice of `status`. */
+export function assess(survey: Survey, parent: ClusterConfig, stores: Stores, operation: Operation | Step): Assessment {
+  const hears = (quorum: string): boolean => survey.records.has(quorum);
+  const doubts = openProposalsIn(survey).filter(
+    (proposal) => supersedes(proposal, parent) && !survey.records.get(deciderOf(proposal))?.committed,
+  );
+  const situation = {
+    piles: parent.piles,
+    intent: parent.intent,
+    doubts: doubts.map(({ piles }) => piles),
+    silentQuorums: parent.piles.map(({ name }) => name).filter((name) => !hears(name)),
+    problems: problemsOf(parent, stores),
+    witness: hears(WITNESS) ? 'reachable' : survey.silent.has(WITNESS) ? 'unreachable' : 'none',
+  } as const;
+  return { parent, doubts, plan: plan(situation, operation) };
+}

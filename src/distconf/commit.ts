@@ -1,0 +1,67 @@
+import { PilebridgeError } from '../runtime/errors.js';
+import { isFault } from '../runtime/fault.js';
+import { ignore } from '../runtime/tasks.js';
+import type { ClusterConfig } from './config.js';
+import { describeQuorum } from './quorum.js';
+import { type Quorums, STEP_TIMEOUT_MS } from './quorums.js';
+import { commit, deciderOf, hasCommitted, isOpen, prepare } from './record.js';
+
+export type Attempt =
+  | { outcome: 'committed' }
+  /** Another writer came first. Nothing changed. */
+  | { outcome: 'conflict' }
+  /** Nothing changed. */
+  | { outcome: 'unreachable'; quorum: string; cause: string };
+
+export function unknownOutcome(message: string): PilebridgeError {
+  return new PilebridgeError(
+    'TIMEOUT',
+    message,
+    'The change may still complete. "pilebridge status" and "pilebridge history" tell, and the command may be run again.',
+  );
+}
+
+/** Prepares a proposal at its decider and then at the other members, and commits it at the decider. */
+export async function attemptCommit(
+  quorums: Quorums,
+  proposal: ClusterConfig,
+  parent: ClusterConfig | null,
+  members: readonly string[],
+): Promise<Attempt> {
+  const decider = deciderOf(proposal);
+  const history = quorums.historySource(proposal, members);
+  const prepared: string[] = [];
+  const prepareAt = async (name: string): Promise<Attempt | null> => {
+    try {
+      const record = await quorums.get(name).update((held) => prepare(held, proposal, parent), STEP_TIMEOUT_MS, history);
+      if (!isOpen(record, proposal)) return { outcome: 'conflict' };
+      prepared.push(name);
+      return null;
+    } catch (error) {
+      if (isFault(error)) return { outcome: 'unreachable', quorum: name, cause: error.message };
+      throw error;
+    }
+  };
+
+  const refusal = await prepareAt(decider);
+  if (refusal) return refusal;
+  let failure: Attempt | null | undefined = { outcome: 'conflict' };
+  try {
+    const answers = await Promise.all(members.filter((name) => name !== decider).map(prepareAt));
+    failure = answers.find((answer) => answer !== null);
+  } finally {
+    // Only its writer commits a proposal, so one that cannot be cleared away now is harmless until it is settled.
+    if (failure) await quorums.abort(proposal, prepared).catch(ignore);
+  }
+  if (failure) return failure;
+
+  try {
+    const record = await quorums.get(decider).update((held) => commit(held, proposal), STEP_TIMEOUT_MS, history);
+    if (hasCommitted(record, proposal.id)) return { outcome: 'committed' };
+  } catch (error) {
+    if (!isFault(error)) throw error;
+    throw unknownOutcome(`While generation ${proposal.generation} was committed, ${describeQuorum(decider)} fell silent.`);
+  }
+  await quorums.abort(proposal, prepared).catch(ignore);
+  return { outcome: 'conflict' };
+}

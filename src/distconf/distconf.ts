@@ -1,0 +1,175 @@
+import type { ClusterSpec } from '../config/schema.js';
+import { pilesNamedBy } from '../piles/planner.js';
+import { abandonedBy, type Operation, type Plan, type Step } from '../piles/situation.js';
+import { isConnected, leaderOf, pilesWhere, stateOf } from '../piles/states.js';
+import { backoffMs, type Clock, Deadline, sleep } from '../runtime/clock.js';
+import { PilebridgeError } from '../runtime/errors.js';
+import { isFault } from '../runtime/fault.js';
+import type { Random } from '../runtime/random.js';
+import { assess, type Assessment } from './assess.js';
+import { attemptCommit, unknownOutcome } from './commit.js';
+import type { Authorship, ClusterConfig } from './config.js';
+import { firstConfig, nextConfig } from './draft.js';
+import { areDiverged, newestFrom } from './lineage.js';
+import { describeQuorum, WITNESS } from './quorum.js';
+import { type Quorums, STEP_TIMEOUT_MS } from './quorums.js';
+import { deciderOf } from './record.js';
+import type { Stores } from './stores.js';
+import { committedIn, headOf, needsConnected, type Survey, unreachableError } from './survey.js';
+
+/** A live writer needs far less than this from prepare to commit. */
+const RIVAL_AGE_MS = 1000;
+const MAX_REASON_LENGTH = 1000;
+
+export type Author = Omit<Authorship, 'time'>;
+
+export interface Change extends Author {
+  operation: Operation | Step;
+  /** Asks the nodes about their stores, except those of the piles that are given up on. */
+  stores: (config: ClusterConfig, abandoned: string[]) => Promise<Stores> | Stores;
+  /** Bounds the retries against rival writers. */
+  timeoutMs: number;
+  dryRun?: boolean | undefined;
+  expectGeneration?: number | undefined;
+  /** The change was decided on this config, and lapses with it. Quorums that diverged from it are left alone. */
+  basedOn?: ClusterConfig;
+  amend?: (draft: ClusterConfig) => void;
+  onPlan?: ((assessment: Assessment) => void) | undefined;
+}
+
+export interface Outcome {
+  /** The new config, or the current one after a dry run or when nothing had to change. */
+  config: ClusterConfig;
+  plan: Plan;
+}
+
+function withoutQuorums(survey: Survey, causes: ReadonlyMap<string, string>): Survey {
+  const records = new Map([...survey.records].filter(([name]) => !causes.has(name)));
+  return { records, silent: new Map([...survey.silent, ...causes]) };
+}
+
+/** The part of a survey that has not diverged from `base`. */
+export function sideOf(survey: Survey, base: ClusterConfig): Survey {
+  const head = newestFrom(base, committedIn(survey));
+  const diverged = [...survey.records].filter(([, { committed }]) => committed && areDiverged(committed, head));
+  return withoutQuorums(survey, new Map(diverged.map(([name]) => [name, 'it has diverged'])));
+}
+
+/** Drives changes of the cluster config to a commit. */
+export class Distconf {
+  constructor(
+    readonly quorums: Quorums,
+    private readonly clock: Clock,
+    private readonly random: Random,
+  ) {}
+
+  /** Creates the cluster, or finishes creating it. */
+  async create(spec: ClusterSpec, author: Author, timeoutMs: number): Promise<{ config: ClusterConfig; changed: boolean }> {
+    return this.#retrying(timeoutMs, async () => {
+      const survey = await this.quorums.survey({ timeoutMs: STEP_TIMEOUT_MS });
+      if (committedIn(survey).length > 0) {
+        const config = headOf(survey);
+        await this.quorums.spread(config, survey);
+        return { config, changed: false };
+      }
+      // A silent quorum might hold the cluster already.
+      if (survey.silent.size > 0) throw unreachableError(survey.silent);
+      if (await this.quorums.settle(survey, null, RIVAL_AGE_MS)) return null;
+      const config = firstConfig(spec, this.#authorship(author), this.random);
+      const members = [...survey.records.keys()];
+      const attempt = await attemptCommit(this.quorums, config, null, members);
+      if (attempt.outcome === 'unreachable') throw unreachableError([[attempt.quorum, attempt.cause]]);
+      if (attempt.outcome === 'conflict') return null;
+      await this.#announce(config, survey, members);
+      return { config, changed: true };
+    });
+  }
+
+  async change(change: Change): Promise<Outcome> {
+    const { operation } = change;
+    const names = this.quorums.all.map(({ name }) => name);
+    const abandoned = abandonedBy(operation, names);
+    const needs = (name: string, newest: ClusterConfig): boolean =>
+      !abandoned.includes(name) &&
+      (name === WITNESS ? abandoned.length > 0 : needsConnected(name, newest) || pilesNamedBy(operation).includes(name));
+    // A quorum that answers reads but fails writes must not hold up a change that can do without it.
+    const broken = new Map<string, string>();
+
+    return this.#retrying(change.timeoutMs, async () => {
+      const whole = withoutQuorums(await this.quorums.survey({ timeoutMs: STEP_TIMEOUT_MS, needs }), broken);
+      const { survey, parent } = this.#startingPoint(whole, change);
+      const stores = await change.stores(parent, abandoned);
+      const assessment = assess(survey, parent, stores, operation);
+      const { plan } = assessment;
+      if (plan.changed && !survey.records.get(leaderOf(plan.piles))?.committed) {
+        const message = 'The etcd of the pile that would lead is empty.';
+        throw new PilebridgeError('UNREACHABLE', message, 'Start a node of that pile, which restores the record.');
+      }
+      if (change.dryRun) return { config: parent, plan };
+      if (!plan.changed) {
+        await this.quorums.spread(parent, survey);
+        return { config: parent, plan };
+      }
+      if (await this.quorums.settle(survey, parent, abandoned.length > 0 ? 0 : RIVAL_AGE_MS)) return null;
+
+      change.onPlan?.(assessment);
+      const config = nextConfig(assessment, stores, this.#authorship(change), this.random, change.amend);
+      const members = [...pilesWhere(plan.piles, isConnected), ...(plan.needsWitness ? [WITNESS] : [])];
+      // Preparing also at the piles being disconnected, if they answer, keeps two opposite failovers from forking.
+      const leaving = pilesWhere(parent.piles, isConnected).filter(
+        (name) => !plan.forced && !isConnected(stateOf(plan.piles, name)) && survey.records.has(name),
+      );
+      const attempt = await attemptCommit(this.quorums, config, parent, [...members, ...leaving]);
+      if (attempt.outcome === 'unreachable') broken.set(attempt.quorum, attempt.cause);
+      if (attempt.outcome !== 'committed') return null;
+      await this.#announce(config, survey, members);
+      return { config, plan };
+    });
+  }
+
+  #startingPoint(whole: Survey, change: Change): { survey: Survey; parent: ClusterConfig } {
+    const { operation, basedOn, expectGeneration } = change;
+    const own = operation.kind === 'recover' ? whole.records.get(operation.pile)?.committed : null;
+    const base = basedOn ?? own;
+    const survey = base ? sideOf(whole, base) : whole;
+    const parent = headOf(survey);
+    if ((basedOn && parent.id !== basedOn.id) || (expectGeneration ?? parent.generation) !== parent.generation) {
+      throw new PilebridgeError(
+        'REFUSED',
+        `The generation is ${parent.generation}, not ${basedOn?.generation ?? expectGeneration ?? 0}.`,
+        '"pilebridge history" shows what changed.',
+      );
+    }
+    return { survey, parent };
+  }
+
+  async #announce(config: ClusterConfig, survey: Survey, members: string[]): Promise<void> {
+    const decider = deciderOf(config);
+    const records = new Map(survey.records).set(decider, { committed: config, proposals: [] });
+    const failed = await this.quorums.spread(config, { records, silent: survey.silent });
+    const missed = members.find((name) => failed.has(name));
+    if (missed === undefined) return;
+    throw unknownOutcome(`Generation ${config.generation} is committed, but ${describeQuorum(missed)} lacks it so far.`);
+  }
+
+  #authorship({ actor, reason }: Author): Authorship {
+    return { time: new Date(this.clock.wallMs()).toISOString(), actor, reason: reason.slice(0, MAX_REASON_LENGTH) };
+  }
+
+  /** `attempt` returns null when nothing has changed and another try may succeed. */
+  async #retrying<T>(timeoutMs: number, attempt: () => Promise<T | null>): Promise<T> {
+    const deadline = new Deadline(this.clock, timeoutMs);
+    for (let round = 0; ; round++) {
+      const result = await attempt().catch((error: unknown) => {
+        if (isFault(error)) return null;
+        throw error;
+      });
+      if (result) return result;
+      if (deadline.passed()) {
+        const message = 'Other changes or failing quorums kept this change from being committed. Nothing changed.';
+        throw new PilebridgeError('UNREACHABLE', message, 'Look at "pilebridge status", and run the command again.');
+      }
+      await sleep(this.clock, backoffMs(round, 40, 500) * this.random.fraction());
+    }
+  }
+}

@@ -1,0 +1,108 @@
+import type { Clock } from '../runtime/clock.js';
+import { PilebridgeError } from '../runtime/errors.js';
+import { isFault } from '../runtime/fault.js';
+import { openProposalsIn } from './assess.js';
+import type { ClusterConfig } from './config.js';
+import type { HistoryEntry } from './history.js';
+import { hasInLineage, supersedes } from './lineage.js';
+import type { HistorySource, Quorum } from './quorum.js';
+import { catchUp, deciderOf, isOpen, provesAborted, withdraw } from './record.js';
+import { type Patience, type Survey, takeSurvey } from './survey.js';
+
+/** How long one step on one quorum may take. It outlasts an etcd election. */
+export const STEP_TIMEOUT_MS = 4000;
+const HISTORY_TIMEOUT_MS = 1000;
+
+/** All quorums of a cluster, and the upkeep that anyone may do on them. */
+export class Quorums {
+  readonly all: readonly Quorum[];
+  readonly #clock: Clock;
+  /** When each open proposal was first seen, by this process's own clock. */
+  #firstSeenMs = new Map<string, number>();
+
+  constructor(all: readonly Quorum[], clock: Clock) {
+    this.all = all;
+    this.#clock = clock;
+  }
+
+  get(name: string): Quorum {
+    const quorum = this.all.find((candidate) => candidate.name === name);
+    if (quorum) return quorum;
+    throw new PilebridgeError('BAD_CLUSTER_FILE', `The cluster has a pile ${name}, but the file lacks it.`, 'Add it.');
+  }
+
+  survey(patience: Patience): Promise<Survey> {
+    return takeSurvey(this.all, this.#clock, patience);
+  }
+
+  /** The history of `config`, oldest first, from those of `holders` that answer. */
+  historySource(config: ClusterConfig, holders: Iterable<string>): HistorySource {
+    return async (fromGeneration) => {
+      const reads = [...holders].map((name) => this.get(name).history(fromGeneration, HISTORY_TIMEOUT_MS));
+      const entries = new Map<number, HistoryEntry>();
+      for (const read of await Promise.allSettled(reads)) {
+        for (const entry of read.status === 'fulfilled' ? read.value : []) {
+          if (entry.generation < config.generation && hasInLineage(config, entry)) entries.set(entry.generation, entry);
+        }
+      }
+      return [...entries.values()].sort((left, right) => left.generation - right.generation);
+    };
+  }
+
+  async catchUp(name: string, config: ClusterConfig, holders: Iterable<string>): Promise<void> {
+    await this.get(name).update((record) => catchUp(record, config), STEP_TIMEOUT_MS, this.historySource(config, holders));
+  }
+
+  /** Copies a committed config to each surveyed quorum that is behind it. Returns why any could not take it. */
+  async spread(config: ClusterConfig, survey: Survey): Promise<Map<string, string>> {
+    const deciders = [config, ...openProposalsIn(survey)].map(deciderOf);
+    const failed = new Map<string, string>();
+    const copies = [...survey.records].map(async ([name, { committed }]) => {
+      // An emptied decider may have lost a commit that only its own nodes know of, so they refill it.
+      if (committed ? !supersedes(config, committed) : deciders.includes(name)) return;
+      try {
+        await this.catchUp(name, config, survey.records.keys());
+      } catch (error) {
+        if (!isFault(error)) throw error;
+        failed.set(name, error.message);
+      }
+    });
+    await Promise.all(copies);
+    return failed;
+  }
+
+  /**
+   * Aborts the open proposals that have been seen for `minAgeMs`, and clears away those that can never commit.
+   * Returns whether there was any whose decider could be asked.
+   */
+  async settle(survey: Survey, head: ClusterConfig | null, minAgeMs: number): Promise<boolean> {
+    const nowMs = this.#clock.monotonicMs();
+    const open = openProposalsIn(survey).filter((proposal) => {
+      const decider = survey.records.get(deciderOf(proposal));
+      return head ? proposal.id !== head.id && hasInLineage(proposal, head) && decider?.committed : decider;
+    });
+    this.#firstSeenMs = new Map(open.map(({ id }) => [id, this.#firstSeenMs.get(id) ?? nowMs]));
+    for (const proposal of open) {
+      const holders = [...survey.records].filter(([, record]) => isOpen(record, proposal)).map(([name]) => name);
+      const ageMs = nowMs - (this.#firstSeenMs.get(proposal.id) ?? nowMs);
+      if (ageMs >= minAgeMs || !holders.includes(deciderOf(proposal))) await this.abort(proposal, holders, ageMs >= minAgeMs);
+    }
+    return open.length > 0;
+  }
+
+  /** The decider is read afresh: a survey may have read it before the proposal reached it. */
+  async abort(proposal: ClusterConfig, holders: string[], evenIfOpen = true): Promise<void> {
+    const decider = deciderOf(proposal);
+    const atDecider = await this.get(decider).update(
+      (record) => (evenIfOpen ? withdraw(record, proposal) : record),
+      STEP_TIMEOUT_MS,
+    );
+    if (!provesAborted(atDecider, proposal)) return;
+    const others = holders.filter((name) => name !== decider);
+    await Promise.allSettled(others.map((name) => this.get(name).update((record) => withdraw(record, proposal), STEP_TIMEOUT_MS)));
+  }
+
+  close(): void {
+    for (const { store } of this.all) store.close();
+  }
+}

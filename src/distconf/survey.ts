@@ -1,0 +1,100 @@
+import { describeStates, isConnected, leaderOf, pilesWhere } from '../piles/states.js';
+import type { Clock } from '../runtime/clock.js';
+import { PilebridgeError } from '../runtime/errors.js';
+import { isFault } from '../runtime/fault.js';
+import { Notifier } from '../runtime/notifier.js';
+import { listed } from '../runtime/text.js';
+import type { ClusterConfig } from './config.js';
+import { headsOf } from './lineage.js';
+import { describeQuorum, type Quorum } from './quorum.js';
+import type { QuorumRecord } from './record.js';
+
+/** What the quorums held at about one time. */
+export interface Survey {
+  records: Map<string, QuorumRecord>;
+  /** Why each of the others gave no answer. */
+  silent: Map<string, string>;
+}
+
+export interface Patience {
+  timeoutMs: number;
+  /** Whether a quorum is worth the whole timeout, given the newest config so far. By default all are. */
+  needs?: (quorum: string, newest: ClusterConfig) => boolean;
+}
+
+/** How much longer than the others a quorum that is not needed may take. */
+const GRACE_MS = 500;
+
+export function committedIn({ records }: Survey): ClusterConfig[] {
+  return [...records.values()].flatMap(({ committed }) => committed ?? []);
+}
+
+export function needsConnected(quorum: string, newest: ClusterConfig): boolean {
+  return pilesWhere(newest.piles, isConnected).includes(quorum);
+}
+
+export async function takeSurvey(quorums: readonly Quorum[], clock: Clock, patience: Patience): Promise<Survey> {
+  const survey: Survey = { records: new Map(), silent: new Map() };
+  const answers = new Notifier();
+  const failures: unknown[] = [];
+  for (const quorum of quorums) {
+    void quorum
+      .read(patience.timeoutMs)
+      .then(
+        ({ value }) => survey.records.set(quorum.name, value),
+        (error: unknown) => (isFault(error) ? survey.silent.set(quorum.name, error.message) : failures.push(error)),
+      )
+      .finally(() => answers.notify());
+  }
+  const awaited = (): string[] =>
+    quorums.map(({ name }) => name).filter((name) => !survey.records.has(name) && !survey.silent.has(name));
+
+  let graceEndsMs = Infinity;
+  while (awaited().length > 0 && clock.monotonicMs() < graceEndsMs) {
+    await answers.next(clock, Math.min(patience.timeoutMs, graceEndsMs - clock.monotonicMs()));
+    if (failures.length > 0) throw failures[0];
+    const [newest] = headsOf(committedIn(survey));
+    const needed = !newest || awaited().some((name) => patience.needs?.(name, newest) ?? true);
+    graceEndsMs = needed ? Infinity : Math.min(graceEndsMs, clock.monotonicMs() + GRACE_MS);
+  }
+  const late = awaited().map((name) => [name, 'no answer in time'] as const);
+  return { records: new Map(survey.records), silent: new Map([...survey.silent, ...late]) };
+}
+
+export function unreachableError(silent: Iterable<[string, string]>): PilebridgeError {
+  const causes = [...silent].map(([name, cause]) => `${describeQuorum(name)} (${cause})`);
+  return new PilebridgeError(
+    'UNREACHABLE',
+    `Cannot reach ${listed(causes)}.`,
+    'Check that etcd runs, and that the endpoints in the cluster file are right.',
+  );
+}
+
+export function splitBrainError(heads: readonly ClusterConfig[]): PilebridgeError {
+  const sides = heads.map((head) => {
+    const forced = head.epoch.forcedPile !== null && heads.some(({ epoch }) => epoch.id !== head.epoch.id);
+    return `generation ${head.generation} (${describeStates(head.piles)}${forced ? '; after a force recovery' : ''})`;
+  });
+  // Only a pile that the kept side has disconnected can be wiped.
+  const ways = heads.flatMap((kept) => {
+    const lost = heads.filter((head) => head !== kept).flatMap((head) => pilesWhere(head.piles, isConnected));
+    const wiped = pilesWhere(kept.piles, (state) => !isConnected(state)).filter((name) => lost.includes(name));
+    const commands = wiped.map((name) => `"pilebridge wipe --pile ${name}"`);
+    const primary = leaderOf(kept.piles);
+    return wiped.length === 0 ? [] : `To keep the data of pile ${primary}, stop the nodes of ${listed(wiped)} and run ${listed(commands)}.`;
+  });
+  return new PilebridgeError(
+    'SPLIT_BRAIN',
+    `Split brain: ${listed(sides)} have diverged. No data crosses between them.`,
+    `${ways.join(' ')} Then start the wiped nodes and rejoin their pile.`,
+  );
+}
+
+/** The cluster's config as far as the survey knows it. */
+export function headOf(survey: Survey): ClusterConfig {
+  const heads = headsOf(committedIn(survey));
+  if (heads.length > 1) throw splitBrainError(heads);
+  if (heads[0]) return heads[0];
+  if (survey.silent.size > 0) throw unreachableError(survey.silent);
+  throw new PilebridgeError('REFUSED', 'The cluster has not been created.', 'Run "pilebridge init".');
+}

@@ -1,0 +1,205 @@
+import { Budget } from '../runtime/budget.js';
+import { messageOf } from '../runtime/errors.js';
+import { Fault, isFault } from '../runtime/fault.js';
+import { Notifier } from '../runtime/notifier.js';
+import { type Runtime, startRoutine } from '../runtime/runtime.js';
+import type { Transport } from '../runtime/transport.js';
+import { KiB, MiB } from '../runtime/units.js';
+import { type Hello, Link, type LinkOwner, payloadsOf } from './link.js';
+import { type Lane, methodOf, type Rpc } from './rpc.js';
+
+const TICK_MS = 250;
+const TICKS_PER_BEAT = 2;
+/** In flight to one service of one peer. Services do not share it, because one's calls wait on the other's. */
+const BUDGET_BYTES = 64 * MiB;
+const LEAST_CALL_BYTES = 16 * KiB;
+
+export interface InterconnectOptions<Meta, Beat> {
+  node: string;
+  transport: Transport;
+  /** A link that is silent for this long is dropped, and its calls fail. */
+  silenceMs: number;
+  meta: () => Meta;
+  beat: () => Beat;
+  /** Whether a data session with a peer may open, may only stay open, or must close. */
+  session: (hello: Hello<Meta>) => 'open' | 'keep' | 'close';
+}
+
+export interface PeerState<Beat> {
+  /** Null while the peer is down. */
+  beat: Beat | null;
+  silentMs: number;
+}
+
+interface Peer<Meta, Beat> extends PeerState<Beat> {
+  address: string;
+  links: Partial<Record<Lane, Link<Meta, Beat> | undefined>>;
+  budgets: Map<string, Budget>;
+}
+
+/** A node's connections. It dials every peer for its own calls, and serves those that dial it. */
+export class Interconnect<Meta, Beat> implements Rpc {
+  /** A peer came, went, or sent new metadata. */
+  readonly changes = new Notifier();
+  readonly beats = new Notifier();
+  readonly #runtime: Runtime;
+  readonly #options: InterconnectOptions<Meta, Beat>;
+  readonly #services = new Map<string, object>();
+  readonly #peers = new Map<string, Peer<Meta, Beat>>();
+  readonly #links = new Set<Link<Meta, Beat>>();
+  readonly #owner: LinkOwner<Meta, Beat>;
+  #ticks = 0;
+
+  constructor(runtime: Runtime, options: InterconnectOptions<Meta, Beat>) {
+    this.#runtime = runtime;
+    this.#options = options;
+    this.#owner = {
+      serve: (service, method, request) => this.#serve(service, method, request),
+      onHello: (link) => this.#onHello(link),
+      onBeat: (link, beat) => this.#onBeat(link, beat),
+      onClose: (link, cause) => this.#onClose(link, cause),
+    };
+    runtime.signal.addEventListener('abort', () => this.#links.forEach((link) => link.close('the node is stopping')));
+  }
+
+  async start(address: string): Promise<void> {
+    const runtime = this.#runtime;
+    await this.#options.transport.listen(address, (stream) => this.#greet(new Link(runtime, stream, this.#owner)), runtime.signal);
+    startRoutine(runtime, { name: 'interconnect', everyMs: TICK_MS, round: () => this.#tick() });
+  }
+
+  register(name: string, service: object): void {
+    this.#services.set(name, service);
+  }
+
+  /** To be called when this node's metadata changed, with the nodes that it now knows. */
+  announce(peers: { name: string; interconnect: string }[]): void {
+    for (const [name, peer] of this.#peers) {
+      if (peers.some((known) => known.name === name && known.interconnect === peer.address)) continue;
+      for (const link of Object.values(peer.links)) link?.close('the node left the cluster or moved');
+      this.#peers.delete(name);
+    }
+    for (const link of this.#links) this.#greet(link);
+    for (const { name, interconnect: address } of peers) {
+      if (name === this.#options.node || this.#peers.has(name)) continue;
+      const peer = { address, beat: null, silentMs: 0, links: {}, budgets: new Map<string, Budget>() };
+      this.#peers.set(name, peer);
+      this.#dial(peer, 'main');
+    }
+  }
+
+  peer(name: string): PeerState<Beat> {
+    if (name === this.#options.node) return { beat: this.#options.beat(), silentMs: 0 };
+    return this.#peers.get(name) ?? { beat: null, silentMs: 0 };
+  }
+
+  isUp(name: string): boolean {
+    return name === this.#options.node || Boolean(this.#peers.get(name)?.beat);
+  }
+
+  hellos(): Hello<Meta>[] {
+    return [...this.#links].flatMap(({ hello }) => hello ?? []);
+  }
+
+  async call(node: string, service: string, method: string, request: unknown, lane: Lane = 'main'): Promise<unknown> {
+    if (node === this.#options.node) return this.#serve(service, method, request);
+    const peer = this.#peers.get(node);
+    if (!peer) throw new Fault('UNREACHABLE', `node ${node} is unknown`);
+    let budget = peer.budgets.get(lane + service);
+    if (!budget) peer.budgets.set(lane + service, (budget = new Budget(BUDGET_BYTES)));
+    if (peer.beat && !peer.links[lane]) this.#dial(peer, lane);
+    const sizeBytes = payloadsOf(request).reduce((total, { length }) => total + length, LEAST_CALL_BYTES);
+    return budget.spend(sizeBytes, () => {
+      const link = peer.links[lane];
+      if (link?.inSession) return link.call(service, method, request);
+      throw new Fault('UNREACHABLE', peer.beat ? `there is no data session with node ${node}` : `node ${node} does not answer`);
+    });
+  }
+
+  async #serve(service: string, method: string, request: unknown): Promise<unknown> {
+    const handler = methodOf(this.#services.get(service), method);
+    if (!handler) throw new Fault('INVALID', `there is no call ${service}.${method}`);
+    try {
+      return await handler(request);
+    } catch (error) {
+      if (isFault(error)) throw error;
+      this.#runtime.log.error({ err: error, service, method }, 'a call failed');
+      throw new Fault('INTERNAL', messageOf(error));
+    }
+  }
+
+  #dial(peer: Peer<Meta, Beat>, lane: Lane): void {
+    if (this.#runtime.signal.aborted) return;
+    const link = new Link(this.#runtime, this.#options.transport.connect(peer.address), this.#owner);
+    peer.links[lane] = link;
+    this.#greet(link);
+  }
+
+  #greet(link: Link<Meta, Beat>): void {
+    this.#links.add(link);
+    link.sendHello({ node: this.#options.node, meta: this.#options.meta() });
+    link.sendBeat(this.#options.beat());
+    this.#review(link);
+  }
+
+  #review(link: Link<Meta, Beat>): void {
+    const verdict = link.hello ? this.#options.session(link.hello) : 'close';
+    if (verdict !== 'keep') link.setSession(verdict === 'open');
+  }
+
+  #dialledBy(link: Link<Meta, Beat>): [string, Peer<Meta, Beat>] | undefined {
+    return [...this.#peers].find(([, { links }]) => links.main === link || links.bulk === link);
+  }
+
+  #onHello(link: Link<Meta, Beat>): void {
+    const [dialled] = this.#dialledBy(link) ?? [];
+    if (dialled !== undefined && dialled !== link.hello?.node) {
+      throw new Error(`node ${String(link.hello?.node)} answers at the address of node ${dialled}`);
+    }
+    this.#review(link);
+    // A peer that just came back need not wait for the next tick to be dialled.
+    const caller = this.#peers.get(link.hello?.node ?? '');
+    if (caller && !caller.links.main) this.#dial(caller, 'main');
+    this.changes.notify();
+  }
+
+  #onBeat(link: Link<Meta, Beat>, beat: Beat): void {
+    const peer = this.#peers.get(link.hello?.node ?? '');
+    if (peer?.links.main !== link) return;
+    const wasDown = peer.beat === null;
+    peer.beat = beat;
+    peer.silentMs = 0;
+    if (wasDown) {
+      this.#runtime.log.info({ peer: link.hello?.node }, 'a node is up');
+      this.changes.notify();
+    }
+    this.beats.notify();
+  }
+
+  #onClose(link: Link<Meta, Beat>, cause: string): void {
+    this.#links.delete(link);
+    const [name, peer] = this.#dialledBy(link) ?? [];
+    if (peer?.links.bulk === link) peer.links.bulk = undefined;
+    if (peer?.links.main === link) {
+      if (peer.beat && !this.#runtime.signal.aborted) this.#runtime.log.warn({ peer: name, cause }, 'a node is down');
+      peer.links.main = undefined;
+      peer.beat = null;
+    }
+    if (link.hello) this.changes.notify();
+  }
+
+  #tick(): void {
+    const beat = this.#ticks++ % TICKS_PER_BEAT === 0 ? this.#options.beat() : null;
+    // Less than two beats would make a healthy, idle link look dead.
+    const silenceMs = Math.max(this.#options.silenceMs, (TICKS_PER_BEAT + 2) * TICK_MS);
+    for (const link of this.#links) {
+      link.silentMs += TICK_MS;
+      if (link.silentMs > silenceMs) link.close(`no answer for ${silenceMs} ms`);
+      else if (beat) link.sendBeat(beat);
+    }
+    for (const peer of this.#peers.values()) {
+      peer.silentMs = peer.beat && peer.links.main ? peer.links.main.silentMs : peer.silentMs + TICK_MS;
+      if (!peer.links.main) this.#dial(peer, 'main');
+    }
+  }
+}

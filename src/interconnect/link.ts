@@ -1,0 +1,175 @@
+import type { Duplex } from 'node:stream';
+import { messageOf } from '../runtime/errors.js';
+import { Fault, type FaultCode, isFault } from '../runtime/fault.js';
+import type { Runtime } from '../runtime/runtime.js';
+import { type Deferred, deferred } from '../runtime/tasks.js';
+import { encodeFrame, type Frame, FrameReader, preamble } from './framing.js';
+
+/** A request or a reply. Its `data`, if any, is sent as payloads. */
+export type Body = unknown;
+
+export interface Hello<Meta> {
+  node: string;
+  meta: Meta;
+}
+
+type Message<Meta, Beat> =
+  | ['hello', Hello<Meta>]
+  | ['beat', Beat]
+  | ['call', id: number, service: string, method: string, body: Body]
+  | ['reply', id: number, body: Body]
+  | ['fault', id: number, code: FaultCode, message: string, generation: number];
+
+export interface LinkOwner<Meta, Beat> {
+  serve(service: string, method: string, request: Body): Promise<Body>;
+  onHello(link: Link<Meta, Beat>): void;
+  onBeat(link: Link<Meta, Beat>, beat: Beat): void;
+  onClose(link: Link<Meta, Beat>, cause: string): void;
+}
+
+/** Callers stay far below this. It is for a peer that does not. */
+const MAX_CALLS_SERVED = 16_384;
+
+export function payloadsOf(body: Body): Buffer[] {
+  return (body as { data?: Buffer[] } | null | undefined)?.data ?? [];
+}
+
+function attach(body: Body, payloads: Buffer[]): Body {
+  return payloads.length > 0 ? Object.assign(body as object, { data: payloads }) : body;
+}
+
+/** One connection. Metadata always flows; calls flow only while its data session is open. */
+export class Link<Meta, Beat> {
+  hello: Hello<Meta> | null = null;
+  /** Counted in ticks of this process, so that its own freeze does not make the other side look dead. */
+  silentMs = 0;
+  readonly #runtime: Runtime;
+  readonly #stream: Duplex;
+  readonly #owner: LinkOwner<Meta, Beat>;
+  readonly #reader = new FrameReader();
+  readonly #calls = new Map<number, Deferred<Body>>();
+  #nextCall = 0;
+  #served = 0;
+  #inSession = false;
+  #corked = false;
+  #closed = false;
+
+  constructor(runtime: Runtime, stream: Duplex, owner: LinkOwner<Meta, Beat>) {
+    this.#runtime = runtime;
+    this.#stream = stream;
+    this.#owner = owner;
+    stream.on('data', (chunk: Buffer) => this.#receive(chunk));
+    stream.on('error', (error) => this.close(messageOf(error)));
+    stream.on('close', () => this.close('the connection was closed'));
+    stream.write(preamble());
+  }
+
+  get inSession(): boolean {
+    return this.#inSession;
+  }
+
+  setSession(open: boolean, cause = 'the session was closed'): void {
+    this.#inSession = open && !this.#closed;
+    if (open) return;
+    for (const call of this.#calls.values()) call.reject(new Fault('UNREACHABLE', cause));
+    this.#calls.clear();
+  }
+
+  sendHello(hello: Hello<Meta>): void {
+    this.#send(['hello', hello]);
+  }
+
+  sendBeat(beat: Beat): void {
+    this.#send(['beat', beat]);
+  }
+
+  /** Settles when the reply comes, the session closes, or the link has been silent for too long. */
+  call(service: string, method: string, request: Body): Promise<Body> {
+    const id = this.#nextCall++;
+    const reply = deferred<Body>();
+    this.#sendBody(request, (body) => ['call', id, service, method, body]);
+    this.#calls.set(id, reply);
+    return reply.promise;
+  }
+
+  close(cause: string): void {
+    if (this.#closed) return;
+    this.#closed = true;
+    this.#stream.destroy();
+    this.setSession(false, cause);
+    this.#owner.onClose(this, cause);
+  }
+
+  #sendBody(body: Body, wrap: (body: Body) => Message<Meta, Beat>): void {
+    const payloads = payloadsOf(body);
+    this.#send(wrap(payloads.length > 0 ? { ...(body as object), data: [] } : body), payloads);
+  }
+
+  /** All that is sent in one turn leaves in one system call. */
+  #send(message: Message<Meta, Beat>, payloads: Buffer[] = []): void {
+    if (this.#closed) return;
+    const parts = encodeFrame({ message, payloads });
+    if (!this.#corked) {
+      this.#corked = true;
+      this.#stream.cork();
+      this.#runtime.clock.defer(() => {
+        this.#corked = false;
+        this.#stream.uncork();
+      });
+    }
+    for (const part of parts) this.#stream.write(part);
+  }
+
+  #receive(chunk: Buffer): void {
+    this.silentMs = 0;
+    try {
+      for (const frame of this.#reader.push(chunk)) if (!this.#closed) this.#dispatch(frame);
+    } catch (error) {
+      this.#runtime.log.warn({ peer: this.hello?.node, cause: messageOf(error) }, 'dropped a connection');
+      this.close(messageOf(error));
+    }
+  }
+
+  #dispatch(frame: Frame): void {
+    const message = frame.message as Message<Meta, Beat>;
+    switch (message[0]) {
+      case 'hello':
+        this.hello = message[1];
+        return this.#owner.onHello(this);
+      case 'beat':
+        return this.#owner.onBeat(this, message[1]);
+      case 'call':
+        if (this.#served >= MAX_CALLS_SERVED) throw new Error('too many calls at once');
+        return void this.#serve(message[1], message[2], message[3], attach(message[4], frame.payloads));
+      case 'reply':
+        return this.#takeCall(message[1])?.resolve(attach(message[2], frame.payloads));
+      case 'fault':
+        return this.#takeCall(message[1])?.reject(new Fault(message[2], message[3], message[4]));
+    }
+  }
+
+  #takeCall(id: number): Deferred<Body> | undefined {
+    const call = this.#calls.get(id);
+    this.#calls.delete(id);
+    return call;
+  }
+
+  async #serve(id: number, service: string, method: string, request: Body): Promise<void> {
+    this.#served += 1;
+    try {
+      this.#requireSession();
+      const reply = await this.#owner.serve(service, method, request);
+      this.#requireSession();
+      this.#sendBody(reply, (body) => ['reply', id, body]);
+    } catch (error) {
+      const fault = isFault(error) ? error : new Fault('INTERNAL', messageOf(error));
+      this.#send(['fault', id, fault.code, fault.message, fault.generation]);
+    } finally {
+      this.#served -= 1;
+    }
+  }
+
+  #requireSession(): void {
+    if (!this.#inSession) throw new Fault('UNREACHABLE', 'the other node has no data session with this one');
+  }
+}

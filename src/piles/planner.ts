@@ -1,0 +1,146 @@
+import { PilebridgeError } from '../runtime/errors.js';
+import { listed } from '../runtime/text.js';
+import { isSurelyInSync, refuse, type Wish, wishFor } from './operations.js';
+import type { Intent, Operation, Plan, Problem, Situation, Step } from './situation.js';
+import {
+  describeStates,
+  hasOneLeader,
+  isConnected,
+  isInSync,
+  isLeading,
+  leaderOf,
+  nextStates,
+  type Pile,
+  pilesWhere,
+  stateOf,
+} from './states.js';
+
+export function requireKnownPile(piles: readonly { name: string }[], name: string): void {
+  const known = piles.map((pile) => pile.name);
+  if (known.includes(name)) return;
+  throw new PilebridgeError('USAGE', `There is no pile "${name}".`, `The piles are ${listed(known)}.`);
+}
+
+export function pilesNamedBy(operation: Operation | Step): string[] {
+  return [
+    ...('pile' in operation ? [operation.pile] : []),
+    ...('piles' in operation ? operation.piles : []),
+    ...('set' in operation ? operation.set.map(({ name }) => name) : []),
+    ...('newPrimary' in operation && operation.newPrimary !== undefined ? [operation.newPrimary] : []),
+  ];
+}
+
+function checkLegal(before: readonly Pile[], after: Pile[]): void {
+  for (const { name, state } of after) {
+    const from = stateOf(before, name);
+    if (state === from || nextStates(from).includes(state)) continue;
+    throw refuse(
+      `Pile ${name} cannot go from ${from} to ${state}.`,
+      `From ${from} it may become ${listed(nextStates(from), 'or')}.`,
+    );
+  }
+  if (hasOneLeader(after)) return;
+  throw refuse(
+    `The result would be ${describeStates(after)}.`,
+    'A cluster has exactly one PRIMARY, or one DEMOTED with one PROMOTED. Set all the states in one command.',
+  );
+}
+
+function problemOf({ silentQuorums, problems }: Situation, name: string): Problem | undefined {
+  return silentQuorums.includes(name) ? { kind: 'down', detail: 'its etcd does not answer' } : problems.get(name);
+}
+
+/** Disconnects the piles that this change cannot keep, and says why. */
+function dropStragglers(situation: Situation, piles: Pile[], warnings: string[]): void {
+  for (const pile of piles) {
+    const before = stateOf(situation.piles, pile.name);
+    const problem = problemOf(situation, pile.name);
+    let why: string | undefined;
+    if (isInSync(pile.state) && isInSync(before) && !isSurelyInSync(situation, pile.name)) {
+      why = 'a change whose outcome is unknown may have taken it out of sync';
+      if (pile.state !== 'SYNCHRONIZED') throw refuse(`Pile ${pile.name} may lack data: ${why}.`, 'Choose another.');
+    } else if (problem && isConnected(before) && !isInSync(before) && isConnected(pile.state)) {
+      if (pile.state !== 'SUSPENDED' && pile.state !== before) throw unfit(pile, problem);
+      why = problem.detail;
+    }
+    if (why === undefined) continue;
+    pile.state = 'DISCONNECTED';
+    warnings.push(`Pile ${pile.name} is disconnected too: ${why}.`);
+  }
+}
+
+function unfit({ name, state }: Pile, problem: Problem): PilebridgeError {
+  const message = `Pile ${name} is needed, but ${problem.detail}.`;
+  const leave = `"pilebridge failover --pile ${name}"`;
+  if (problem.kind === 'down') {
+    const hint = state === 'NOT_SYNCHRONIZED' ? 'Start it first.' : `Bring it back, or disconnect it with ${leave}.`;
+    return new PilebridgeError('UNREACHABLE', message, hint);
+  }
+  return state === 'NOT_SYNCHRONIZED'
+    ? refuse(message, `Stop the node, run "pilebridge wipe --pile ${name}" on its host, and start it again.`)
+    : refuse(message, `Put the node's own data folder back, or run ${leave} and then rejoin the pile.`);
+}
+
+function checkReach(situation: Situation, operation: Operation | Step, plan: Plan): void {
+  const urgent = operation.kind === 'failover' || operation.kind === 'maintain';
+  for (const pile of plan.piles.filter(({ state }) => isConnected(state))) {
+    const problem = problemOf(situation, pile.name);
+    if (!problem) continue;
+    const fillable = problem.kind === 'empty-store' && (plan.forced || pile.state === 'NOT_SYNCHRONIZED');
+    if (fillable) continue;
+    // An outage must be mended one step at a time, but never by giving up the only whole copy.
+    if (!urgent || isLeading(pile.state) || situation.silentQuorums.includes(pile.name)) throw unfit(pile, problem);
+    plan.warnings.push(`Service stays paused until pile ${pile.name} is back or disconnected: ${problem.detail}.`);
+  }
+}
+
+function checkWitness(situation: Situation, operation: Operation | Step, plan: Plan): void {
+  const dropped = pilesWhere(situation.piles, isInSync).filter((name) => !isConnected(stateOf(plan.piles, name)));
+  if (dropped.length === 0 || plan.forced) return;
+  const waived = operation.kind === 'failover' && operation.withoutWitness === true;
+  if (situation.witness === 'unreachable' && !waived) {
+    const hint = 'Bring it back. If it is dead, not only cut off from here, add --without-witness to a failover.';
+    throw new PilebridgeError('UNREACHABLE', 'The witness is needed, but its etcd does not answer.', hint);
+  }
+  plan.needsWitness = situation.witness === 'reachable';
+  const unheard = dropped.filter((name) => situation.silentQuorums.includes(name));
+  if (plan.needsWitness || unheard.length === 0) return;
+  const leader = leaderOf(plan.piles);
+  plan.warnings.push(
+    `Pile ${listed(unheard)} could not be consulted. If it disconnected pile ${leader} earlier, or is being failed ` +
+      `over to from its own side, ${leader} lacks its writes and this change makes a split brain.`,
+  );
+}
+
+function intentAfter(situation: Situation, wish: Wish, piles: Pile[]): Intent | null {
+  const intent = wish.intent === undefined ? situation.intent : wish.intent;
+  if (!intent) return null;
+  const state = stateOf(piles, intent.takedown);
+  return state === 'DEMOTED' || state === 'SYNCHRONIZED' ? intent : null;
+}
+
+/** Decides the next commit of an operation, or throws why there can be none. */
+export function plan(situation: Situation, operation: Operation | Step): Plan {
+  for (const name of pilesNamedBy(operation)) requireKnownPile(situation.piles, name);
+  const wish = wishFor(situation, operation);
+  const forced = wish.forced === true;
+  const piles = situation.piles.map(({ name, state }) => ({
+    name,
+    state: wish.set.findLast((pile) => pile.name === name)?.state ?? state,
+  }));
+  if (!forced) checkLegal(situation.piles, piles);
+
+  const intent = intentAfter(situation, wish, piles);
+  const changed =
+    operation.kind === 'maintain' ||
+    intent?.takedown !== situation.intent?.takedown ||
+    piles.some(({ name, state }) => state !== stateOf(situation.piles, name));
+  const result: Plan = { changed, piles, intent, goal: wish.goal, forced, needsWitness: false, warnings: [] };
+  if (!changed) return result;
+
+  if (!forced) dropStragglers(situation, piles, result.warnings);
+  result.intent = intentAfter(situation, wish, piles);
+  checkReach(situation, operation, result);
+  checkWitness(situation, operation, result);
+  return result;
+}

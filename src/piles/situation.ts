@@ -1,0 +1,69 @@
+import type { Pile } from './states.js';
+
+/** What an operation of several commits still has to do. The controller finishes it. */
+export interface Intent {
+  takedown: string;
+}
+
+/** Why a pile cannot do its part. */
+export interface Problem {
+  kind: 'down' | 'empty-store' | 'foreign-store';
+  detail: string;
+}
+
+/** Everything that a plan may depend on. */
+export interface Situation {
+  piles: readonly Pile[];
+  intent: Intent | null;
+  /** The pile states of each proposal that may have been committed where nobody can look. */
+  doubts: readonly (readonly Pile[])[];
+  /** The piles whose quorum did not answer. */
+  silentQuorums: readonly string[];
+  /** The piles whose nodes cannot hold their copy. */
+  problems: ReadonlyMap<string, Problem>;
+  witness: 'none' | 'reachable' | 'unreachable';
+}
+
+export type Operation =
+  | { kind: 'switchover'; newPrimary: string }
+  | { kind: 'cancel-switchover'; newPrimary?: string | undefined }
+  | {
+      kind: 'failover';
+      piles: string[];
+      newPrimary?: string | undefined;
+      force?: boolean | undefined;
+      withoutWitness?: boolean | undefined;
+    }
+  | { kind: 'takedown'; pile: string; newPrimary?: string | undefined }
+  | { kind: 'rejoin'; pile: string }
+  | { kind: 'recover'; pile: string }
+  | { kind: 'update'; set: Pile[] };
+
+/** The operations that only the controller makes. */
+export type Step =
+  | { kind: 'finish-switchover' }
+  | { kind: 'finish-sync'; pile: string }
+  /** A commit that changes something other than pile states. */
+  | { kind: 'maintain' };
+
+export interface Plan {
+  /** False if nothing needs to be committed. The goal may still be under way. */
+  changed: boolean;
+  /** The states after the next commit. */
+  piles: Pile[];
+  intent: Intent | null;
+  /** The states, of the piles that the operation is about, in which it is complete. */
+  goal: Pile[];
+  /** Starts a new data epoch. */
+  forced: boolean;
+  needsWitness: boolean;
+  warnings: string[];
+}
+
+/** The piles that an operation gives up on, so that nobody needs to wait long for their answers. */
+export function abandonedBy(operation: Operation | Step, all: readonly string[]): string[] {
+  if (operation.kind === 'failover') return operation.piles;
+  if (operation.kind === 'recover') return all.filter((name) => name !== operation.pile);
+  if (operation.kind !== 'update') return [];
+  return operation.set.filter(({ state }) => state === 'DISCONNECTED').map(({ name }) => name);
+}

@@ -1,0 +1,172 @@
+import { type BlobId, blobSize, describeBlob } from '../disk/blob-id.js';
+import {
+  type Actor,
+  type BlobFacts,
+  type BlobOperations,
+  type Block,
+  type CollectRequest,
+  type Discovery,
+  type GetRequest,
+  type GetResult,
+  MAX_BATCH_BYTES,
+  MAX_IDS,
+  type Page,
+  type PutRequest,
+  type PutResult,
+  type RangeRequest,
+} from '../disk/requests.js';
+import { Fault, isFault } from '../runtime/fault.js';
+import type { Runtime } from '../runtime/runtime.js';
+import { batches, ignore } from '../runtime/tasks.js';
+import { type Bridge, Round } from './round.js';
+import { type Member, takesData, type View, viewOf } from './view.js';
+
+/** A recovery read asks every in-sync pile, and makes a half-written blob whole everywhere before returning it. */
+interface Recovery {
+  restore?: boolean;
+}
+
+/** Cuts ids into runs that fit one request. */
+export function blobBatches(ids: Iterable<BlobId>): Generator<BlobId[]> {
+  return batches(ids, MAX_BATCH_BYTES, (id) => Math.max(blobSize(id), MAX_BATCH_BYTES / MAX_IDS));
+}
+
+/** A group pair as one group. It absorbs changes of config, and waits out failed piles until its runtime stops. */
+export class ProxyProxy implements BlobOperations {
+  #view: View | null = null;
+
+  constructor(
+    private readonly runtime: Runtime,
+    private readonly bridge: Bridge,
+    private readonly groupId: number,
+  ) {}
+
+  put(request: PutRequest): Promise<PutResult> {
+    return this.#run((round) => this.#put(round, request));
+  }
+
+  get({ restore, ...request }: GetRequest & Recovery): Promise<GetResult> {
+    return this.#run(async (round) => {
+      if (!restore) return this.#confirmed(round, request.actor, () => this.#read(round, request));
+      const verdicts = await round.askAll(round.view.inSync, (group) => group.judge(request));
+      await this.#restore(round, request.actor, verdicts);
+      return this.#read(round, request);
+    });
+  }
+
+  range({ restore, ...request }: RangeRequest & Recovery): Promise<Page<BlobFacts>> {
+    return this.#run(async (round) => {
+      if (!restore) return this.#confirmed(round, request.actor, (own) => round.ask(own, (group) => group.range(request)));
+      const pages = await round.askAll(round.view.inSync, (group) => group.range(request));
+      const [next = null] = pages.flatMap((page) => page.next ?? []).sort();
+      const listings = pages.map(({ items }) => items.filter(({ id }) => next === null || id <= next));
+      return { items: await this.#restore(round, request.actor, listings), next };
+    });
+  }
+
+  discover({ restore, ...request }: { actor: Actor; tablet: number } & Recovery): Promise<Discovery> {
+    return this.#run(async (round) => {
+      const found = await round.askAll(round.view.inSync, (group) => group.discover(request));
+      const last = found.flatMap(({ lastLogBlob }) => lastLogBlob ?? []).sort().at(-1) ?? null;
+      if (restore && last) {
+        const listings = found.map(({ lastLogBlob }) => [{ id: last, stored: lastLogBlob === last, keep: false }]);
+        await this.#restore(round, request.actor, listings);
+      }
+      return { lastLogBlob: last, blockedGeneration: Math.max(...found.map(({ blockedGeneration }) => blockedGeneration)) };
+    });
+  }
+
+  async block(request: Block): Promise<void> {
+    await this.#run((round) => round.askAll([...round.view.inSync, ...round.view.syncing], (group) => group.block(request)));
+  }
+
+  async collect(request: CollectRequest): Promise<void> {
+    const keepOnly = { ...request, doNotKeep: [], barriers: [] };
+    await this.#run((round) =>
+      round.askAll([...round.view.inSync, ...round.view.syncing], (group, { submode }) =>
+        group.collect(submode === 'WRITE_KEEP' ? keepOnly : request),
+      ),
+    );
+  }
+
+  async ping(request: { actor: Actor }): Promise<void> {
+    await this.#run((round) => round.askAll(round.view.inSync, (group) => group.ping(request)));
+  }
+
+  async #run<T>(operation: (round: Round) => Promise<T>): Promise<T> {
+    const { bridge } = this;
+    for (;;) {
+      const config = bridge.config();
+      if (this.#view?.config !== config) this.#view = viewOf(config, this.groupId, bridge.pile, bridge.rpc, 'main');
+      const round = new Round(this.runtime, bridge, this.#view);
+      try {
+        return await operation(round);
+      } catch (error) {
+        if (!isFault(error, 'RACE')) throw error;
+      } finally {
+        round.end();
+      }
+    }
+  }
+
+  async #put(round: Round, request: PutRequest): Promise<PutResult> {
+    const { inSync, syncing } = round.view;
+    const members = [...inSync, ...syncing.filter(takesData)];
+    // An essential put may be half done, and cannot be taken back, so it waits for room.
+    const results = await round.askAll(members, (group) => group.put(request), request.essential ? 'NO_SPACE' : undefined);
+    const counted = results.slice(0, inSync.length);
+    return { roomy: counted.every(({ roomy }) => roomy), discarded: counted.flatMap(({ discarded }) => discarded) };
+  }
+
+  /** Reads in the own pile, which checks the fence and the block itself, and pings every other in-sync pile. */
+  async #confirmed<T>(round: Round, actor: Actor, read: (own: Member) => Promise<T>): Promise<T> {
+    const [own, ...others] = round.view.inSync;
+    if (!own) throw new Error('Broken invariant: no pile is in sync');
+    const [result] = await Promise.all([read(own), round.askAll(others, (group) => group.ping({ actor }))]);
+    return result;
+  }
+
+  /** Takes each blob from the first pile with a sound copy, and mends the copies before it that were corrupt. */
+  async #read(round: Round, { actor, ids }: GetRequest, anywhere = false): Promise<GetResult> {
+    const found = new Map<BlobId, Buffer | undefined>();
+    const damaged: [Member, BlobId[]][] = [];
+    let wanted = ids;
+    for (const member of round.view.inSync) {
+      const result = await round.ask(member, (group) => group.get({ actor, ids: wanted }));
+      if (wanted === ids && result.corrupt.length === 0 && !anywhere) return result;
+      result.ids.forEach((id, index) => found.set(id, result.data[index]));
+      if (result.corrupt.length > 0) damaged.push([member, result.corrupt]);
+      wanted = wanted.filter((id) => !found.has(id));
+      if (wanted.length === 0) break;
+    }
+    const pick = (from: BlobId[]): Pick<GetResult, 'ids' | 'data'> => ({
+      ids: from.filter((id) => found.has(id)),
+      data: from.flatMap((id) => found.get(id) ?? []),
+    });
+    for (const [{ pile, group }, corrupt] of damaged) {
+      this.runtime.log.error({ pile, blobs: corrupt.map(describeBlob) }, 'blobs fail their checksum');
+      // If this fails, the next read tries again.
+      await group.put({ actor, ...pick(corrupt), essential: true, mend: true }).catch(ignore);
+    }
+    return { ...pick(ids), corrupt: wanted.filter((id) => damaged.some(([, corrupt]) => corrupt.includes(id))) };
+  }
+
+  /** Merges what each in-sync pile has listed, and returns the blobs that all piles now hold. */
+  async #restore(round: Round, actor: Actor, listings: BlobFacts[][]): Promise<BlobFacts[]> {
+    const merged = new Map<BlobId, { facts: BlobFacts; copies: number }>();
+    for (const facts of listings.flat().filter(({ stored }) => stored)) {
+      merged.set(facts.id, { facts, copies: (merged.get(facts.id)?.copies ?? 0) + 1 });
+    }
+    // A rejoiner is never read, and its scan may have passed before a put was cut short, so it is sent them all.
+    const fullCount = round.view.syncing.some(takesData) ? Infinity : listings.length;
+    const partial = [...merged].filter(([, { copies }]) => copies < fullCount).map(([id]) => id);
+    for (const ids of blobBatches(partial)) {
+      const read = await this.#read(round, { actor, ids }, true);
+      const [corrupt] = read.corrupt;
+      if (corrupt) throw new Fault('CORRUPT', `every copy of blob ${describeBlob(corrupt)} fails its checksum`);
+      const { discarded } = await this.#put(round, { actor, ids: read.ids, data: read.data, essential: true });
+      for (const id of ids) if (!read.ids.includes(id) || discarded.includes(id)) merged.delete(id);
+    }
+    return [...merged.values()].map(({ facts }) => facts).sort((left, right) => (left.id < right.id ? -1 : 1));
+  }
+}

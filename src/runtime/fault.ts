@@ -1,0 +1,34 @@
+export type FaultCode =
+  /** The request's fence is not the one that the disk has adopted. */
+  | 'RACE'
+  /** A newer generation of the tablet has started. `generation` is the highest blocked one. */
+  | 'BLOCKED'
+  | 'UNREACHABLE'
+  | 'NO_SPACE'
+  | 'CORRUPT'
+  /** The tablet does not run on the node that was asked. */
+  | 'NOT_HERE'
+  /** The tablet misses blobs, and stays stopped. */
+  | 'DAMAGED'
+  /** The wait ran out. A write may or may not have been applied. */
+  | 'TIMEOUT'
+  | 'STOPPED'
+  | 'INVALID'
+  | 'INTERNAL';
+
+/** An expected failure on the data path. It crosses the interconnect unchanged. */
+export class Fault extends Error {
+  override readonly name = 'Fault';
+
+  constructor(
+    readonly code: FaultCode,
+    message: string,
+    readonly generation = 0,
+  ) {
+    super(message);
+  }
+}
+
+export function isFault(error: unknown, ...codes: FaultCode[]): error is Fault {
+  return error instanceof Fault && (codes.length === 0 || codes.includes(error.code));
+}

@@ -1,0 +1,84 @@
+import { constants } from 'node:fs';
+import { mkdir, open, readdir, rm, stat, statfs } from 'node:fs/promises';
+import { dirname, join } from 'node:path';
+import { sum } from './tasks.js';
+
+export interface File {
+  /** Shorter than `length` only at the end of the file. */
+  read(offset: number, length: number): Promise<Buffer>;
+  write(offset: number, parts: Buffer[]): Promise<void>;
+  sync(): Promise<void>;
+  truncate(length: number): Promise<void>;
+  close(): Promise<void>;
+}
+
+export interface Space {
+  totalBytes: number;
+  freeBytes: number;
+}
+
+/** One flat folder. A new file's name survives a crash only after `sync`. */
+export interface Folder {
+  list(): Promise<{ name: string; sizeBytes: number }[]>;
+  /** Creates the file if it is missing. */
+  open(name: string): Promise<File>;
+  remove(name: string): Promise<void>;
+  sync(): Promise<void>;
+  space(): Promise<Space>;
+}
+
+export async function syncPath(path: string): Promise<void> {
+  const handle = await open(path, 'r');
+  await handle.sync().finally(() => handle.close());
+}
+
+/** Creates a folder and its parents so that they survive a power loss. */
+export async function makeDurableFolder(path: string): Promise<void> {
+  const first = await mkdir(path, { recursive: true, mode: 0o700 });
+  if (first === undefined) return;
+  for (let made = path; made.length >= first.length; made = dirname(made)) await syncPath(dirname(made));
+}
+
+async function openFile(path: string): Promise<File> {
+  const handle = await open(path, constants.O_RDWR | constants.O_CREAT, 0o600);
+  return {
+    async read(offset, length) {
+      const buffer = Buffer.allocUnsafe(length);
+      let filled = 0;
+      while (filled < length) {
+        const { bytesRead } = await handle.read(buffer, filled, length - filled, offset + filled);
+        if (bytesRead === 0) break;
+        filled += bytesRead;
+      }
+      return buffer.subarray(0, filled);
+    },
+    async write(offset, parts) {
+      let written = (await handle.writev(parts, offset)).bytesWritten;
+      if (written === sum(parts.map((part) => part.length))) return;
+      // A short write hides its cause, which the next call reports.
+      const whole = Buffer.concat(parts);
+      while (written < whole.length) {
+        written += (await handle.write(whole, written, whole.length - written, offset + written)).bytesWritten;
+      }
+    },
+    sync: () => handle.datasync(),
+    truncate: (length) => handle.truncate(length),
+    close: () => handle.close(),
+  };
+}
+
+export function systemFolder(path: string): Folder {
+  return {
+    async list() {
+      const names = await readdir(path);
+      return Promise.all(names.map(async (name) => ({ name, sizeBytes: (await stat(join(path, name))).size })));
+    },
+    open: (name) => openFile(join(path, name)),
+    remove: (name) => rm(join(path, name), { force: true }),
+    sync: () => syncPath(path),
+    async space() {
+      const { blocks, bavail, bsize } = await statfs(path);
+      return { totalBytes: blocks * bsize, freeBytes: bavail * bsize };
+    },
+  };
+}

@@ -1,0 +1,62 @@
+import { blobChannelIndex, type BlobId, blobId, blobPosition, type Position, positionOf, stepAt } from '../../disk/blob-id.js';
+import type { Actor } from '../../disk/requests.js';
+import { required } from '../../runtime/errors.js';
+import type { Channels } from './channels.js';
+
+/** Names and writes a generation's data blobs, and knows how far a barrier may go without harming one in flight. */
+export class DataWriter {
+  /** The steps whose blobs are neither in the log nor given up, lowest first. */
+  readonly #unsettled = new Set<number>();
+  readonly #roomy = new Set<number>();
+  readonly #lastStepIn = new Map<number, number>();
+  #step = 0;
+
+  constructor(
+    private readonly channels: Channels,
+    private readonly actor: NonNullable<Actor>,
+  ) {}
+
+  /** Whether every channel's disks said, when last written, that they have room. */
+  get roomy(): boolean {
+    return this.#roomy.size === this.channels.dataIndexes.length;
+  }
+
+  get settledThrough(): Position {
+    const [lowest = this.#step + 1] = this.#unsettled;
+    return positionOf(this.actor.generation, lowest - 1);
+  }
+
+  /** Before any write it is the generation's start, which lies after all that earlier ones left behind. */
+  lastPositionIn(channel: number): Position {
+    return positionOf(this.actor.generation, this.#lastStepIn.get(channel) ?? 0);
+  }
+
+  /** Gives the blobs one step, on the next channel in turn. They must be settled together. */
+  name(blobs: Buffer[]): BlobId[] {
+    if (blobs.length === 0) return [];
+    const { dataIndexes } = this.channels;
+    const step = ++this.#step;
+    const channel = required(dataIndexes[step % dataIndexes.length], 'data channel');
+    this.#unsettled.add(step);
+    this.#lastStepIn.set(channel, step);
+    const position = positionOf(this.actor.generation, step);
+    return blobs.map((blob, cookie) => blobId(this.channels.name(channel), position, cookie, blob.length));
+  }
+
+  async write(ids: BlobId[], data: Buffer[], essential: boolean): Promise<void> {
+    if (!ids[0]) return;
+    const channel = blobChannelIndex(ids[0]);
+    let roomy = false;
+    try {
+      ({ roomy } = await this.channels.group(channel).put({ actor: this.actor, ids, data, essential }));
+    } finally {
+      if (roomy) this.#roomy.add(channel);
+      else this.#roomy.delete(channel);
+    }
+  }
+
+  /** Each blob is now either in the log, so that its Keep is on its way, or never will be. */
+  settle(ids: BlobId[]): void {
+    for (const id of ids) this.#unsettled.delete(stepAt(blobPosition(id)));
+  }
+}

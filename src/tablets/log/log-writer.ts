@@ -1,0 +1,123 @@
+import { type BlobId, blobId, LOG_CHANNEL, ORIGIN, type Position, positionOf } from '../../disk/blob-id.js';
+import type { Actor } from '../../disk/requests.js';
+import { Fault } from '../../runtime/fault.js';
+import { Notifier } from '../../runtime/notifier.js';
+import type { Runtime } from '../../runtime/runtime.js';
+import { batches, type Deferred, deferred } from '../../runtime/tasks.js';
+import { MiB } from '../../runtime/units.js';
+import type { CallContext } from '../tablet.js';
+import type { Channels } from './channels.js';
+import type { DataWriter } from './data-writer.js';
+import { encodeBlob, type LogEntry, type LoggedCommand } from './entry.js';
+import type { AnyState } from './state.js';
+
+const MAX_COMMANDS = 512;
+const MAX_PARALLEL_BYTES = 2 * MiB;
+
+export interface Submission {
+  /** Left out to ask only for an entry. */
+  command?: unknown;
+  context?: CallContext;
+  /** Written already. */
+  blob?: BlobId;
+  /** To be written beside the entry. */
+  data?: Buffer;
+  snapshot?: LogEntry<unknown>['snapshot'];
+}
+
+interface Queued extends Submission {
+  done: Deferred<unknown>;
+}
+
+/** Appends to a generation's log. One entry is in flight at a time, and all that arrives meanwhile shares the next. */
+export class LogWriter {
+  readonly commits = new Notifier();
+  /** The flags of all entries up to here have reached every pile. */
+  confirmed: Position = ORIGIN;
+  /** Whether the last entry depends on blobs written beside it. */
+  endsOpen = false;
+  #queue: Queued[] = [];
+  #step = 0;
+  #writing = false;
+
+  constructor(
+    private readonly runtime: Runtime & { stop: (reason: unknown) => void },
+    private readonly channels: Channels,
+    private readonly actor: NonNullable<Actor>,
+    private readonly epoch: string,
+    private readonly state: AnyState,
+    private readonly data: DataWriter,
+  ) {}
+
+  /** Resolves with the command's result once its entry is durable in every pile. */
+  append(submission: Submission): Promise<unknown> {
+    const done = deferred<unknown>();
+    this.#queue.push({ ...submission, done });
+    if (!this.#writing) {
+      this.#writing = true;
+      this.runtime.clock.defer(() => void this.#writeAll());
+    }
+    return done.promise;
+  }
+
+  async #writeAll(): Promise<void> {
+    for (let batch = this.#takeBatch(); batch.length > 0; batch = this.#takeBatch()) {
+      try {
+        const results = await this.#write(batch);
+        for (const { command, done } of batch) done.resolve(command === undefined ? undefined : results.shift());
+      } catch (error) {
+        // The entry may or may not be there. Only the next generation can tell, so this one must do nothing more.
+        this.runtime.stop(error);
+        for (const { done } of batch) done.reject(error);
+      }
+      this.commits.notify();
+    }
+    this.#writing = false;
+  }
+
+  /** A request whose client has given up is dropped, lest it land on top of what that client wrote next. */
+  #takeBatch(): Queued[] {
+    const wanted = this.#queue.filter(({ context, blob, done }) => {
+      if (!context?.deadline.passed()) return true;
+      if (blob) this.data.settle([blob]);
+      done.reject(new Fault('TIMEOUT', 'the request waited too long for the log'));
+      return false;
+    });
+    const weigh = ({ data }: Queued): number => Math.max(data?.length ?? 0, MAX_PARALLEL_BYTES / MAX_COMMANDS);
+    const [batch = []] = batches(wanted, MAX_PARALLEL_BYTES, weigh);
+    this.#queue = wanted.slice(batch.length);
+    return batch;
+  }
+
+  async #write(batch: Queued[]): Promise<unknown[]> {
+    const { actor, channels, state } = this;
+    const data = batch.flatMap((queued) => queued.data ?? []);
+    const parallel = this.data.name(data);
+    const unassigned = [...parallel];
+    const commands = batch
+      .filter(({ command }) => command !== undefined)
+      .map(({ command, context, blob, data: own }): LoggedCommand<unknown> => {
+        return [command, (own ? unassigned.shift() : blob) ?? null, context?.requestId ?? null];
+      });
+    const snapshot = batch.find((queued) => queued.snapshot)?.snapshot;
+    const entry: LogEntry<unknown> = {
+      commands,
+      parallel,
+      confirmed: this.confirmed,
+      epoch: this.epoch,
+      ...(this.#step === 0 && { previous: state.position }),
+      ...(snapshot && { snapshot }),
+    };
+    const position = positionOf(actor.generation, ++this.#step);
+    const bytes = encodeBlob(entry);
+    const id = blobId(channels.name(LOG_CHANNEL), position, 0, bytes.length);
+    await Promise.all([
+      this.data.write(parallel, data, true),
+      channels.group(LOG_CHANNEL).put({ actor, ids: [id], data: [bytes], essential: true }),
+    ]);
+
+    this.endsOpen = parallel.length > 0;
+    this.data.settle([...commands.flatMap(([, blob]) => blob ?? []), ...(snapshot?.parts ?? [])]);
+    return state.apply(position, entry, bytes.length);
+  }
+}

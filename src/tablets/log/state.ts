@@ -1,0 +1,82 @@
+import { type BlobId, ORIGIN, type Position } from '../../disk/blob-id.js';
+import type { Machine } from '../tablet.js';
+import type { LogEntry, Snapshot } from './entry.js';
+import { type RequestRows, RequestTable } from './request-table.js';
+
+/** What reading one more blob costs a recovery, in bytes. */
+const ENTRY_OVERHEAD_BYTES = 256;
+
+export interface Flags {
+  position: Position;
+  keep: BlobId[];
+  doNotKeep: BlobId[];
+}
+
+/** What a log amounts to, up to `position`. Recovery and the live tablet build it by the same steps. */
+export class TabletState<Command, Result, M extends Machine<Command, Result>> {
+  position = ORIGIN;
+  epoch: string | null = null;
+  snapshot: Snapshot | null = null;
+  logBytes = 0;
+  /** The flags that may not have reached every pile, oldest first. A new generation sends them again. */
+  unconfirmed: Flags[] = [];
+  #requests = new RequestTable<Result>();
+
+  constructor(readonly machine: M) {}
+
+  apply(position: Position, entry: LogEntry<Command>, sizeBytes: number): (Result | undefined)[] {
+    const flags: Flags = { position, keep: [], doNotKeep: [] };
+    const drop = (id: BlobId): void => void flags.doNotKeep.push(id);
+    const results = entry.commands.map(([command, blob, requestId]) => {
+      if (blob) flags.keep.push(blob);
+      const apply = (): Result => this.machine.apply(command, blob, drop);
+      if (!requestId) return apply();
+      const { fresh, result } = this.#requests.once(requestId, apply);
+      if (!fresh && blob) drop(blob);
+      return result;
+    });
+    if (entry.snapshot) {
+      const { replaces, ...snapshot } = entry.snapshot;
+      this.snapshot = snapshot;
+      flags.keep.push(...snapshot.parts);
+      replaces.forEach(drop);
+    }
+    this.confirm(entry.confirmed);
+    if (flags.keep.length + flags.doNotKeep.length > 0) this.unconfirmed.push(flags);
+    this.position = position;
+    this.epoch = entry.epoch;
+    this.logBytes += sizeBytes + ENTRY_OVERHEAD_BYTES;
+    return results;
+  }
+
+  confirm(through: Position): void {
+    const [oldest] = this.unconfirmed;
+    if (oldest && oldest.position <= through) this.unconfirmed = this.unconfirmed.filter(({ position }) => position > through);
+  }
+
+  /** The state as of this call, however much later it is read. */
+  rows(): Iterable<unknown> {
+    const requests = this.#requests.rows();
+    const rows = this.machine.rows();
+    return (function* () {
+      yield requests;
+      yield* rows;
+    })();
+  }
+
+  async restore(snapshot: Snapshot, parts: AsyncIterable<unknown[]>): Promise<void> {
+    let isFirst = true;
+    for await (const rows of parts) {
+      for (const row of rows) {
+        if (isFirst) this.#requests = new RequestTable(row as RequestRows<Result>);
+        else this.machine.restore(row);
+        isFirst = false;
+      }
+    }
+    this.position = snapshot.position;
+    this.logBytes = snapshot.logBytes;
+  }
+}
+
+/** For code that handles any tablet's state alike. */
+export type AnyState = TabletState<unknown, unknown, Machine<unknown, unknown>>;

@@ -1,0 +1,46 @@
+import { createHash } from 'node:crypto';
+import { type ClusterConfig, nodesOf } from '../distconf/config.js';
+import type { Hints } from '../distconf/quorum.js';
+import { leaderOf, pileIn } from '../piles/states.js';
+
+export interface PlacementFacts {
+  config(): ClusterConfig;
+  /** Null while the pile's etcd cannot be read. */
+  board(): Hints['board'] | null;
+  isUp(node: string): boolean;
+}
+
+/** Rendezvous hashing: when a host comes or goes, only its own share of the tablets moves. */
+export function hostAmong(hosts: readonly string[], tablet: number): string | undefined {
+  const score = (host: string): string => createHash('sha1').update(`${tablet}/${host}`).digest('hex');
+  return hosts.map((host) => [score(host), host]).sort().at(-1)?.[1];
+}
+
+/** Where tablets belong. It is only a hint: two nodes that disagree cost a restart, and the block keeps them safe. */
+export class Placement {
+  constructor(private readonly facts: PlacementFacts) {}
+
+  /** By the controller's board, or by this node's own view while there is no board for the leading pile. */
+  hostOf(tablet: number): string | undefined {
+    const leader = leaderOf(this.facts.config().piles);
+    const board = this.facts.board();
+    return hostAmong(board?.pile === leader ? board.hosts : this.#liveNodes(leader), tablet);
+  }
+
+  /** Where to look for a tablet, in order. A DEMOTED pile serves it until it has moved. */
+  candidates(tablet: number): string[] {
+    const { piles } = this.facts.config();
+    const hosts = [
+      hostAmong(this.#liveNodes(pileIn(piles, 'DEMOTED') ?? ''), tablet),
+      this.hostOf(tablet),
+      hostAmong(this.#liveNodes(leaderOf(piles)), tablet),
+    ];
+    return [...new Set(hosts.filter((host) => host !== undefined))];
+  }
+
+  #liveNodes(pile: string): string[] {
+    return nodesOf(this.facts.config(), pile)
+      .map(({ name }) => name)
+      .filter((name) => this.facts.isUp(name));
+  }
+}

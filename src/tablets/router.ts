@@ -1,0 +1,68 @@
+import { stub } from '../interconnect/rpc.js';
+import type { Bridge } from '../proxyproxy/round.js';
+import { backoffMs, Deadline, within } from '../runtime/clock.js';
+import { Fault, isFault } from '../runtime/fault.js';
+import type { Runtime } from '../runtime/runtime.js';
+import { TABLET_SERVICE, type TabletCall } from './host.js';
+import type { Placement } from './placement.js';
+import { type Client, describeTablet, type RequestId, type TabletRecord } from './tablet.js';
+
+/** The tablet's own timeout names what it waits for, so it gets the time to arrive. */
+const REPLY_GRACE_MS = 250;
+
+/** Sends requests to tablets wherever they run, and holds them while a tablet moves. */
+export class TabletRouter {
+  readonly #session: string;
+  readonly #lastHost = new Map<number, string>();
+  /** Lowest first. */
+  readonly #outstanding = new Set<number>();
+  #sequence = 0;
+
+  constructor(
+    private readonly runtime: Runtime,
+    private readonly bridge: Bridge,
+    private readonly placement: Placement,
+    private readonly timeoutMs: number,
+  ) {
+    this.#session = runtime.random.id();
+  }
+
+  /** Each call is applied at most once, and fails with TIMEOUT if the tablet cannot serve it in time. */
+  open<Api>(tablet: TabletRecord, timeoutMs = this.timeoutMs): Client<Api> {
+    return stub<Client<Api>>(async (method, request) => {
+      const sequence = ++this.#sequence;
+      this.#outstanding.add(sequence);
+      try {
+        return await this.#deliver(tablet, method, request as object, sequence, new Deadline(this.runtime.clock, timeoutMs));
+      } finally {
+        this.#outstanding.delete(sequence);
+      }
+    });
+  }
+
+  async #deliver(tablet: TabletRecord, method: string, request: object, sequence: number, deadline: Deadline): Promise<unknown> {
+    const { clock, signal } = this.runtime;
+    let cause = 'no node of the leading pile answers';
+    for (let attempt = 0; !deadline.passed() && !signal.aborted; attempt++) {
+      const last = this.#lastHost.get(tablet.id);
+      for (const node of last === undefined ? this.placement.candidates(tablet.id) : [last]) {
+        const [floor = sequence] = this.#outstanding;
+        const requestId: RequestId = [this.#session, sequence, floor];
+        const call: TabletCall = { ...request, call: { tablet, method, requestId, timeoutMs: deadline.remainingMs } };
+        try {
+          const sent = this.bridge.rpc.call(node, TABLET_SERVICE, 'request', call);
+          const reply = await within(clock, deadline.remainingMs + REPLY_GRACE_MS, sent, `node ${node}`);
+          this.#lastHost.set(tablet.id, node);
+          return reply;
+        } catch (error) {
+          if (!isFault(error, 'NOT_HERE', 'UNREACHABLE', 'TIMEOUT')) throw error;
+          this.#lastHost.delete(tablet.id);
+          cause = error.message;
+          if (deadline.passed()) break;
+        }
+      }
+      if (last === undefined) await this.bridge.changes.next(clock, Math.min(deadline.remainingMs, backoffMs(attempt, 2, 100)));
+    }
+    throw new Fault('TIMEOUT', `${describeTablet(tablet)} cannot be served: ${cause}`);
+  }
+}
