@@ -6,7 +6,7 @@ import typescript from 'typescript-eslint';
 // A folder may import only from those after it.
 const layers = [
   'commands',
-  'tui',
+  'cli',
   'dev',
   'operator',
   'node',

@@ -54,8 +54,12 @@ export class CopyJob {
   }
 
   async run(): Promise<void> {
-    const loaded = await mapLimited(this.#streams, STREAMS_AT_ONCE, (stream) => this.#insist(stream, () => this.#load(stream)));
-    await mapLimited(loaded, STREAMS_AT_ONCE, ([stream, cursor]) => this.#insist(stream, () => this.#copy(stream, cursor)));
+    const loaded = await mapLimited(this.#streams, STREAMS_AT_ONCE, (stream) =>
+      this.#insist(stream, () => this.#load(stream)),
+    );
+    await mapLimited(loaded, STREAMS_AT_ONCE, ([stream, cursor]) =>
+      this.#insist(stream, () => this.#copy(stream, cursor)),
+    );
   }
 
   async #load(stream: Stream): Promise<[Stream, Cursor]> {

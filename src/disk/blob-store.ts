@@ -70,7 +70,8 @@ export class BlobStore {
 
   put({ ids, data, keep = [], essential = false, mend = false }: PutRequest): PutResult {
     for (const [index, id] of ids.entries()) {
-      if (isBlobId(id) && blobSize(id) === data[index]?.length && blobSize(id) > 0 && blobSize(id) <= MAX_BLOB_BYTES) continue;
+      if (isBlobId(id) && blobSize(id) === data[index]?.length && blobSize(id) > 0 && blobSize(id) <= MAX_BLOB_BYTES)
+        continue;
       throw new Fault('INVALID', `a blob must be 1 to ${MAX_BLOB_BYTES} bytes, as its id says`);
     }
     const isNew = ids.map((id) => mend || !this.#entry(id)?.payload);
@@ -111,7 +112,11 @@ export class BlobStore {
     const { items, next } = this.#page(BLOB, after, before);
     const live = items.filter(([id, entry]) => !this.#isGarbage(id as BlobId, flagsOf(entry)));
     return {
-      items: live.map(([id, entry]) => ({ id: id as BlobId, stored: entry.payload !== null, keep: flagsOf(entry) === KEEP })),
+      items: live.map(([id, entry]) => ({
+        id: id as BlobId,
+        stored: entry.payload !== null,
+        keep: flagsOf(entry) === KEEP,
+      })),
       next,
     };
   }
@@ -120,7 +125,12 @@ export class BlobStore {
     const entry = this.#entry(id);
     const flags = flagsOf(entry);
     const garbage = this.#isGarbage(id, flags);
-    return { id, stored: !garbage && Boolean(entry?.payload), keep: !garbage && flags === KEEP, doomed: garbage || flags === DO_NOT_KEEP };
+    return {
+      id,
+      stored: !garbage && Boolean(entry?.payload),
+      keep: !garbage && flags === KEEP,
+      doomed: garbage || flags === DO_NOT_KEEP,
+    };
   }
 
   lastLogBlob(tablet: number): BlobId | null {
@@ -204,7 +214,8 @@ export class BlobStore {
     const { soft, hard } = this.#barrier(channel);
     const { items, next } = this.#page(BLOB, after, channel + higher(soft, hard) + END);
     for (const [id, entry] of items) {
-      if (this.#isGarbage(id as BlobId, flagsOf(entry))) this.#discard(id as BlobId, true, flagsOf(entry) === DO_NOT_KEEP);
+      if (this.#isGarbage(id as BlobId, flagsOf(entry)))
+        this.#discard(id as BlobId, true, flagsOf(entry) === DO_NOT_KEEP);
     }
     const key = this.#key(SWEEP, channel);
     if (next !== null) this.#engine.set(key, next);

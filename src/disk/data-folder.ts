@@ -70,7 +70,11 @@ export class DataFolder {
     if (found?.cluster === owner.cluster && found.node === owner.node) return found;
     if (found || (existsSync(this.storePath) && (await readdir(this.storePath)).length > 0)) {
       const what = found ? `the store of node ${found.node} of cluster ${found.cluster}` : `files, but no ${IDENTITY}`;
-      throw new PilebridgeError('REFUSED', `${this.storePath} holds ${what}.`, `Give node ${owner.node} a folder of its own.`);
+      throw new PilebridgeError(
+        'REFUSED',
+        `${this.storePath} holds ${what}.`,
+        `Give node ${owner.node} a folder of its own.`,
+      );
     }
     const identity = { ...owner, storeId: random.id() };
     const fresh = `${this.storePath}.new`;

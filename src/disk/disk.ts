@@ -89,23 +89,31 @@ export class Disk {
         store.raiseBlock(request);
       }),
     listBlocks: (request) => this.#durably(request, (store) => store.listBlocks(request.after)),
-    mergeBlocks: (request) => this.#durably(request, (store) => request.blocks.forEach((block) => store.raiseBlock(block))),
+    mergeBlocks: (request) =>
+      this.#durably(request, (store) => request.blocks.forEach((block) => store.raiseBlock(block))),
     listBarriers: (request) => this.#durably(request, (store) => store.listBarriers(request.after)),
     loadCursor: (request) =>
       this.#durably(request, () => {
         const saved = this.#engine.get(cursorKey(request.fence))?.value as { job: string; cursor: unknown } | undefined;
         return saved?.job === request.job ? saved.cursor : null;
       }),
-    saveCursor: ({ fence, job, cursor }) => this.#durably({ fence }, () => this.#engine.set(cursorKey(fence), { job, cursor })),
+    saveCursor: ({ fence, job, cursor }) =>
+      this.#durably({ fence }, () => this.#engine.set(cursorKey(fence), { job, cursor })),
   };
 
   #serve({ fences, syncing }: Adoption): void {
-    this.#groups = new Map(fences.map((fence) => [fence.group, { fence, store: new BlobStore(this.#engine, fence.group, syncing) }]));
+    this.#groups = new Map(
+      fences.map((fence) => [fence.group, { fence, store: new BlobStore(this.#engine, fence.group, syncing) }]),
+    );
   }
 
   #admit({ fence, actor }: { fence: Fence; actor?: Actor }): BlobStore {
     const served = this.#groups.get(fence.group);
-    if (served?.fence.ppGeneration !== fence.ppGeneration || served.fence.mode !== fence.mode || served.fence.submode !== fence.submode) {
+    if (
+      served?.fence.ppGeneration !== fence.ppGeneration ||
+      served.fence.mode !== fence.mode ||
+      served.fence.submode !== fence.submode
+    ) {
       const held = served ? `is at PPGeneration ${served.fence.ppGeneration}` : 'is not served here';
       throw new Fault('RACE', `group ${fence.group} ${held}, and the request has ${fence.ppGeneration}`);
     }

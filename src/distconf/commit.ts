@@ -33,7 +33,9 @@ export async function attemptCommit(
   const prepared: string[] = [];
   const prepareAt = async (name: string): Promise<Attempt | null> => {
     try {
-      const record = await quorums.get(name).update((held) => prepare(held, proposal, parent), STEP_TIMEOUT_MS, history);
+      const record = await quorums
+        .get(name)
+        .update((held) => prepare(held, proposal, parent), STEP_TIMEOUT_MS, history);
       if (!isOpen(record, proposal)) return { outcome: 'conflict' };
       prepared.push(name);
       return null;
@@ -60,7 +62,9 @@ export async function attemptCommit(
     if (hasCommitted(record, proposal.id)) return { outcome: 'committed' };
   } catch (error) {
     if (!isFault(error)) throw error;
-    throw unknownOutcome(`While generation ${proposal.generation} was committed, ${describeQuorum(decider)} fell silent.`);
+    throw unknownOutcome(
+      `While generation ${proposal.generation} was committed, ${describeQuorum(decider)} fell silent.`,
+    );
   }
   await quorums.abort(proposal, prepared).catch(ignore);
   return { outcome: 'conflict' };

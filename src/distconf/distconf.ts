@@ -64,7 +64,11 @@ export class Distconf {
   ) {}
 
   /** Creates the cluster, or finishes creating it. */
-  async create(spec: ClusterSpec, author: Author, timeoutMs: number): Promise<{ config: ClusterConfig; changed: boolean }> {
+  async create(
+    spec: ClusterSpec,
+    author: Author,
+    timeoutMs: number,
+  ): Promise<{ config: ClusterConfig; changed: boolean }> {
     return this.#retrying(timeoutMs, async () => {
       const survey = await this.quorums.survey({ timeoutMs: STEP_TIMEOUT_MS });
       if (committedIn(survey).length > 0) {
@@ -91,7 +95,9 @@ export class Distconf {
     const abandoned = abandonedBy(operation, names);
     const needs = (name: string, newest: ClusterConfig): boolean =>
       !abandoned.includes(name) &&
-      (name === WITNESS ? abandoned.length > 0 : needsConnected(name, newest) || pilesNamedBy(operation).includes(name));
+      (name === WITNESS
+        ? abandoned.length > 0
+        : needsConnected(name, newest) || pilesNamedBy(operation).includes(name));
     // A quorum that answers reads but fails writes must not hold up a change that can do without it.
     const broken = new Map<string, string>();
 
@@ -149,7 +155,9 @@ export class Distconf {
     const failed = await this.quorums.spread(config, { records, silent: survey.silent });
     const missed = members.find((name) => failed.has(name));
     if (missed === undefined) return;
-    throw unknownOutcome(`Generation ${config.generation} is committed, but ${describeQuorum(missed)} lacks it so far.`);
+    throw unknownOutcome(
+      `Generation ${config.generation} is committed, but ${describeQuorum(missed)} lacks it so far.`,
+    );
   }
 
   #authorship({ actor, reason }: Author): Authorship {

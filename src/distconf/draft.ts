@@ -3,7 +3,15 @@ import { isConnected, isInSync, leaderOf, stateOf, SUBMODES } from '../piles/sta
 import { required } from '../runtime/errors.js';
 import type { Random } from '../runtime/random.js';
 import type { Assessment } from './assess.js';
-import { type Authorship, type ClusterConfig, type GroupPair, nodesOf, pileOf, sidesOf, STATIC_GROUP } from './config.js';
+import {
+  type Authorship,
+  type ClusterConfig,
+  type GroupPair,
+  nodesOf,
+  pileOf,
+  sidesOf,
+  STATIC_GROUP,
+} from './config.js';
 import type { Stores } from './stores.js';
 
 const GROUPS_PER_NODE = 4;
@@ -41,7 +49,14 @@ export function firstConfig(spec: ClusterSpec, authorship: Authorship, random: R
     })),
     intent: null,
     nodes: spec.piles.flatMap((pile) =>
-      pile.nodes.map(({ name, interconnect, s3, admin }) => ({ name, pile: pile.name, interconnect, s3, admin, storeId: null })),
+      pile.nodes.map(({ name, interconnect, s3, admin }) => ({
+        name,
+        pile: pile.name,
+        interconnect,
+        s3,
+        admin,
+        storeId: null,
+      })),
     ),
     groups: poolOfGroup.map((pool, index) => layOut(spec, STATIC_GROUP + index, pool)),
   };

@@ -50,7 +50,11 @@ export class Quorums {
   }
 
   async catchUp(name: string, config: ClusterConfig, holders: Iterable<string>): Promise<void> {
-    await this.get(name).update((record) => catchUp(record, config), STEP_TIMEOUT_MS, this.historySource(config, holders));
+    await this.get(name).update(
+      (record) => catchUp(record, config),
+      STEP_TIMEOUT_MS,
+      this.historySource(config, holders),
+    );
   }
 
   /** Copies a committed config to each surveyed quorum that is behind it. Returns why any could not take it. */
@@ -85,7 +89,8 @@ export class Quorums {
     for (const proposal of open) {
       const holders = [...survey.records].filter(([, record]) => isOpen(record, proposal)).map(([name]) => name);
       const ageMs = nowMs - (this.#firstSeenMs.get(proposal.id) ?? nowMs);
-      if (ageMs >= minAgeMs || !holders.includes(deciderOf(proposal))) await this.abort(proposal, holders, ageMs >= minAgeMs);
+      if (ageMs >= minAgeMs || !holders.includes(deciderOf(proposal)))
+        await this.abort(proposal, holders, ageMs >= minAgeMs);
     }
     return open.length > 0;
   }
@@ -99,7 +104,9 @@ export class Quorums {
     );
     if (!provesAborted(atDecider, proposal)) return;
     const others = holders.filter((name) => name !== decider);
-    await Promise.allSettled(others.map((name) => this.get(name).update((record) => withdraw(record, proposal), STEP_TIMEOUT_MS)));
+    await Promise.allSettled(
+      others.map((name) => this.get(name).update((record) => withdraw(record, proposal), STEP_TIMEOUT_MS)),
+    );
   }
 
   close(): void {

@@ -81,7 +81,9 @@ export function splitBrainError(heads: readonly ClusterConfig[]): PilebridgeErro
     const wiped = pilesWhere(kept.piles, (state) => !isConnected(state)).filter((name) => lost.includes(name));
     const commands = wiped.map((name) => `"pilebridge wipe --pile ${name}"`);
     const primary = leaderOf(kept.piles);
-    return wiped.length === 0 ? [] : `To keep the data of pile ${primary}, stop the nodes of ${listed(wiped)} and run ${listed(commands)}.`;
+    return wiped.length === 0
+      ? []
+      : `To keep the data of pile ${primary}, stop the nodes of ${listed(wiped)} and run ${listed(commands)}.`;
   });
   return new PilebridgeError(
     'SPLIT_BRAIN',

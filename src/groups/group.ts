@@ -10,5 +10,7 @@ export type Group = BlobOperations & SyncOperations;
 
 export function openGroup(rpc: Rpc, side: GroupSide, fence: Fence, lane: Lane): Group {
   const disk = required(side.disks[0], 'disk in the group');
-  return stub<Group>((method, request) => rpc.call(disk, DISK_SERVICE, method, { ...(request as object), fence }, lane));
+  return stub<Group>((method, request) =>
+    rpc.call(disk, DISK_SERVICE, method, { ...(request as object), fence }, lane),
+  );
 }

@@ -87,5 +87,7 @@ function checkPreamble(bytes: Buffer): void {
   if (bytes.toString('latin1', 0, MAGIC.length) !== MAGIC) throw new Error('the other side is no pilebridge node');
   const version = bytes.readUInt32LE(MAGIC.length);
   if (version === PROTOCOL_VERSION) return;
-  throw new Error(`the other side speaks protocol ${version}, and this node ${PROTOCOL_VERSION}; upgrade the older one`);
+  throw new Error(
+    `the other side speaks protocol ${version}, and this node ${PROTOCOL_VERSION}; upgrade the older one`,
+  );
 }

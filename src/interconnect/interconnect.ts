@@ -64,7 +64,11 @@ export class Interconnect<Meta, Beat> implements Rpc {
 
   async start(address: string): Promise<void> {
     const runtime = this.#runtime;
-    await this.#options.transport.listen(address, (stream) => this.#greet(new Link(runtime, stream, this.#owner)), runtime.signal);
+    await this.#options.transport.listen(
+      address,
+      (stream) => this.#greet(new Link(runtime, stream, this.#owner)),
+      runtime.signal,
+    );
     startRoutine(runtime, { name: 'interconnect', everyMs: TICK_MS, round: () => this.#tick() });
   }
 
@@ -112,7 +116,10 @@ export class Interconnect<Meta, Beat> implements Rpc {
     return budget.spend(sizeBytes, () => {
       const link = peer.links[lane];
       if (link?.inSession) return link.call(service, method, request);
-      throw new Fault('UNREACHABLE', peer.beat ? `there is no data session with node ${node}` : `node ${node} does not answer`);
+      throw new Fault(
+        'UNREACHABLE',
+        peer.beat ? `there is no data session with node ${node}` : `node ${node} does not answer`,
+      );
     });
   }
 

@@ -20,5 +20,5 @@ export function stub<Service extends object>(call: (method: string, request: unk
 
 /** The method of a service, if it has one of its own by that name. */
 export function methodOf(service: object | undefined, name: string): ((...args: unknown[]) => unknown) | null {
-  return service && Object.hasOwn(service, name) ? (service as Record<string, () => unknown>)[name] ?? null : null;
+  return service && Object.hasOwn(service, name) ? ((service as Record<string, () => unknown>)[name] ?? null) : null;
 }

@@ -56,7 +56,8 @@ export class ProxyProxy implements BlobOperations {
 
   range({ restore, ...request }: RangeRequest & Recovery): Promise<Page<BlobFacts>> {
     return this.#run(async (round) => {
-      if (!restore) return this.#confirmed(round, request.actor, (own) => round.ask(own, (group) => group.range(request)));
+      if (!restore)
+        return this.#confirmed(round, request.actor, (own) => round.ask(own, (group) => group.range(request)));
       const pages = await round.askAll(round.view.inSync, (group) => group.range(request));
       const [next = null] = pages.flatMap((page) => page.next ?? []).sort();
       const listings = pages.map(({ items }) => items.filter(({ id }) => next === null || id <= next));
@@ -67,17 +68,26 @@ export class ProxyProxy implements BlobOperations {
   discover({ restore, ...request }: { actor: Actor; tablet: number } & Recovery): Promise<Discovery> {
     return this.#run(async (round) => {
       const found = await round.askAll(round.view.inSync, (group) => group.discover(request));
-      const last = found.flatMap(({ lastLogBlob }) => lastLogBlob ?? []).sort().at(-1) ?? null;
+      const last =
+        found
+          .flatMap(({ lastLogBlob }) => lastLogBlob ?? [])
+          .sort()
+          .at(-1) ?? null;
       if (restore && last) {
         const listings = found.map(({ lastLogBlob }) => [{ id: last, stored: lastLogBlob === last, keep: false }]);
         await this.#restore(round, request.actor, listings);
       }
-      return { lastLogBlob: last, blockedGeneration: Math.max(...found.map(({ blockedGeneration }) => blockedGeneration)) };
+      return {
+        lastLogBlob: last,
+        blockedGeneration: Math.max(...found.map(({ blockedGeneration }) => blockedGeneration)),
+      };
     });
   }
 
   async block(request: Block): Promise<void> {
-    await this.#run((round) => round.askAll([...round.view.inSync, ...round.view.syncing], (group) => group.block(request)));
+    await this.#run((round) =>
+      round.askAll([...round.view.inSync, ...round.view.syncing], (group) => group.block(request)),
+    );
   }
 
   async collect(request: CollectRequest): Promise<void> {
@@ -113,7 +123,11 @@ export class ProxyProxy implements BlobOperations {
     const { inSync, syncing } = round.view;
     const members = [...inSync, ...syncing.filter(takesData)];
     // An essential put may be half done, and cannot be taken back, so it waits for room.
-    const results = await round.askAll(members, (group) => group.put(request), request.essential ? 'NO_SPACE' : undefined);
+    const results = await round.askAll(
+      members,
+      (group) => group.put(request),
+      request.essential ? 'NO_SPACE' : undefined,
+    );
     const counted = results.slice(0, inSync.length);
     return { roomy: counted.every(({ roomy }) => roomy), discarded: counted.flatMap(({ discarded }) => discarded) };
   }

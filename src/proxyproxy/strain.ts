@@ -34,7 +34,9 @@ export class Strain {
   longest(): Wait[] {
     const nowMs = this.#clock.monotonicMs();
     return [...this.#waiting]
-      .flatMap(([pile, [oldest]]) => (oldest ? { pile, waitedMs: Math.round(nowMs - oldest.sinceMs), cause: oldest.cause } : []))
+      .flatMap(([pile, [oldest]]) =>
+        oldest ? { pile, waitedMs: Math.round(nowMs - oldest.sinceMs), cause: oldest.cause } : [],
+      )
       .sort((left, right) => right.waitedMs - left.waitedMs);
   }
 }

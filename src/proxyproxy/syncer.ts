@@ -28,7 +28,7 @@ interface Ends {
 }
 
 async function* pagesOf<T>(after: string, list: (after: string) => Promise<Page<T>>): AsyncGenerator<Page<T>> {
-  for (let next: string | null = after; next !== null; ) {
+  for (let next: string | null = after; next !== null;) {
     const page: Page<T> = await list(next);
     yield page;
     next = page.next;
@@ -63,7 +63,9 @@ export class GroupSync implements Stream {
     this.passes = {
       WRITE_KEEP: [this.#blocks('target', 'source'), this.#blocks('source', 'target'), this.#keeps()],
       WRITE_KEEP_BARRIER_DONOTKEEP: [this.#barriers(), this.#doNotKeeps()],
-      WRITE_KEEP_BARRIER_DONOTKEEP_DATA: [(after: string, copied: (sizeBytes: number) => void) => this.#data(after, copied)],
+      WRITE_KEEP_BARRIER_DONOTKEEP_DATA: [
+        (after: string, copied: (sizeBytes: number) => void) => this.#data(after, copied),
+      ],
     }[stage.submode];
   }
 
@@ -87,7 +89,8 @@ export class GroupSync implements Stream {
     const view = viewOf(bridge.config(), this.groupId, bridge.pile, bridge.rpc, 'bulk');
     const [source, ...fallbacks] = view.inSync.map(({ group }) => group);
     const target = view.syncing.find(({ pile, submode }) => pile === stage.pile && submode === stage.submode);
-    if (source && target && pileOf(view.config, stage.pile).syncId === stage.syncId) return { source, fallbacks, target: target.group };
+    if (source && target && pileOf(view.config, stage.pile).syncId === stage.syncId)
+      return { source, fallbacks, target: target.group };
     throw new Fault('STOPPED', 'the stage is over');
   }
 
@@ -108,7 +111,12 @@ export class GroupSync implements Stream {
 
   #keeps(): Pass {
     return eachPage(this.#listing('source'), (items) =>
-      this.#ends().target.collect({ actor, keep: idsOf(items.filter(({ keep }) => keep)), doNotKeep: [], barriers: [] }),
+      this.#ends().target.collect({
+        actor,
+        keep: idsOf(items.filter(({ keep }) => keep)),
+        doNotKeep: [],
+        barriers: [],
+      }),
     );
   }
 

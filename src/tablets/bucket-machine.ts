@@ -85,7 +85,8 @@ export class BucketMachine implements Machine<BucketCommand, boolean> {
     const row = stored as Row;
     if (row[0] === 'upload') this.uploads.set(row[1], new Map(row[2]));
     else if (row[0] === 'retired') this.retired.set(row[1], row[2]);
-    else this.objects.set(row[1], { sizeBytes: row[2], etag: row[3], modifiedMs: row[4], headers: row[5], blobs: row[6] });
+    else
+      this.objects.set(row[1], { sizeBytes: row[2], etag: row[3], modifiedMs: row[4], headers: row[5], blobs: row[6] });
   }
 
   *blobs(): Generator<BlobId> {

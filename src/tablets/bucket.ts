@@ -2,7 +2,13 @@ import type { Settings } from '../config/settings.js';
 import type { BlobId } from '../disk/blob-id.js';
 import { startRoutine } from '../runtime/runtime.js';
 import { type Listing, listObjects, type ListRequest } from './bucket-listing.js';
-import { type BucketCommand, BucketMachine, type ObjectInfo, type StoredObject, type Upload } from './bucket-machine.js';
+import {
+  type BucketCommand,
+  BucketMachine,
+  type ObjectInfo,
+  type StoredObject,
+  type Upload,
+} from './bucket-machine.js';
 import { missingBlobs } from './log/channels.js';
 import { type TabletContext, TabletLog } from './log/tablet-log.js';
 import type { CallContext } from './tablet.js';
@@ -14,7 +20,10 @@ const DOWNLOAD_GRACE_MS = 5000;
 
 export interface BucketApi {
   /** False if the upload's earlier chunks have expired. */
-  put(request: { key: string; info: Omit<ObjectInfo, 'modifiedMs'>; upload: Upload | null; data: Buffer[] }, context: CallContext): Promise<boolean>;
+  put(
+    request: { key: string; info: Omit<ObjectInfo, 'modifiedMs'>; upload: Upload | null; data: Buffer[] },
+    context: CallContext,
+  ): Promise<boolean>;
   putChunk(request: { upload: string; index: number; data: Buffer[] }, context: CallContext): Promise<boolean>;
   abort(request: { upload: string }, context: CallContext): Promise<boolean>;
   remove(request: { key: string }, context: CallContext): Promise<boolean>;
@@ -35,7 +44,8 @@ function startReleasing({ runtime }: TabletContext, log: BucketLog, settings: Se
   const startedMs = clock.monotonicMs();
   const heldMs = new Map<string, number>();
   const lapsed = (holding: string): boolean =>
-    clock.monotonicMs() - (heldMs.get(holding) ?? startedMs) > (uploads.has(holding) ? settings.uploadExpiry : DOWNLOAD_GRACE_MS);
+    clock.monotonicMs() - (heldMs.get(holding) ?? startedMs) >
+    (uploads.has(holding) ? settings.uploadExpiry : DOWNLOAD_GRACE_MS);
   startRoutine(runtime, {
     name: 'releasing blobs',
     everyMs: HOLD_EVERY_MS / 2,
@@ -49,7 +59,10 @@ function startReleasing({ runtime }: TabletContext, log: BucketLog, settings: Se
   return (holding) => heldMs.set(holding, clock.monotonicMs());
 }
 
-export async function startBucket(context: TabletContext, settings: Settings): Promise<{ api: BucketApi; log: BucketLog }> {
+export async function startBucket(
+  context: TabletContext,
+  settings: Settings,
+): Promise<{ api: BucketApi; log: BucketLog }> {
   const log: BucketLog = await TabletLog.start(context, () => new BucketMachine());
   const { machine } = log;
   const hold = startReleasing(context, log, settings);

@@ -22,7 +22,13 @@ export interface CatalogApi {
 }
 
 export function catalogRecord({ epoch }: ClusterConfig): TabletRecord {
-  return { id: CATALOG_TABLET, kind: 'catalog', name: '', groups: [STATIC_GROUP, STATIC_GROUP], mayBeNew: !epoch.partial };
+  return {
+    id: CATALOG_TABLET,
+    kind: 'catalog',
+    name: '',
+    groups: [STATIC_GROUP, STATIC_GROUP],
+    mayBeNew: !epoch.partial,
+  };
 }
 
 class CatalogMachine implements Machine<Command, BucketRecord | null> {
@@ -59,11 +65,14 @@ class CatalogMachine implements Machine<Command, BucketRecord | null> {
   }
 }
 
-export async function startCatalog(context: TabletContext): Promise<{ api: CatalogApi; log: TabletLog<Command, BucketRecord | null, CatalogMachine> }> {
+export async function startCatalog(
+  context: TabletContext,
+): Promise<{ api: CatalogApi; log: TabletLog<Command, BucketRecord | null, CatalogMachine> }> {
   const log = await TabletLog.start<Command, BucketRecord | null, CatalogMachine>(context, () => new CatalogMachine());
   const { buckets } = log.machine;
   const api: CatalogApi = {
-    reserve: ({ name, groups }, call) => log.submit({ reserve: name, groups, createdMs: context.runtime.clock.wallMs() }, call),
+    reserve: ({ name, groups }, call) =>
+      log.submit({ reserve: name, groups, createdMs: context.runtime.clock.wallMs() }, call),
     open: ({ name }, call) => log.submit({ open: name }, call),
     async find({ name }) {
       await log.confirm();
@@ -72,7 +81,9 @@ export async function startCatalog(context: TabletContext): Promise<{ api: Catal
     },
     async list() {
       await log.confirm();
-      return [...buckets.values()].filter(({ mayBeNew }) => !mayBeNew).sort((left, right) => (left.name < right.name ? -1 : 1));
+      return [...buckets.values()]
+        .filter(({ mayBeNew }) => !mayBeNew)
+        .sort((left, right) => (left.name < right.name ? -1 : 1));
     },
   };
   return { api, log };

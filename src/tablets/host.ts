@@ -74,7 +74,12 @@ export class TabletHost {
     private readonly runtime: Runtime,
     private readonly options: HostOptions,
   ) {
-    startRoutine(runtime, { name: 'tablet review', everyMs: REVIEW_MS, on: [options.bridge.changes], round: () => this.#review() });
+    startRoutine(runtime, {
+      name: 'tablet review',
+      everyMs: REVIEW_MS,
+      on: [options.bridge.changes],
+      round: () => this.#review(),
+    });
   }
 
   readonly service: TabletService = {
@@ -100,7 +105,8 @@ export class TabletHost {
     const { clock } = this.runtime;
     const instance = this.#instance(tablet);
     const sizeBytes = LEAST_REQUEST_BYTES + (request.data?.[0]?.length ?? 0);
-    if (this.#pendingBytes + sizeBytes > MAX_PENDING_BYTES) throw new Fault('UNREACHABLE', 'too many requests are waiting');
+    if (this.#pendingBytes + sizeBytes > MAX_PENDING_BYTES)
+      throw new Fault('UNREACHABLE', 'too many requests are waiting');
     const context = { requestId, deadline: new Deadline(clock, timeoutMs) };
     const serve = async (): Promise<unknown> => {
       const handler = methodOf((instance.running ?? (await instance.started)).api, method);
@@ -114,8 +120,10 @@ export class TabletHost {
       return await within(clock, timeoutMs, work, describeTablet(tablet));
     } catch (error) {
       if (isFault(error, 'TIMEOUT')) throw new Fault('TIMEOUT', this.#explainWait() ?? error.message);
-      if (isFault(error, 'DAMAGED')) throw new Fault('DAMAGED', `${describeTablet(tablet)} is damaged: ${error.message}`);
-      if (instance.runtime.signal.aborted) throw new Fault('NOT_HERE', `${describeTablet(tablet)} has stopped: ${messageOf(error)}`);
+      if (isFault(error, 'DAMAGED'))
+        throw new Fault('DAMAGED', `${describeTablet(tablet)} is damaged: ${error.message}`);
+      if (instance.runtime.signal.aborted)
+        throw new Fault('NOT_HERE', `${describeTablet(tablet)} has stopped: ${messageOf(error)}`);
       throw error;
     }
   }
@@ -147,7 +155,8 @@ export class TabletHost {
     const fields = { tablet: describeTablet(record) };
     runtime.signal.addEventListener('abort', () => {
       this.#instances.delete(record.id);
-      if (!this.runtime.signal.aborted) runtime.log.info({ ...fields, cause: messageOf(runtime.signal.reason) }, 'a tablet stopped');
+      if (!this.runtime.signal.aborted)
+        runtime.log.info({ ...fields, cause: messageOf(runtime.signal.reason) }, 'a tablet stopped');
     });
     started.then(
       (running) => {
@@ -181,6 +190,9 @@ export class TabletHost {
   #probe(running: Running): void {
     if (this.#probing.has(running)) return;
     this.#probing.add(running);
-    void running.log.confirm().catch(ignore).finally(() => this.#probing.delete(running));
+    void running.log
+      .confirm()
+      .catch(ignore)
+      .finally(() => this.#probing.delete(running));
   }
 }

@@ -31,7 +31,12 @@ export class Bucket {
   ) {}
 
   /** `check` sees the MD5 of the whole body, and may refuse the object by throwing. Returns the ETag. */
-  async put(key: string, body: AsyncIterable<Buffer>, headers: ObjectInfo['headers'], check: (md5: Buffer) => void): Promise<string> {
+  async put(
+    key: string,
+    body: AsyncIterable<Buffer>,
+    headers: ObjectInfo['headers'],
+    check: (md5: Buffer) => void,
+  ): Promise<string> {
     const { tablet } = this;
     const hash = createHash('md5');
     const upload = { id: '', chunks: 0 };
@@ -81,7 +86,9 @@ export class Bucket {
     const { object, data } = await this.tablet.find({ key, read: true });
     if (!object) return null;
     const read = (start: number, end: number): Iterable<Buffer> | AsyncIterable<Buffer> =>
-      object.blobs.length > 1 ? this.#stream(object.blobs, start, end) : data.map((whole) => whole.subarray(start, end));
+      object.blobs.length > 1
+        ? this.#stream(object.blobs, start, end)
+        : data.map((whole) => whole.subarray(start, end));
     return { info: object, read };
   }
 

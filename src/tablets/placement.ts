@@ -13,7 +13,10 @@ export interface PlacementFacts {
 /** Rendezvous hashing: when a host comes or goes, only its own share of the tablets moves. */
 export function hostAmong(hosts: readonly string[], tablet: number): string | undefined {
   const score = (host: string): string => createHash('sha1').update(`${tablet}/${host}`).digest('hex');
-  return hosts.map((host) => [score(host), host]).sort().at(-1)?.[1];
+  return hosts
+    .map((host) => [score(host), host])
+    .sort()
+    .at(-1)?.[1];
 }
 
 /** Where tablets belong. It is only a hint: two nodes that disagree cost a restart, and the block keeps them safe. */

@@ -33,14 +33,26 @@ export class TabletRouter {
       const sequence = ++this.#sequence;
       this.#outstanding.add(sequence);
       try {
-        return await this.#deliver(tablet, method, request as object, sequence, new Deadline(this.runtime.clock, timeoutMs));
+        return await this.#deliver(
+          tablet,
+          method,
+          request as object,
+          sequence,
+          new Deadline(this.runtime.clock, timeoutMs),
+        );
       } finally {
         this.#outstanding.delete(sequence);
       }
     });
   }
 
-  async #deliver(tablet: TabletRecord, method: string, request: object, sequence: number, deadline: Deadline): Promise<unknown> {
+  async #deliver(
+    tablet: TabletRecord,
+    method: string,
+    request: object,
+    sequence: number,
+    deadline: Deadline,
+  ): Promise<unknown> {
     const { clock, signal } = this.runtime;
     let cause = 'no node of the leading pile answers';
     for (let attempt = 0; !deadline.passed() && !signal.aborted; attempt++) {
@@ -61,7 +73,8 @@ export class TabletRouter {
           if (deadline.passed()) break;
         }
       }
-      if (last === undefined) await this.bridge.changes.next(clock, Math.min(deadline.remainingMs, backoffMs(attempt, 2, 100)));
+      if (last === undefined)
+        await this.bridge.changes.next(clock, Math.min(deadline.remainingMs, backoffMs(attempt, 2, 100)));
     }
     throw new Fault('TIMEOUT', `${describeTablet(tablet)} cannot be served: ${cause}`);
   }

@@ -51,7 +51,10 @@ export class Engine {
     this.#segments = segments;
     this.#index = new LayeredIndex(parts.index);
     this.space = new SpaceGuard(runtime, parts.folder, segments, parts.capacityBytes);
-    this.#checkpointed = (parts.index.get(CHECKPOINT_KEY)?.value as JournalPosition | undefined) ?? { segment: 1, offset: 0 };
+    this.#checkpointed = (parts.index.get(CHECKPOINT_KEY)?.value as JournalPosition | undefined) ?? {
+      segment: 1,
+      offset: 0,
+    };
     for (const [key, { value }] of parts.index.scan(LIVE_PREFIX, `${LIVE_PREFIX}~`)) {
       this.#liveBytes.set(Number(key.slice(LIVE_PREFIX.length)), value as number);
     }
@@ -101,7 +104,9 @@ export class Engine {
     await this.#removeDeadSegments();
     let movedBytes = 0;
     const sparse = [...this.#segments.sizes.keys()]
-      .filter((segment) => segment < this.#journal.segment && this.#live(segment) > 0 && this.#isWorthCompacting(segment))
+      .filter(
+        (segment) => segment < this.#journal.segment && this.#live(segment) > 0 && this.#isWorthCompacting(segment),
+      )
       .sort((left, right) => this.#live(left) - this.#live(right));
     for (const segment of sparse) {
       if (movedBytes > COMPACTION_BYTES_PER_ROUND || !this.space.fits(this.#live(segment), true)) break;
@@ -163,7 +168,9 @@ export class Engine {
 
   /** A segment goes once a checkpoint lies past it, and the changes that emptied it are durable. */
   async #removeDeadSegments(): Promise<void> {
-    const dead = [...this.#segments.sizes.keys()].filter((segment) => segment < this.#journal.segment && this.#live(segment) === 0);
+    const dead = [...this.#segments.sizes.keys()].filter(
+      (segment) => segment < this.#journal.segment && this.#live(segment) === 0,
+    );
     if (dead.length === 0) return;
     await this.durable();
     const removeCheckpointed = async (): Promise<void> => {

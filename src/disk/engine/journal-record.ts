@@ -44,13 +44,21 @@ function decodeRecord(storeId: string, segment: number, bytes: Buffer, offset: n
   const end = start + header.readUInt32LE(8);
   if (end > bytes.length || crc32(bytes.subarray(start, end)) !== header.readUInt32LE(12)) return null;
   const rows = codec.unpack(bytes.subarray(start, end)) as [string, unknown?, never?][];
-  const mutations = rows.map((row): Mutation => [row[0], row.length > 1 ? { value: row[1], payload: row[2] ?? null } : null]);
+  const mutations = rows.map((row): Mutation => [
+    row[0],
+    row.length > 1 ? { value: row[1], payload: row[2] ?? null } : null,
+  ]);
   return { offset, end, mutations };
 }
 
 /** The whole records of a segment from `offset` on. Damage shows as a gap between one's end and the next's offset. */
-export function* decodeRecords(storeId: string, segment: number, bytes: Buffer, offset: number): Generator<JournalRecord> {
-  for (let at = bytes.indexOf(MAGIC, offset); at >= 0; ) {
+export function* decodeRecords(
+  storeId: string,
+  segment: number,
+  bytes: Buffer,
+  offset: number,
+): Generator<JournalRecord> {
+  for (let at = bytes.indexOf(MAGIC, offset); at >= 0;) {
     const record = decodeRecord(storeId, segment, bytes, at);
     if (record) yield record;
     at = bytes.indexOf(MAGIC, record ? record.end : at + 1);

@@ -19,7 +19,8 @@ export interface Usage {
   full: boolean;
 }
 
-const clamp = (value: number, least: number, most: number): number => Math.floor(Math.min(most, Math.max(least, value)));
+const clamp = (value: number, least: number, most: number): number =>
+  Math.floor(Math.min(most, Math.max(least, value)));
 
 /**
  * Keeps a full disk workable. Ordinary puts stop at a reserve, which is left for deletes and compaction. In case
@@ -62,7 +63,10 @@ export class SpaceGuard {
   admit(sizeBytes: number, essential: boolean): void {
     if (this.fits(sizeBytes, essential)) return;
     const free = formatBytes(Math.max(0, this.#freeBytes));
-    throw new Fault('NO_SPACE', `the disk is full: ${free} is free, and ${formatBytes(this.#reserveBytes)} is held back`);
+    throw new Fault(
+      'NO_SPACE',
+      `the disk is full: ${free} is free, and ${formatBytes(this.#reserveBytes)} is held back`,
+    );
   }
 
   note(sizeBytes: number): void {

@@ -41,7 +41,7 @@ export class Channels {
   /** The blobs of a channel that lie after the given start of an id. */
   async list(index: number, after: string, actor: Actor, restore: boolean): Promise<BlobId[]> {
     const ids: BlobId[] = [];
-    for (let next: string | null = this.name(index) + after; next !== null; ) {
+    for (let next: string | null = this.name(index) + after; next !== null;) {
       const page = await this.group(index).range({ actor, after: next, before: this.name(index) + END, restore });
       for (const { id, stored } of page.items) if (stored) ids.push(id);
       next = page.next;

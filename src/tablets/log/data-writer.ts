@@ -1,4 +1,12 @@
-import { blobChannelIndex, type BlobId, blobId, blobPosition, type Position, positionOf, stepAt } from '../../disk/blob-id.js';
+import {
+  blobChannelIndex,
+  type BlobId,
+  blobId,
+  blobPosition,
+  type Position,
+  positionOf,
+  stepAt,
+} from '../../disk/blob-id.js';
 import type { Actor } from '../../disk/requests.js';
 import { required } from '../../runtime/errors.js';
 import type { Channels } from './channels.js';

@@ -69,14 +69,20 @@ export class LogReader<State extends AnyState> {
     }
 
     const state = warm ?? this.newState();
-    if (snapshot) await state.restore(snapshot, pipelined(snapshot.parts, PARTS_IN_FLIGHT, (id) => this.#readPart(id)));
+    if (snapshot)
+      await state.restore(
+        snapshot,
+        pipelined(snapshot.parts, PARTS_IN_FLIGHT, (id) => this.#readPart(id)),
+      );
     for (const { position, entry, sizeBytes } of chain.reverse()) state.apply(position, entry, sizeBytes);
     return state;
   }
 
   /** After a force recovery nothing vouches for the pile's data, so every blob is looked for. */
   async verifyBlobs(state: State): Promise<void> {
-    const lists = await Promise.all(this.channels.dataIndexes.map((index) => this.channels.list(index, '', this.actor, false)));
+    const lists = await Promise.all(
+      this.channels.dataIndexes.map((index) => this.channels.list(index, '', this.actor, false)),
+    );
     const stored = new Set(lists.flat());
     const missing = [...state.machine.blobs()].filter((id) => !stored.has(id));
     if (missing.length > 0) throw missingBlobs(missing);

@@ -51,7 +51,8 @@ export class TabletState<Command, Result, M extends Machine<Command, Result>> {
 
   confirm(through: Position): void {
     const [oldest] = this.unconfirmed;
-    if (oldest && oldest.position <= through) this.unconfirmed = this.unconfirmed.filter(({ position }) => position > through);
+    if (oldest && oldest.position <= through)
+      this.unconfirmed = this.unconfirmed.filter(({ position }) => position > through);
   }
 
   /** The state as of this call, however much later it is read. */

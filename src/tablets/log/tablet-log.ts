@@ -39,7 +39,13 @@ export class TabletLog<Command, Result, M extends Machine<Command, Result>> {
   readonly #log: LogWriter;
   #nextPing: Promise<void> | null = null;
 
-  private constructor(runtime: TabletRuntime, channels: Channels, actor: NonNullable<Actor>, epoch: string, state: TabletState<Command, Result, M>) {
+  private constructor(
+    runtime: TabletRuntime,
+    channels: Channels,
+    actor: NonNullable<Actor>,
+    epoch: string,
+    state: TabletState<Command, Result, M>,
+  ) {
     this.machine = state.machine;
     this.generation = actor.generation;
     this.#runtime = runtime;
@@ -83,7 +89,8 @@ export class TabletLog<Command, Result, M extends Machine<Command, Result>> {
   async submit(command: Command, context?: CallContext, data?: Buffer): Promise<Result> {
     const submission = { command, ...(context && { context }) };
     if (!data?.length) return (await this.#log.append(submission)) as Result;
-    if (data.length <= PARALLEL_BLOB_BYTES && this.#data.roomy) return (await this.#log.append({ ...submission, data })) as Result;
+    if (data.length <= PARALLEL_BLOB_BYTES && this.#data.roomy)
+      return (await this.#log.append({ ...submission, data })) as Result;
     const ids = this.#data.name([data]);
     try {
       await this.#guard(this.#data.write(ids, [data], false));

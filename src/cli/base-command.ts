@@ -1,0 +1,68 @@
+import { join } from 'node:path';
+import { Command, Flags } from '@oclif/core';
+import type { ClusterSpec } from '../config/schema.js';
+import { defaultDir } from '../dev/default-dir.js';
+import type { Cluster } from '../operator/cluster.js';
+import type { Objects } from '../operator/objects.js';
+import { parseState, PILE_STATES, type PileState } from '../piles/states.js';
+import { PilebridgeError } from '../runtime/errors.js';
+import { listed, printable } from '../runtime/text.js';
+import { parseDurationMs } from '../runtime/units.js';
+
+export const jsonFlag = { json: Flags.boolean({ description: 'Print one JSON document, also on failure' }) };
+export const clusterFlags = {
+  ...jsonFlag,
+  config: Flags.string({
+    description: 'The cluster file. Default: the local cluster',
+    env: 'PILEBRIDGE_CONFIG',
+    helpValue: 'FILE',
+  }),
+};
+
+export function readTimeoutMs(text: string | undefined): number | undefined {
+  const durationMs = text === undefined ? undefined : parseDurationMs(text);
+  if (durationMs === null)
+    throw new PilebridgeError('USAGE', `"${text ?? ''}" is not a duration.`, 'Give the unit too, as in 30s or 5min.');
+  return durationMs;
+}
+
+export function readState(text: string): PileState {
+  const state = parseState(text);
+  if (state) return state;
+  throw new PilebridgeError('USAGE', `"${text}" is not a pile state.`, `The states are ${listed(PILE_STATES)}.`);
+}
+
+/** Heavy modules load only when a command needs them, which keeps every start short. */
+export abstract class BaseCommand extends Command {
+  /** Prints the result as JSON or as lines, which are made safe for a terminal. */
+  protected print(json: boolean, result: object, lines: string[]): void {
+    const text = json ? [JSON.stringify(result, null, 2)] : lines.map(printable);
+    if (text.length > 0) process.stdout.write(`${text.join('\n')}\n`);
+  }
+
+  protected note(line: string): void {
+    process.stderr.write(`${printable(line)}\n`);
+  }
+
+  protected async loadSpec(file: string | undefined): Promise<ClusterSpec> {
+    const path = file ?? join(defaultDir(), 'cluster.yaml');
+    if (file === undefined) this.note(`Using the local cluster, ${path}`);
+    return (await import('../config/cluster-file.js')).loadClusterFile(path);
+  }
+
+  protected async openCluster(file: string | undefined): Promise<Cluster> {
+    const spec = await this.loadSpec(file);
+    return new (await import('../operator/cluster.js')).Cluster(spec);
+  }
+
+  protected async openObjects(file: string | undefined): Promise<Objects> {
+    return (await import('../operator/objects.js')).Objects.connect(await this.loadSpec(file));
+  }
+
+  /** Aborts at the first SIGINT, SIGTERM or SIGHUP. */
+  protected interruption(): AbortSignal {
+    const controller = new AbortController();
+    for (const signal of ['SIGINT', 'SIGTERM', 'SIGHUP']) process.once(signal, () => controller.abort());
+    return controller.signal;
+  }
+}

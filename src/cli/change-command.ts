@@ -1,0 +1,104 @@
+import { createInterface } from 'node:readline/promises';
+import { Flags, type Interfaces } from '@oclif/core';
+import type { SyncReport } from '../controller/syncs.js';
+import type { ChangeOptions, ChangeResult, Cluster } from '../operator/cluster.js';
+import type { Operation } from '../piles/situation.js';
+import { describeStates } from '../piles/states.js';
+import { PilebridgeError } from '../runtime/errors.js';
+import { printable } from '../runtime/text.js';
+import { formatBytes } from '../runtime/units.js';
+import { BaseCommand, clusterFlags, readTimeoutMs } from './base-command.js';
+import { stateLines, syncLine } from './render.js';
+
+export const changeFlags = {
+  ...clusterFlags,
+  yes: Flags.boolean({ char: 'y', aliases: ['assume-yes'], description: 'Do not ask' }),
+  'dry-run': Flags.boolean({ description: 'Make the checks and show the plan, but change nothing' }),
+  'expect-generation': Flags.integer({ description: 'Refuse unless the cluster is at this generation', min: 1 }),
+  reason: Flags.string({ description: 'Why, for the history' }),
+  timeout: Flags.string({
+    description: 'How long to wait. Default: 30s, or for a rejoin as long as there is progress',
+  }),
+  'no-wait': Flags.boolean({ description: 'Return after the first commit' }),
+};
+
+export const pileFlag = (description: string): Interfaces.OptionFlag<string> =>
+  Flags.string({ description, required: true });
+
+type ChangeFlags = Interfaces.InferredFlags<typeof changeFlags>;
+
+/** A command that shows its plan, asks, acts, and prints the states. */
+export abstract class ChangeCommand extends BaseCommand {
+  #lastStage = '';
+
+  protected change(flags: ChangeFlags, operation: Operation): Promise<void> {
+    return this.carryOut(flags, 'Plan', (cluster, options) => cluster.change(operation, options));
+  }
+
+  protected async carryOut(
+    flags: ChangeFlags,
+    title: string,
+    act: (cluster: Cluster, options: ChangeOptions) => Promise<ChangeResult>,
+  ): Promise<void> {
+    const options: ChangeOptions = {
+      dryRun: flags['dry-run'],
+      expectGeneration: flags['expect-generation'],
+      reason: flags.reason,
+      timeoutMs: readTimeoutMs(flags.timeout),
+      wait: !flags['no-wait'],
+      onProgress: (sync) => this.#showProgress(sync),
+    };
+    const cluster = await this.openCluster(flags.config);
+    const plan = { shown: false };
+    const show = ({ piles, warnings }: ChangeResult): void => {
+      plan.shown = true;
+      this.note(`${title}: ${describeStates(piles)}`);
+      for (const warning of warnings) this.note(`Warning: ${warning}`);
+    };
+    if (flags.yes) options.onPlan = show;
+    else if (!options.dryRun) {
+      if (!process.stdin.isTTY)
+        throw new PilebridgeError(
+          'USAGE',
+          'There is no terminal to ask on.',
+          'Add --yes, or --dry-run to see the plan.',
+        );
+      const preview = await act(cluster, { ...options, dryRun: true });
+      // What was agreed to holds only for the generation that it was planned on.
+      options.expectGeneration = preview.generation;
+      if (preview.changed) show(preview);
+      if (preview.changed) await this.#ask();
+    }
+    const result = await act(cluster, options).finally(() => this.#endProgress());
+    if (!plan.shown && result.changed) show(result);
+    const ending = !result.changed
+      ? ['Nothing had to change.']
+      : options.dryRun
+        ? ['Dry run: nothing changed.']
+        : result.copiedBytes === undefined
+          ? []
+          : [`Copied: ${formatBytes(result.copiedBytes)}`];
+    this.print(flags.json, result, [...stateLines(result), ...ending]);
+  }
+
+  async #ask(): Promise<void> {
+    const terminal = createInterface({ input: process.stdin, output: process.stderr });
+    const closed = new Promise<string>((resolve) => terminal.once('close', () => resolve('')));
+    const answer = await Promise.race([terminal.question('Go ahead? [y/N] ').catch(() => ''), closed]);
+    terminal.close();
+    if (!/^y(es)?$/i.test(answer.trim()))
+      throw new PilebridgeError('REFUSED', 'Cancelled. Nothing changed.', 'Answer "y" to go ahead.');
+  }
+
+  #showProgress(sync: SyncReport): void {
+    const stage = `${sync.submode} ${Math.floor((10 * sync.copiedBytes) / (sync.totalBytes || 1))}`;
+    if (process.stderr.isTTY)
+      process.stderr.write(`\r\x1b[K${printable(syncLine(sync)).slice(0, process.stderr.columns - 1)}`);
+    else if (stage !== this.#lastStage) this.note(syncLine(sync));
+    this.#lastStage = stage;
+  }
+
+  #endProgress(): void {
+    if (this.#lastStage && process.stderr.isTTY) process.stderr.write('\r\x1b[K');
+  }
+}

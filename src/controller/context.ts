@@ -1,0 +1,27 @@
+import type { Settings } from '../config/settings.js';
+import type { Distconf } from '../distconf/distconf.js';
+import type { StoreFacts } from '../distconf/stores.js';
+import type { PeerState } from '../interconnect/interconnect.js';
+import type { Bridge } from '../proxyproxy/round.js';
+import type { Wait } from '../proxyproxy/strain.js';
+import type { ObjectStore } from '../tablets/object-store.js';
+
+/** What each node tells its peers twice a second. */
+export interface Beat extends StoreFacts {
+  configId: string | null;
+  full: boolean;
+  hasQuorum: boolean;
+  /** It takes no more clients, and holds no request. */
+  drained: boolean;
+  waits: Wait[];
+}
+
+/** What a controller sees through the node that it runs on. */
+export interface ControllerContext {
+  node: string;
+  bridge: Bridge;
+  distconf: Distconf;
+  settings: Settings;
+  objects: ObjectStore;
+  peer(name: string): PeerState<Beat>;
+}

@@ -1,0 +1,46 @@
+import type { Notifier } from '../runtime/notifier.js';
+import { childRuntime, type Runtime, startRoutine } from '../runtime/runtime.js';
+import type { ControllerContext } from './context.js';
+import { Controller } from './controller.js';
+
+const REVIEW_MS = 1000;
+
+/**
+ * Elects the pile's controller by compare-and-swap in its own etcd. There is no lease to lose: the role moves only
+ * when its holder is down or cut off from etcd. The holder goes on placing tablets while etcd is down.
+ */
+export class Election {
+  #held: { controller: Controller; stop: () => void } | null = null;
+
+  constructor(
+    private readonly runtime: Runtime,
+    private readonly context: ControllerContext,
+    etcdChanges: Notifier,
+  ) {
+    startRoutine(runtime, { name: 'the election', everyMs: REVIEW_MS, on: [etcdChanges], round: () => this.#review() });
+  }
+
+  get controller(): Controller | null {
+    return this.#held?.controller ?? null;
+  }
+
+  async #review(): Promise<void> {
+    const { context } = this;
+    const quorum = context.distconf.quorums.get(context.bridge.pile);
+    const { value, revision } = await quorum.readHint('controller', REVIEW_MS);
+    let mine = value?.node === context.node;
+    if (!mine) {
+      const holder = value && context.peer(value.node);
+      const able = holder && (holder.beat ? holder.beat.hasQuorum : holder.silentMs < context.settings.lagTimeout);
+      mine = !able && (await quorum.swapHint('controller', revision, { node: context.node }, REVIEW_MS));
+    }
+    if (mine && !this.#held) {
+      const runtime = childRuntime(this.runtime);
+      this.#held = { controller: new Controller(runtime, context), stop: runtime.stop };
+      runtime.log.info({}, "this node is now its pile's controller");
+    } else if (!mine) {
+      this.#held?.stop();
+      this.#held = null;
+    }
+  }
+}

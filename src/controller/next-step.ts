@@ -1,0 +1,113 @@
+import type { Settings } from '../config/settings.js';
+import { type ClusterConfig, nodesOf, pileOf, sidesOf, storageNodesOf, submodeOf } from '../distconf/config.js';
+import { problemOfNode } from '../distconf/stores.js';
+import type { PeerState } from '../interconnect/interconnect.js';
+import type { Operation, Step } from '../piles/situation.js';
+import { isInSync, pileIn, stateOf, SUBMODES } from '../piles/states.js';
+import type { Beat } from './context.js';
+
+const TRIM_LINEAGE_AT = 256;
+
+export interface Observations {
+  peer: (name: string) => PeerState<Beat>;
+  /** How long this controller has seen the pile in its present state. */
+  inStateMs: (pile: string) => number;
+  /** What the pile's present stage has copied, once it is done. */
+  stageDone: (pile: string) => number | null;
+  tabletsPlaced: boolean;
+  allQuorumsCurrent: boolean;
+}
+
+export interface Decision {
+  operation: Operation | Step;
+  reason: string;
+  amend?: (draft: ClusterConfig) => void;
+}
+
+const maintain = (reason: string, amend: (draft: ClusterConfig) => void): Decision => ({
+  operation: { kind: 'maintain' },
+  reason,
+  amend,
+});
+const disconnect = (pile: string, reason: string): Decision => ({
+  operation: { kind: 'failover', piles: [pile] },
+  reason,
+});
+
+function sicknessOf(
+  config: ClusterConfig,
+  pile: string,
+  { peer }: Observations,
+  settings: Settings,
+): string | undefined {
+  for (const node of storageNodesOf(config, pile)) {
+    const { beat, silentMs } = peer(node.name);
+    const problem = beat || silentMs >= settings.detectionTime ? problemOfNode(node, beat ?? undefined) : null;
+    if (problem) return problem.detail;
+    if (beat?.full && submodeOf(config, pile) === SUBMODES[2]) return `the disk of node ${node.name} is full`;
+  }
+  const waits = config.nodes.flatMap(({ name }) => peer(name).beat?.waits ?? []);
+  return waits.find((wait) => wait.pile === pile && wait.waitedMs > 2 * settings.detectionTime)?.cause;
+}
+
+function finishStage(config: ClusterConfig, pile: string, copiedBytes: number): Decision {
+  const done = submodeOf(config, pile);
+  const next = SUBMODES[SUBMODES.findIndex((submode) => submode === done) + 1];
+  const reason = `pile ${pile} finished the stage ${done ?? ''}`;
+  if (next) return maintain(reason, (draft) => sidesOf(draft, pile).forEach((side) => (side.submode = next)));
+  return {
+    operation: { kind: 'finish-sync', pile },
+    reason,
+    amend: (draft) => (pileOf(draft, pile).copiedBytes = copiedBytes),
+  };
+}
+
+/** The commit that the leading pile's controller should make now, if any. */
+export function nextStep(config: ClusterConfig, seen: Observations, settings: Settings): Decision | null {
+  const { piles, intent } = config;
+  for (const { name, state } of piles) {
+    const sickness =
+      state === 'NOT_SYNCHRONIZED' || state === 'SUSPENDED' ? sicknessOf(config, name, seen, settings) : undefined;
+    if (sickness) return disconnect(name, `pile ${name} failed while ${state}: ${sickness}`);
+  }
+
+  // No write can have been acknowledged without a node of an in-sync pile, so its first store lacks nothing.
+  const firstStores = new Map(
+    config.nodes.flatMap(({ name, pile, storeId }) => {
+      const { beat } = seen.peer(name);
+      return storeId === null && beat?.empty && isInSync(stateOf(piles, pile)) ? [[name, beat.storeId] as const] : [];
+    }),
+  );
+  if (firstStores.size > 0) {
+    return maintain(`registered the stores of ${[...firstStores.keys()].join(', ')}`, (draft) => {
+      for (const node of draft.nodes) node.storeId = firstStores.get(node.name) ?? node.storeId;
+    });
+  }
+
+  const promoted = pileIn(piles, 'PROMOTED');
+  if (promoted && seen.tabletsPlaced)
+    return { operation: { kind: 'finish-switchover' }, reason: `the tablets have moved to pile ${promoted}` };
+  if (intent && !promoted) {
+    return {
+      operation: { kind: 'takedown', pile: intent.takedown },
+      reason: `the takedown of pile ${intent.takedown} goes on`,
+    };
+  }
+  for (const { name, state } of piles) {
+    if (state === 'SUSPENDED') {
+      if (nodesOf(config, name).every((node) => seen.peer(node.name).beat?.drained ?? true))
+        return disconnect(name, `pile ${name} has finished its requests`);
+      if (seen.inStateMs(name) > settings.drainTimeout)
+        return disconnect(name, `pile ${name} did not finish its requests in time`);
+    }
+    const copiedBytes = state === 'NOT_SYNCHRONIZED' ? seen.stageDone(name) : null;
+    if (copiedBytes !== null) return finishStage(config, name, copiedBytes);
+  }
+
+  const seenByAll = (): boolean =>
+    seen.allQuorumsCurrent && config.nodes.every(({ name }) => seen.peer(name).beat?.configId === config.id);
+  if (config.lineage.length < TRIM_LINEAGE_AT || !seenByAll()) return null;
+  return maintain('trimmed the lineage', (draft) =>
+    Object.assign(draft, { lineage: [config.id], lineageFloor: config.generation }),
+  );
+}

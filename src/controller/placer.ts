@@ -1,0 +1,58 @@
+import { type ClusterConfig, nodesOf } from '../distconf/config.js';
+import { isConnected, pilesWhere } from '../piles/states.js';
+import { type Clock, within } from '../runtime/clock.js';
+import { isFault } from '../runtime/fault.js';
+import { ignore } from '../runtime/tasks.js';
+import { catalogRecord } from '../tablets/catalog.js';
+import { TABLET_SERVICE } from '../tablets/host.js';
+import { hostAmong } from '../tablets/placement.js';
+import type { TabletRecord } from '../tablets/tablet.js';
+import type { ControllerContext } from './context.js';
+
+const BOARD_TIMEOUT_MS = 1000;
+/** Starts go on after this; only the wait for them is repeated. */
+const ENSURE_TIMEOUT_MS = 2000;
+
+/** Spreads the tablets over the leading pile's live nodes, and sees that they run there. */
+export class Placer {
+  constructor(
+    private readonly clock: Clock,
+    private readonly context: ControllerContext,
+  ) {}
+
+  async place(config: ClusterConfig): Promise<void> {
+    const { context } = this;
+    const hosts = nodesOf(config, context.bridge.pile)
+      .map(({ name }) => name)
+      .filter((name) => context.peer(name).beat !== null);
+    // The board is a hint, so nothing waits for an etcd that does not take it.
+    for (const pile of pilesWhere(config.piles, isConnected)) this.#publish(pile, hosts).catch(ignore);
+    await this.#ensure(hosts, [catalogRecord(config)]);
+    const buckets = await context.objects.listBuckets(ENSURE_TIMEOUT_MS).catch((error: unknown) => {
+      if (isFault(error, 'DAMAGED')) return [];
+      throw error;
+    });
+    await this.#ensure(hosts, buckets);
+  }
+
+  async #publish(pile: string, hosts: string[]): Promise<void> {
+    const quorum = this.context.distconf.quorums.get(pile);
+    const board = { pile: this.context.bridge.pile, hosts };
+    const { value, revision } = await quorum.readHint('board', BOARD_TIMEOUT_MS);
+    if (value?.pile !== board.pile || value.hosts.join() !== hosts.join())
+      await quorum.swapHint('board', revision, board, BOARD_TIMEOUT_MS);
+  }
+
+  async #ensure(hosts: string[], all: TabletRecord[]): Promise<void> {
+    const calls = hosts.map((host) => {
+      const tablets = all.filter(({ id }) => hostAmong(hosts, id) === host);
+      return within(
+        this.clock,
+        ENSURE_TIMEOUT_MS,
+        this.context.bridge.rpc.call(host, TABLET_SERVICE, 'ensure', { tablets }),
+        `node ${host}`,
+      );
+    });
+    await Promise.all(calls);
+  }
+}

@@ -1,0 +1,125 @@
+import { spawn } from 'node:child_process';
+import { createHash, randomBytes } from 'node:crypto';
+import { once } from 'node:events';
+import { createReadStream } from 'node:fs';
+import { mkdtemp, rm, writeFile } from 'node:fs/promises';
+import { tmpdir } from 'node:os';
+import { join } from 'node:path';
+import { Readable } from 'node:stream';
+import { send } from '../operator/http.js';
+import { walk } from '../operator/transfer.js';
+import { sleep, systemClock } from '../runtime/clock.js';
+import { PilebridgeError } from '../runtime/errors.js';
+import { shellWord } from '../runtime/text.js';
+import { findEtcd } from './etcd-binary.js';
+import { CLI_PATH, LocalCluster } from './local-cluster.js';
+
+const WRITES_BEFORE_KILL = 50;
+const MAX_WRITES = 5000;
+
+/** The digest of each key's content. */
+type Contents = Map<string, string>;
+
+async function digestOf(content: AsyncIterable<Buffer> | Buffer[]): Promise<string> {
+  const hash = createHash('sha256');
+  for await (const piece of content) hash.update(piece);
+  return hash.digest('hex');
+}
+
+async function contentsOf(folder: string, prefix: string): Promise<Contents> {
+  const contents: Contents = new Map();
+  for await (const { path, key } of walk(folder, prefix, [])) contents.set(key, await digestOf(createReadStream(path)));
+  return contents;
+}
+
+/** Writes until the node dies. Returns the key whose outcome is unknown. */
+async function writeUntilCut(s3: string, expected: Contents, onWrite: (count: number) => void): Promise<string> {
+  for (let count = 0; ; count++) {
+    const [key, bytes] = [`live/${count}`, randomBytes(4096)];
+    const request = { method: 'PUT', path: `/demo/${key}`, body: Readable.from([bytes]), timeoutMs: 15_000 };
+    const status =
+      count < MAX_WRITES &&
+      (await send(s3.replace('http://', ''), request).then(
+        (reply) => reply.resume().statusCode,
+        () => 0,
+      ));
+    if (status !== 200) return key;
+    expected.set(key, await digestOf([bytes]));
+    onWrite(count + 1);
+  }
+}
+
+async function tour(dir: string, from: string, say: (line: string) => void, signal: AbortSignal): Promise<number> {
+  const run = async (...args: string[]): Promise<void> => {
+    say(`$ pilebridge ${args.map(shellWord).join(' ')}`);
+    const env = { ...process.env, PILEBRIDGE_CONFIG: join(dir, 'cluster.yaml') };
+    const child = spawn(process.execPath, [CLI_PATH, ...args], { env, signal, stdio: ['ignore', 'pipe', 'pipe'] });
+    for (const stream of [child.stdout, child.stderr])
+      stream.on('data', (text: Buffer) => say(text.toString().trimEnd().replace(/^/gm, '  ')));
+    const [code] = (await once(child, 'close')) as [number | null];
+    if (code !== 0)
+      throw new PilebridgeError(
+        'FAULT',
+        `The demo stopped, because "${args.join(' ')}" failed.`,
+        'Its output above says why.',
+      );
+  };
+  const expected = await contentsOf(from, 'files');
+
+  say('\n# Start two piles, each with its own etcd, and store a folder.');
+  await run('dev', 'up', '--dir', dir);
+  say(`$ export PILEBRIDGE_CONFIG=${shellWord(join(dir, 'cluster.yaml'))}`);
+  await run('put', from, 'demo/files');
+
+  say('\n# Kill the primary pile while a client writes to it.');
+  const s3 = (await LocalCluster.open(dir)).status().piles[0]?.nodes[0]?.s3 ?? '';
+  let written = 0;
+  const writer = writeUntilCut(s3, expected, (count) => (written = count));
+  while (written < WRITES_BEFORE_KILL && !(await Promise.race([writer, sleep(systemClock, 20)])))
+    signal.throwIfAborted();
+  await run('dev', 'kill', '--pile', 'a', '--dir', dir);
+  const unknown = await writer;
+  say(`# ${written} writes were acknowledged. Service is paused until an operator decides.`);
+  await run('status');
+  await run('failover', '--pile', 'a', '--new-primary', 'b', '--yes');
+
+  say('\n# Overwrite and delete while pile a is away.');
+  const changed = randomBytes(3_000_000);
+  await writeFile(join(dir, 'changed'), changed);
+  await run('put', join(dir, 'changed'), 'demo/live/0');
+  expected.set('live/0', await digestOf([changed]));
+  await run('rm', 'demo/live/1');
+  expected.delete('live/1');
+
+  say('\n# Bring pile a back. Only what it missed is copied, in three stages.');
+  await run('dev', 'start', '--pile', 'a', '--dir', dir);
+  await run('rejoin', '--pile', 'a', '--yes');
+  await run('switchover', '--new-primary', 'a', '--yes');
+  await run('history');
+
+  say('\n# Read everything back from pile a, and compare every byte.');
+  await run('get', 'demo', join(dir, 'back'));
+  const found = await contentsOf(join(dir, 'back'), '');
+  const wrong = [...new Set([...expected.keys(), ...found.keys()])].filter(
+    (key) => key !== unknown && expected.get(key) !== found.get(key),
+  );
+  if (wrong.length > 0)
+    throw new PilebridgeError(
+      'FAULT',
+      `${wrong.length} objects came back wrong, such as ${wrong[0] ?? ''}.`,
+      'If the folder did not change meanwhile, report this as a bug.',
+    );
+  return expected.size;
+}
+
+/** The guided tour, on a temporary local cluster. Returns how many objects were compared. */
+export async function runDemo(from: string, say: (line: string) => void, signal: AbortSignal): Promise<number> {
+  await findEtcd(say);
+  const dir = await mkdtemp(join(tmpdir(), 'pilebridge-demo-'));
+  try {
+    return await tour(dir, from, say, signal);
+  } finally {
+    await (await LocalCluster.open(dir).catch(() => null))?.down();
+    await rm(dir, { recursive: true, force: true });
+  }
+}

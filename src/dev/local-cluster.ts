@@ -1,0 +1,296 @@
+import { mkdir, readFile, rename, writeFile } from 'node:fs/promises';
+import { join, resolve } from 'node:path';
+import { send } from '../operator/http.js';
+import { requireKnownPile } from '../piles/planner.js';
+import { Deadline, sleep, systemClock } from '../runtime/clock.js';
+import { checkFormat, hasCode, PilebridgeError } from '../runtime/errors.js';
+import { findEtcd } from './etcd-binary.js';
+import { clusterFileOf, type Layout, layOut, type Shape, writeClusterFiles } from './layout.js';
+import { claimPorts } from './ports.js';
+import { isAlive, signalIfAlive, type Started, startDetached } from './processes.js';
+
+export const CLI_PATH = join(import.meta.dirname, '..', '..', 'bin', 'run.js');
+const STATE_FORMAT = 1;
+const WAIT_MS = 60_000;
+const DEFAULT_SHAPE: Shape = { piles: 2, nodes: 1, etcdMembers: 1, redundancy: ['none'], faults: false, set: {} };
+
+export interface DevState {
+  format: number;
+  layout: Layout;
+  processes: Record<string, Started>;
+  isolated: string[];
+}
+
+export interface Selection {
+  pile?: string | undefined;
+  node?: string | undefined;
+  etcd?: string | undefined;
+}
+
+export interface DevStatus {
+  config: string;
+  piles: {
+    name: string;
+    /** Sees the other piles as this one does, partitions included. */
+    config: string;
+    etcd: { endpoint: string; pid: number | null; dataDir: string }[];
+    nodes: { name: string; pid: number | null; dataDir: string; s3: string; nbd: null; admin: string }[];
+  }[];
+  credentials: null;
+}
+
+interface Member {
+  name: string;
+  kind: 'etcd' | 'node' | 'relay';
+  pile: string;
+  address: string;
+  path: string;
+  args: string[];
+}
+
+const statePath = (dir: string): string => join(dir, 'dev.json');
+
+/** Real etcd and node processes on loopback, which outlive the command that starts them. */
+export class LocalCluster {
+  private constructor(
+    readonly dir: string,
+    private readonly state: DevState,
+  ) {}
+
+  static async open(folder: string): Promise<LocalCluster> {
+    const cluster = await LocalCluster.#load(resolve(folder));
+    if (cluster) return cluster;
+    throw new PilebridgeError(
+      'USAGE',
+      `There is no local cluster in ${folder}.`,
+      'Start one with "pilebridge dev up", or name its folder with --dir.',
+    );
+  }
+
+  /** Starts a new cluster or what is in the folder, and returns when it serves. */
+  static async up(folder: string, wanted: Partial<Shape>, say: (line: string) => void): Promise<LocalCluster> {
+    const dir = resolve(folder);
+    await findEtcd(say);
+    await mkdir(join(dir, 'logs'), { recursive: true });
+    const known = await LocalCluster.#load(dir);
+    const before = known?.state.layout.shape ?? DEFAULT_SHAPE;
+    const shape = { ...before, ...wanted, set: { ...before.set, ...wanted.set } };
+    if (known && JSON.stringify({ ...shape, set: {} }) !== JSON.stringify({ ...before, set: {} })) {
+      throw new PilebridgeError(
+        'USAGE',
+        `The cluster in ${dir} has another shape.`,
+        'Leave out the flags to restart it, or use another --dir.',
+      );
+    }
+    const layout = layOut(dir, shape, known?.state.layout.firstPort ?? (await claimPorts(dir)));
+    if (!known || JSON.stringify(layout) !== JSON.stringify(known.state.layout)) await writeClusterFiles(dir, layout);
+    const cluster = new LocalCluster(dir, {
+      format: STATE_FORMAT,
+      processes: {},
+      isolated: [],
+      ...known?.state,
+      layout,
+    });
+    await cluster.#save();
+    try {
+      await cluster.#bringUp();
+    } catch (error) {
+      if (!known) await cluster.down();
+      throw error;
+    }
+    return cluster;
+  }
+
+  status(): DevStatus {
+    const { layout, processes } = this.state;
+    const pidOf = (name: string): number | null => (isAlive(processes[name]) ? processes[name].pid : null);
+    return {
+      config: clusterFileOf(this.dir, layout),
+      piles: layout.piles.map(({ name, etcd, nodes }) => ({
+        name,
+        config: clusterFileOf(this.dir, layout, name),
+        etcd: etcd.map((member) => ({ endpoint: member.endpoint, pid: pidOf(member.name), dataDir: member.dataDir })),
+        nodes: nodes.map((node) => ({
+          name: node.name,
+          pid: pidOf(node.name),
+          dataDir: node.dataDir,
+          s3: `http://${node.s3}`,
+          nbd: null,
+          admin: `http://${node.admin}`,
+        })),
+      })),
+      credentials: null,
+    };
+  }
+
+  start(selection: Selection): Promise<void> {
+    return this.#start(this.#select(selection));
+  }
+
+  kill(selection: Selection): Promise<void> {
+    return this.#kill(this.#select(selection));
+  }
+
+  signal(selection: Selection, signal: 'SIGSTOP' | 'SIGCONT'): void {
+    for (const { name } of this.#select(selection)) signalIfAlive(this.state.processes[name], signal);
+  }
+
+  /** Cuts one more pile off from all others, or with null mends every link. */
+  async isolate(pile: string | null): Promise<void> {
+    const { relay, piles } = this.state.layout;
+    if (!relay)
+      throw new PilebridgeError(
+        'USAGE',
+        'This cluster has no links that can be cut.',
+        'Start one with "pilebridge dev up --faults" in another --dir.',
+      );
+    if (pile !== null) requireKnownPile(piles, pile);
+    this.state.isolated = pile === null ? [] : [...this.state.isolated, pile];
+    await this.#save();
+    if (isAlive(this.state.processes['relay'])) (await send(relay, { path: '/', timeoutMs: WAIT_MS })).resume();
+  }
+
+  /** Every process may be killed at any instant, so that is how they are stopped, frozen ones too. */
+  down(): Promise<void> {
+    return this.#kill(this.#members());
+  }
+
+  static async #load(dir: string): Promise<LocalCluster | null> {
+    try {
+      const state = JSON.parse(await readFile(statePath(dir), 'utf8')) as DevState;
+      checkFormat(statePath(dir), state.format, STATE_FORMAT);
+      return new LocalCluster(dir, state);
+    } catch (error) {
+      if (hasCode(error, 'ENOENT')) return null;
+      throw error;
+    }
+  }
+
+  async #bringUp(): Promise<void> {
+    const members = this.#members();
+    for (const { name } of members) signalIfAlive(this.state.processes[name], 'SIGCONT');
+    await this.#start(members);
+    const { Cluster } = await import('../operator/cluster.js');
+    const cluster = await Cluster.open(this.status().config);
+    try {
+      await cluster.init();
+      await cluster.change({ kind: 'update', set: [] }, { timeoutMs: WAIT_MS });
+    } finally {
+      cluster.close();
+    }
+  }
+
+  #members(): Member[] {
+    const { layout } = this.state;
+    const relay: Member[] = layout.relay
+      ? [
+          {
+            name: 'relay',
+            kind: 'relay',
+            pile: '',
+            address: layout.relay,
+            path: '/',
+            args: [join(CLI_PATH, '../../dist/dev/relay.js'), statePath(this.dir)],
+          },
+        ]
+      : [];
+    const ofPiles = layout.piles.flatMap(({ name: pile, etcd, nodes }): Member[] => [
+      ...etcd.map(({ name, endpoint, peer, dataDir }): Member => {
+        const flags = {
+          name,
+          'data-dir': dataDir,
+          'listen-client-urls': `http://${endpoint}`,
+          'advertise-client-urls': `http://${endpoint}`,
+          'listen-peer-urls': `http://${peer}`,
+          'initial-advertise-peer-urls': `http://${peer}`,
+          'initial-cluster': etcd.map((member) => `${member.name}=http://${member.peer}`).join(','),
+          'heartbeat-interval': '50',
+          'election-timeout': '500',
+        };
+        // The peer port answers before the member has a quorum, and the client port does not.
+        const address = etcd.length > 1 ? peer : endpoint;
+        return {
+          name,
+          kind: 'etcd',
+          pile,
+          address,
+          path: '/version',
+          args: Object.entries(flags).map(([flag, value]) => `--${flag}=${value}`),
+        };
+      }),
+      ...nodes.map(({ name, admin }): Member => {
+        const args = [CLI_PATH, 'node', 'run', '--name', name, '--config', clusterFileOf(this.dir, layout, pile)];
+        return { name, kind: 'node', pile, address: admin, path: '/report', args };
+      }),
+    ]);
+    return [...relay, ...ofPiles];
+  }
+
+  #select({ pile, node, etcd }: Selection): Member[] {
+    const members = this.#members();
+    const chosen = members.filter(
+      (member) =>
+        member.pile === pile ||
+        (member.kind === 'node'
+          ? member.name === node
+          : member.kind === 'etcd' && (member.pile === etcd || member.name === etcd)),
+    );
+    if (chosen.length > 0) return chosen;
+    const names = members.filter(({ kind }) => kind !== 'relay').map(({ name }) => name);
+    throw new PilebridgeError(
+      'USAGE',
+      `Nothing in this cluster is called "${pile ?? node ?? etcd ?? ''}".`,
+      `It has ${names.join(', ')}.`,
+    );
+  }
+
+  async #start(members: Member[]): Promise<void> {
+    const { processes } = this.state;
+    const logOf = (name: string): string => join(this.dir, 'logs', `${name}.log`);
+    for (const { name, kind, args } of members) {
+      if (isAlive(processes[name])) continue;
+      processes[name] = await startDetached(
+        [kind === 'etcd' ? await findEtcd(() => undefined) : process.execPath, ...args],
+        logOf(name),
+      );
+      await this.#save();
+    }
+    for (const { name, address, path } of members) {
+      await this.#until(`${name} did not answer`, async () => {
+        if (!isAlive(processes[name])) {
+          const ending = (await readFile(logOf(name), 'utf8')).trim().split('\n').slice(-2).join('\n');
+          throw new PilebridgeError('FAULT', `${name} did not start:\n${ending}`, `Its log is ${logOf(name)}.`);
+        }
+        return send(address, { path, timeoutMs: 1000 }).then(
+          (response) => Boolean(response.resume()),
+          () => false,
+        );
+      });
+    }
+  }
+
+  async #kill(members: Member[]): Promise<void> {
+    const started = members.map(({ name }) => this.state.processes[name]);
+    for (const one of started) signalIfAlive(one, 'SIGKILL');
+    await this.#until('A process did not end', () => !started.some(isAlive));
+  }
+
+  async #until(failure: string, done: () => boolean | Promise<boolean>): Promise<void> {
+    const deadline = new Deadline(systemClock, WAIT_MS);
+    while (!(await done())) {
+      if (deadline.passed())
+        throw new PilebridgeError(
+          'TIMEOUT',
+          `${failure} in time.`,
+          `Thaw it if it is frozen. The logs are in ${join(this.dir, 'logs')}.`,
+        );
+      await sleep(systemClock, 30);
+    }
+  }
+
+  async #save(): Promise<void> {
+    const fresh = `${statePath(this.dir)}.${process.pid}`;
+    await writeFile(fresh, JSON.stringify(this.state));
+    await rename(fresh, statePath(this.dir));
+  }
+}

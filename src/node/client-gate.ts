@@ -1,0 +1,38 @@
+import { nodesOf } from '../distconf/config.js';
+import type { Gate } from '../frontends/gate.js';
+import { leaderOf } from '../piles/states.js';
+import { type Clock, Deadline } from '../runtime/clock.js';
+import type { ConfigKeeper } from './config-keeper.js';
+
+/** Lets clients in while the pile is connected, and for a grace period once it is SUSPENDED. */
+export class ClientGate implements Gate {
+  inFlight = 0;
+  #grace: Deadline | null = null;
+
+  constructor(
+    private readonly clock: Clock,
+    private readonly keeper: ConfigKeeper,
+    private readonly pile: string,
+    private readonly graceMs: number,
+  ) {}
+
+  leaving(): boolean {
+    return this.keeper.pileState === 'SUSPENDED' || this.keeper.pileState === 'DISCONNECTED';
+  }
+
+  refusal(): string | null {
+    const { pileState, known } = this.keeper;
+    this.#grace = pileState === 'SUSPENDED' ? (this.#grace ?? new Deadline(this.clock, this.graceMs)) : null;
+    if (!known || !this.keeper.config)
+      return 'This node has no config yet. Run "pilebridge init" if the cluster is new.';
+    if (pileState !== 'DISCONNECTED' && !this.#grace?.passed()) return null;
+    const leader = leaderOf(known.piles);
+    return `Pile ${this.pile} is ${pileState}. Pile ${leader} serves, at ${nodesOf(known, leader)
+      .map(({ s3 }) => s3)
+      .join(', ')}.`;
+  }
+
+  get drained(): boolean {
+    return this.refusal() !== null && this.inFlight === 0;
+  }
+}

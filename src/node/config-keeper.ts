@@ -1,0 +1,146 @@
+import type { Disk } from '../disk/disk.js';
+import type { ClusterConfig } from '../distconf/config.js';
+import { areDiverged, hasInLineage, headsOf, newestFrom, supersedes } from '../distconf/lineage.js';
+import type { Hints } from '../distconf/quorum.js';
+import type { Quorums } from '../distconf/quorums.js';
+import { committedIn } from '../distconf/survey.js';
+import type { Hello } from '../interconnect/link.js';
+import { isConnected, type PileState, stateOf } from '../piles/states.js';
+import { fenceOf } from '../proxyproxy/view.js';
+import { PilebridgeError } from '../runtime/errors.js';
+import { Notifier } from '../runtime/notifier.js';
+import type { Runtime } from '../runtime/runtime.js';
+
+const READ_TIMEOUT_MS = 2000;
+
+/** What two nodes tell each other before any data. */
+export interface Meta {
+  cluster: string;
+  config: ClusterConfig | null;
+}
+
+export interface Self {
+  cluster: string;
+  node: string;
+  pile: string;
+  storeId: string;
+}
+
+/** The config that a node has durably adopted. It only ever moves forward, and only to what its own quorum holds. */
+export class ConfigKeeper {
+  readonly changes = new Notifier();
+  config: ClusterConfig | null;
+  board: Hints['board'] | null = null;
+  hasQuorum = false;
+  /** The config of a peer on the other side of a split brain. */
+  rival: ClusterConfig | null = null;
+  /** The newest config that any peer has spoken of. */
+  #heard: ClusterConfig | null = null;
+
+  constructor(
+    private readonly runtime: Runtime,
+    private readonly self: Self,
+    private readonly disk: Disk,
+    private readonly quorums: Quorums,
+  ) {
+    this.config = (disk.adopted?.config as ClusterConfig | undefined) ?? null;
+  }
+
+  /** DISCONNECTED as soon as the node hears so, even if its own quorum is down. */
+  get pileState(): PileState {
+    const newest = this.#newest();
+    if (!this.config || !newest || !isConnected(stateOf(newest.piles, this.self.pile))) return 'DISCONNECTED';
+    return stateOf(this.config.piles, this.self.pile);
+  }
+
+  /** The newest config that the node knows to be committed, adopted or not. */
+  get known(): ClusterConfig | null {
+    return this.#newest();
+  }
+
+  hear(hellos: Hello<Meta>[]): void {
+    const configs = hellos.flatMap(({ meta }) => (meta.cluster === this.self.cluster ? (meta.config ?? []) : []));
+    const base = this.#newest() ?? headsOf(configs)[0];
+    this.#heard = base ? newestFrom(base, configs) : null;
+    const own = this.config;
+    const rival = (own && configs.find((config) => areDiverged(config, own))) ?? null;
+    if (rival && !this.rival)
+      this.runtime.log.error(
+        { generation: rival.generation },
+        'split brain: a peer has a config that diverged from ours',
+      );
+    this.rival = rival;
+  }
+
+  session({ node, meta }: Hello<Meta>): 'open' | 'keep' | 'close' {
+    const [own, theirs] = [this.config, meta.config];
+    const pile = own?.nodes.find(({ name }) => name === node)?.pile;
+    if (!own || !theirs || pile === undefined || areDiverged(own, theirs)) return 'close';
+    const connected = [own, theirs].every(({ piles }) =>
+      [pile, this.self.pile].every((name) => isConnected(stateOf(piles, name))),
+    );
+    return !connected ? 'close' : own.id === theirs.id ? 'open' : 'keep';
+  }
+
+  async refresh(): Promise<void> {
+    const { quorums, self } = this;
+    const quorum = quorums.get(self.pile);
+    try {
+      const [record, board] = await Promise.all([
+        quorum.read(READ_TIMEOUT_MS),
+        quorum.readHint('board', READ_TIMEOUT_MS),
+      ]);
+      this.hasQuorum = true;
+      this.#setBoard(board.value);
+      let { committed } = record.value;
+      const known = this.#newest();
+      if (known && (!committed || supersedes(known, committed))) {
+        const survey = await quorums.survey({ timeoutMs: READ_TIMEOUT_MS, needs: () => false });
+        await quorums.catchUp(self.pile, newestFrom(known, committedIn(survey)), survey.records.keys());
+        ({ committed } = (await quorum.read(READ_TIMEOUT_MS)).value);
+      }
+      if (committed) await this.#adopt(committed);
+    } catch (error) {
+      this.hasQuorum = false;
+      this.#setBoard(null);
+      throw error;
+    }
+  }
+
+  #newest(): ClusterConfig | null {
+    return this.config ? newestFrom(this.config, this.#heard ? [this.#heard] : []) : this.#heard;
+  }
+
+  #setBoard(board: Hints['board'] | null): void {
+    if (JSON.stringify(board) === JSON.stringify(this.board)) return;
+    this.board = board;
+    this.changes.notify();
+  }
+
+  async #adopt(config: ClusterConfig): Promise<void> {
+    const { self, disk, config: own } = this;
+    if (own && (own.id === config.id || supersedes(own, config))) return;
+    const epochFits = own?.epoch.id === config.epoch.id || config.epoch.forcedPile === self.pile || disk.empty;
+    if (own && !(hasInLineage(config, own) && epochFits)) {
+      throw new PilebridgeError(
+        'SPLIT_BRAIN',
+        `The data of node ${self.node} (generation ${own.generation}) has diverged from the config of its pile (generation ${config.generation}).`,
+        `Run "pilebridge wipe --pile ${self.pile}" on this host, then start the node again.`,
+      );
+    }
+    // A store that is not the registered one serves no group, so it counts in no read and no write.
+    const registered = config.nodes.some(({ name, storeId }) => name === self.node && storeId === self.storeId);
+    const pairs = registered
+      ? config.groups.filter(({ sides }) => sides.some(({ disks }) => disks.includes(self.node)))
+      : [];
+    const state = stateOf(config.piles, self.pile);
+    await disk.adopt({
+      config,
+      fences: pairs.map((pair) => fenceOf(config, pair)),
+      syncing: state === 'NOT_SYNCHRONIZED',
+    });
+    this.config = config;
+    this.runtime.log.info({ generation: config.generation, state }, 'adopted a config');
+    this.changes.notify();
+  }
+}

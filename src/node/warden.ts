@@ -1,0 +1,187 @@
+import type { NodeSpec } from '../config/schema.js';
+import type { Settings } from '../config/settings.js';
+import type { Beat } from '../controller/context.js';
+import { Election } from '../controller/election.js';
+import type { Disk } from '../disk/disk.js';
+import type { ClusterConfig } from '../distconf/config.js';
+import { Distconf } from '../distconf/distconf.js';
+import type { Quorums } from '../distconf/quorums.js';
+import { problemOfNode } from '../distconf/stores.js';
+import type { AdminSource } from '../frontends/admin.js';
+import { DISK_SERVICE } from '../groups/group.js';
+import { Interconnect } from '../interconnect/interconnect.js';
+import { pileIn } from '../piles/states.js';
+import type { Bridge } from '../proxyproxy/round.js';
+import { Strain } from '../proxyproxy/strain.js';
+import { hasCode, messageOf, required } from '../runtime/errors.js';
+import { isFault } from '../runtime/fault.js';
+import { Notifier } from '../runtime/notifier.js';
+import { type Runtime, startRoutine } from '../runtime/runtime.js';
+import type { Transport } from '../runtime/transport.js';
+import { TABLET_SERVICE, TabletHost } from '../tablets/host.js';
+import { ObjectStore } from '../tablets/object-store.js';
+import { Placement } from '../tablets/placement.js';
+import { TabletRouter } from '../tablets/router.js';
+import { ClientGate } from './client-gate.js';
+import { ConfigKeeper, type Meta, type Self } from './config-keeper.js';
+import type { NodeReport } from './report.js';
+
+const POLL_MS = 2000;
+const PROBE_TIMEOUT_MS = 1000;
+
+export interface WardenParts {
+  self: Self;
+  spec: NodeSpec;
+  settings: Settings;
+  disk: Disk;
+  quorums: Quorums;
+  transport: Transport;
+}
+
+/** Wires one node together, from parts that a simulation may replace. */
+export class Warden implements AdminSource {
+  readonly gate: ClientGate;
+  readonly objects: ObjectStore;
+  readonly #keeper: ConfigKeeper;
+  readonly #interconnect: Interconnect<Meta, Beat>;
+  readonly #bridge: Bridge;
+  readonly #host: TabletHost;
+  readonly #etcdChanges = new Notifier();
+  #election: Election | null = null;
+  #announced: ClusterConfig | null = null;
+
+  constructor(
+    private readonly runtime: Runtime,
+    private readonly parts: WardenParts,
+  ) {
+    const { self, settings, disk, quorums, transport } = parts;
+    const keeper = (this.#keeper = new ConfigKeeper(runtime, self, disk, quorums));
+    const interconnect = (this.#interconnect = new Interconnect<Meta, Beat>(runtime, {
+      node: self.node,
+      transport,
+      silenceMs: settings.lagTimeout,
+      meta: () => ({ cluster: self.cluster, config: keeper.config }),
+      beat: () => this.#beat(),
+      session: (hello) => keeper.session(hello),
+    }));
+    const config = (): ClusterConfig => required(keeper.config, 'config');
+    const bridge = (this.#bridge = {
+      rpc: interconnect,
+      pile: self.pile,
+      config,
+      changes: new Notifier(),
+      strain: new Strain(runtime.clock),
+    });
+    const placement = new Placement({ config, board: () => keeper.board, isUp: (node) => interconnect.isUp(node) });
+    this.#host = new TabletHost(runtime, {
+      node: self.node,
+      bridge,
+      placement,
+      settings,
+      pileState: () => keeper.pileState,
+    });
+    this.gate = new ClientGate(runtime.clock, keeper, self.pile, settings.drainGrace);
+    this.objects = new ObjectStore(
+      runtime,
+      new TabletRouter(runtime, bridge, placement, settings.requestTimeout),
+      config,
+    );
+    interconnect.register(DISK_SERVICE, disk.service);
+    interconnect.register(TABLET_SERVICE, this.#host.service);
+  }
+
+  /** Throws if the node's data has diverged. With etcd down, the node starts from the config that it adopted last. */
+  async start(): Promise<void> {
+    const { runtime, parts } = this;
+    await this.#keeper.refresh().catch((error: unknown) => {
+      if (!isFault(error)) throw error;
+    });
+    await this.#interconnect.start(parts.spec.interconnect);
+    this.#keeper.changes.subscribe(() => this.#onChange());
+    this.#interconnect.changes.subscribe(() => this.#onChange());
+    this.#onChange();
+    parts.quorums.get(parts.self.pile).store.watch(() => this.#etcdChanges.notify(), runtime.signal);
+    const round = (): Promise<void> =>
+      this.#keeper.refresh().catch((error: unknown) => {
+        if (hasCode(error, 'SPLIT_BRAIN')) runtime.crash(error);
+        else throw error;
+      });
+    startRoutine(runtime, {
+      name: 'reading the config',
+      everyMs: POLL_MS,
+      on: [this.#etcdChanges, this.#interconnect.changes],
+      round,
+    });
+  }
+
+  report(): NodeReport {
+    const { self, disk } = this.parts;
+    const { config } = this.#keeper;
+    const controller = this.#election?.controller;
+    return {
+      ...this.#beat(),
+      cluster: self.cluster,
+      node: self.node,
+      config,
+      usage: disk.usage,
+      controller: Boolean(controller),
+      unreachable: (config?.nodes ?? []).map(({ name }) => name).filter((name) => !this.#interconnect.isUp(name)),
+      tablets: this.#host.report(),
+      syncs: controller?.syncs() ?? [],
+    };
+  }
+
+  unhealthy(): string | null {
+    const { rival, config, pileState } = this.#keeper;
+    if (rival) return 'Split brain: the config of another node has diverged from this one. Run "pilebridge status".';
+    if (pileState === 'SUSPENDED') return `Pile ${this.parts.self.pile} is SUSPENDED.`;
+    const own = config?.nodes.find(({ name }) => name === this.parts.self.node);
+    return this.gate.refusal() ?? (own && problemOfNode(own, this.#beat())?.detail) ?? null;
+  }
+
+  notPrimary(): string | null {
+    const piles = this.#keeper.known?.piles ?? [];
+    const serving = pileIn(piles, 'PRIMARY') ?? pileIn(piles, 'DEMOTED');
+    return this.unhealthy() ?? (serving === this.parts.self.pile ? null : `Pile ${serving ?? ''} serves.`);
+  }
+
+  async notServing(): Promise<string | null> {
+    return this.gate.refusal() ?? this.objects.listBuckets(PROBE_TIMEOUT_MS).then(() => null, messageOf);
+  }
+
+  #beat(): Beat {
+    const { self, disk } = this.parts;
+    return {
+      storeId: self.storeId,
+      empty: disk.empty,
+      full: disk.usage.full,
+      configId: this.#keeper.config?.id ?? null,
+      hasQuorum: this.#keeper.hasQuorum,
+      drained: this.gate.drained,
+      waits: this.#bridge.strain.longest(),
+    };
+  }
+
+  #onChange(): void {
+    const { runtime, parts } = this;
+    const { config } = this.#keeper;
+    this.#keeper.hear(this.#interconnect.hellos());
+    if (config && config !== this.#announced) {
+      this.#announced = config;
+      this.#interconnect.announce(config.nodes);
+      this.#election ??= new Election(
+        runtime,
+        {
+          node: parts.self.node,
+          bridge: this.#bridge,
+          distconf: new Distconf(parts.quorums, runtime.clock, runtime.random),
+          settings: parts.settings,
+          objects: this.objects,
+          peer: (name) => this.#interconnect.peer(name),
+        },
+        this.#etcdChanges,
+      );
+    }
+    this.#bridge.changes.notify();
+  }
+}

@@ -1,0 +1,37 @@
+import { json } from 'node:stream/consumers';
+import type { ClusterSpec } from '../config/schema.js';
+import type { NodeReport } from '../node/report.js';
+import { routed } from '../runtime/address.js';
+import { send } from './http.js';
+
+export const REPORT_TIMEOUT_MS = 1500;
+
+export type Reports = Map<string, NodeReport>;
+
+export async function askAdmin<T>(
+  spec: ClusterSpec,
+  admin: string,
+  path: string,
+  timeoutMs: number,
+): Promise<T | null> {
+  try {
+    return (await json(await send(routed(spec.routes, admin), { path, timeoutMs }))) as T;
+  } catch {
+    return null;
+  }
+}
+
+/** The reports of those nodes that answer in time, and under their own name. */
+export async function askNodes(
+  spec: ClusterSpec,
+  inPile: (pile: string) => boolean = () => true,
+  timeoutMs = REPORT_TIMEOUT_MS,
+): Promise<Reports> {
+  const nodes = spec.piles.filter(({ name }) => inPile(name)).flatMap((pile) => pile.nodes);
+  const reports = await Promise.all(nodes.map(({ admin }) => askAdmin<NodeReport>(spec, admin, '/report', timeoutMs)));
+  return new Map(
+    reports.flatMap((report, index) =>
+      report?.cluster === spec.name && report.node === nodes[index]?.name ? [[report.node, report] as const] : [],
+    ),
+  );
+}
