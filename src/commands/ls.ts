@@ -13,7 +13,8 @@ export default class Ls extends BaseCommand {
     const store = await this.openObjects(flags.config);
     if (args.location === undefined) {
       const buckets = await store.buckets();
-      return this.print(flags.json, { buckets }, buckets);
+      this.print(flags.json, { buckets }, buckets);
+      return;
     }
     const { bucket, key } = parseLocation(args.location);
     const objects = [];

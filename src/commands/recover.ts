@@ -17,7 +17,10 @@ export default class Recover extends ChangeCommand {
     const operation = { kind: 'recover', pile: flags.pile } as const;
     if (flags.force) return this.change(flags, operation);
     const report = await (await this.openCluster(flags.config)).change(operation, { dryRun: true });
-    if (!report.changed) return this.print(flags.json, report, stateLines(report));
+    if (!report.changed) {
+      this.print(flags.json, report, stateLines(report));
+      return;
+    }
     throw new PilebridgeError('REFUSED', report.warnings.join('\n'), 'Nothing changed. Add --force to accept this.');
   }
 }

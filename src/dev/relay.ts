@@ -25,13 +25,17 @@ function carry(hop: Hop, client: Socket): void {
   client.on('error', close).on('close', close);
   if (!server) return void client.resume();
   // A real partition is silent: bytes vanish, and neither side is told.
-  const closeUnlessCut = (): void => void (connection.cut || close());
+  const closeUnlessCut = (): void => {
+    if (!connection.cut) close();
+  };
   server.on('error', closeUnlessCut).on('close', closeUnlessCut);
   for (const [from, to] of [
     [client, server],
     [server, client],
   ] as const) {
-    from.on('data', (bytes) => void (connection.cut || to.write(bytes) || from.pause()));
+    from.on('data', (bytes) => {
+      if (!connection.cut && !to.write(bytes)) from.pause();
+    });
     to.on('drain', () => from.resume());
   }
 }

@@ -21,9 +21,15 @@ export function adminHandler(
     const reply = (status: number, body: object): void =>
       void response.writeHead(status, { 'content-type': 'application/json' }).end(`${JSON.stringify(body)}\n`);
     const [path = ''] = (request.url ?? '').split('?');
-    if (path === '/report') return reply(200, source.report());
+    if (path === '/report') {
+      reply(200, source.report());
+      return;
+    }
     const check = checks.get(path);
-    if (!check) return reply(404, { ok: false, reason: `The paths are /report, ${[...checks.keys()].join(', ')}.` });
+    if (!check) {
+      reply(404, { ok: false, reason: `The paths are /report, ${[...checks.keys()].join(', ')}.` });
+      return;
+    }
     const reason = await check();
     reply(reason === null ? 200 : 503, { ok: reason === null, reason });
   };

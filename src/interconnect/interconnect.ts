@@ -80,7 +80,7 @@ export class Interconnect<Meta, Beat> implements Rpc {
   announce(peers: { name: string; interconnect: string }[]): void {
     for (const [name, peer] of this.#peers) {
       if (peers.some((known) => known.name === name && known.interconnect === peer.address)) continue;
-      for (const link of Object.values(peer.links)) link?.close('the node left the cluster or moved');
+      for (const link of [peer.links.main, peer.links.bulk]) link?.close('the node left the cluster or moved');
       this.#peers.delete(name);
     }
     for (const link of this.#links) this.#greet(link);

@@ -135,9 +135,14 @@ export class Link<Meta, Beat> {
     switch (message[0]) {
       case 'hello':
         this.hello = message[1];
-        return this.#owner.onHello(this);
-      case 'beat':
-        return this.#owner.onBeat(this, message[1]);
+        {
+          this.#owner.onHello(this);
+          return;
+        }
+      case 'beat': {
+        this.#owner.onBeat(this, message[1]);
+        return;
+      }
       case 'call':
         if (this.#served >= MAX_CALLS_SERVED) throw new Error('too many calls at once');
         return void this.#serve(message[1], message[2], message[3], attach(message[4], frame.payloads));

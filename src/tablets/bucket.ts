@@ -94,7 +94,7 @@ export async function startBucket(
       if (!data) throw missingBlobs([id]);
       return { data: [data] };
     },
-    hold: ({ holding }) => Promise.resolve(hold(holding)),
+    hold: ({ holding }) => Promise.resolve(holding).then(hold),
     async list(request) {
       await log.confirm();
       return listObjects(machine, request);

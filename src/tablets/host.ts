@@ -165,7 +165,10 @@ export class TabletHost {
       },
       (error: unknown) => {
         if (!isFault(error)) runtime.log.error({ ...fields, err: error }, 'a tablet failed to start');
-        if (!isFault(error, 'DAMAGED', 'CORRUPT')) return runtime.stop(error);
+        if (!isFault(error, 'DAMAGED', 'CORRUPT')) {
+          runtime.stop(error);
+          return;
+        }
         instance.damage = { message: error.message, configId };
         runtime.log.error({ ...fields, cause: error.message }, 'a tablet is damaged, and stays stopped');
       },

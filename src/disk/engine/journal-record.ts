@@ -1,5 +1,5 @@
 import { crc32 } from '@node-rs/crc32';
-import { codec, intactSlice, type JournalPosition, type Mutation } from './entry.js';
+import { codec, intactSlice, type JournalPosition, type Location, type Mutation } from './entry.js';
 
 /**
  * A record is a header, the payloads, and the mutations, which hold each payload's checksum. The header is five
@@ -43,7 +43,7 @@ function decodeRecord(storeId: string, segment: number, bytes: Buffer, offset: n
   const start = offset + HEADER_BYTES + header.readUInt32LE(4);
   const end = start + header.readUInt32LE(8);
   if (end > bytes.length || crc32(bytes.subarray(start, end)) !== header.readUInt32LE(12)) return null;
-  const rows = codec.unpack(bytes.subarray(start, end)) as [string, unknown?, never?][];
+  const rows = codec.unpack(bytes.subarray(start, end)) as [string, unknown?, (Location | null)?][];
   const mutations = rows.map((row): Mutation => [
     row[0],
     row.length > 1 ? { value: row[1], payload: row[2] ?? null } : null,

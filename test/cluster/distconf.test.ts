@@ -1,0 +1,131 @@
+import { join } from 'node:path';
+import { writeFileSync, rmSync } from 'node:fs';
+import { Etcd3 } from 'etcd3';
+import { expect, test } from 'vitest';
+import { openQuorums } from '../../dist/distconf/open.js';
+import { systemClock } from '../../dist/runtime/clock.js';
+import { type RealCluster, run, startCluster, Workload } from '../support/real-cluster.js';
+
+const dying = (after: number, armed: string) => ({
+  NODE_OPTIONS: `--import ${new URL('../support/die-after-write.js', import.meta.url)}`,
+  DIE_AFTER: String(after),
+  ARMED: armed,
+});
+
+/** Waits until all quorums hold one config, no proposal and no transition. */
+async function settled(cluster: RealCluster) {
+  const quorums = openQuorums(cluster.operator.spec, systemClock);
+  const summary = async () => {
+    const records = [...(await quorums.survey({ timeoutMs: 3000 })).records.values()];
+    const moving = records.some(({ committed }) =>
+      committed.piles.some(({ state }) => /MOTED|SUSPENDED|NOT_/.test(state)),
+    );
+    return [
+      new Set(records.map(({ committed }) => committed.id)).size,
+      records.flatMap(({ proposals }) => proposals).length,
+      moving,
+    ];
+  };
+  await expect.poll(summary).toEqual([1, 0, false]);
+  quorums.close();
+  return cluster.states();
+}
+
+test('the CLI may be killed after each write of a commit', async () => {
+  const cluster = await startCluster();
+  const load = new Workload(cluster);
+  await load.start('a1', 'b1');
+  // The writes are: prepare at the decider, prepare at the member, commit, catch up.
+  for (const [writes, target, states] of [
+    [1, 'b', 'PRIMARY SYNCHRONIZED'],
+    [2, 'b', 'PRIMARY SYNCHRONIZED'],
+    [3, 'b', 'SYNCHRONIZED PRIMARY'],
+  ] as const) {
+    const { code } = await run(
+      ['switchover', '--new-primary', target, '-y', '--config', cluster.config],
+      dying(writes, cluster.dir),
+    );
+    expect(code).toBe('SIGKILL');
+    expect(await settled(cluster)).toBe(states);
+  }
+  // The member's own node may win the race to make the fourth write.
+  await run(['switchover', '--new-primary', 'a', '-y', '--config', cluster.config], dying(4, cluster.dir));
+  expect(await settled(cluster)).toBe('PRIMARY SYNCHRONIZED');
+  await load.stop();
+  expect(load.failures).toEqual([]);
+  await load.verify('a1');
+});
+
+test('the controller may be killed after each write of a commit', async () => {
+  const cluster = await startCluster();
+  const armed = join(cluster.dir, 'armed');
+  await cluster.s3('a1', 'PUT', '/test/key', Buffer.from('value'));
+  for (const [writes, pile] of [
+    [1, 'b'],
+    [2, 'a'],
+    [3, 'b'],
+    [4, 'a'],
+  ] as const) {
+    const node = `${pile}1`;
+    await cluster.kill({ node });
+    expect((await run(['dev', 'start', '--node', node, '--dir', cluster.dir], dying(writes, armed))).code).toBe(0);
+    await expect.poll(cluster.health).toBe('ok');
+    writeFileSync(armed, '');
+    await cluster.cli(`switchover --new-primary ${pile} --yes --no-wait`);
+    await expect
+      .poll(async () => (await cluster.health()) === 'unavailable' || !(await cluster.states()).includes('MOTED'))
+      .toBe(true);
+    rmSync(armed);
+    await cluster.kill({ node });
+    await cluster.start({ node });
+    expect(await settled(cluster)).toBe(pile === 'a' ? 'PRIMARY SYNCHRONIZED' : 'SYNCHRONIZED PRIMARY');
+    expect(String((await cluster.s3(node, 'GET', '/test/key')).body)).toBe('value');
+  }
+});
+
+test('of two opposite failovers at once, exactly one happens', async () => {
+  const cluster = await startCluster();
+  for (let round = 0; round < 5; round++) {
+    const outcomes = await Promise.allSettled(
+      ['a', 'b'].map((pile) => cluster.operator.change({ kind: 'failover', piles: [pile] })),
+    );
+    expect(outcomes.map((outcome) => (outcome.status === 'fulfilled' ? 0 : outcome.reason.exitCode)).sort()).toEqual([
+      0, 3,
+    ]);
+    const lost = (await settled(cluster)) === 'PRIMARY DISCONNECTED' ? 'b' : 'a';
+    await cluster.operator.change({ kind: 'rejoin', pile: lost });
+  }
+});
+
+test('one etcd member of three may die or freeze, and service needs no etcd at all', async () => {
+  const cluster = await startCluster({ etcdMembers: 3 });
+  const load = new Workload(cluster);
+  await load.start('a1', 'b1');
+  await cluster.kill({ etcd: 'a-etcd1' });
+  await cluster.signal({ etcd: 'b-etcd1' }, 'SIGSTOP');
+  for (const pile of ['b', 'a']) await cluster.cli(`switchover --new-primary ${pile} --yes`);
+  const { tablets } = await cluster.report('a1');
+  for (const etcd of ['a', 'b']) await cluster.kill({ etcd });
+  await cluster.cli('list', 4);
+  expect((await cluster.cli('status')).health).toBe('degraded');
+  await load.progress();
+  await load.stop();
+  expect(load.failures).toEqual([]);
+  expect((await cluster.report('a1')).tablets).toEqual(tablets);
+  await cluster.kill({ node: 'a1' });
+  await cluster.start({ node: 'a1' });
+  await load.verify('a1');
+});
+
+test('a compaction of etcd loses no config, and a newer record is refused', async () => {
+  const cluster = await startCluster();
+  const etcd = new Etcd3({ hosts: cluster.piles[1].etcd[0].endpoint });
+  await cluster.signal({ node: 'b1' }, 'SIGSTOP');
+  await cluster.cli('failover --pile b --yes');
+  await etcd.kv.compact({ revision: (await etcd.put('other').value('x').exec()).header.revision, physical: true });
+  await cluster.signal({ node: 'b1' }, 'SIGCONT');
+  await cluster.cli('rejoin --pile b --yes');
+  await etcd.put('/pilebridge/dev/record').value('{"format":2}').exec();
+  etcd.close();
+  expect((await cluster.cli('list', 3)).error.hint).toContain('Upgrade');
+});

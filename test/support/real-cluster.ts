@@ -1,0 +1,143 @@
+import { execFile } from 'node:child_process';
+import { randomBytes, randomInt } from 'node:crypto';
+import { mkdtempSync, readdirSync, rmSync, statSync } from 'node:fs';
+import { tmpdir } from 'node:os';
+import { join } from 'node:path';
+import { Readable } from 'node:stream';
+import { buffer } from 'node:stream/consumers';
+import { expect, onTestFinished } from 'vitest';
+import { CLI_PATH, LocalCluster } from '../../dist/dev/local-cluster.js';
+import { Cluster } from '../../dist/operator/cluster.js';
+import { send } from '../../dist/operator/http.js';
+
+export function scratch() {
+  const dir = mkdtempSync(join(tmpdir(), 'pilebridge-test-'));
+  onTestFinished(() => rmSync(dir, { recursive: true, force: true }));
+  return dir;
+}
+
+export function run(args: string[], env = {}): Promise<{ code: number | string; stdout: string; stderr: string }> {
+  return new Promise((resolve) => {
+    execFile(process.execPath, [CLI_PATH, ...args], { env: { ...process.env, ...env } }, (error, stdout, stderr) =>
+      resolve({ code: error?.signal ?? error?.code ?? 0, stdout, stderr }),
+    );
+  });
+}
+
+export function folderBytes(dir: string) {
+  const names = readdirSync(dir, { recursive: true, encoding: 'utf8' }).filter((name) => !name.endsWith('ballast'));
+  return names.reduce((total, name) => total + (statSync(join(dir, name), { throwIfNoEntry: false })?.size ?? 0), 0);
+}
+
+/** Real etcd and node processes, with the bucket `test`, stopped when the test ends. */
+export async function startCluster(shape = {}, dir = scratch()) {
+  const { config } = (await LocalCluster.up(dir, shape, console.error)).status();
+  const dev = () => LocalCluster.open(dir);
+  const { piles } = (await dev()).status();
+  const operator = await Cluster.open(config);
+  onTestFinished(async () => {
+    operator.close();
+    await (await dev()).down();
+  });
+  const node = (name: string) => piles.flatMap(({ nodes }) => nodes).find((candidate) => candidate.name === name);
+  const http = async (url: string, method: string, path: string, body?: Buffer, headers = {}) => {
+    const request = { method, path, headers, timeoutMs: 60_000, ...(body && { body: Readable.from([body]) }) };
+    const response = await send(url.replace('http://', ''), request);
+    return { status: response.statusCode, headers: response.headers, body: await buffer(response) };
+  };
+  const cluster = {
+    dir,
+    config,
+    piles,
+    node,
+    operator,
+    s3: (name: string, method: string, path: string, body?: Buffer, headers = {}) =>
+      http(node(name).s3, method, path, body, headers),
+    admin: (name: string, path: string) => http(node(name).admin, 'GET', path),
+    report: async (name: string) => JSON.parse(String((await cluster.admin(name, '/report')).body)),
+    kill: async (selection) => (await dev()).kill(selection),
+    start: async (selection) => (await dev()).start(selection),
+    signal: async (selection, signal) => (await dev()).signal(selection, signal),
+    states: async () => (await operator.list()).piles.map(({ state }) => state).join(' '),
+    health: async () => (await operator.status()).status.health,
+    /** Runs a command line, checks its exit code, and returns its JSON. */
+    async cli(line: string, code = 0, file = config) {
+      const args = [...line.split(' '), '--json', ...(line.startsWith('dev ') ? ['--dir', dir] : [])];
+      const result = await run(args, { PILEBRIDGE_CONFIG: file });
+      expect(result.code, `${line}\n${result.stdout}${result.stderr}`).toBe(code);
+      return JSON.parse(result.stdout);
+    },
+  };
+  expect((await cluster.s3('a1', 'PUT', '/test')).status).toBe(200);
+  return cluster;
+}
+
+export type RealCluster = Awaited<ReturnType<typeof startCluster>>;
+
+const same = (left: Buffer | null, right: Buffer | null) => (left && right ? left.equals(right) : left === right);
+
+/** Clients that put, overwrite, delete and read their own keys, and remember what each key may hold. */
+export class Workload {
+  readonly failures: string[] = [];
+  readonly wrongReads: string[] = [];
+  acknowledged = 0;
+  /** More than one value after a request whose outcome is unknown. Null is "deleted". */
+  readonly #possible = new Map<string, (Buffer | null)[]>();
+  #clients: Promise<void>[] = [];
+  #running = false;
+
+  constructor(private readonly cluster: RealCluster) {
+    onTestFinished(() => void (this.#running = false));
+  }
+
+  async start(...nodes: string[]) {
+    this.#running = true;
+    this.#clients = [0, 1, 2, 3].map(async (client) => {
+      while (this.#running) {
+        await this.#step(nodes[client % nodes.length], `/test/${client}-${randomInt(25)}`);
+        await new Promise((resolve) => setTimeout(resolve, 10));
+      }
+    });
+    await this.progress();
+  }
+
+  async progress(count = 60) {
+    const target = this.acknowledged + count;
+    await expect.poll(() => this.acknowledged).toBeGreaterThan(target);
+  }
+
+  async stop() {
+    this.#running = false;
+    await Promise.all(this.#clients);
+  }
+
+  async verify(node: string) {
+    for (const path of this.#possible.keys()) expect(await this.#read(node, path), path).toMatch(/^(200|404)$/);
+    expect(this.wrongReads).toEqual([]);
+  }
+
+  async #read(node: string, path: string) {
+    const { status, body } = await this.cluster.s3(node, 'GET', path);
+    const found = status === 200 ? body : null;
+    if (status !== 200 && status !== 404) return `${status} ${body}`;
+    if (!(this.#possible.get(path) ?? [null]).some((value) => same(value, found)))
+      this.wrongReads.push(`${path}: ${status}`);
+    return String(status);
+  }
+
+  async #step(node: string, path: string) {
+    const dice = randomInt(100);
+    let outcome: string;
+    if (dice < 25) outcome = await this.#read(node, path).catch(String);
+    else {
+      const value = dice < 40 ? null : randomBytes(dice < 97 ? randomInt(20_000) : 2_500_000);
+      this.#possible.set(path, [...(this.#possible.get(path) ?? [null]), value]);
+      outcome = await this.cluster
+        .s3(node, value ? 'PUT' : 'DELETE', path, value ?? undefined)
+        .then(({ status, body }) => `${status} ${body}`.trim(), String);
+      if (/^20[04]$/.test(outcome)) this.#possible.set(path, [value]);
+    }
+    if (/^(200|204|404)$/.test(outcome)) this.acknowledged += 1;
+    else this.failures.push(`${node} ${path}: ${outcome}`);
+  }
+}

@@ -1,0 +1,14 @@
+import { defineConfig } from 'vitest/config';
+
+export default defineConfig({
+  test: {
+    include: ['test/**/*.test.ts'],
+    globalSetup: ['test/support/global-setup.ts'],
+    testTimeout: 180_000,
+    hookTimeout: 90_000,
+    expect: { poll: { timeout: 40_000, interval: 100 } },
+    maxWorkers: 2,
+    // CommonJS packages must look as they do to Node itself.
+    deps: { interopDefault: false },
+  },
+});
