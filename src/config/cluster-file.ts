@@ -50,7 +50,7 @@ function explain(issue: z.core.$ZodIssue): Complaint[] {
         return { path: [...path, typed], message: `unknown key "${typed}"; ${advice}` };
       });
     case 'invalid_type': {
-      const shape = { string: 'a single value', array: 'a list' }[issue.expected] ?? 'keys with values';
+      const shape = issue.expected === 'string' ? 'a single value' : issue.expected === 'array' ? 'a list' : 'keys with values';
       return [{ path, message: issue.input === undefined ? `${subject} is missing` : `${subject} must hold ${shape}` }];
     }
     case 'too_small':

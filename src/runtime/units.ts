@@ -10,7 +10,8 @@ export function parseDurationMs(text: string): number | null {
   const trimmed = text.trim();
   if (trimmed === '0') return 0;
   if (!/^\d[\d.]* ?[a-z]{1,12}$/i.test(trimmed) || trimmed.length > 32) return null;
-  return ms(trimmed as StringValue) ?? null;
+  const durationMs = ms(trimmed as StringValue);
+  return Number.isFinite(durationMs) ? durationMs : null;
 }
 
 /** Reads `4096`, `50MiB`, `1.5 GB`. `1G` is binary, as in `df` and `truncate`. */
