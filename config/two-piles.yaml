@@ -1,0 +1,24 @@
+# Two data centres with one node each. docs/cluster-file.md describes every key.
+# Nothing is encrypted or authenticated, so keep all these addresses on a trusted network.
+version: 1
+name: example
+
+piles:
+  - name: a # The first pile starts as PRIMARY.
+    # Each pile needs an etcd cluster of its own, inside its data centre.
+    etcd: [etcd.dc1.example:2379]
+    nodes:
+      - name: a1
+        dataDir: /var/lib/pilebridge/a1
+        interconnect: a1.dc1.example:7000 # For other nodes.
+        s3: a1.dc1.example:9000 # For clients.
+        admin: a1.dc1.example:9100 # For commands and health checks.
+
+  - name: b
+    etcd: [etcd.dc2.example:2379]
+    nodes:
+      - name: b1
+        dataDir: /var/lib/pilebridge/b1
+        interconnect: b1.dc2.example:7000
+        s3: b1.dc2.example:9000
+        admin: b1.dc2.example:9100
