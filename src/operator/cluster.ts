@@ -18,6 +18,7 @@ import { systemRandom } from '../runtime/random.js';
 import { awaitCompletion } from './completion.js';
 import { askNodes, REPORT_TIMEOUT_MS } from './nodes.js';
 import { type Status, statusOf } from './status.js';
+import type { Wiped } from './wipe.js';
 
 const DEFAULT_TIMEOUT_MS = 30_000;
 const WAIT_POLL_MS = 100;
@@ -195,8 +196,15 @@ export class Cluster {
   async wipe(pile: string, options: ChangeOptions = {}): Promise<ChangeResult> {
     requireKnownPile(this.spec.piles, pile);
     const { wipePile } = await import('./wipe.js');
-    const { survivor, changed, warnings } = await wipePile(this.spec, this.#quorums, pile, options);
-    return { changed, generation: survivor.generation, piles: statesOf(survivor.piles), warnings };
+    const resultOf = ({ survivor, changed, warnings }: Wiped): ChangeResult => ({
+      changed,
+      generation: survivor.generation,
+      piles: statesOf(survivor.piles),
+      warnings,
+    });
+    return resultOf(
+      await wipePile(this.spec, this.#quorums, pile, options, (plan) => options.onPlan?.(resultOf(plan))),
+    );
   }
 
   close(): void {

@@ -58,10 +58,12 @@ export class Objects {
     extra: Pick<HttpRequest, 'headers' | 'body'> & { query?: string } = {},
   ): Promise<IncomingMessage | null> {
     const path = `/${encodeURIComponent(bucket)}${key && '/'}${encodeURIComponent(key)}${extra.query ?? ''}`;
+    // A write that got no clear answer may still have landed.
+    const unanswered = method === 'GET' ? 'UNREACHABLE' : 'TIMEOUT';
     const response = await send(this.address, { ...extra, method, path, timeoutMs: this.timeoutMs }).catch(
       (error: unknown) => {
         throw new PilebridgeError(
-          'UNREACHABLE',
+          unanswered,
           `The request to ${this.address} failed: ${messageOf(error)}.`,
           'Run "pilebridge status", then try again.',
         );
@@ -71,7 +73,7 @@ export class Objects {
     if (status < 300) return response;
     const { Code = `HTTP ${status}`, Message = '' } = (await readXml(response)).Error ?? {};
     if (Code === 'NoSuchKey') return null;
-    const code = status === 503 ? 'UNREACHABLE' : status === 400 ? 'USAGE' : 'FAULT';
+    const code = status === 503 ? unanswered : status === 400 ? 'USAGE' : 'FAULT';
     throw new PilebridgeError(
       code,
       `${Code}: ${Message}`,

@@ -22,6 +22,7 @@ export async function wipePile(
   quorums: Quorums,
   pile: string,
   { dryRun, expectGeneration }: { dryRun?: boolean | undefined; expectGeneration?: number | undefined },
+  onPlan: (plan: Wiped) => void,
 ): Promise<Wiped> {
   const [survey, running] = await Promise.all([
     quorums.survey({ timeoutMs: STEP_TIMEOUT_MS }),
@@ -75,6 +76,7 @@ export async function wipePile(
     }
     const changed = folders.length > 0 || record.committed?.id !== survivor.id;
     if (changed && !dryRun) {
+      onPlan({ survivor, changed, warnings });
       const history = quorums.historySource(survivor, [pileIn(survivor.piles, 'PRIMARY') ?? '']);
       await quorums.get(pile).reset({ committed: survivor, proposals: [] }, STEP_TIMEOUT_MS, history);
       for (const folder of folders) await folder.wipe();

@@ -4,13 +4,7 @@ import { Etcd3 } from 'etcd3';
 import { expect, test } from 'vitest';
 import { openQuorums } from '../../dist/distconf/open.js';
 import { systemClock } from '../../dist/runtime/clock.js';
-import { type RealCluster, run, startCluster, Workload } from '../support/real-cluster.js';
-
-const dying = (after: number, armed: string) => ({
-  NODE_OPTIONS: `--import ${new URL('../support/die-after-write.js', import.meta.url)}`,
-  DIE_AFTER: String(after),
-  ARMED: armed,
-});
+import { dying, type RealCluster, run, startCluster, Workload } from '../support/real-cluster.js';
 
 /** Waits until all quorums hold one config, no proposal and no transition. */
 async function settled(cluster: RealCluster) {
@@ -125,6 +119,7 @@ test('a compaction of etcd loses no config, and a newer record is refused', asyn
   await etcd.kv.compact({ revision: (await etcd.put('other').value('x').exec()).header.revision, physical: true });
   await cluster.signal({ node: 'b1' }, 'SIGCONT');
   await cluster.cli('rejoin --pile b --yes');
+  expect((await etcd.leaseClient.leaseLeases()).leases, 'there is no lease to lose').toEqual([]);
   await etcd.put('/pilebridge/dev/record').value('{"format":2}').exec();
   etcd.close();
   expect((await cluster.cli('list', 3)).error.hint).toContain('Upgrade');

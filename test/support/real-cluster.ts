@@ -24,6 +24,13 @@ export function run(args: string[], env = {}): Promise<{ code: number | string; 
   });
 }
 
+/** The environment in which a process dies after so many writes of a config record, once the path `armed` exists. */
+export const dying = (after: number, armed: string) => ({
+  NODE_OPTIONS: `--import ${new URL('./die-after-write.js', import.meta.url)}`,
+  DIE_AFTER: String(after),
+  ARMED: armed,
+});
+
 export function folderBytes(dir: string) {
   const names = readdirSync(dir, { recursive: true, encoding: 'utf8' }).filter((name) => !name.endsWith('ballast'));
   return names.reduce((total, name) => total + (statSync(join(dir, name), { throwIfNoEntry: false })?.size ?? 0), 0);
