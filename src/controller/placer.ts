@@ -29,7 +29,7 @@ export class Placer {
     for (const pile of pilesWhere(config.piles, isConnected)) this.#publish(pile, hosts).catch(ignore);
     await this.#ensure(hosts, [catalogRecord(config)]);
     const buckets = await context.objects.listBuckets(ENSURE_TIMEOUT_MS).catch((error: unknown) => {
-      if (isFault(error, 'DAMAGED')) return [];
+      if (isFault(error, 'DAMAGED', 'CORRUPT')) return [];
       throw error;
     });
     await this.#ensure(hosts, buckets);

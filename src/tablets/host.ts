@@ -87,7 +87,7 @@ export class TabletHost {
     ensure: async ({ tablets }) => {
       const starts = tablets.map(async (record) => this.#instance(record).started);
       for (const start of await Promise.allSettled(starts)) {
-        if (start.status === 'rejected' && !isFault(start.reason, 'DAMAGED')) throw start.reason;
+        if (start.status === 'rejected' && !isFault(start.reason, 'DAMAGED', 'CORRUPT')) throw start.reason;
       }
     },
   };
