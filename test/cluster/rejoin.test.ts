@@ -47,8 +47,8 @@ test('in a pile forced in the middle of a sync, a bucket that misses blobs stays
 
   await cluster.kill({ node: 'a1' });
   await run(['dev', 'start', '--node', 'a1', '--dir', cluster.dir], {
-    ...dying(2, cluster.dir),
-    ONLY_REASON: 'finished the stage',
+    ...dying(1, cluster.dir),
+    ONLY_REASON: `finished the stage ${SUBMODES[1]}`,
   });
   await expect.poll(async () => (await cluster.admin('a1', '/serving')).status).toBe(200);
   await cluster.operator.change({ kind: 'rejoin', pile: 'b' }, { wait: false });
