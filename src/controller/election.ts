@@ -11,6 +11,7 @@ const REVIEW_MS = 1000;
  */
 export class Election {
   #held: { controller: Controller; stop: () => void } | null = null;
+  #term = { revision: -1n, sinceMs: 0 };
 
   constructor(
     private readonly runtime: Runtime,
@@ -28,11 +29,15 @@ export class Election {
     const { context } = this;
     const quorum = context.distconf.quorums.get(context.bridge.pile);
     const { value, revision } = await quorum.readHint('controller', REVIEW_MS);
+    const nowMs = this.runtime.clock.monotonicMs();
+    if (revision !== this.#term.revision) this.#term = { revision, sinceMs: nowMs };
     let mine = value?.node === context.node;
     if (!mine) {
       const holder = value && context.peer(value.node);
       const able = holder && (holder.beat ? holder.beat.hasQuorum : holder.silentMs < context.settings.lagTimeout);
-      mine = !able && (await quorum.swapHint('controller', revision, { node: context.node }, REVIEW_MS));
+      // Two nodes that reach etcd but not each other would otherwise snatch the role back and forth without pause.
+      const fresh = value !== null && nowMs - this.#term.sinceMs < context.settings.lagTimeout;
+      mine = !able && !fresh && (await quorum.swapHint('controller', revision, { node: context.node }, REVIEW_MS));
     }
     if (mine && !this.#held) {
       const runtime = childRuntime(this.runtime);

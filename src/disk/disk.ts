@@ -7,6 +7,7 @@ import type { Usage } from './engine/space-guard.js';
 import type { Actor, DiskService, Fence } from './requests.js';
 
 const CONFIG_KEY = 'config';
+const HEARD_KEY = 'heard';
 const MAINTENANCE_MS = 500;
 
 /** What a config means for one disk. */
@@ -41,6 +42,16 @@ export class Disk {
 
   get adopted(): Adoption | null {
     return (this.#engine.get(CONFIG_KEY)?.value as Adoption | undefined) ?? null;
+  }
+
+  /** A config that the node knows to be committed but could not adopt. */
+  get heard(): unknown {
+    return this.#engine.get(HEARD_KEY)?.value ?? null;
+  }
+
+  async remember(heard: unknown): Promise<void> {
+    this.#engine.set(HEARD_KEY, heard);
+    await this.#engine.durable();
   }
 
   /** Whether it has never held anything of a tablet. */

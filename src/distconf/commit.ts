@@ -59,7 +59,13 @@ export async function attemptCommit(
 
   try {
     const record = await quorums.get(decider).update((held) => commit(held, proposal), STEP_TIMEOUT_MS, history);
-    if (hasCommitted(record, proposal.id)) return { outcome: 'committed' };
+    if (record.committed?.id === proposal.id) return { outcome: 'committed' };
+    if (hasCommitted(record, proposal.id)) {
+      // A failover takes a proposal in doubt into its lineage without carrying it out. Only the history tells.
+      const entries = await quorums.get(decider).history(proposal.generation, STEP_TIMEOUT_MS);
+      if (entries.some(({ id }) => id === proposal.id)) return { outcome: 'committed' };
+      throw unknownOutcome(`Another change overtook generation ${proposal.generation} while it was committed.`);
+    }
   } catch (error) {
     if (!isFault(error)) throw error;
     throw unknownOutcome(

@@ -14,12 +14,14 @@ import { areDiverged, newestFrom } from './lineage.js';
 import { describeQuorum, WITNESS } from './quorum.js';
 import { type Quorums, STEP_TIMEOUT_MS } from './quorums.js';
 import { deciderOf } from './record.js';
-import type { Stores } from './stores.js';
+import { type Stores, withHearsay } from './stores.js';
 import { committedIn, headOf, needsConnected, type Survey, unreachableError } from './survey.js';
 
 /** A live writer needs far less than this from prepare to commit. */
 const RIVAL_AGE_MS = 1000;
 const MAX_REASON_LENGTH = 1000;
+/** An attempt found a broken quorum, which is worth another try however long it took. There is one for each at most. */
+const AGAIN = Symbol('again');
 
 export type Author = Omit<Authorship, 'time'>;
 
@@ -103,8 +105,8 @@ export class Distconf {
 
     return this.#retrying(change.timeoutMs, async () => {
       const whole = withoutQuorums(await this.quorums.survey({ timeoutMs: STEP_TIMEOUT_MS, needs }), broken);
-      const { survey, parent } = this.#startingPoint(whole, change);
-      const stores = await change.stores(parent, abandoned);
+      const stores = await change.stores(this.#startingPoint(whole, change).parent, abandoned);
+      const { survey, parent } = this.#startingPoint(withHearsay(whole, stores), change);
       const assessment = assess(survey, parent, stores, operation);
       const { plan } = assessment;
       if (plan.changed && !survey.records.get(leaderOf(plan.piles))?.committed) {
@@ -126,8 +128,11 @@ export class Distconf {
         (name) => !plan.forced && !isConnected(stateOf(plan.piles, name)) && survey.records.has(name),
       );
       const attempt = await attemptCommit(this.quorums, config, parent, [...members, ...leaving]);
-      if (attempt.outcome === 'unreachable') broken.set(attempt.quorum, attempt.cause);
-      if (attempt.outcome !== 'committed') return null;
+      if (attempt.outcome === 'conflict') return null;
+      if (attempt.outcome === 'unreachable') {
+        broken.set(attempt.quorum, attempt.cause);
+        return AGAIN;
+      }
       await this.#announce(config, survey, members);
       return { config, plan };
     });
@@ -165,13 +170,14 @@ export class Distconf {
   }
 
   /** `attempt` returns null when nothing has changed and another try may succeed. */
-  async #retrying<T>(timeoutMs: number, attempt: () => Promise<T | null>): Promise<T> {
+  async #retrying<T>(timeoutMs: number, attempt: () => Promise<T | typeof AGAIN | null>): Promise<T> {
     const deadline = new Deadline(this.clock, timeoutMs);
     for (let round = 0; ; round++) {
       const result = await attempt().catch((error: unknown) => {
         if (isFault(error)) return null;
         throw error;
       });
+      if (result === AGAIN) continue;
       if (result) return result;
       if (deadline.passed()) {
         const message = 'Other changes or failing quorums kept this change from being committed. Nothing changed.';

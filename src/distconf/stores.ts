@@ -1,9 +1,13 @@
 import type { Problem } from '../piles/situation.js';
 import { type ClusterConfig, type NodeConfig, storageNodesOf } from './config.js';
+import { catchUp } from './record.js';
+import type { Survey } from './survey.js';
 
 export interface StoreFacts {
   storeId: string;
   empty: boolean;
+  /** A committed config that the node knows of and its quorum may not. */
+  heard?: ClusterConfig | null;
 }
 
 /** What each node that answers says of its store. */
@@ -26,4 +30,13 @@ export function problemsOf(config: ClusterConfig, stores: Stores): Map<string, P
     if (problem) worst.set(name, problem);
   }
   return worst;
+}
+
+/** The survey as it will be once the nodes have told their quorums what they have heard. */
+export function withHearsay({ records, silent }: Survey, stores: Stores): Survey {
+  const heard = [...stores.values()].flatMap((store) => store.heard ?? []);
+  const told = [...records].map(
+    ([name, record]) => [name, record.committed ? heard.reduce(catchUp, record) : record] as const,
+  );
+  return { records: new Map(told), silent };
 }

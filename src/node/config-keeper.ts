@@ -1,12 +1,13 @@
 import type { Disk } from '../disk/disk.js';
-import type { ClusterConfig } from '../distconf/config.js';
+import { type ClusterConfig, nodesOf } from '../distconf/config.js';
 import { areDiverged, hasInLineage, headsOf, newestFrom, supersedes } from '../distconf/lineage.js';
 import type { Hints } from '../distconf/quorum.js';
 import type { Quorums } from '../distconf/quorums.js';
 import { committedIn } from '../distconf/survey.js';
 import type { Hello } from '../interconnect/link.js';
-import { isConnected, type PileState, stateOf } from '../piles/states.js';
+import { isConnected, isInSync, type PileState, stateOf } from '../piles/states.js';
 import { fenceOf } from '../proxyproxy/view.js';
+import { Budget } from '../runtime/budget.js';
 import { PilebridgeError } from '../runtime/errors.js';
 import { Notifier } from '../runtime/notifier.js';
 import type { Runtime } from '../runtime/runtime.js';
@@ -35,7 +36,8 @@ export class ConfigKeeper {
   /** The config of a peer on the other side of a split brain. */
   rival: ClusterConfig | null = null;
   /** The newest config that any peer has spoken of. */
-  #heard: ClusterConfig | null = null;
+  #heard: ClusterConfig | null;
+  readonly #adoptions = new Budget(1);
 
   constructor(
     private readonly runtime: Runtime,
@@ -44,6 +46,7 @@ export class ConfigKeeper {
     private readonly quorums: Quorums,
   ) {
     this.config = (disk.adopted?.config as ClusterConfig | undefined) ?? null;
+    this.#heard = disk.heard as ClusterConfig | null;
   }
 
   /** DISCONNECTED as soon as the node hears so, even if its own quorum is down. */
@@ -61,8 +64,13 @@ export class ConfigKeeper {
   hear(hellos: Hello<Meta>[]): void {
     const configs = hellos.flatMap(({ meta }) => (meta.cluster === this.self.cluster ? (meta.config ?? []) : []));
     const base = this.#newest() ?? headsOf(configs)[0];
-    this.#heard = base ? newestFrom(base, configs) : null;
+    const heard = (this.#heard = base ? newestFrom(base, configs) : null);
     const own = this.config;
+    // Knowing that the pile may lack data must outlast a restart, even if its etcd cannot be told.
+    if (own && heard && heard.id !== base?.id && !isInSync(stateOf(heard.piles, this.self.pile))) {
+      this.disk.remember(heard).catch(this.runtime.crash);
+    }
+    if (own) this.#followNeighbours(own, hellos);
     const rival = (own && configs.find((config) => areDiverged(config, own))) ?? null;
     if (rival && !this.rival)
       this.runtime.log.error(
@@ -107,6 +115,15 @@ export class ConfigKeeper {
     }
   }
 
+  /** What a node of this pile has adopted, the pile's quorum holds. So a node that is cut off from etcd keeps up. */
+  #followNeighbours(own: ClusterConfig, hellos: Hello<Meta>[]): void {
+    const configs = hellos.flatMap(({ node, meta: { config } }) =>
+      config && nodesOf(config, this.self.pile).some(({ name }) => name === node) ? config : [],
+    );
+    const newest = newestFrom(own, configs);
+    if (newest !== own) this.#adopt(newest).catch(this.runtime.crash);
+  }
+
   #newest(): ClusterConfig | null {
     return this.config ? newestFrom(this.config, this.#heard ? [this.#heard] : []) : this.#heard;
   }
@@ -117,7 +134,11 @@ export class ConfigKeeper {
     this.changes.notify();
   }
 
-  async #adopt(config: ClusterConfig): Promise<void> {
+  #adopt(config: ClusterConfig): Promise<void> {
+    return this.#adoptions.spend(1, () => this.#adoptAlone(config));
+  }
+
+  async #adoptAlone(config: ClusterConfig): Promise<void> {
     const { self, disk, config: own } = this;
     if (own && (own.id === config.id || supersedes(own, config))) return;
     const epochFits = own?.epoch.id === config.epoch.id || config.epoch.forcedPile === self.pile || disk.empty;

@@ -9,6 +9,8 @@ export interface NodeReport extends Beat {
   cluster: string;
   node: string;
   config: ClusterConfig | null;
+  /** Null unless it is newer than `config`. */
+  heard: ClusterConfig | null;
   usage: Usage;
   controller: boolean;
   /** The nodes that this one cannot reach. */

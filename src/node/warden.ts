@@ -116,13 +116,14 @@ export class Warden implements AdminSource {
 
   report(): NodeReport {
     const { self, disk } = this.parts;
-    const { config } = this.#keeper;
+    const { config, known } = this.#keeper;
     const controller = this.#election?.controller;
     return {
       ...this.#beat(),
       cluster: self.cluster,
       node: self.node,
       config,
+      heard: known === config ? null : known,
       usage: disk.usage,
       controller: Boolean(controller),
       unreachable: (config?.nodes ?? []).map(({ name }) => name).filter((name) => !this.#interconnect.isUp(name)),

@@ -2,7 +2,7 @@ import type { ClusterSpec } from '../config/schema.js';
 import { assess } from '../distconf/assess.js';
 import { type ClusterConfig, nodesOf, submodeOf } from '../distconf/config.js';
 import { headsOf } from '../distconf/lineage.js';
-import { problemOfNode, problemsOf } from '../distconf/stores.js';
+import { problemOfNode, problemsOf, withHearsay } from '../distconf/stores.js';
 import { committedIn, headOf, splitBrainError, type Survey } from '../distconf/survey.js';
 import type { SyncReport } from '../controller/syncs.js';
 import type { Operation } from '../piles/situation.js';
@@ -76,6 +76,9 @@ function lesserProblems(
       );
       return [
         ...(problem ? [`In pile ${name}, ${problem.detail}.`] : []),
+        ...(report && !report.hasQuorum && survey.records.has(name)
+          ? [`Node ${node.name} cannot reach the etcd of its pile.`]
+          : []),
         ...(report?.full ? [`The disk of node ${node.name} is full. Delete objects or add space.`] : []),
         ...(isConnected(state) ? cut.map((peer) => `Node ${node.name} cannot reach node ${peer.name}.`) : []),
         ...(report?.tablets ?? []).flatMap((tablet) =>
@@ -122,10 +125,13 @@ export function statusOf(
   survey: Survey,
   reports: Reports,
 ): { status: Status; split: PilebridgeError | null } {
-  const committed = committedIn(survey);
+  const committed = committedIn(withHearsay(survey, reports));
   // A node may lag behind its own quorum by a moment, even by an epoch, so it counts only where that is silent.
   const spokenFor = spec.piles.filter(({ name }) => !survey.records.get(name)?.committed).flatMap(({ nodes }) => nodes);
-  const heads = headsOf([...committed, ...spokenFor.flatMap(({ name }) => reports.get(name)?.config ?? [])]);
+  const heads = headsOf([
+    ...committed,
+    ...spokenFor.flatMap(({ name }) => reports.get(name)?.heard ?? reports.get(name)?.config ?? []),
+  ]);
   const config = heads[0] ?? headOf(survey);
   const split = heads.length > 1 ? splitBrainError(heads) : null;
   const failed = failedPiles(config, reports);

@@ -121,3 +121,14 @@ test('the tablets of a dead node restart on another', async () => {
   await cluster.start({ node: 'a2' });
   for (const bucket of buckets) expect(String((await cluster.s3('b3', 'GET', `${bucket}/key`)).body)).toBe(bucket);
 });
+
+test('a pile that was told it is disconnected while its etcd was down still knows after a restart', async () => {
+  const cluster = await startCluster();
+  await cluster.kill({ etcd: 'b' });
+  await cluster.operator.change({ kind: 'failover', piles: ['b'] });
+  await expect.poll(async () => (await cluster.report('b1')).heard?.piles[1].state).toBe('DISCONNECTED');
+  await cluster.s3('a1', 'PUT', '/test/key', Buffer.from('only in a'));
+  for (const pile of ['a', 'b']) await cluster.kill({ pile });
+  await cluster.start({ pile: 'b' });
+  await cluster.cli('failover --pile a --new-primary b --yes', 3);
+});

@@ -62,3 +62,11 @@ test('a failed sync acknowledges nothing, and is never tried again', async () =>
   expect(() => engine.set('key', 2)).toThrow('the disk has failed');
   expect(crashes).toHaveLength(1);
 });
+
+test('a disk that refuses a large put counts as full, though a small one would fit', async () => {
+  const { space } = await new MemoryStorage().open();
+  space.note(57 << 20);
+  expect(space.usage.full).toBe(false);
+  expect(() => space.admit(4 << 20, false)).toThrow('the disk is full');
+  expect(space.usage.full).toBe(true);
+});

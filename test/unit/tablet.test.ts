@@ -3,6 +3,10 @@ import { DEFAULT_SETTINGS } from '../../src/config/settings.js';
 import { blobChannelIndex } from '../../src/disk/blob-id.js';
 import { Deadline, systemClock } from '../../src/runtime/clock.js';
 import { startBucket } from '../../src/tablets/bucket.js';
+import { BucketMachine } from '../../src/tablets/bucket-machine.js';
+import { Channels } from '../../src/tablets/log/channels.js';
+import { LogReader } from '../../src/tablets/log/recovery.js';
+import { TabletState } from '../../src/tablets/log/state.js';
 import { memoryBridge } from '../support/memory-bridge.js';
 import { testRuntime } from '../support/memory.js';
 
@@ -79,4 +83,16 @@ test('in a pile that was forced in the middle of a sync, a tablet that misses bl
     code: 'DAMAGED',
     message: expect.stringContaining('1 of its blobs'),
   });
+});
+
+test('a warm-up succeeds when the last thing logged was a snapshot', async () => {
+  const world = await memoryBridge();
+  const tablet = await start(world, true);
+  await Promise.all(Array.from({ length: 300 }, (_, index) => tablet.put(String(index).padEnd(1000, 'k'), 'v')));
+  const logged = async () => (await world.held('b1')).filter((id) => blobChannelIndex(id) === 0);
+  const [oldest] = await logged();
+  await expect.poll(() => logged()).not.toContain(oldest);
+  const channels = new Channels(testRuntime(), world.bridge, { id: 2, groups: [0, 0] });
+  const warm = await new LogReader(channels, null, () => new TabletState(new BucketMachine())).read(null);
+  expect(warm.machine.objects.size).toBe(300);
 });

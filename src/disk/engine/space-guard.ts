@@ -34,6 +34,8 @@ export class SpaceGuard {
   #freeBytes = 0;
   #unwrittenBytes = 0;
   #writtenBytes = 0;
+  /** The disk counts as full until the put that it last refused would fit. */
+  #refusedBytes = 0;
 
   constructor(
     private readonly runtime: Runtime,
@@ -43,7 +45,11 @@ export class SpaceGuard {
   ) {}
 
   get usage(): Usage {
-    return { usedBytes: this.#usedBytes, freeBytes: Math.max(0, this.#freeBytes), full: !this.fits(MiB, false) };
+    return {
+      usedBytes: this.#usedBytes,
+      freeBytes: Math.max(0, this.#freeBytes),
+      full: !this.fits(Math.max(MiB, this.#refusedBytes), false),
+    };
   }
 
   /** Writes that cannot be taken back are sent only to roomy disks. */
@@ -62,6 +68,7 @@ export class SpaceGuard {
 
   admit(sizeBytes: number, essential: boolean): void {
     if (this.fits(sizeBytes, essential)) return;
+    this.#refusedBytes = sizeBytes;
     const free = formatBytes(Math.max(0, this.#freeBytes));
     throw new Fault(
       'NO_SPACE',
@@ -89,6 +96,7 @@ export class SpaceGuard {
     const onDisk = freeBytes - (this.#writtenBytes - writtenBefore);
     this.#freeBytes = Math.min(onDisk, this.capacityBytes - this.#usedBytes) - this.#unwrittenBytes;
 
+    if (this.fits(this.#refusedBytes, false)) this.#refusedBytes = 0;
     const wantedBytes = Math.min(MAX_BALLAST_BYTES, Math.floor(this.#reserveBytes / 2));
     if (this.#ballastBytes > 0 && freeBytes < 2 * FLOOR_BYTES) {
       await this.#dropBallast();

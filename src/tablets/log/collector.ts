@@ -104,5 +104,7 @@ export class Collector {
       throw error;
     }
     await this.log.append({ snapshot: { ...snapshot, replaces: this.state.snapshot?.parts ?? [] } });
+    // A warm-up leaves out the last entry, and the log before this one is about to be cut.
+    await this.log.append({});
   }
 }
