@@ -7,6 +7,7 @@ import typescript from 'typescript-eslint';
 const layers = [
   'commands',
   'cli',
+  'tui',
   'dev',
   'operator',
   'node',

@@ -2,7 +2,7 @@ import { defineConfig } from 'vitest/config';
 
 export default defineConfig({
   test: {
-    include: ['test/**/*.test.ts'],
+    include: ['**/*.test.ts'],
     globalSetup: ['test/support/global-setup.ts'],
     testTimeout: 180_000,
     hookTimeout: 90_000,
@@ -10,5 +10,7 @@ export default defineConfig({
     maxWorkers: 2,
     // CommonJS packages must look as they do to Node itself.
     deps: { interopDefault: false },
+    // oclif loads commands through Node itself, so the tests must share those modules.
+    server: { deps: { external: [/\/dist\//] } },
   },
 });

@@ -22,3 +22,10 @@ piles:
         interconnect: b1.dc2.example:7000
         s3: b1.dc2.example:9000
         admin: b1.dc2.example:9100
+
+# A small etcd at a third site. It holds no data, and keeps a partition from becoming a split brain.
+# witness:
+#   etcd: [etcd.dc3.example:2379]
+# auto:
+#   failover: true # Needs the witness.
+#   rejoin: true

@@ -34,6 +34,8 @@ export function readState(text: string): PileState {
 
 /** Heavy modules load only when a command needs them, which keeps every start short. */
 export abstract class BaseCommand extends Command {
+  #cluster: Cluster | null = null;
+
   /** Prints the result as JSON or as lines, which are made safe for a terminal. */
   protected print(json: boolean, result: object, lines: string[]): void {
     const text = json ? [JSON.stringify(result, null, 2)] : lines.map(printable);
@@ -52,7 +54,12 @@ export abstract class BaseCommand extends Command {
 
   protected async openCluster(file: string | undefined): Promise<Cluster> {
     const spec = await this.loadSpec(file);
-    return new (await import('../operator/cluster.js')).Cluster(spec);
+    return (this.#cluster = new (await import('../operator/cluster.js')).Cluster(spec));
+  }
+
+  protected override finally(error: Error | undefined): Promise<unknown> {
+    this.#cluster?.close();
+    return super.finally(error);
   }
 
   protected async openObjects(file: string | undefined): Promise<Objects> {

@@ -1,14 +1,16 @@
 import { createInterface } from 'node:readline/promises';
 import { Flags, type Interfaces } from '@oclif/core';
 import type { SyncReport } from '../controller/syncs.js';
-import type { ChangeOptions, ChangeResult, Cluster } from '../operator/cluster.js';
+import type { ChangeOptions, ChangeResult } from '../operator/change.js';
+import type { Cluster } from '../operator/cluster.js';
+import { syncLine } from '../operator/words.js';
 import type { Operation } from '../piles/situation.js';
 import { describeStates } from '../piles/states.js';
 import { PilebridgeError } from '../runtime/errors.js';
 import { printable } from '../runtime/text.js';
 import { formatBytes } from '../runtime/units.js';
 import { BaseCommand, clusterFlags, readTimeoutMs } from './base-command.js';
-import { stateLines, syncLine } from './render.js';
+import { stateLines } from './render.js';
 
 export const changeFlags = {
   ...clusterFlags,
@@ -50,9 +52,10 @@ export abstract class ChangeCommand extends BaseCommand {
     };
     const cluster = await this.openCluster(flags.config);
     const plan = { shown: false };
-    const show = ({ piles, warnings }: ChangeResult): void => {
+    const show = ({ piles, warnings, differences }: ChangeResult): void => {
+      if (plan.shown) return;
       plan.shown = true;
-      this.note(`${title}: ${describeStates(piles)}`);
+      for (const line of differences ?? [describeStates(piles)]) this.note(`${title}: ${line}`);
       for (const warning of warnings) this.note(`Warning: ${warning}`);
     };
     if (flags.yes) options.onPlan = show;
@@ -70,7 +73,7 @@ export abstract class ChangeCommand extends BaseCommand {
       if (preview.changed) await this.#ask();
     }
     const result = await act(cluster, options).finally(() => this.#endProgress());
-    if (!plan.shown && result.changed) show(result);
+    if (result.changed) show(result);
     const ending = !result.changed
       ? ['Nothing had to change.']
       : options.dryRun

@@ -8,12 +8,13 @@ export const devFlags = {
   dir: Flags.string({ description: "The local cluster's folder. Default: ~/.local/state/pilebridge/dev" }),
 };
 
-const exactlyOne = ['pile', 'node', 'etcd'];
+const exactlyOne = ['pile', 'node', 'etcd', 'witness'];
 export const selectionFlags = {
   ...devFlags,
   pile: Flags.string({ description: "A pile's nodes and its etcd", exactlyOne }),
   node: Flags.string({ description: 'One node', exactlyOne }),
   etcd: Flags.string({ description: "A pile's etcd, or one member such as a-etcd2", exactlyOne }),
+  witness: Flags.boolean({ description: 'The witness', exactlyOne }),
 };
 
 export abstract class DevCommand extends BaseCommand {
@@ -33,6 +34,7 @@ export abstract class DevCommand extends BaseCommand {
       ...etcd.map(({ endpoint, pid }) => `Pile ${name}: etcd ${endpoint}, ${running(pid)}`),
       ...nodes.map((node) => `Pile ${name}: node ${node.name}, S3 ${node.s3}, ${running(node.pid)}`),
     ]);
+    if (status.witness) lines.push(`Witness: etcd ${status.witness.endpoint}, ${running(status.witness.pid)}`);
     this.print(json, status, [`Cluster file: ${status.config}`, ...lines]);
   }
 }

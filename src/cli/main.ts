@@ -1,6 +1,9 @@
-import { Errors, run } from '@oclif/core';
+import { Errors, run, settings } from '@oclif/core';
 import { hasCode, messageOf, PilebridgeError } from '../runtime/errors.js';
 import { printable } from '../runtime/text.js';
+
+// Under NODE_ENV=development or test, oclif would load a compiler to look for sources.
+settings.enableAutoTranspile = false;
 
 /** A failure whose command has a result to print beside it. */
 export class FailureWithResult extends Error {
@@ -24,27 +27,33 @@ function explain(error: unknown): PilebridgeError {
   );
 }
 
-/** Runs a command, reports any failure in the one error shape, and exits once all output is written. */
+/** Runs a command, reports any failure in the one error shape, and returns the exit code. */
+export async function execute(root: string, argv: string[]): Promise<number> {
+  try {
+    await run(argv, root);
+    return 0;
+  } catch (error) {
+    const { code, message, hint, exitCode } = explain(error);
+    const result = error instanceof FailureWithResult ? error.result : {};
+    // What `watch` prints is read line by line.
+    const indent = argv[0] === 'watch' ? 0 : 2;
+    if (argv.includes('--json'))
+      process.stdout.write(`${JSON.stringify({ ...result, error: { code, message, hint } }, null, indent)}\n`);
+    else process.stderr.write(`${`Error: ${message}\n${hint}`.split('\n').map(printable).join('\n')}\n`);
+    return exitCode;
+  }
+}
+
+/** Exits once all output is written. */
 export async function main(root: string, argv: string[]): Promise<never> {
+  const streams = [process.stdout, process.stderr];
   // A reader that has seen enough, such as `head`, must not interrupt a change.
-  for (const stream of [process.stdout, process.stderr]) {
+  for (const stream of streams) {
     stream.on('error', (error) => {
       if (!hasCode(error, 'EPIPE')) throw error;
     });
   }
-  let exitCode = 0;
-  try {
-    await run(argv, root);
-  } catch (error) {
-    const { code, message, hint } = explain(error);
-    ({ exitCode } = explain(error));
-    const result = error instanceof FailureWithResult ? error.result : {};
-    if (argv.includes('--json'))
-      process.stdout.write(`${JSON.stringify({ ...result, error: { code, message, hint } }, null, 2)}\n`);
-    else process.stderr.write(`${`Error: ${message}\n${hint}`.split('\n').map(printable).join('\n')}\n`);
-  }
-  await Promise.all(
-    [process.stdout, process.stderr].map((stream) => new Promise((resolve) => stream.write('', resolve))),
-  );
+  const exitCode = await execute(root, argv);
+  await Promise.all(streams.map((stream) => new Promise((resolve) => stream.write('', resolve))));
   process.exit(exitCode);
 }

@@ -1,5 +1,5 @@
 import { BaseCommand, clusterFlags } from '../cli/base-command.js';
-import { describeStates } from '../piles/states.js';
+import { describePiles } from '../operator/words.js';
 
 export default class History extends BaseCommand {
   static override summary = 'Show each committed config: when, who and why';
@@ -9,10 +9,9 @@ export default class History extends BaseCommand {
   async run(): Promise<void> {
     const { flags } = await this.parse(History);
     const entries = await (await this.openCluster(flags.config)).history();
-    const lines = entries.map(({ generation, time, piles, actor, reason }) => {
-      const submodes = piles.flatMap(({ submode }) => (submode ? ` (${submode})` : [])).join('');
-      return `${generation}  ${time}  ${describeStates(piles)}${submodes}  ${actor}: ${reason}`;
-    });
+    const lines = entries.map(
+      (entry) => `${entry.generation}  ${entry.time}  ${describePiles(entry)}  ${entry.actor}: ${entry.reason}`,
+    );
     this.print(flags.json, { entries }, lines);
   }
 }

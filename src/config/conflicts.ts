@@ -34,7 +34,7 @@ export function findConflicts(spec: ClusterSpec, baseDir: string): Complaint[] {
     }
     claim(`address ${hostOf(address)} ${hostPort(address).port}`, path, (earlier) =>
       path.includes('etcd') && earlier.includes('etcd') && path[1] !== earlier[1]
-        ? `the etcd endpoint ${address} is shared by two piles, but each needs an etcd cluster of its own`
+ ? `the etcd endpoint ${address} is shared by ${path[0] === 'witness' ? 'a pile and the witness' : 'two piles'}, but each needs an etcd cluster of its own`
         : `the address ${address} is used twice`,
     );
   };
@@ -54,6 +54,14 @@ export function findConflicts(spec: ClusterSpec, baseDir: string): Complaint[] {
         () => `the data folder ${node.dataDir} is used by two nodes on one host`,
       );
     }
+  }
+  spec.witness?.etcd.forEach((endpoint, index) => claimAddress(endpoint, ['witness', 'etcd', index]));
+  if (spec.auto.failover && !spec.witness) {
+    const message = 'automatic failover needs a witness, or both sides of a partition would take over; add one';
+    complaints.push({ path: ['auto', 'failover'], message });
+  }
+  if (spec.auto.rejoin && !spec.auto.failover) {
+    complaints.push({ path: ['auto', 'rejoin'], message: 'automatic rejoin only undoes automatic failover; turn that on too' });
   }
   spec.pools?.forEach((pool, index) => claimName('pool', pool.name, ['pools', index]));
   if (sum(spec.pools?.map(({ groups }) => groups) ?? []) > MAX_GROUPS) {

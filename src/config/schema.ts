@@ -48,6 +48,8 @@ const redundancy = scalar('none, the only redundancy that this release has', (te
   text.toLowerCase() === 'none' ? ('none' as const) : null,
 );
 
+const flag = scalar('true or false', (text) => (/^(true|yes|on)$/i.test(text) ? true : /^(false|no|off)$/i.test(text) ? false : null));
+
 const node = z.strictObject({
   name,
   dataDir: path,
@@ -72,16 +74,22 @@ const settings = z.strictObject(
   >,
 );
 
+const pool = z.strictObject({ name, groups: count(MAX_GROUPS) });
+const witness = z.strictObject({ etcd: endpoints });
+const auto = z.strictObject({ failover: flag.default(false), rejoin: flag.default(false) });
+
 export const clusterSchema = z.strictObject({
   version: count(CLUSTER_FILE_VERSION),
   name,
   piles: z.array(pile).min(2).max(8),
   pools: z
-    .array(z.strictObject({ name, groups: count(MAX_GROUPS) }))
+    .array(pool)
     .min(1)
     .max(16)
     .optional(),
-  settings: settings.prefault({}),
+  witness: witness.optional(),
+ auto: auto.prefault({}),
+ settings: settings.prefault({}),
   routes: z.record(address, address).default({}),
 });
 
@@ -91,7 +99,6 @@ export type NodeSpec = PileSpec['nodes'][number];
 
 /** The keys that may stand in the mapping under `key`, for suggestions. */
 export function keysUnder(key: PropertyKey | undefined): string[] {
-  if (key === 'pools') return ['name', 'groups'];
-  const schema = key === 'nodes' ? node : key === 'piles' ? pile : key === 'settings' ? settings : clusterSchema;
-  return Object.keys(schema.shape);
+  const sections = { nodes: node, piles: pile, pools: pool, witness, auto, settings };
+  return Object.keys((Object.entries(sections).find(([section]) => section === key)?.[1] ?? clusterSchema).shape);
 }

@@ -6,6 +6,8 @@ export const DEFAULT_SETTINGS = {
   lagTimeout: 2000,
   /** How long a pile may fail before the controller acts on it. */
   detectionTime: 3000,
+  /** How long a pile that was disconnected automatically must stay healthy before it is rejoined. */
+  cooldown: 60_000,
   /** How long a SUSPENDED pile still accepts requests, so that load balancers notice first. */
   drainGrace: 2000,
   /** How long a SUSPENDED pile may take over the requests that it holds. */

@@ -14,6 +14,8 @@ export interface Beat extends StoreFacts {
   /** It takes no more clients, and holds no request. */
   drained: boolean;
   waits: Wait[];
+  /** The nodes that this one cannot reach. */
+  unreachable: string[];
 }
 
 /** What a controller sees through the node that it runs on. */

@@ -1,12 +1,14 @@
 import type { ClusterConfig } from '../distconf/config.js';
-import { sideOf } from '../distconf/distconf.js';
+
 import { newestFrom } from '../distconf/lineage.js';
-import { committedIn } from '../distconf/survey.js';
+import { WITNESS } from '../distconf/quorum.js';
+import { committedIn, sideOf } from '../distconf/survey.js';
 import { isConnected, isLeading, stateOf } from '../piles/states.js';
 import { Notifier } from '../runtime/notifier.js';
 import { type Runtime, startRoutine } from '../runtime/runtime.js';
+import { Autopilot } from './autopilot.js';
 import type { ControllerContext } from './context.js';
-import { nextStep } from './next-step.js';
+import { type Decision, nextStep } from './next-step.js';
 import { Placer } from './placer.js';
 import { type SyncReport, Syncs } from './syncs.js';
 
@@ -14,16 +16,21 @@ const STEP_MS = 250;
 const PLACE_MS = 2000;
 const UPKEEP_MS = 1000;
 const COMMIT_TIMEOUT_MS = 3000;
+/** Service may be paused meanwhile, and upkeep reaches the quorums that this misses. */
+const GRACE_MS = 100;
 /** A proposal that stays open this long has lost its writer. */
 const ABANDONED_MS = 2000;
 
 /** One pile's controller, for as long as its node holds the role. Each step is a guarded commit, so a rival is harmless. */
 export class Controller {
   readonly #syncs: Syncs;
+  readonly #autopilot: Autopilot;
   readonly #progress = new Notifier();
   readonly #stateSinceMs = new Map<string, { state: string; sinceMs: number }>();
   #placedUnder: string | null = null;
-  #quorumsAt: string | null = null;
+  #witnessUp = true;
+  /** The quorums that held the newest config when they were last read. */
+  #holders = { configId: '', names: [] as string[] };
 
   constructor(
     private readonly runtime: Runtime,
@@ -32,6 +39,7 @@ export class Controller {
     const { bridge } = context;
     const placer = new Placer(runtime.clock, context);
     const unplaced = new Notifier();
+    this.#autopilot = new Autopilot(runtime.clock, context);
     this.#syncs = new Syncs(runtime, bridge, () => this.#progress.notify());
     startRoutine(runtime, { name: 'upkeep of the quorums', everyMs: UPKEEP_MS, round: () => this.#upkeep() });
     startRoutine(runtime, {
@@ -61,6 +69,10 @@ export class Controller {
     return this.#syncs.report();
   }
 
+  get witnessUp(): boolean {
+    return this.#witnessUp;
+  }
+
   #leadingConfig(): ClusterConfig | null {
     const config = this.context.bridge.config();
     return isLeading(stateOf(config.piles, this.context.bridge.pile)) ? config : null;
@@ -72,51 +84,63 @@ export class Controller {
     const own = this.context.bridge.config();
     const survey = sideOf(await quorums.survey({ timeoutMs: UPKEEP_MS, needs: () => false }), own);
     const head = newestFrom(own, committedIn(survey));
-    const current =
-      survey.silent.size === 0 && [...survey.records.values()].every(({ committed }) => committed?.id === head.id);
-    this.#quorumsAt = current ? head.id : null;
+    const holders = [...survey.records].filter(([, { committed }]) => committed?.id === head.id).map(([name]) => name);
+    this.#holders = { configId: head.id, names: holders };
+    this.#witnessUp = Boolean(survey.records.get(WITNESS)?.committed);
     await quorums.spread(head, survey);
     await quorums.settle(survey, head, ABANDONED_MS);
+    if (survey.silent.has(WITNESS) && head.piles.every(({ name }) => holders.includes(name)))
+      await quorums.mendWitness(head);
   }
 
   async #step(): Promise<void> {
     const { context, runtime } = this;
-    const config = this.#leadingConfig();
-    this.#syncs.follow(config);
-    if (!config) return;
-    const nowMs = runtime.clock.monotonicMs();
-    for (const { name, state } of config.piles) {
-      if (this.#stateSinceMs.get(name)?.state !== state) this.#stateSinceMs.set(name, { state, sinceMs: nowMs });
-    }
-    const peers = config.nodes.map((node) => ({ ...node, ...context.peer(node.name) }));
-    // A node that has only just fallen silent is neither counted on nor given up on.
-    const undecided = peers.some(
-      ({ pile, beat, silentMs }) =>
-        isConnected(stateOf(config.piles, pile)) && !beat && silentMs < context.settings.detectionTime,
+    const config = context.bridge.config();
+    this.#syncs.follow(this.#leadingConfig());
+    const routine = this.#leadingConfig() && this.#routineStep(config);
+    const chosen = (await this.#autopilot.failover(config)) ?? routine;
+    if (!chosen) return;
+
+    const stores = new Map(
+      config.nodes.flatMap(({ name }) => {
+        const { beat } = context.peer(name);
+        return beat ? [[name, beat] as const] : [];
+      }),
     );
-    if (undecided) return;
-    const decision = nextStep(
-      config,
-      {
-        peer: (name) => context.peer(name),
-        inStateMs: (pile) => nowMs - (this.#stateSinceMs.get(pile)?.sinceMs ?? nowMs),
-        stageDone: (pile) => this.#syncs.copiedIfDone(pile),
-        tabletsPlaced: this.#placedUnder === config.id,
-        allQuorumsCurrent: this.#quorumsAt === config.id,
-      },
-      context.settings,
-    );
-    if (!decision) return;
-    const stores = new Map(peers.flatMap(({ name, beat }) => (beat ? [[name, beat] as const] : [])));
-    const change = {
-      ...decision,
+    const outcome = await context.distconf.change({
+      ...chosen,
       actor: `controller ${context.node}`,
       basedOn: config,
       stores: () => stores,
       timeoutMs: COMMIT_TIMEOUT_MS,
-    };
-    const outcome = await context.distconf.change(change);
-    runtime.log.info({ generation: outcome.config.generation, reason: decision.reason }, 'committed a config');
+      graceMs: GRACE_MS,
+    });
+    runtime.log.info({ generation: outcome.config.generation, reason: chosen.reason }, 'committed a config');
     if (context.bridge.config() === config) await context.bridge.changes.next(runtime.clock, STEP_MS);
+  }
+
+  #routineStep(config: ClusterConfig): Decision | null {
+    const { context } = this;
+    const nowMs = this.runtime.clock.monotonicMs();
+    for (const { name, state } of config.piles) {
+      if (this.#stateSinceMs.get(name)?.state !== state) this.#stateSinceMs.set(name, { state, sinceMs: nowMs });
+    }
+    const rejoin = this.#autopilot.rejoin(config, (pile) => this.#holders.names.includes(pile));
+    // A node that has only just fallen silent is neither counted on nor given up on.
+    const undecided = config.nodes.some(({ name, pile }) => {
+      const { beat, silentMs } = context.peer(name);
+      return isConnected(stateOf(config.piles, pile)) && !beat && silentMs < context.settings.detectionTime;
+    });
+    if (undecided) return null;
+    const quorums = [...config.piles.map(({ name }) => name), ...(config.witness ? [WITNESS] : [])];
+    const seen = {
+      peer: (name: string) => context.peer(name),
+      inStateMs: (pile: string) => nowMs - (this.#stateSinceMs.get(pile)?.sinceMs ?? nowMs),
+      stageDone: (pile: string) => this.#syncs.copiedIfDone(pile),
+      tabletsPlaced: this.#placedUnder === config.id,
+      allQuorumsCurrent:
+        this.#holders.configId === config.id && quorums.every((name) => this.#holders.names.includes(name)),
+    };
+    return nextStep(config, seen, context.settings) ?? rejoin;
   }
 }

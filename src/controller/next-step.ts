@@ -1,15 +1,14 @@
 import type { Settings } from '../config/settings.js';
-import { type ClusterConfig, nodesOf, pileOf, sidesOf, storageNodesOf, submodeOf } from '../distconf/config.js';
-import { problemOfNode } from '../distconf/stores.js';
-import type { PeerState } from '../interconnect/interconnect.js';
+import { type ClusterConfig, nodesOf, pileOf, sidesOf, submodeOf } from '../distconf/config.js';
+
 import type { Operation, Step } from '../piles/situation.js';
 import { isInSync, pileIn, stateOf, SUBMODES } from '../piles/states.js';
-import type { Beat } from './context.js';
+import { type Peers, sicknessOf } from './sickness.js';
 
 const TRIM_LINEAGE_AT = 256;
 
 export interface Observations {
-  peer: (name: string) => PeerState<Beat>;
+  peer: Peers;
   /** How long this controller has seen the pile in its present state. */
   inStateMs: (pile: string) => number;
   /** What the pile's present stage has copied, once it is done. */
@@ -29,25 +28,14 @@ const maintain = (reason: string, amend: (draft: ClusterConfig) => void): Decisi
   reason,
   amend,
 });
-const disconnect = (pile: string, reason: string): Decision => ({
-  operation: { kind: 'failover', piles: [pile] },
-  reason,
-});
+/** Changing a pile's state takes it out of the hands of automatic rejoin, unless the step says otherwise. */
+export function staysAutomatic(piles: string[]): (draft: ClusterConfig) => void {
+  return (draft) => piles.forEach((pile) => (pileOf(draft, pile).autoDisconnected = true));
+}
 
-function sicknessOf(
-  config: ClusterConfig,
-  pile: string,
-  { peer }: Observations,
-  settings: Settings,
-): string | undefined {
-  for (const node of storageNodesOf(config, pile)) {
-    const { beat, silentMs } = peer(node.name);
-    const problem = beat || silentMs >= settings.detectionTime ? problemOfNode(node, beat ?? undefined) : null;
-    if (problem) return problem.detail;
-    if (beat?.full && submodeOf(config, pile) === SUBMODES[2]) return `the disk of node ${node.name} is full`;
-  }
-  const waits = config.nodes.flatMap(({ name }) => peer(name).beat?.waits ?? []);
-  return waits.find((wait) => wait.pile === pile && wait.waitedMs > 2 * settings.detectionTime)?.cause;
+function disconnect(config: ClusterConfig, pile: string, reason: string): Decision {
+  const amend = staysAutomatic(pileOf(config, pile).autoDisconnected ? [pile] : []);
+  return { operation: { kind: 'failover', piles: [pile] }, reason, amend };
 }
 
 function finishStage(config: ClusterConfig, pile: string, copiedBytes: number): Decision {
@@ -67,8 +55,10 @@ export function nextStep(config: ClusterConfig, seen: Observations, settings: Se
   const { piles, intent } = config;
   for (const { name, state } of piles) {
     const sickness =
-      state === 'NOT_SYNCHRONIZED' || state === 'SUSPENDED' ? sicknessOf(config, name, seen, settings) : undefined;
-    if (sickness) return disconnect(name, `pile ${name} failed while ${state}: ${sickness}`);
+      state === 'NOT_SYNCHRONIZED' || state === 'SUSPENDED'
+        ? sicknessOf(config, name, seen.peer, settings.detectionTime)
+        : undefined;
+    if (sickness) return disconnect(config, name, `pile ${name} failed while ${state}: ${sickness}`);
   }
 
   // No write can have been acknowledged without a node of an in-sync pile, so its first store lacks nothing.
@@ -96,9 +86,9 @@ export function nextStep(config: ClusterConfig, seen: Observations, settings: Se
   for (const { name, state } of piles) {
     if (state === 'SUSPENDED') {
       if (nodesOf(config, name).every((node) => seen.peer(node.name).beat?.drained ?? true))
-        return disconnect(name, `pile ${name} has finished its requests`);
+        return disconnect(config, name, `pile ${name} has finished its requests`);
       if (seen.inStateMs(name) > settings.drainTimeout)
-        return disconnect(name, `pile ${name} did not finish its requests in time`);
+        return disconnect(config, name, `pile ${name} did not finish its requests in time`);
     }
     const copiedBytes = state === 'NOT_SYNCHRONIZED' ? seen.stageDone(name) : null;
     if (copiedBytes !== null) return finishStage(config, name, copiedBytes);

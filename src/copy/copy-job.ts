@@ -1,10 +1,13 @@
 import { backoffMs, Deadline, sleep } from '../runtime/clock.js';
 import { Fault, isFault } from '../runtime/fault.js';
+import { Rate } from '../runtime/rate.js';
 import type { Runtime } from '../runtime/runtime.js';
 import { mapLimited, sum } from '../runtime/tasks.js';
 
 const STREAMS_AT_ONCE = 4;
 const SAVE_EVERY_MS = 500;
+/** A shorter wait, as for a new config to spread, is no stall. */
+const STALL_MS = 500;
 
 export interface Cursor {
   pass: number;
@@ -27,6 +30,8 @@ export interface Stream {
 export interface CopyProgress {
   copiedBytes: number;
   totalBytes: number;
+  /** Over the last few seconds. */
+  bytesPerSecond: number;
   /** Rises with every piece of work, also one that copies nothing. */
   steps: number;
   /** Why a stream is not getting on. */
@@ -38,19 +43,27 @@ export class CopyJob {
   readonly #runtime: Runtime;
   readonly #streams: Stream[];
   readonly #cursors = new Map<Stream, Cursor>();
-  readonly #stalls = new Map<Stream, string>();
+  readonly #stalls = new Map<Stream, { cause: string; reported: Deadline }>();
+  readonly #rate: Rate;
   #totalBytes = 0;
   #steps = 0;
 
   constructor(runtime: Runtime, streams: Stream[]) {
     this.#runtime = runtime;
     this.#streams = streams;
+    this.#rate = new Rate(runtime.clock);
   }
 
   get progress(): CopyProgress {
     const copiedBytes = sum([...this.#cursors.values()].map((cursor) => cursor.copiedBytes));
-    const [stall = null] = this.#stalls.values();
-    return { copiedBytes, totalBytes: Math.max(copiedBytes, this.#totalBytes), steps: this.#steps, stall };
+    const stall = [...this.#stalls.values()].find(({ reported }) => reported.passed())?.cause ?? null;
+    return {
+      copiedBytes,
+      totalBytes: Math.max(copiedBytes, this.#totalBytes),
+      bytesPerSecond: this.#rate.perSecond,
+      steps: this.#steps,
+      stall,
+    };
   }
 
   async run(): Promise<void> {
@@ -76,8 +89,12 @@ export class CopyJob {
 
   async #copy(stream: Stream, cursor: Cursor): Promise<void> {
     let save = new Deadline(this.#runtime.clock, SAVE_EVERY_MS);
+    const copied = (sizeBytes: number): void => {
+      cursor.copiedBytes += sizeBytes;
+      this.#rate.add(sizeBytes);
+    };
     for (const pass of stream.passes.slice(cursor.pass)) {
-      for await (const after of pass(cursor.after, (sizeBytes) => (cursor.copiedBytes += sizeBytes))) {
+      for await (const after of pass(cursor.after, copied)) {
         cursor.after = after;
         this.#step(stream);
         if (!save.passed()) continue;
@@ -105,7 +122,8 @@ export class CopyJob {
       } catch (error) {
         if (!isFault(error) || error.code === 'STOPPED' || this.#runtime.signal.aborted) throw error;
         if (!this.#stalls.has(stream)) attempt = 0;
-        this.#stalls.set(stream, error.message);
+        const reported = this.#stalls.get(stream)?.reported ?? new Deadline(this.#runtime.clock, STALL_MS);
+        this.#stalls.set(stream, { cause: error.message, reported });
         await sleep(this.#runtime.clock, backoffMs(attempt, 10, 1000), this.#runtime.signal);
       }
     }

@@ -12,7 +12,8 @@ import { sleep, systemClock } from '../runtime/clock.js';
 import { PilebridgeError } from '../runtime/errors.js';
 import { shellWord } from '../runtime/text.js';
 import { findEtcd } from './etcd-binary.js';
-import { CLI_PATH, LocalCluster } from './local-cluster.js';
+import { LocalCluster } from './local-cluster.js';
+import { CLI_PATH } from './members.js';
 
 const WRITES_BEFORE_KILL = 50;
 const MAX_WRITES = 5000;

@@ -11,6 +11,9 @@ export interface Shape {
   etcdMembers: number;
   redundancy: string[];
   faults: boolean;
+  witness: boolean;
+  autoFailover: boolean;
+  autoRejoin: boolean;
   /** Settings, and `capacity` for each node. */
   set: Record<string, string>;
 }
@@ -23,9 +26,19 @@ export interface Hop {
   target: string;
 }
 
+/** What the witness is called where a pile could be named. Local piles have single letters. */
+export const WITNESS_SITE = 'witness';
+
+export interface LocalEtcd {
+  name: string;
+  endpoint: string;
+  peer: string;
+  dataDir: string;
+}
+
 export interface LocalPile {
   name: string;
-  etcd: { name: string; endpoint: string; peer: string; dataDir: string }[];
+  etcd: LocalEtcd[];
   nodes: { name: string; dataDir: string; interconnect: string; s3: string; admin: string }[];
 }
 
@@ -33,6 +46,7 @@ export interface Layout {
   shape: Shape;
   firstPort: number;
   piles: LocalPile[];
+  witness: LocalEtcd | null;
   hops: Hop[];
   /** Where the relay takes its orders. */
   relay: string | null;
@@ -61,8 +75,12 @@ export function layOut(dir: string, shape: Shape, firstPort: number): Layout {
       })),
     };
   });
+  const witness = shape.witness
+    ? { name: WITNESS_SITE, endpoint: address(), peer: address(), dataDir: join(dir, WITNESS_SITE) }
+    : null;
+  const sites = witness ? [...piles, { name: WITNESS_SITE, etcd: [witness], nodes: [] }] : piles;
   const hops = (shape.faults ? piles : []).flatMap((from) =>
-    piles
+    sites
       .filter((to) => to !== from)
       .flatMap((to) =>
         [
@@ -78,7 +96,7 @@ export function layOut(dir: string, shape: Shape, firstPort: number): Layout {
       `This cluster needs ${used} ports, and the limit is ${BLOCK_PORTS}.`,
       'Ask for fewer piles or nodes.',
     );
-  return { shape, firstPort, piles, hops, relay };
+  return { shape, firstPort, piles, witness, hops, relay };
 }
 
 /** The file that sees every pile directly, or the one that sees the others as `pile` does, through the relay. */
@@ -88,7 +106,9 @@ export function clusterFileOf(dir: string, { hops }: Layout, pile?: string): str
 
 export async function writeClusterFiles(dir: string, layout: Layout): Promise<void> {
   const { capacity, ...settings } = layout.shape.set;
-  const { redundancy } = layout.shape;
+  const { redundancy, autoFailover, autoRejoin } = layout.shape;
+  const witness = layout.witness ? { etcd: [layout.witness.endpoint] } : undefined;
+  const auto = { failover: autoFailover, rejoin: autoRejoin };
   const piles = layout.piles.map(({ name, etcd, nodes }, index) => ({
     name,
     redundancy: redundancy[index] ?? redundancy.at(-1),
@@ -100,7 +120,7 @@ export async function writeClusterFiles(dir: string, layout: Layout): Promise<vo
       layout.hops.filter(({ from }) => from === pile).map(({ target, listen }) => [target, listen]),
     );
     const path = clusterFileOf(dir, layout, pile);
-    const text = stringify({ version: 1, name: 'dev', piles, settings, routes });
+    const text = stringify({ version: 1, name: 'dev', piles, witness, auto, settings, routes });
     parseClusterFile(Buffer.from(text), path);
     await mkdir(join(path, '..'), { recursive: true });
     await writeFile(path, text);

@@ -5,14 +5,32 @@ import { requireKnownPile } from '../piles/planner.js';
 import { Deadline, sleep, systemClock } from '../runtime/clock.js';
 import { checkFormat, hasCode, PilebridgeError } from '../runtime/errors.js';
 import { findEtcd } from './etcd-binary.js';
-import { clusterFileOf, type Layout, layOut, type Shape, writeClusterFiles } from './layout.js';
+import {
+  clusterFileOf,
+  type Layout,
+  layOut,
+  type LocalEtcd,
+  type Shape,
+  WITNESS_SITE,
+  writeClusterFiles,
+} from './layout.js';
+import { type Member, membersOf, statePath } from './members.js';
 import { claimPorts } from './ports.js';
 import { isAlive, signalIfAlive, type Started, startDetached } from './processes.js';
 
-export const CLI_PATH = join(import.meta.dirname, '..', '..', 'bin', 'run.js');
 const STATE_FORMAT = 1;
 const WAIT_MS = 60_000;
-const DEFAULT_SHAPE: Shape = { piles: 2, nodes: 1, etcdMembers: 1, redundancy: ['none'], faults: false, set: {} };
+const DEFAULT_SHAPE: Shape = {
+  piles: 2,
+  nodes: 1,
+  etcdMembers: 1,
+  redundancy: ['none'],
+  faults: false,
+  witness: false,
+  autoFailover: false,
+  autoRejoin: false,
+  set: {},
+};
 
 export interface DevState {
   format: number;
@@ -25,6 +43,13 @@ export interface Selection {
   pile?: string | undefined;
   node?: string | undefined;
   etcd?: string | undefined;
+  witness?: boolean | undefined;
+}
+
+interface EtcdStatus {
+  endpoint: string;
+  pid: number | null;
+  dataDir: string;
 }
 
 export interface DevStatus {
@@ -33,22 +58,12 @@ export interface DevStatus {
     name: string;
     /** Sees the other piles as this one does, partitions included. */
     config: string;
-    etcd: { endpoint: string; pid: number | null; dataDir: string }[];
+    etcd: EtcdStatus[];
     nodes: { name: string; pid: number | null; dataDir: string; s3: string; nbd: null; admin: string }[];
   }[];
+  witness: EtcdStatus | null;
   credentials: null;
 }
-
-interface Member {
-  name: string;
-  kind: 'etcd' | 'node' | 'relay';
-  pile: string;
-  address: string;
-  path: string;
-  args: string[];
-}
-
-const statePath = (dir: string): string => join(dir, 'dev.json');
 
 /** Real etcd and node processes on loopback, which outlive the command that starts them. */
 export class LocalCluster {
@@ -75,6 +90,9 @@ export class LocalCluster {
     const known = await LocalCluster.#load(dir);
     const before = known?.state.layout.shape ?? DEFAULT_SHAPE;
     const shape = { ...before, ...wanted, set: { ...before.set, ...wanted.set } };
+    if (shape.autoFailover && !shape.witness) {
+      throw new PilebridgeError('USAGE', 'Automatic failover needs a witness.', 'Add --witness.');
+    }
     if (known && JSON.stringify({ ...shape, set: {} }) !== JSON.stringify({ ...before, set: {} })) {
       throw new PilebridgeError(
         'USAGE',
@@ -104,12 +122,17 @@ export class LocalCluster {
   status(): DevStatus {
     const { layout, processes } = this.state;
     const pidOf = (name: string): number | null => (isAlive(processes[name]) ? processes[name].pid : null);
+    const etcdStatus = ({ name, endpoint, dataDir }: LocalEtcd): EtcdStatus => ({
+      endpoint,
+      pid: pidOf(name),
+      dataDir,
+    });
     return {
       config: clusterFileOf(this.dir, layout),
       piles: layout.piles.map(({ name, etcd, nodes }) => ({
         name,
         config: clusterFileOf(this.dir, layout, name),
-        etcd: etcd.map((member) => ({ endpoint: member.endpoint, pid: pidOf(member.name), dataDir: member.dataDir })),
+        etcd: etcd.map(etcdStatus),
         nodes: nodes.map((node) => ({
           name: node.name,
           pid: pidOf(node.name),
@@ -119,6 +142,7 @@ export class LocalCluster {
           admin: `http://${node.admin}`,
         })),
       })),
+      witness: layout.witness && etcdStatus(layout.witness),
       credentials: null,
     };
   }
@@ -135,7 +159,7 @@ export class LocalCluster {
     for (const { name } of this.#select(selection)) signalIfAlive(this.state.processes[name], signal);
   }
 
-  /** Cuts one more pile off from all others, or with null mends every link. */
+  /** Cuts one more pile off from the other piles, or the witness from all, or with null mends every link. */
   async isolate(pile: string | null): Promise<void> {
     const { relay, piles } = this.state.layout;
     if (!relay)
@@ -144,7 +168,8 @@ export class LocalCluster {
         'This cluster has no links that can be cut.',
         'Start one with "pilebridge dev up --faults" in another --dir.',
       );
-    if (pile !== null) requireKnownPile(piles, pile);
+    if (pile === WITNESS_SITE) this.#select({ witness: true });
+    else if (pile !== null) requireKnownPile(piles, pile);
     this.state.isolated = pile === null ? [] : [...this.state.isolated, pile];
     await this.#save();
     if (isAlive(this.state.processes['relay'])) (await send(relay, { path: '/', timeoutMs: WAIT_MS })).resume();
@@ -181,52 +206,10 @@ export class LocalCluster {
   }
 
   #members(): Member[] {
-    const { layout } = this.state;
-    const relay: Member[] = layout.relay
-      ? [
-          {
-            name: 'relay',
-            kind: 'relay',
-            pile: '',
-            address: layout.relay,
-            path: '/',
-            args: [join(CLI_PATH, '../../dist/dev/relay.js'), statePath(this.dir)],
-          },
-        ]
-      : [];
-    const ofPiles = layout.piles.flatMap(({ name: pile, etcd, nodes }): Member[] => [
-      ...etcd.map(({ name, endpoint, peer, dataDir }): Member => {
-        const flags = {
-          name,
-          'data-dir': dataDir,
-          'listen-client-urls': `http://${endpoint}`,
-          'advertise-client-urls': `http://${endpoint}`,
-          'listen-peer-urls': `http://${peer}`,
-          'initial-advertise-peer-urls': `http://${peer}`,
-          'initial-cluster': etcd.map((member) => `${member.name}=http://${member.peer}`).join(','),
-          'heartbeat-interval': '50',
-          'election-timeout': '500',
-        };
-        // The peer port answers before the member has a quorum, and the client port does not.
-        const address = etcd.length > 1 ? peer : endpoint;
-        return {
-          name,
-          kind: 'etcd',
-          pile,
-          address,
-          path: '/version',
-          args: Object.entries(flags).map(([flag, value]) => `--${flag}=${value}`),
-        };
-      }),
-      ...nodes.map(({ name, admin }): Member => {
-        const args = [CLI_PATH, 'node', 'run', '--name', name, '--config', clusterFileOf(this.dir, layout, pile)];
-        return { name, kind: 'node', pile, address: admin, path: '/report', args };
-      }),
-    ]);
-    return [...relay, ...ofPiles];
+    return membersOf(this.dir, this.state.layout);
   }
 
-  #select({ pile, node, etcd }: Selection): Member[] {
+  #select({ witness, node, etcd, pile = witness ? WITNESS_SITE : undefined }: Selection): Member[] {
     const members = this.#members();
     const chosen = members.filter(
       (member) =>

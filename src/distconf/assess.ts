@@ -31,7 +31,8 @@ export function assess(survey: Survey, parent: ClusterConfig, stores: Stores, op
     doubts: doubts.map(({ piles }) => piles),
     silentQuorums: parent.piles.map(({ name }) => name).filter((name) => !hears(name)),
     problems: problemsOf(parent, stores),
-    witness: hears(WITNESS) ? 'reachable' : survey.silent.has(WITNESS) ? 'unreachable' : 'none',
+    // An emptied witness has forgotten whom it saw disconnected, so it vouches for nobody.
+    witness: !parent.witness ? 'none' : survey.records.get(WITNESS)?.committed ? 'reachable' : 'unreachable',
   } as const;
   return { parent, doubts, plan: plan(situation, operation) };
 }

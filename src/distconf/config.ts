@@ -12,6 +12,8 @@ export interface PileConfig extends Pile {
   partial: boolean;
   /** What the last finished sync copied. */
   copiedBytes: number;
+  /** An automatic failover took it out of sync, and no operator has changed its state since. */
+  autoDisconnected: boolean;
 }
 
 export interface NodeConfig {
@@ -54,6 +56,12 @@ export interface Authorship {
   reason: string;
 }
 
+export interface Automation {
+  failover: boolean;
+  rejoin: boolean;
+  paused: boolean;
+}
+
 export interface ClusterConfig extends Authorship {
   clusterId: string;
   generation: number;
@@ -66,6 +74,9 @@ export interface ClusterConfig extends Authorship {
   epoch: Epoch;
   piles: PileConfig[];
   intent: Intent | null;
+  /** Its etcd endpoints. They are kept here so that no outdated cluster file can leave the witness out. */
+  witness: string[] | null;
+  auto: Automation;
   nodes: NodeConfig[];
   groups: GroupPair[];
 }

@@ -1,7 +1,7 @@
 import type { ClusterSpec } from '../config/schema.js';
 import { pilesNamedBy } from '../piles/planner.js';
 import { abandonedBy, type Operation, type Plan, type Step } from '../piles/situation.js';
-import { isConnected, leaderOf, pilesWhere, stateOf } from '../piles/states.js';
+import { isConnected, isInSync, leaderOf, pilesWhere, stateOf } from '../piles/states.js';
 import { backoffMs, type Clock, Deadline, sleep } from '../runtime/clock.js';
 import { PilebridgeError } from '../runtime/errors.js';
 import { isFault } from '../runtime/fault.js';
@@ -10,12 +10,20 @@ import { assess, type Assessment } from './assess.js';
 import { attemptCommit, unknownOutcome } from './commit.js';
 import type { Authorship, ClusterConfig } from './config.js';
 import { firstConfig, nextConfig } from './draft.js';
-import { areDiverged, newestFrom } from './lineage.js';
+
 import { describeQuorum, WITNESS } from './quorum.js';
 import { type Quorums, STEP_TIMEOUT_MS } from './quorums.js';
 import { deciderOf } from './record.js';
 import { type Stores, withHearsay } from './stores.js';
-import { committedIn, headOf, needsConnected, type Survey, unreachableError } from './survey.js';
+import {
+  committedIn,
+  headOf,
+  needsConnected,
+  sideOf,
+  type Survey,
+  unreachableError,
+  withoutQuorums,
+} from './survey.js';
 
 /** A live writer needs far less than this from prepare to commit. */
 const RIVAL_AGE_MS = 1000;
@@ -31,6 +39,8 @@ export interface Change extends Author {
   stores: (config: ClusterConfig, abandoned: string[]) => Promise<Stores> | Stores;
   /** Bounds the retries against rival writers. */
   timeoutMs: number;
+  /** How long to wait for the quorums that the change can do without. */
+  graceMs?: number;
   dryRun?: boolean | undefined;
   expectGeneration?: number | undefined;
   /** The change was decided on this config, and lapses with it. Quorums that diverged from it are left alone. */
@@ -43,18 +53,6 @@ export interface Outcome {
   /** The new config, or the current one after a dry run or when nothing had to change. */
   config: ClusterConfig;
   plan: Plan;
-}
-
-function withoutQuorums(survey: Survey, causes: ReadonlyMap<string, string>): Survey {
-  const records = new Map([...survey.records].filter(([name]) => !causes.has(name)));
-  return { records, silent: new Map([...survey.silent, ...causes]) };
-}
-
-/** The part of a survey that has not diverged from `base`. */
-export function sideOf(survey: Survey, base: ClusterConfig): Survey {
-  const head = newestFrom(base, committedIn(survey));
-  const diverged = [...survey.records].filter(([, { committed }]) => committed && areDiverged(committed, head));
-  return withoutQuorums(survey, new Map(diverged.map(([name]) => [name, 'it has diverged'])));
 }
 
 /** Drives changes of the cluster config to a commit. */
@@ -86,25 +84,32 @@ export class Distconf {
       const attempt = await attemptCommit(this.quorums, config, null, members);
       if (attempt.outcome === 'unreachable') throw unreachableError([[attempt.quorum, attempt.cause]]);
       if (attempt.outcome === 'conflict') return null;
-      await this.#announce(config, survey, members);
+      await this.#announce(config, await this.quorums.survey({ timeoutMs: STEP_TIMEOUT_MS }), members);
       return { config, changed: true };
     });
   }
 
   async change(change: Change): Promise<Outcome> {
     const { operation } = change;
-    const names = this.quorums.all.map(({ name }) => name);
-    const abandoned = abandonedBy(operation, names);
+    const abandoned = abandonedBy(
+      operation,
+      this.quorums.piles.map(({ name }) => name),
+    );
     const needs = (name: string, newest: ClusterConfig): boolean =>
       !abandoned.includes(name) &&
       (name === WITNESS
-        ? abandoned.length > 0
+        ? operation.kind !== 'recover' &&
+          newest.witness !== null &&
+          abandoned.some((pile) => isInSync(stateOf(newest.piles, pile)))
         : needsConnected(name, newest) || pilesNamedBy(operation).includes(name));
     // A quorum that answers reads but fails writes must not hold up a change that can do without it.
     const broken = new Map<string, string>();
 
     return this.#retrying(change.timeoutMs, async () => {
-      const whole = withoutQuorums(await this.quorums.survey({ timeoutMs: STEP_TIMEOUT_MS, needs }), broken);
+      const whole = withoutQuorums(
+        await this.quorums.survey({ timeoutMs: STEP_TIMEOUT_MS, needs, graceMs: change.graceMs }),
+        broken,
+      );
       const stores = await change.stores(this.#startingPoint(whole, change).parent, abandoned);
       const { survey, parent } = this.#startingPoint(withHearsay(whole, stores), change);
       const assessment = assess(survey, parent, stores, operation);

@@ -1,36 +1,21 @@
 import type { ClusterSpec } from '../config/schema.js';
 import { isConnected, isInSync, leaderOf, stateOf, SUBMODES } from '../piles/states.js';
-import { required } from '../runtime/errors.js';
+
 import type { Random } from '../runtime/random.js';
 import type { Assessment } from './assess.js';
-import {
-  type Authorship,
-  type ClusterConfig,
-  type GroupPair,
-  nodesOf,
-  pileOf,
-  sidesOf,
-  STATIC_GROUP,
-} from './config.js';
+import { type Authorship, type ClusterConfig, nodesOf, pileOf, sidesOf } from './config.js';
+import { addGroup } from './layout.js';
+import { reconcile } from './reconcile.js';
 import type { Stores } from './stores.js';
 
 const GROUPS_PER_NODE = 4;
 const MAX_DEFAULT_GROUPS = 64;
 
-function layOut(spec: ClusterSpec, id: number, pool: string | null): GroupPair {
-  const sides = spec.piles.map(({ name, nodes }) => {
-    const disk = required(nodes[id % nodes.length], 'node');
-    return { pile: name, generation: 1, submode: null, disks: [disk.name] };
-  });
-  return { id, pool, ppGeneration: 1, sides };
-}
-
 export function firstConfig(spec: ClusterSpec, authorship: Authorship, random: Random): ClusterConfig {
   const primary = spec.piles.find(({ state }) => state === 'PRIMARY') ?? spec.piles.find(({ state }) => !state);
   const mostNodes = Math.max(...spec.piles.map(({ nodes }) => nodes.length));
   const pools = spec.pools ?? [{ name: 'default', groups: Math.min(MAX_DEFAULT_GROUPS, GROUPS_PER_NODE * mostNodes) }];
-  const poolOfGroup = [null, ...pools.flatMap(({ name, groups }) => Array<string>(groups).fill(name))];
-  return {
+  const config: ClusterConfig = {
     clusterId: random.id(),
     generation: 1,
     id: random.id(),
@@ -46,20 +31,18 @@ export function firstConfig(spec: ClusterSpec, authorship: Authorship, random: R
       syncId: null,
       partial: false,
       copiedBytes: 0,
+      autoDisconnected: false,
     })),
     intent: null,
-    nodes: spec.piles.flatMap((pile) =>
-      pile.nodes.map(({ name, interconnect, s3, admin }) => ({
-        name,
-        pile: pile.name,
-        interconnect,
-        s3,
-        admin,
-        storeId: null,
-      })),
-    ),
-    groups: poolOfGroup.map((pool, index) => layOut(spec, STATIC_GROUP + index, pool)),
+    witness: null,
+    auto: { failover: false, rejoin: false, paused: false },
+    nodes: [],
+    groups: [],
   };
+  reconcile(config, { ...spec, pools: undefined });
+  addGroup(config, null);
+  reconcile(config, { ...spec, pools });
+  return config;
 }
 
 /** Returns whether any store was not registered before. */
@@ -98,6 +81,7 @@ export function nextConfig(
     lineage: [...new Set(ancestors.flatMap(({ lineage, id }) => [...lineage, id]))],
     intent: plan.intent,
   };
+  for (const pile of draft.piles) pile.autoDisconnected &&= pile.state === stateOf(plan.piles, pile.name);
   amend?.(draft);
   if (plan.forced) {
     const forcedPile = leaderOf(plan.piles);

@@ -71,6 +71,14 @@ export class EtcdStore implements QuorumStore {
     return reply.succeeded;
   }
 
+  /** What the first member to answer says of itself. */
+  async describe(timeoutMs: number): Promise<{ version: string; hasLeader: boolean; alarms: string[] }> {
+    const { version, leader, errors } = await this.#call(timeoutMs, (client, options) =>
+      client.maintenance.status(options),
+    );
+    return { version, hasLeader: leader !== '0', alarms: errors };
+  }
+
   watch(onChange: () => void, signal: AbortSignal): void {
     const watchOnce = async (): Promise<void> => {
       const stream = await this.#clients[this.#preferred]?.watchClient.watch();

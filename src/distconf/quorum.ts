@@ -18,6 +18,8 @@ const PUTS_PER_TRANSACTION = 100;
 export interface Hints {
   /** The node that acts as this pile's controller. */
   controller: { node: string };
+  /** In the witness: the leading pile rewrites it to show that it lives, while it finds another pile failing. */
+  claim: { pile: string };
   /** The nodes over which the leading pile spreads its tablets. */
   board: { pile: string; hosts: string[] };
 }
@@ -138,7 +140,7 @@ export class Quorum {
       throw new PilebridgeError(
         'BAD_CLUSTER_FILE',
         `What the file gives as ${describeQuorum(this.name)} is ${describeQuorum(String(parsed?.quorum))}.`,
-        'Each pile needs an etcd cluster of its own. Correct the endpoints in the cluster file.',
+        'Each pile, and the witness, needs an etcd cluster of its own. Correct the endpoints in the cluster file.',
       );
     }
     return { value: parsed, revision };

@@ -1,13 +1,14 @@
+import { isInSync, pilesWhere } from '../piles/states.js';
 import type { Clock } from '../runtime/clock.js';
 import { PilebridgeError } from '../runtime/errors.js';
 import { isFault } from '../runtime/fault.js';
 import { openProposalsIn } from './assess.js';
 import type { ClusterConfig } from './config.js';
 import type { HistoryEntry } from './history.js';
-import { hasInLineage, supersedes } from './lineage.js';
-import type { HistorySource, Quorum } from './quorum.js';
+import { areDiverged, hasInLineage, headsOf, supersedes } from './lineage.js';
+import { type HistorySource, type Quorum, WITNESS } from './quorum.js';
 import { catchUp, deciderOf, isOpen, provesAborted, withdraw } from './record.js';
-import { type Patience, type Survey, takeSurvey } from './survey.js';
+import { committedIn, type Patience, type Survey, takeSurvey } from './survey.js';
 
 /** How long one step on one quorum may take. It outlasts an etcd election. */
 export const STEP_TIMEOUT_MS = 4000;
@@ -15,14 +16,29 @@ const HISTORY_TIMEOUT_MS = 1000;
 
 /** All quorums of a cluster, and the upkeep that anyone may do on them. */
 export class Quorums {
-  readonly all: readonly Quorum[];
+  readonly piles: readonly Quorum[];
   readonly #clock: Clock;
+  readonly #openWitness: (endpoints: string[]) => Quorum;
+  #witness: { endpoints: string[]; quorum: Quorum } | null = null;
   /** When each open proposal was first seen, by this process's own clock. */
   #firstSeenMs = new Map<string, number>();
 
-  constructor(all: readonly Quorum[], clock: Clock) {
-    this.all = all;
+  constructor(piles: readonly Quorum[], clock: Clock, openWitness: (endpoints: string[]) => Quorum) {
+    this.piles = piles;
     this.#clock = clock;
+    this.#openWitness = openWitness;
+  }
+
+  get all(): readonly Quorum[] {
+    return this.#witness ? [...this.piles, this.#witness.quorum] : this.piles;
+  }
+
+  /** Returns whether that is another witness than before. */
+  useWitness(endpoints: string[] | null | undefined): boolean {
+    if (!endpoints || endpoints.join() === this.#witness?.endpoints.join()) return false;
+    this.#witness?.quorum.store.close();
+    this.#witness = { endpoints, quorum: this.#openWitness(endpoints) };
+    return true;
   }
 
   get(name: string): Quorum {
@@ -31,8 +47,22 @@ export class Quorums {
     throw new PilebridgeError('BAD_CLUSTER_FILE', `The cluster has a pile ${name}, but the file lacks it.`, 'Add it.');
   }
 
-  survey(patience: Patience): Promise<Survey> {
-    return takeSurvey(this.all, this.#clock, patience);
+  /** The witness that the config names is the one that counts, whatever the cluster file says. */
+  async survey(patience: Patience): Promise<Survey> {
+    const survey = await takeSurvey(this.all, this.#clock, patience);
+    return this.useWitness(headsOf(committedIn(survey))[0]?.witness)
+      ? takeSurvey(this.all, this.#clock, patience)
+      : survey;
+  }
+
+  /** Replaces the witness's record if it has diverged from `survivor`. Only for a side that no other can contest. */
+  async mendWitness(survivor: ClusterConfig): Promise<void> {
+    if (!survivor.witness) return;
+    const witness = this.get(WITNESS);
+    const { committed } = (await witness.read(HISTORY_TIMEOUT_MS)).value;
+    if (!committed || !areDiverged(committed, survivor)) return;
+    const history = this.historySource(survivor, [deciderOf(survivor)]);
+    await witness.reset({ committed: survivor, proposals: [] }, STEP_TIMEOUT_MS, history);
   }
 
   /** The history of `config`, oldest first, from those of `holders` that answer. */
@@ -61,9 +91,15 @@ export class Quorums {
   async spread(config: ClusterConfig, survey: Survey): Promise<Map<string, string>> {
     const deciders = [config, ...openProposalsIn(survey)].map(deciderOf);
     const failed = new Map<string, string>();
+    const confirmed = pilesWhere(config.piles, isInSync).every((pile) => {
+      const record = survey.records.get(pile);
+      return record && (record.committed !== null || isOpen(record, config));
+    });
     const copies = [...survey.records].map(async ([name, { committed }]) => {
       // An emptied decider may have lost a commit that only its own nodes know of, so they refill it.
       if (committed ? !supersedes(config, committed) : deciders.includes(name)) return;
+      // A stale pile must not teach an emptied witness its own outdated config.
+      if (name === WITNESS && !(config.witness && (committed || confirmed))) return;
       try {
         await this.catchUp(name, config, survey.records.keys());
       } catch (error) {

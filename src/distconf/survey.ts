@@ -5,8 +5,8 @@ import { isFault } from '../runtime/fault.js';
 import { Notifier } from '../runtime/notifier.js';
 import { listed } from '../runtime/text.js';
 import type { ClusterConfig } from './config.js';
-import { headsOf } from './lineage.js';
-import { describeQuorum, type Quorum } from './quorum.js';
+import { areDiverged, headsOf, newestFrom } from './lineage.js';
+import { describeQuorum, type Quorum, WITNESS } from './quorum.js';
 import type { QuorumRecord } from './record.js';
 
 /** What the quorums held at about one time. */
@@ -20,9 +20,10 @@ export interface Patience {
   timeoutMs: number;
   /** Whether a quorum is worth the whole timeout, given the newest config so far. By default all are. */
   needs?: (quorum: string, newest: ClusterConfig) => boolean;
+  /** How much longer than the others a quorum that is not needed may take. */
+  graceMs?: number | undefined;
 }
 
-/** How much longer than the others a quorum that is not needed may take. */
 const GRACE_MS = 500;
 
 export function committedIn({ records }: Survey): ClusterConfig[] {
@@ -55,10 +56,32 @@ export async function takeSurvey(quorums: readonly Quorum[], clock: Clock, patie
     if (failures.length > 0) throw failures[0];
     const [newest] = headsOf(committedIn(survey));
     const needed = !newest || awaited().some((name) => patience.needs?.(name, newest) ?? true);
-    graceEndsMs = needed ? Infinity : Math.min(graceEndsMs, clock.monotonicMs() + GRACE_MS);
+    graceEndsMs = needed ? Infinity : Math.min(graceEndsMs, clock.monotonicMs() + (patience.graceMs ?? GRACE_MS));
   }
   const late = awaited().map((name) => [name, 'no answer in time'] as const);
-  return { records: new Map(survey.records), silent: new Map([...survey.silent, ...late]) };
+  return withoutOutdatedWitness(withoutQuorums(survey, new Map(late)));
+}
+
+export function withoutQuorums(survey: Survey, causes: ReadonlyMap<string, string>): Survey {
+  const records = new Map([...survey.records].filter(([name]) => !causes.has(name)));
+  return { records, silent: new Map([...survey.silent, ...causes]) };
+}
+
+/** A force recovery leaves the witness in the old epoch. It holds no data, so by itself it is no half of a split brain. */
+export function withoutOutdatedWitness(survey: Survey): Survey {
+  const epoch = survey.records.get(WITNESS)?.committed?.epoch.id;
+  const ofPiles = withoutQuorums(survey, new Map([[WITNESS, 'it holds the config of another data epoch']]));
+  const configs = committedIn(ofPiles);
+  return epoch !== undefined && configs.length > 0 && configs.every((config) => config.epoch.id !== epoch)
+    ? ofPiles
+    : survey;
+}
+
+/** The part of a survey that has not diverged from `base`. */
+export function sideOf(survey: Survey, base: ClusterConfig): Survey {
+  const head = newestFrom(base, committedIn(survey));
+  const diverged = [...survey.records].filter(([, { committed }]) => committed && areDiverged(committed, head));
+  return withoutQuorums(survey, new Map(diverged.map(([name]) => [name, 'it has diverged'])));
 }
 
 export function unreachableError(silent: Iterable<[string, string]>): PilebridgeError {

@@ -2,6 +2,7 @@ import type { IncomingMessage, ServerResponse } from 'node:http';
 
 export interface AdminSource {
   report(): object;
+  metrics(): Promise<string>;
   /** Each returns why not, or null. */
   unhealthy(): string | null;
   notPrimary(): string | null;
@@ -25,9 +26,14 @@ export function adminHandler(
       reply(200, source.report());
       return;
     }
+    if (path === '/metrics') {
+      const text = await source.metrics();
+      response.writeHead(200, { 'content-type': 'text/plain; version=0.0.4; charset=utf-8' }).end(text);
+      return;
+    }
     const check = checks.get(path);
     if (!check) {
-      reply(404, { ok: false, reason: `The paths are /report, ${[...checks.keys()].join(', ')}.` });
+      reply(404, { ok: false, reason: `The paths are /metrics, /report, ${[...checks.keys()].join(', ')}.` });
       return;
     }
     const reason = await check();

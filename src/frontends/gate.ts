@@ -17,7 +17,7 @@ export async function serveHttp(
   address: string,
   signal: AbortSignal,
   handle: (request: IncomingMessage, response: ServerResponse) => Promise<void>,
-): Promise<void> {
+): Promise<Server> {
   // A transfer may take as long as it likes, provided that it moves.
   const server: Server = createServer(
     { requestTimeout: 0, noDelay: true, keepAliveTimeout: 65_000 },
@@ -28,4 +28,5 @@ export async function serveHttp(
   server.timeout = IDLE_SOCKET_MS;
   signal.addEventListener('abort', () => server.closeAllConnections());
   await listenOn(server, address, signal);
+  return server;
 }

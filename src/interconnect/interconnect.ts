@@ -29,6 +29,8 @@ export interface PeerState<Beat> {
   /** Null while the peer is down. */
   beat: Beat | null;
   silentMs: number;
+  /** Whether it was ever up since this node started. */
+  seen: boolean;
 }
 
 interface Peer<Meta, Beat> extends PeerState<Beat> {
@@ -86,15 +88,15 @@ export class Interconnect<Meta, Beat> implements Rpc {
     for (const link of this.#links) this.#greet(link);
     for (const { name, interconnect: address } of peers) {
       if (name === this.#options.node || this.#peers.has(name)) continue;
-      const peer = { address, beat: null, silentMs: 0, links: {}, budgets: new Map<string, Budget>() };
+      const peer = { address, beat: null, silentMs: 0, seen: false, links: {}, budgets: new Map<string, Budget>() };
       this.#peers.set(name, peer);
       this.#dial(peer, 'main');
     }
   }
 
   peer(name: string): PeerState<Beat> {
-    if (name === this.#options.node) return { beat: this.#options.beat(), silentMs: 0 };
-    return this.#peers.get(name) ?? { beat: null, silentMs: 0 };
+    if (name === this.#options.node) return { beat: this.#options.beat(), silentMs: 0, seen: true };
+    return this.#peers.get(name) ?? { beat: null, silentMs: 0, seen: false };
   }
 
   isUp(name: string): boolean {
@@ -176,6 +178,7 @@ export class Interconnect<Meta, Beat> implements Rpc {
     const wasDown = peer.beat === null;
     peer.beat = beat;
     peer.silentMs = 0;
+    peer.seen = true;
     if (wasDown) {
       this.#runtime.log.info({ peer: link.hello?.node }, 'a node is up');
       this.changes.notify();

@@ -161,7 +161,10 @@ export class ConfigKeeper {
       syncing: state === 'NOT_SYNCHRONIZED',
     });
     this.config = config;
-    this.runtime.log.info({ generation: config.generation, state }, 'adopted a config');
+    this.runtime.log.info(
+      { generation: config.generation, state, actor: config.actor, reason: config.reason },
+      'adopted a config',
+    );
     this.changes.notify();
   }
 }

@@ -2,19 +2,26 @@ import type { Beat } from '../controller/context.js';
 import type { SyncReport } from '../controller/syncs.js';
 import type { Usage } from '../disk/engine/space-guard.js';
 import type { ClusterConfig } from '../distconf/config.js';
+import type { Traffic } from '../frontends/meter.js';
 import type { TabletReport } from '../tablets/host.js';
 
 /** What a node's admin endpoint tells the operator's commands. */
 export interface NodeReport extends Beat {
   cluster: string;
   node: string;
+  pile: string;
+  version: string;
   config: ClusterConfig | null;
   /** Null unless it is newer than `config`. */
   heard: ClusterConfig | null;
   usage: Usage;
   controller: boolean;
-  /** The nodes that this one cannot reach. */
-  unreachable: string[];
+  splitBrain: boolean;
+  /** Null unless the node is a controller and there is a witness. */
+  witnessUp: boolean | null;
+  traffic: Traffic;
+  /** A running mean for each pile that this node's tablets use. */
+  roundTripMs: Record<string, number>;
   tablets: TabletReport[];
   syncs: SyncReport[];
 }

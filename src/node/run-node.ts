@@ -17,10 +17,11 @@ import { childRuntime } from '../runtime/runtime.js';
 import { deferred, ignore } from '../runtime/tasks.js';
 import { listed } from '../runtime/text.js';
 import { tcpTransport } from '../runtime/transport.js';
+import { VERSION } from '../runtime/version.js';
 import { Warden } from './warden.js';
 
 /** Runs a node on real disks and sockets until `signal` aborts or the node fails. The process should then exit. */
-export async function runNode(cluster: ClusterSpec, name: string, signal: AbortSignal): Promise<void> {
+export async function runNode(cluster: ClusterSpec, name: string, level: string, signal: AbortSignal): Promise<void> {
   const nodes = cluster.piles.flatMap((pile) => pile.nodes.map((node) => ({ ...node, pile: pile.name })));
   const spec = nodes.find((node) => node.name === name);
   if (!spec)
@@ -32,7 +33,12 @@ export async function runNode(cluster: ClusterSpec, name: string, signal: AbortS
 
   // A log that cannot be written, as on a full disk, must not stop the node.
   const log = pino(
-    { base: { node: name }, timestamp: stdTimeFunctions.isoTime },
+    {
+      level,
+      base: { cluster: cluster.name, pile: spec.pile, node: name },
+      timestamp: stdTimeFunctions.isoTime,
+      formatters: { level: (label) => ({ level: label }) },
+    },
     destination({ fd: 2, sync: true, maxLength: 1 << 20 }).on('error', ignore),
   );
   const ended = deferred();
@@ -57,9 +63,10 @@ export async function runNode(cluster: ClusterSpec, name: string, signal: AbortS
       transport: tcpTransport(cluster.routes),
     });
     await warden.start();
-    await serveHttp(spec.s3, runtime.signal, s3Handler(warden.objects, warden.gate, log));
+    const s3 = await serveHttp(spec.s3, runtime.signal, s3Handler(warden.objects, warden.gate, warden.meter, runtime));
+    s3.on('connection', (socket) => warden.meter.connection(socket));
     await serveHttp(spec.admin, runtime.signal, adminHandler(warden));
-    log.info({ s3: spec.s3, admin: spec.admin }, 'the node is running');
+    log.info({ version: VERSION, s3: spec.s3, admin: spec.admin }, 'the node is running');
     if (!signal.aborted) await ended.promise;
   } finally {
     runtime.stop();

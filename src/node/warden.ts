@@ -8,6 +8,7 @@ import { Distconf } from '../distconf/distconf.js';
 import type { Quorums } from '../distconf/quorums.js';
 import { problemOfNode } from '../distconf/stores.js';
 import type { AdminSource } from '../frontends/admin.js';
+import { Meter } from '../frontends/meter.js';
 import { DISK_SERVICE } from '../groups/group.js';
 import { Interconnect } from '../interconnect/interconnect.js';
 import { pileIn } from '../piles/states.js';
@@ -18,12 +19,14 @@ import { isFault } from '../runtime/fault.js';
 import { Notifier } from '../runtime/notifier.js';
 import { type Runtime, startRoutine } from '../runtime/runtime.js';
 import type { Transport } from '../runtime/transport.js';
+import { VERSION } from '../runtime/version.js';
 import { TABLET_SERVICE, TabletHost } from '../tablets/host.js';
 import { ObjectStore } from '../tablets/object-store.js';
 import { Placement } from '../tablets/placement.js';
 import { TabletRouter } from '../tablets/router.js';
 import { ClientGate } from './client-gate.js';
 import { ConfigKeeper, type Meta, type Self } from './config-keeper.js';
+import { gaugesOf } from './gauges.js';
 import type { NodeReport } from './report.js';
 
 const POLL_MS = 2000;
@@ -40,6 +43,7 @@ export interface WardenParts {
 
 /** Wires one node together, from parts that a simulation may replace. */
 export class Warden implements AdminSource {
+  readonly meter = new Meter();
   readonly gate: ClientGate;
   readonly objects: ObjectStore;
   readonly #keeper: ConfigKeeper;
@@ -70,7 +74,7 @@ export class Warden implements AdminSource {
       pile: self.pile,
       config,
       changes: new Notifier(),
-      strain: new Strain(runtime.clock),
+      strain: new Strain(runtime.clock, (pile, durationMs) => this.meter.roundTrip(pile, durationMs)),
     });
     const placement = new Placement({ config, board: () => keeper.board, isUp: (node) => interconnect.isUp(node) });
     this.#host = new TabletHost(runtime, {
@@ -122,14 +126,23 @@ export class Warden implements AdminSource {
       ...this.#beat(),
       cluster: self.cluster,
       node: self.node,
+      pile: self.pile,
+      version: VERSION,
       config,
       heard: known === config ? null : known,
       usage: disk.usage,
       controller: Boolean(controller),
-      unreachable: (config?.nodes ?? []).map(({ name }) => name).filter((name) => !this.#interconnect.isUp(name)),
+      splitBrain: this.#keeper.rival !== null,
+      witnessUp: controller && config?.witness ? controller.witnessUp : null,
+      traffic: this.meter.traffic,
+      roundTripMs: Object.fromEntries(this.meter.roundTripMs),
       tablets: this.#host.report(),
       syncs: controller?.syncs() ?? [],
     };
+  }
+
+  async metrics(): Promise<string> {
+    return `${await gaugesOf(this.report()).metrics()}\n${await this.meter.registry.metrics()}`;
   }
 
   unhealthy(): string | null {
@@ -160,6 +173,9 @@ export class Warden implements AdminSource {
       hasQuorum: this.#keeper.hasQuorum,
       drained: this.gate.drained,
       waits: this.#bridge.strain.longest(),
+      unreachable: (this.#keeper.config?.nodes ?? [])
+        .map(({ name }) => name)
+        .filter((name) => !this.#interconnect.isUp(name)),
     };
   }
 

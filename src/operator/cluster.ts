@@ -1,21 +1,28 @@
 import { hostname } from 'node:os';
 import { loadClusterFile } from '../config/cluster-file.js';
 import type { ClusterSpec } from '../config/schema.js';
-import type { SyncReport } from '../controller/syncs.js';
-import type { Assessment } from '../distconf/assess.js';
+
 import { type ClusterConfig, pileOf } from '../distconf/config.js';
 import { Distconf } from '../distconf/distconf.js';
 import { type HistoryEntry, historyEntryOf } from '../distconf/history.js';
-import { openQuorums } from '../distconf/open.js';
-import type { Quorums } from '../distconf/quorums.js';
-import { headOf, needsConnected } from '../distconf/survey.js';
+import { areDiverged } from '../distconf/lineage.js';
+import { openQuorum, openQuorums } from '../distconf/open.js';
+import { WITNESS } from '../distconf/quorum.js';
+import { type Quorums, STEP_TIMEOUT_MS } from '../distconf/quorums.js';
+import { reconcile } from '../distconf/reconcile.js';
+import { headOf, needsConnected, unreachableError } from '../distconf/survey.js';
+import { refuse } from '../piles/operations.js';
 import { pilesNamedBy, requireKnownPile } from '../piles/planner.js';
 import type { Operation } from '../piles/situation.js';
-import { isConnected, isInSync, leaderOf, type Pile, type PileState, stateOf } from '../piles/states.js';
+import { isConnected, type Pile, type PileState, stateOf } from '../piles/states.js';
 import { Deadline, sleep, systemClock } from '../runtime/clock.js';
 import { hasCode, messageOf, PilebridgeError } from '../runtime/errors.js';
+import { isFault } from '../runtime/fault.js';
 import { systemRandom } from '../runtime/random.js';
+import { type ChangeOptions, type ChangeResult, previewOf, statesOf } from './change.js';
 import { awaitCompletion } from './completion.js';
+import type { Check } from './doctor.js';
+import type { Snapshot } from './monitor.js';
 import { askNodes, REPORT_TIMEOUT_MS } from './nodes.js';
 import { type Status, statusOf } from './status.js';
 import type { Wiped } from './wipe.js';
@@ -23,50 +30,7 @@ import type { Wiped } from './wipe.js';
 const DEFAULT_TIMEOUT_MS = 30_000;
 const WAIT_POLL_MS = 100;
 
-export interface ChangeOptions {
-  dryRun?: boolean | undefined;
-  expectGeneration?: number | undefined;
-  reason?: string | undefined;
-  timeoutMs?: number | undefined;
-  /** False returns after the first commit. */
-  wait?: boolean | undefined;
-  onPlan?: (plan: ChangeResult) => void;
-  onProgress?: (sync: SyncReport) => void;
-}
-
-export interface ChangeResult {
-  changed: boolean;
-  /** After a dry run: the present generation, with the states that the operation would end in. */
-  generation: number;
-  piles: Pile[];
-  warnings: string[];
-  copiedBytes?: number;
-}
-
-const statesOf = (piles: readonly Pile[]): Pile[] => piles.map(({ name, state }) => ({ name, state }));
 const actor = (): string => `${process.env['USER'] ?? `uid ${process.getuid?.() ?? ''}`}@${hostname()}`;
-
-function lossReport(parent: ClusterConfig, pile: string): string[] {
-  const { state, partial } = pileOf(parent, pile);
-  return [
-    isInSync(state)
-      ? `Pile ${pile} is ${state} as far as can be seen, so a plain failover may do. Whatever was written without it is lost.`
-      : `Pile ${pile} is ${state} at generation ${parent.generation}. Every write acknowledged since it left sync is lost, and deleted objects may be back.`,
-    ...(partial ? [`Pile ${pile} was in the middle of a sync. Buckets that miss data will stay stopped.`] : []),
-    'This starts a new data epoch. Every other pile is a split brain until it is wiped and rejoined.',
-  ];
-}
-
-function previewOf({ parent, plan }: Pick<Assessment, 'parent' | 'plan'>): ChangeResult {
-  const moved = plan.goal.some(({ state }) => state === 'PRIMARY');
-  const piles = plan.piles.map(({ name, state }) => ({
-    name,
-    state:
-      plan.goal.find((pile) => pile.name === name)?.state ?? (moved && state === 'DEMOTED' ? 'SYNCHRONIZED' : state),
-  }));
-  const warnings = [...(plan.forced ? lossReport(parent, leaderOf(plan.piles)) : []), ...plan.warnings];
-  return { changed: plan.changed, generation: parent.generation, piles, warnings };
-}
 
 /** The operator's view of one cluster. Failures are thrown as `PilebridgeError`. */
 export class Cluster {
@@ -207,7 +171,87 @@ export class Cluster {
     );
   }
 
+  /** Makes the cluster agree with its file: nodes, pools, the witness and automatic failover. */
+  async apply(options: ChangeOptions = {}): Promise<ChangeResult> {
+    const result = await this.#edit(
+      'config apply',
+      options,
+      (draft) => reconcile(draft, this.spec),
+      (head) => this.#checkNewWitness(head),
+    );
+    if (!result.changed || options.dryRun) return result;
+    const survey = await this.#quorums.survey({
+      timeoutMs: STEP_TIMEOUT_MS,
+      needs: (name, newest) => name === WITNESS || needsConnected(name, newest),
+    });
+    const config = headOf(survey);
+    await this.#quorums.spread(config, survey);
+    const deadline = new Deadline(systemClock, options.timeoutMs ?? DEFAULT_TIMEOUT_MS);
+    if (options.wait !== false) await awaitCompletion(this.spec, this.#quorums, { config, goal: [], deadline });
+    return result;
+  }
+
+  /** While paused, no pile is disconnected or rejoined automatically, except a failing one that is out of sync. */
+  pauseAuto(paused: boolean, options: ChangeOptions = {}): Promise<ChangeResult> {
+    const verb = paused ? 'pause' : 'resume';
+    return this.#edit(`auto ${verb}`, options, ({ auto }) => {
+      // With automatic failover off, a runbook may still pause and resume it.
+      if (!auto.failover || auto.paused === paused) return [];
+      auto.paused = paused;
+      return [`${paused ? 'Pause' : 'Resume'} automatic failover`];
+    });
+  }
+
+  async doctor(): Promise<Check[]> {
+    return (await import('./doctor.js')).examine(this.spec, this.#quorums);
+  }
+
+  /** Yields a snapshot on every change, and about twice a second, whatever fails. */
+  async *watch(signal?: AbortSignal): AsyncGenerator<Snapshot> {
+    yield* (await import('./monitor.js')).watchCluster(this.spec, this.#quorums, signal);
+  }
+
   close(): void {
     this.#quorums.close();
+  }
+
+  /** Commits a change to something other than pile states. `edit` makes it, and says what it did. */
+  async #edit(
+    reason: string,
+    options: ChangeOptions,
+    edit: (draft: ClusterConfig) => string[],
+    check?: (head: ClusterConfig) => Promise<void>,
+  ): Promise<ChangeResult> {
+    const head = headOf(await this.#quorums.survey({ timeoutMs: STEP_TIMEOUT_MS, needs: needsConnected }));
+    const differences = edit(structuredClone(head));
+    await check?.(head);
+    const { config, plan } = await this.#distconf.change({
+      operation: differences.length > 0 ? { kind: 'maintain' } : { kind: 'update', set: [] },
+      actor: actor(),
+      reason: options.reason ?? `${reason}: ${differences.join('; ')}`,
+      timeoutMs: options.timeoutMs ?? DEFAULT_TIMEOUT_MS,
+      dryRun: options.dryRun,
+      expectGeneration: options.expectGeneration,
+      stores: ({ piles }) => askNodes(this.spec, (pile) => isConnected(stateOf(piles, pile))),
+      amend: edit,
+      onPlan: (assessment) => options.onPlan?.({ ...previewOf(assessment), differences }),
+    });
+    return { ...previewOf({ parent: config, plan }), differences };
+  }
+
+  async #checkNewWitness(head: ClusterConfig): Promise<void> {
+    const endpoints = this.spec.witness?.etcd;
+    if (!endpoints || endpoints.join() === head.witness?.join()) return;
+    const witness = openQuorum(this.spec, WITNESS, endpoints, systemClock);
+    try {
+      const { committed } = (await witness.read(STEP_TIMEOUT_MS)).value;
+      if (committed && areDiverged(committed, head)) {
+        throw refuse('The new witness holds the config of another cluster of this name.', 'Use an empty etcd.');
+      }
+    } catch (error) {
+      throw isFault(error) ? unreachableError([[WITNESS, error.message]]) : error;
+    } finally {
+      witness.store.close();
+    }
   }
 }

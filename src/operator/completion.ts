@@ -8,8 +8,8 @@ import { deciderOf } from '../distconf/record.js';
 import { describeStates, isConnected, isInSync, type Pile, pileIn, stateOf } from '../piles/states.js';
 import { Deadline, sleep, systemClock } from '../runtime/clock.js';
 import { PilebridgeError } from '../runtime/errors.js';
+import { syncOf } from './diagnosis.js';
 import { askAdmin, askNodes, REPORT_TIMEOUT_MS, type Reports } from './nodes.js';
-import { syncOf } from './status.js';
 
 const POLL_MS = 50;
 /** How long a rejoin without a timeout may go without progress. */

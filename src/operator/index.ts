@@ -1,5 +1,13 @@
+export type { ClusterSpec } from '../config/schema.js';
+export type { SyncReport } from '../controller/syncs.js';
+export type { HistoryEntry } from '../distconf/history.js';
 export type { Operation } from '../piles/situation.js';
 export type { Pile, PileState, Submode } from '../piles/states.js';
 export { type ErrorCode, PilebridgeError } from '../runtime/errors.js';
-export { type ChangeOptions, type ChangeResult, Cluster } from './cluster.js';
-export type { NodeStatus, PileStatus, Status } from './status.js';
+export type { ChangeOptions, ChangeResult } from './change.js';
+export { Cluster } from './cluster.js';
+export type { Check } from './doctor.js';
+export type { Sample, Snapshot } from './monitor.js';
+export { type ObjectEntry, Objects } from './objects.js';
+export type { LinkStatus, NodeStatus, PileStatus, Status } from './status.js';
+export { getFiles, putFiles, type Transferred } from './transfer.js';

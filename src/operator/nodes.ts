@@ -1,5 +1,5 @@
 import { json } from 'node:stream/consumers';
-import type { ClusterSpec } from '../config/schema.js';
+import type { ClusterSpec, NodeSpec } from '../config/schema.js';
 import type { NodeReport } from '../node/report.js';
 import { routed } from '../runtime/address.js';
 import { send } from './http.js';
@@ -21,17 +21,22 @@ export async function askAdmin<T>(
   }
 }
 
-/** The reports of those nodes that answer in time, and under their own name. */
+/** Null unless the node answers in time, and under its own name. */
+export async function askNode(
+  spec: ClusterSpec,
+  { name, admin }: NodeSpec,
+  timeoutMs: number,
+): Promise<NodeReport | null> {
+  const report = await askAdmin<NodeReport>(spec, admin, '/report', timeoutMs);
+  return report?.cluster === spec.name && report.node === name ? report : null;
+}
+
 export async function askNodes(
   spec: ClusterSpec,
   inPile: (pile: string) => boolean = () => true,
   timeoutMs = REPORT_TIMEOUT_MS,
 ): Promise<Reports> {
   const nodes = spec.piles.filter(({ name }) => inPile(name)).flatMap((pile) => pile.nodes);
-  const reports = await Promise.all(nodes.map(({ admin }) => askAdmin<NodeReport>(spec, admin, '/report', timeoutMs)));
-  return new Map(
-    reports.flatMap((report, index) =>
-      report?.cluster === spec.name && report.node === nodes[index]?.name ? [[report.node, report] as const] : [],
-    ),
-  );
+  const reports = await Promise.all(nodes.map((node) => askNode(spec, node, timeoutMs)));
+  return new Map(reports.flatMap((report) => (report ? [[report.node, report] as const] : [])));
 }

@@ -1,14 +1,14 @@
 import type { ClusterSpec } from '../config/schema.js';
-import { assess } from '../distconf/assess.js';
-import { type ClusterConfig, nodesOf, submodeOf } from '../distconf/config.js';
-import { headsOf } from '../distconf/lineage.js';
-import { problemOfNode, problemsOf, withHearsay } from '../distconf/stores.js';
-import { committedIn, headOf, splitBrainError, type Survey } from '../distconf/survey.js';
 import type { SyncReport } from '../controller/syncs.js';
-import type { Operation } from '../piles/situation.js';
-import { isConnected, isInSync, leaderOf, type PileState, pilesWhere, stateOf, type Submode } from '../piles/states.js';
-import { PilebridgeError } from '../runtime/errors.js';
+import { type Automation, type ClusterConfig, nodesOf, submodeOf } from '../distconf/config.js';
+import { headsOf } from '../distconf/lineage.js';
+import { withHearsay } from '../distconf/stores.js';
+import { committedIn, headOf, splitBrainError, type Survey } from '../distconf/survey.js';
+import { type PileState, stateOf, type Submode } from '../piles/states.js';
+import type { PilebridgeError } from '../runtime/errors.js';
+import { sum } from '../runtime/tasks.js';
 import type { TabletReport } from '../tablets/host.js';
+import { adviceFor, failedPiles, lesserProblems, syncOf, witnessProblem } from './diagnosis.js';
 import type { Reports } from './nodes.js';
 
 export interface NodeStatus {
@@ -25,144 +25,109 @@ export interface PileStatus {
   state: PileState;
   /** Whether its quorum answers. */
   reachable: boolean;
+  /** The newest that its quorum or its nodes hold. Null if none of them answers. */
+  generation: number | null;
+  /** It is in sync and cannot do its part, which pauses service. */
+  failed: boolean;
   submode: Submode | null;
   sync: SyncReport | null;
   nodes: NodeStatus[];
+}
+
+export interface LinkStatus {
+  piles: [string, string];
+  /** Null if no node at either end answers. */
+  up: boolean | null;
+  /** Of recent disk requests across it. */
+  roundTripMs: number | null;
 }
 
 export interface Status {
   health: 'ok' | 'degraded' | 'unavailable' | 'split-brain';
   generation: number;
   piles: PileStatus[];
+  links: LinkStatus[];
+  /** Null if the cluster has none. */
+  witness: { reachable: boolean } | null;
+  auto: Automation;
   problems: string[];
   /** The command to run, or else what to do. */
   next: string | null;
 }
 
-export function syncOf(config: ClusterConfig, reports: Reports, pile: string): SyncReport | null {
-  const syncId = config.piles.find(({ name }) => name === pile)?.syncId;
-  return [...reports.values()].flatMap(({ syncs }) => syncs).find((sync) => sync.syncId === syncId) ?? null;
-}
-
-/** The in-sync piles that the serving side cannot use, and why. Any one of them pauses service. */
-function failedPiles(config: ClusterConfig, reports: Reports): Map<string, string> {
-  const problems = problemsOf(config, reports);
-  const waits = nodesOf(config, leaderOf(config.piles)).flatMap(({ name }) => reports.get(name)?.waits ?? []);
-  return new Map(
-    pilesWhere(config.piles, isInSync).flatMap((pile) => {
-      const cause =
-        problems.get(pile)?.detail ?? waits.find((wait) => wait.pile === pile && wait.waitedMs > 2000)?.cause;
-      return cause === undefined ? [] : [[pile, cause] as const];
-    }),
-  );
-}
-
-function lesserProblems(
-  config: ClusterConfig,
-  survey: Survey,
-  reports: Reports,
-  failed: Map<string, string>,
-): string[] {
-  return config.piles.flatMap(({ name, state }) => {
-    const stall = syncOf(config, reports, name)?.stall;
-    const ofNodes = nodesOf(config, name).flatMap((node) => {
-      const report = reports.get(node.name);
-      const problem = failed.has(name) ? null : problemOfNode(node, report);
-      const cut = config.nodes.filter(
-        (peer) =>
-          report?.unreachable.includes(peer.name) &&
-          reports.has(peer.name) &&
-          isConnected(stateOf(config.piles, peer.pile)),
-      );
-      return [
-        ...(problem ? [`In pile ${name}, ${problem.detail}.`] : []),
-        ...(report && !report.hasQuorum && survey.records.has(name)
-          ? [`Node ${node.name} cannot reach the etcd of its pile.`]
-          : []),
-        ...(report?.full ? [`The disk of node ${node.name} is full. Delete objects or add space.`] : []),
-        ...(isConnected(state) ? cut.map((peer) => `Node ${node.name} cannot reach node ${peer.name}.`) : []),
-        ...(report?.tablets ?? []).flatMap((tablet) =>
-          tablet.damage ? `The tablet of ${tablet.name} is stopped: ${tablet.damage}.` : [],
-        ),
-      ];
-    });
-    return [
-      ...(state === 'PRIMARY' || state === 'SYNCHRONIZED' ? [] : [`Pile ${name} is ${state}.`]),
-      ...(survey.silent.has(name)
-        ? [`The etcd of pile ${name} does not answer: ${survey.silent.get(name) ?? ''}.`]
-        : []),
-      ...(stall ? [`The sync of pile ${name} is stalled: ${stall}.`] : []),
-      ...ofNodes,
-    ];
-  });
-}
-
-/** Offers a command only if the planner would let it through now. */
-function adviceFor(config: ClusterConfig, survey: Survey, reports: Reports, failed: string[]): string | null {
-  const offer = (operation: Operation, command: string): string => {
-    try {
-      assess(survey, config, reports, operation);
-      return `pilebridge ${command}`;
-    } catch (error) {
-      if (error instanceof PilebridgeError) return `${error.message} ${error.hint}`;
-      throw error;
-    }
+function nodeStatus(name: string, reports: Reports): NodeStatus {
+  const report = reports.get(name);
+  return {
+    name,
+    up: Boolean(report),
+    // Without redundancy inside a pile no node may lag: the pile fails instead.
+    lagging: false,
+    controller: report?.controller ?? false,
+    usedBytes: report?.usage.usedBytes ?? null,
+    tablets: report?.tablets ?? [],
   };
-  if (failed.length > 0) {
-    const newPrimary = [leaderOf(config.piles), ...pilesWhere(config.piles, isInSync)].find(
-      (name) => !failed.includes(name),
-    );
-    const flags = [...failed.map((name) => `--pile ${name}`), ...(newPrimary ? [`--new-primary ${newPrimary}`] : [])];
-    return offer({ kind: 'failover', piles: failed, newPrimary }, `failover ${flags.join(' ')}`);
-  }
-  const [pile] = pilesWhere(config.piles, (state) => state === 'DISCONNECTED' || state === 'NOT_SYNCHRONIZED');
-  return pile === undefined ? null : offer({ kind: 'rejoin', pile }, `rejoin --pile ${pile}`);
 }
 
-/** Nodes count as witnesses of the config too, so there is a status while etcd is down. */
+function linkStatus(config: ClusterConfig, reports: Reports, piles: [string, string]): LinkStatus {
+  const views = [...reports.values()].flatMap((report) => {
+    const far = piles.find((pile) => pile !== report.pile);
+    if (!piles.includes(report.pile) || far === undefined) return [];
+    const up = nodesOf(config, far).some(({ name }) => !report.unreachable.includes(name));
+    return { up, roundTripMs: up && report.tablets.length > 0 ? report.roundTripMs[far] : undefined };
+  });
+  const times = views.flatMap(({ roundTripMs }) => roundTripMs ?? []);
+  return {
+    piles,
+    up: views.length === 0 ? null : views.some(({ up }) => up),
+    roundTripMs: times.length === 0 ? null : Number((sum(times) / times.length).toFixed(2)),
+  };
+}
+
+/** Nodes speak for a silent quorum, so there is a status while etcd is down. */
 export function statusOf(
   spec: ClusterSpec,
-  survey: Survey,
+  surveyed: Survey,
   reports: Reports,
 ): { status: Status; split: PilebridgeError | null } {
-  const committed = committedIn(withHearsay(survey, reports));
+  const survey = withHearsay(surveyed, reports);
   // A node may lag behind its own quorum by a moment, even by an epoch, so it counts only where that is silent.
-  const spokenFor = spec.piles.filter(({ name }) => !survey.records.get(name)?.committed).flatMap(({ nodes }) => nodes);
-  const heads = headsOf([
-    ...committed,
-    ...spokenFor.flatMap(({ name }) => reports.get(name)?.heard ?? reports.get(name)?.config ?? []),
-  ]);
+  const viewsOf = (pile: string): ClusterConfig[] => {
+    const committed = survey.records.get(pile)?.committed;
+    const own = [...reports.values()].filter((report) => report.pile === pile);
+    return committed ? [committed] : headsOf(own.flatMap(({ heard, config }) => heard ?? config ?? []));
+  };
+  const heads = headsOf([...committedIn(survey), ...spec.piles.flatMap(({ name }) => viewsOf(name))]);
   const config = heads[0] ?? headOf(survey);
   const split = heads.length > 1 ? splitBrainError(heads) : null;
   const failed = failedPiles(config, reports);
+  const noWitness = witnessProblem(config, survey);
   const problems = [
     ...[...failed].map(([pile, cause]) => `Service is paused, because pile ${pile} has failed: ${cause}.`),
     ...lesserProblems(config, survey, reports, failed),
+    ...noWitness,
   ];
   const piles = config.piles.map(({ name, state }) => ({
     name,
     // In a split brain each pile is shown as it sees itself.
-    state: split ? stateOf((survey.records.get(name)?.committed ?? config).piles, name) : state,
+    state: split ? stateOf((viewsOf(name)[0] ?? config).piles, name) : state,
     reachable: survey.records.has(name),
+    generation: viewsOf(name)[0]?.generation ?? null,
+    failed: failed.has(name),
     submode: submodeOf(config, name),
     sync: syncOf(config, reports, name),
-    nodes: nodesOf(config, name).map((node) => {
-      const report = reports.get(node.name);
-      // Without redundancy inside a pile no node may lag: the pile fails instead.
-      return {
-        name: node.name,
-        up: Boolean(report),
-        lagging: false,
-        controller: report?.controller ?? false,
-        usedBytes: report?.usage.usedBytes ?? null,
-        tablets: report?.tablets ?? [],
-      };
-    }),
+    nodes: nodesOf(config, name).map((node) => nodeStatus(node.name, reports)),
   }));
-  const health = split ? 'split-brain' : failed.size > 0 ? 'unavailable' : problems.length > 0 ? 'degraded' : 'ok';
-  const next = split ? split.hint : adviceFor(config, survey, reports, [...failed.keys()]);
-  return {
-    status: { health, generation: config.generation, piles, problems: split ? [split.message] : problems, next },
-    split,
+  const status: Status = {
+    health: split ? 'split-brain' : failed.size > 0 ? 'unavailable' : problems.length > 0 ? 'degraded' : 'ok',
+    generation: config.generation,
+    piles,
+    links: piles.flatMap(({ name }, index) =>
+      piles.slice(index + 1).map((far) => linkStatus(config, reports, [name, far.name])),
+    ),
+    witness: config.witness && { reachable: noWitness.length === 0 },
+    auto: config.auto,
+    problems: split ? [split.message] : problems,
+    next: split ? split.hint : adviceFor(config, survey, reports, [...failed.keys()]),
   };
+  return { status, split };
 }

@@ -80,6 +80,10 @@ export async function wipePile(
       const history = quorums.historySource(survivor, [pileIn(survivor.piles, 'PRIMARY') ?? '']);
       await quorums.get(pile).reset({ committed: survivor, proposals: [] }, STEP_TIMEOUT_MS, history);
       for (const folder of folders) await folder.wipe();
+      await quorums.mendWitness(survivor).catch((error: unknown) => {
+        if (!isFault(error)) throw error;
+        warnings.push('The witness does not answer. The controller resets it once it and every pile do.');
+      });
     }
     return { survivor, changed, warnings };
   } catch (error) {

@@ -100,7 +100,11 @@ function checkWitness(situation: Situation, operation: Operation | Step, plan: P
   const waived = operation.kind === 'failover' && operation.withoutWitness === true;
   if (situation.witness === 'unreachable' && !waived) {
     const hint = 'Bring it back. If it is dead, not only cut off from here, add --without-witness to a failover.';
-    throw new PilebridgeError('UNREACHABLE', 'The witness is needed, but its etcd does not answer.', hint);
+    throw new PilebridgeError(
+      'UNREACHABLE',
+      'The witness is needed, but it does not answer or lacks the config.',
+      hint,
+    );
   }
   plan.needsWitness = situation.witness === 'reachable';
   const unheard = dropped.filter((name) => situation.silentQuorums.includes(name));

@@ -32,12 +32,15 @@ export class Round {
   async ask<T>(member: Member, call: (group: Group) => Promise<T>, outwait?: FaultCode): Promise<T> {
     const { bridge, runtime } = this;
     const waiting = bridge.strain.begin(member.pile);
+    let answered = false;
     try {
       for (let attempt = 0; ; attempt++) {
         if (runtime.signal.aborted || this.#over) throw new Fault('STOPPED', 'the tablet has stopped');
         if (bridge.config() !== this.view.config) throw new Fault('RACE', 'the config has changed');
         try {
-          return await call(member.group);
+          const reply = await call(member.group);
+          answered = true;
+          return reply;
         } catch (error) {
           if (!isFault(error) || error.code === 'BLOCKED') throw error;
           // A rejoiner's failure is never the client's: the controller disconnects it.
@@ -48,7 +51,7 @@ export class Round {
         if (bridge.config() === this.view.config) await bridge.changes.next(runtime.clock, backoffMs(attempt, 5, 250));
       }
     } finally {
-      bridge.strain.end(member.pile, waiting);
+      bridge.strain.end(member.pile, waiting, answered);
     }
   }
 

@@ -1,4 +1,5 @@
 import type { Clock } from '../runtime/clock.js';
+import { ignore } from '../runtime/tasks.js';
 
 export interface Wait {
   pile: string;
@@ -16,8 +17,11 @@ export class Strain {
   readonly #clock: Clock;
   readonly #waiting = new Map<string, Set<Waiting>>();
 
-  constructor(clock: Clock) {
+  readonly #onEnd: (pile: string, durationMs: number) => void;
+
+  constructor(clock: Clock, onEnd: (pile: string, durationMs: number) => void = ignore) {
     this.#clock = clock;
+    this.#onEnd = onEnd;
   }
 
   begin(pile: string): Waiting {
@@ -26,7 +30,8 @@ export class Strain {
     return waiting;
   }
 
-  end(pile: string, waiting: Waiting): void {
+  end(pile: string, waiting: Waiting, answered: boolean): void {
+    if (answered) this.#onEnd(pile, this.#clock.monotonicMs() - waiting.sinceMs);
     this.#waiting.get(pile)?.delete(waiting);
   }
 

@@ -5,7 +5,7 @@ import { isFault } from './fault.js';
 import { Notifier } from './notifier.js';
 import type { Random } from './random.js';
 
-export type Logger = Record<'info' | 'warn' | 'error', (fields: object, message: string) => void>;
+export type Logger = Record<'debug' | 'info' | 'warn' | 'error', (fields: object, message: string) => void>;
 
 /** What every service of a node is given instead of globals, so that it can run in a simulation. */
 export interface Runtime {

@@ -5,7 +5,7 @@ import { join } from 'node:path';
 import { Etcd3 } from 'etcd3';
 import { expect, onTestFinished, test } from 'vitest';
 import { parse, stringify } from 'yaml';
-import { CLI_PATH } from '../../dist/dev/local-cluster.js';
+import { CLI_PATH } from '../../dist/dev/members.js';
 import { openQuorums } from '../../dist/distconf/open.js';
 import { systemClock } from '../../dist/runtime/clock.js';
 import { dying, type RealCluster, run, startCluster, Workload } from '../support/real-cluster.js';

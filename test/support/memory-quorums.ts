@@ -1,5 +1,5 @@
 import { Distconf } from '../../src/distconf/distconf.js';
-import { Quorum } from '../../src/distconf/quorum.js';
+import { Quorum, WITNESS } from '../../src/distconf/quorum.js';
 import { Quorums } from '../../src/distconf/quorums.js';
 import { systemClock } from '../../src/runtime/clock.js';
 import { Fault } from '../../src/runtime/fault.js';
@@ -38,11 +38,13 @@ export class MemoryEtcd {
 /** The real commit protocol over quorums in memory, with every node healthy. */
 export async function memoryDistconf(spec) {
   const names = spec.piles.map(({ name }) => name);
-  const etcd = Object.fromEntries(names.map((name) => [name, new MemoryEtcd()]));
+  const etcd = Object.fromEntries([...names, 'witness'].map((name) => [name, new MemoryEtcd()]));
   const quorums = new Quorums(
     names.map((name) => new Quorum(name, etcd[name], systemClock)),
     systemClock,
+    () => new Quorum(WITNESS, etcd.witness, systemClock),
   );
+  quorums.useWitness(spec.witness?.etcd);
   const distconf = new Distconf(quorums, systemClock, systemRandom);
   const author = { actor: 'test', reason: 'test' };
   const { config } = await distconf.create(spec, author, 1000);

@@ -6,7 +6,7 @@ import { systemRandom } from '../../src/runtime/random.js';
 import { childRuntime } from '../../src/runtime/runtime.js';
 
 export function testRuntime(crash = (error: unknown) => void Promise.reject(error)) {
-  const log = { info() {}, warn() {}, error() {} };
+  const log = { debug() {}, info() {}, warn() {}, error() {} };
   const runtime = childRuntime({
     clock: systemClock,
     random: systemRandom,

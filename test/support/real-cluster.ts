@@ -5,8 +5,10 @@ import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { Readable } from 'node:stream';
 import { buffer } from 'node:stream/consumers';
-import { expect, onTestFinished } from 'vitest';
-import { CLI_PATH, LocalCluster } from '../../dist/dev/local-cluster.js';
+import { expect, onTestFinished, vi } from 'vitest';
+import { execute } from '../../dist/cli/main.js';
+import { LocalCluster } from '../../dist/dev/local-cluster.js';
+import { CLI_PATH } from '../../dist/dev/members.js';
 import { Cluster } from '../../dist/operator/cluster.js';
 import { send } from '../../dist/operator/http.js';
 
@@ -24,6 +26,21 @@ export function run(args: string[], env = {}): Promise<{ code: number | string; 
   });
 }
 
+/** The same code as `run`, without the second that a process takes to start. One at a time. */
+async function runHere(args: string[], env: Record<string, string>) {
+  const output = { stdout: '', stderr: '' };
+  const spies = (['stdout', 'stderr'] as const).map((name) =>
+    vi.spyOn(process[name], 'write').mockImplementation((text) => Boolean((output[name] += text))),
+  );
+  for (const [name, value] of Object.entries(env)) vi.stubEnv(name, value);
+  try {
+    return { code: await execute(CLI_PATH, args), ...output };
+  } finally {
+    spies.forEach((spy) => spy.mockRestore());
+    vi.unstubAllEnvs();
+  }
+}
+
 /** The environment in which a process dies after so many writes of a config record, once the path `armed` exists. */
 export const dying = (after: number, armed: string) => ({
   NODE_OPTIONS: `--import ${new URL('./die-after-write.js', import.meta.url)}`,
@@ -34,6 +51,12 @@ export const dying = (after: number, armed: string) => ({
 export function folderBytes(dir: string) {
   const names = readdirSync(dir, { recursive: true, encoding: 'utf8' }).filter((name) => !name.endsWith('ballast'));
   return names.reduce((total, name) => total + (statSync(join(dir, name), { throwIfNoEntry: false })?.size ?? 0), 0);
+}
+
+export async function http(url: string, method: string, path: string, body?: Buffer, headers = {}) {
+  const request = { method, path, headers, timeoutMs: 60_000, ...(body && { body: Readable.from([body]) }) };
+  const response = await send(url.replace('http://', ''), request);
+  return { status: response.statusCode, headers: response.headers, body: await buffer(response) };
 }
 
 /** Real etcd and node processes, with the bucket `test`, stopped when the test ends. */
@@ -47,11 +70,6 @@ export async function startCluster(shape = {}, dir = scratch()) {
     await (await dev()).down();
   });
   const node = (name: string) => piles.flatMap(({ nodes }) => nodes).find((candidate) => candidate.name === name);
-  const http = async (url: string, method: string, path: string, body?: Buffer, headers = {}) => {
-    const request = { method, path, headers, timeoutMs: 60_000, ...(body && { body: Readable.from([body]) }) };
-    const response = await send(url.replace('http://', ''), request);
-    return { status: response.statusCode, headers: response.headers, body: await buffer(response) };
-  };
   const cluster = {
     dir,
     config,
@@ -65,12 +83,13 @@ export async function startCluster(shape = {}, dir = scratch()) {
     kill: async (selection) => (await dev()).kill(selection),
     start: async (selection) => (await dev()).start(selection),
     signal: async (selection, signal) => (await dev()).signal(selection, signal),
+    isolate: async (site) => (await dev()).isolate(site),
     states: async () => (await operator.list()).piles.map(({ state }) => state).join(' '),
     health: async () => (await operator.status()).status.health,
     /** Runs a command line, checks its exit code, and returns its JSON. */
     async cli(line: string, code = 0, file = config) {
       const args = [...line.split(' '), '--json', ...(line.startsWith('dev ') ? ['--dir', dir] : [])];
-      const result = await run(args, { PILEBRIDGE_CONFIG: file });
+      const result = await (line.startsWith('node run') ? run : runHere)(args, { PILEBRIDGE_CONFIG: file });
       expect(result.code, `${line}\n${result.stdout}${result.stderr}`).toBe(code);
       return JSON.parse(result.stdout);
     },

@@ -37,11 +37,18 @@ test.each([
   ['s3: one.test:2', 's3: one.test:1', 'c.yaml:11:9: the address one.test:1 is used twice'],
   ['two.test:2379', 'one.test:2379', 'c.yaml:14:12: the etcd endpoint one.test:2379 is shared by two piles'],
   ['    state', '\tstate', 'c.yaml:5:1: a tab indents this line'],
+  ['name: unit', 'name: unit\nauto: { failover: yes }', 'c.yaml:3:9: automatic failover needs a witness'],
+  [
+    'name: unit',
+    'name: unit\nauto: { failover: maybe }',
+    'c.yaml:3:9: "failover" is "maybe", but must be true or false',
+  ],
+  ['name: unit', 'name: unit\nwitness: { etcd: one.test:2379 }', 'is shared by a pile and the witness'],
   ['version: 1', 'version: 2', 'c.yaml:1:1: the file has version 2'],
   ['name: unit', 'name: *nowhere', 'c.yaml:2:7: the alias *nowhere has no anchor'],
   ['name: unit', 'name: unit\nsettings: { lagTimeout: 5 }', 'c.yaml:3:13: "lagTimeout" is "5", but must be a duration'],
 ])('%j typed as %j', (right, wrong, message) => expect(() => parse(clean.replace(right, wrong))).toThrow(message));
 
-test.each(readdirSync('config'))('the example %s is valid', async (name) => {
+test.each(readdirSync('config').filter((name) => name.endsWith('.yaml')))('the example %s is valid', async (name) => {
   expect((await loadClusterFile(`config/${name}`)).piles.length).toBeGreaterThan(1);
 });

@@ -12,6 +12,12 @@ export default class DevUp extends DevCommand {
     nodes: Flags.integer({ description: 'Nodes in each pile. Default: 1', min: 1, max: 16 }),
     'etcd-members': Flags.integer({ description: 'etcd members in each pile. Default: 1', min: 1, max: 5 }),
     redundancy: Flags.string({ description: "Each pile's redundancy, with commas. Default: none" }),
+    witness: Flags.boolean({ description: 'Add an etcd at a third site' }),
+    'auto-failover': Flags.boolean({ description: 'Disconnect a failed pile without an operator. Needs --witness' }),
+    'auto-rejoin': Flags.boolean({
+      description: 'Rejoin such a pile after the cool-down',
+      dependsOn: ['auto-failover'],
+    }),
     faults: Flags.boolean({ description: 'Route the links between piles so that "dev partition" can cut them' }),
     set: Flags.string({ description: "A setting, or each node's capacity", helpValue: 'KEY=VALUE', multiple: true }),
   };
@@ -27,6 +33,9 @@ export default class DevUp extends DevCommand {
       etcdMembers: flags['etcd-members'],
       redundancy: flags.redundancy?.split(','),
       faults: flags.faults,
+      witness: flags.witness,
+      autoFailover: flags['auto-failover'],
+      autoRejoin: flags['auto-rejoin'],
       set,
     };
     const shape = Object.fromEntries(Object.entries(given).filter(([, value]) => value));

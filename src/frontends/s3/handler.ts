@@ -1,13 +1,19 @@
 import type { IncomingMessage, ServerResponse } from 'node:http';
 import { messageOf } from '../../runtime/errors.js';
-import type { Logger } from '../../runtime/runtime.js';
+import type { Runtime } from '../../runtime/runtime.js';
 import type { Bucket, ObjectStore } from '../../tablets/object-store.js';
 import type { Gate } from '../gate.js';
+import type { Meter } from '../meter.js';
 import { createBucket, listBuckets, listObjects } from './buckets.js';
 import { asS3Error, S3Error } from './errors.js';
 import { getObject, headObject, putObject } from './objects.js';
 import { allowOnly, notImplemented, parseTarget } from './target.js';
 import { sendXml } from './xml.js';
+
+/** Clients choose the method, so only these become labels. */
+const METERED = ['GET', 'HEAD', 'PUT', 'POST', 'DELETE'];
+/** The status under which a reply counts whose connection was cut, as in nginx. */
+const CUT = 499;
 
 async function route(store: ObjectStore, request: IncomingMessage, response: ServerResponse): Promise<void> {
   const target = parseTarget(request);
@@ -45,9 +51,11 @@ async function route(store: ObjectStore, request: IncomingMessage, response: Ser
 export function s3Handler(
   store: ObjectStore,
   gate: Gate,
-  log: Logger,
+  meter: Meter,
+  { log, clock }: Runtime,
 ): (request: IncomingMessage, response: ServerResponse) => Promise<void> {
   return async (request, response) => {
+    const startMs = clock.monotonicMs();
     const refusal = gate.refusal();
     if (gate.leaving()) response.setHeader('connection', 'close');
     if (refusal === null) gate.inFlight += 1;
@@ -64,6 +72,11 @@ export function s3Handler(
       sendXml(response, status, 'Error', { Code: code, Message: message, Resource: request.url?.split('?')[0] });
     } finally {
       if (refusal === null) gate.inFlight -= 1;
+      const { method = '', url = '' } = request;
+      const [path] = url.split('?');
+      const [status, durationMs] = [response.writableEnded ? response.statusCode : CUT, clock.monotonicMs() - startMs];
+      meter.request(METERED.includes(method) ? method : 'other', status, durationMs);
+      log.debug({ method, path, status, durationMs }, 'an S3 request ended');
     }
   };
 }

@@ -1,0 +1,97 @@
+# Alerts for one cluster. Scrape /metrics on every node's admin address, under the job name "pilebridge".
+groups:
+  - name: pilebridge
+    rules:
+      - alert: PilebridgeSplitBrain
+        expr: max(pilebridge_split_brain) == 1
+        labels: { severity: critical }
+        annotations:
+          summary: 'The piles have diverged. Follow docs/runbooks/split-brain.md.'
+
+      - alert: PilebridgeServicePaused
+        expr: max by (pile) (pilebridge_pile_wait_seconds) > 5
+        labels: { severity: critical }
+        annotations:
+          summary: 'Requests wait for pile {{ $labels.pile }}. Follow docs/runbooks/failover.md.'
+
+      - alert: PilebridgeNoPrimary
+        expr: absent(pilebridge_tablets{state="running"} > 0)
+        for: 30s
+        labels: { severity: critical }
+        annotations:
+          summary: 'No node runs a tablet, so nothing is served. Follow docs/runbooks/failover.md.'
+
+      - alert: PilebridgeTabletDamaged
+        expr: pilebridge_tablets{state="damaged"} > 0
+        labels: { severity: critical }
+        annotations:
+          summary: 'A tablet on {{ $labels.instance }} misses data. "pilebridge status" names it.'
+
+      - alert: PilebridgeDiskFull
+        expr: pilebridge_disk_full == 1
+        labels: { severity: critical }
+        annotations:
+          summary: '{{ $labels.instance }} refuses writes. Delete objects or add space.'
+
+      - alert: PilebridgePileOutOfSync
+        expr: max by (pile) (pilebridge_pile_state{state="DISCONNECTED"}) == 1
+        for: 15m
+        labels: { severity: warning }
+        annotations:
+          summary: 'Pile {{ $labels.pile }} gets no writes. Follow docs/runbooks/rejoin.md.'
+
+      - alert: PilebridgeSyncStalled
+        expr: pilebridge_sync_stalled == 1
+        for: 2m
+        labels: { severity: warning }
+        annotations:
+          summary: 'The rejoin of pile {{ $labels.pile }} is stalled. "pilebridge status" says why.'
+
+      - alert: PilebridgeNodeDown
+        expr: up{job="pilebridge"} == 0
+        for: 1m
+        labels: { severity: warning }
+        annotations:
+          summary: '{{ $labels.instance }} does not answer.'
+
+      - alert: PilebridgeEtcdDown
+        expr: pilebridge_etcd_up == 0
+        for: 1m
+        labels: { severity: warning }
+        annotations:
+          summary: '{{ $labels.instance }} cannot reach its etcd, so no pile can change state.'
+
+      - alert: PilebridgeWitnessDown
+        expr: pilebridge_witness_up == 0
+        for: 1m
+        labels: { severity: warning }
+        annotations:
+          summary: 'The witness cannot be reached, so no automatic failover can happen.'
+
+      - alert: PilebridgeAutoFailoverPaused
+        expr: max(pilebridge_auto_failover_paused) == 1
+        for: 4h
+        labels: { severity: warning }
+        annotations:
+          summary: 'Automatic failover is still paused. Run "pilebridge auto resume".'
+
+      - alert: PilebridgeDiskFilling
+        expr: pilebridge_disk_free_bytes / (pilebridge_disk_free_bytes + pilebridge_disk_used_bytes) < 0.1
+        for: 10m
+        labels: { severity: warning }
+        annotations:
+          summary: '{{ $labels.instance }} has less than a tenth of its space left.'
+
+      - alert: PilebridgeSlowPile
+        expr: histogram_quantile(0.99, sum by (pile, le) (rate(pilebridge_pile_request_duration_seconds_bucket[5m]))) > 0.25
+        for: 10m
+        labels: { severity: warning }
+        annotations:
+          summary: 'Pile {{ $labels.pile }} is slow to answer, and every request waits for it.'
+
+      - alert: PilebridgeRequestsFailing
+        expr: sum(rate(pilebridge_requests_total{status=~"5.."}[5m])) / sum(rate(pilebridge_requests_total[5m])) > 0.01
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: 'More than 1% of client requests fail.'

@@ -1,0 +1,35 @@
+import type { Cluster } from '../operator/cluster.js';
+import type { Snapshot } from '../operator/monitor.js';
+import { describeAuto, describePiles } from '../operator/words.js';
+import { printable } from '../runtime/text.js';
+
+/** Leaves out what changes all the time, such as rates, so that a new line means news. */
+export function changeLine({ status, error }: Snapshot): string {
+  if (error || !status) return `unknown: ${error?.message ?? ''}`;
+  const { health, generation, piles, auto, problems, next } = status;
+  const progress = piles.flatMap(({ name, sync }) =>
+    sync?.totalBytes
+      ? `Pile ${name} has ${10 * Math.floor((10 * sync.copiedBytes) / sync.totalBytes)}% of what it lacked.`
+      : [],
+  );
+  return [
+    `${health}, generation ${generation}, ${describePiles(status)}.`,
+    ...(auto.failover ? [`Automatic failover is ${describeAuto(auto)}.`] : []),
+    ...problems,
+    ...progress,
+    ...(next ? [`Next: ${next}`] : []),
+  ].join(' ');
+}
+
+/** Ends when `signal` aborts or the reader has gone. */
+export async function printChanges(cluster: Cluster, json: boolean, signal: AbortSignal): Promise<void> {
+  let last = '';
+  for await (const snapshot of cluster.watch(signal)) {
+    const line = changeLine(snapshot);
+    if (line === last) continue;
+    last = line;
+    const { time, status, error } = snapshot;
+    const text = json ? JSON.stringify(error ? { time, error } : { time, ...status }) : printable(`${time} ${line}`);
+    if (await new Promise((resolve) => process.stdout.write(`${text}\n`, resolve))) return;
+  }
+}

@@ -1,0 +1,78 @@
+import { Gauge, Registry } from 'prom-client';
+import { submodeOf } from '../distconf/config.js';
+import { PILE_STATES, SUBMODES } from '../piles/states.js';
+import type { NodeReport } from './report.js';
+
+type Sample = [labels: Record<string, string>, value: number | boolean];
+
+/** A node's report as metrics. They are made anew for each scrape, so none outlives what it is about. */
+export function gaugesOf(report: NodeReport): Registry {
+  const registry = new Registry();
+  const gauge = (name: string, help: string, values: Sample[] | number | boolean): void => {
+    const samples: Sample[] = Array.isArray(values) ? values : [[{}, values]];
+    const labelNames = Object.keys(samples[0]?.[0] ?? {});
+    const metric = new Gauge({ name: `pilebridge_${name}`, help, labelNames, registers: [registry] });
+    if (samples.length === 0) metric.remove({});
+    for (const [labels, value] of samples) metric.set(labels, Number(value));
+  };
+  const config = report.heard ?? report.config;
+  const piles = config?.piles ?? [];
+  const eachPile = (value: (pile: string) => number): Sample[] =>
+    piles.map(({ name }) => [{ pile: name }, value(name)]);
+  const { cluster, node, version, usage, syncs, tablets } = report;
+
+  gauge('node_info', 'Always 1.', [[{ cluster, node, own_pile: report.pile, version }, 1]]);
+  gauge('generation', 'The generation of the config that the node has adopted.', report.config?.generation ?? 0);
+  gauge(
+    'pile_state',
+    'Is 1 for the state that each pile is in.',
+    piles.flatMap((pile) => PILE_STATES.map((state): Sample => [{ pile: pile.name, state }, pile.state === state])),
+  );
+  gauge(
+    'pile_sync_stage',
+    'The stage of a rejoin, from 1 to 3, or 0.',
+    eachPile((pile) => SUBMODES.findIndex((submode) => config && submode === submodeOf(config, pile)) + 1),
+  );
+  gauge(
+    'pile_wait_seconds',
+    'How long the oldest open request has waited for each pile.',
+    eachPile((pile) => (report.waits.find((wait) => wait.pile === pile)?.waitedMs ?? 0) / 1000),
+  );
+  gauge(
+    'peer_up',
+    'Whether this node reaches each other node.',
+    (config?.nodes ?? []).map(({ name, pile }) => [{ peer: name, pile }, !report.unreachable.includes(name)]),
+  );
+  gauge('split_brain', "Whether another node's config has diverged from this one's.", report.splitBrain);
+  gauge('etcd_up', "Whether the node reaches its pile's etcd.", report.hasQuorum);
+  gauge(
+    'witness_up',
+    'On a controller: whether the witness answers and holds the config.',
+    report.witnessUp === null ? [] : report.witnessUp,
+  );
+  gauge(
+    'auto_failover_paused',
+    'Whether automatic failover is on but paused.',
+    Boolean(config?.auto.failover && config.auto.paused),
+  );
+  gauge('controller', "Whether the node is its pile's controller.", report.controller);
+  gauge(
+    'sync_backlog_bytes',
+    'On the leading controller: what a rejoin has left to copy.',
+    syncs.map((sync) => [{ pile: sync.pile }, sync.totalBytes - sync.copiedBytes]),
+  );
+  gauge(
+    'sync_stalled',
+    'On the leading controller: whether a rejoin is not getting on.',
+    syncs.map((sync) => [{ pile: sync.pile }, sync.stall !== null]),
+  );
+  gauge('tablets', 'The tablets on this node.', [
+    [{ state: 'running' }, tablets.filter(({ generation }) => generation !== null).length],
+    [{ state: 'damaged' }, tablets.filter(({ damage }) => damage !== null).length],
+  ]);
+  gauge('disk_used_bytes', 'The size of the journal.', usage.usedBytes);
+  gauge('disk_free_bytes', 'What the journal may still grow by.', usage.freeBytes);
+  gauge('disk_full', 'Whether the disk refuses writes.', usage.full);
+  gauge('memory_bytes', 'The resident memory of the process.', process.memoryUsage.rss());
+  return registry;
+}

@@ -1,0 +1,50 @@
+import type { SyncReport } from '../controller/syncs.js';
+import type { Assessment } from '../distconf/assess.js';
+import { type ClusterConfig, pileOf } from '../distconf/config.js';
+import { isInSync, leaderOf, type Pile } from '../piles/states.js';
+
+export interface ChangeOptions {
+  dryRun?: boolean | undefined;
+  expectGeneration?: number | undefined;
+  reason?: string | undefined;
+  timeoutMs?: number | undefined;
+  /** False returns after the first commit. */
+  wait?: boolean | undefined;
+  onPlan?: (plan: ChangeResult) => void;
+  onProgress?: (sync: SyncReport) => void;
+}
+
+export interface ChangeResult {
+  changed: boolean;
+  /** After a dry run: the present generation, with the states that the operation would end in. */
+  generation: number;
+  piles: Pile[];
+  warnings: string[];
+  /** Of a rejoin. */
+  copiedBytes?: number;
+  /** Of a change to something other than pile states. */
+  differences?: string[];
+}
+
+export const statesOf = (piles: readonly Pile[]): Pile[] => piles.map(({ name, state }) => ({ name, state }));
+function lossReport(parent: ClusterConfig, pile: string): string[] {
+  const { state, partial } = pileOf(parent, pile);
+  return [
+    isInSync(state)
+      ? `Pile ${pile} is ${state} as far as can be seen, so a plain failover may do. Whatever was written without it is lost.`
+      : `Pile ${pile} is ${state} at generation ${parent.generation}. Every write acknowledged since it left sync is lost, and deleted objects may be back.`,
+    ...(partial ? [`Pile ${pile} was in the middle of a sync. Buckets that miss data will stay stopped.`] : []),
+    'This starts a new data epoch. Every other pile is a split brain until it is wiped and rejoined.',
+  ];
+}
+
+export function previewOf({ parent, plan }: Pick<Assessment, 'parent' | 'plan'>): ChangeResult {
+  const moved = plan.goal.some(({ state }) => state === 'PRIMARY');
+  const piles = plan.piles.map(({ name, state }) => ({
+    name,
+    state:
+      plan.goal.find((pile) => pile.name === name)?.state ?? (moved && state === 'DEMOTED' ? 'SYNCHRONIZED' : state),
+  }));
+  const warnings = [...(plan.forced ? lossReport(parent, leaderOf(plan.piles)) : []), ...plan.warnings];
+  return { changed: plan.changed, generation: parent.generation, piles, warnings };
+}

@@ -1,0 +1,200 @@
+import { connect } from 'node:net';
+import type { ClusterSpec, NodeSpec } from '../config/schema.js';
+import { assess } from '../distconf/assess.js';
+import type { ClusterConfig } from '../distconf/config.js';
+import { EtcdStore } from '../distconf/etcd-store.js';
+import { describeQuorum, WITNESS } from '../distconf/quorum.js';
+import type { Quorums } from '../distconf/quorums.js';
+import { reconcile } from '../distconf/reconcile.js';
+import { withHearsay } from '../distconf/stores.js';
+import { headOf, type Survey, withoutQuorums } from '../distconf/survey.js';
+import type { NodeReport } from '../node/report.js';
+import { isInSync, leaderOf, pilesWhere } from '../piles/states.js';
+import { routed } from '../runtime/address.js';
+import { systemClock } from '../runtime/clock.js';
+import { messageOf, PilebridgeError } from '../runtime/errors.js';
+import { hostPort } from '../runtime/transport.js';
+import { formatBytes } from '../runtime/units.js';
+import { VERSION } from '../runtime/version.js';
+import { askNodes, REPORT_TIMEOUT_MS, type Reports } from './nodes.js';
+
+const LOW_SPACE_FRACTION = 0.1;
+
+export interface Check {
+  topic: 'etcd' | 'ports' | 'versions' | 'certificates' | 'space' | 'config' | 'failover';
+  subject: string;
+  result: 'ok' | 'warning' | 'fault';
+  detail: string;
+  hint: string | null;
+}
+
+type Finding = Pick<Check, 'result' | 'detail' | 'hint'>;
+
+const ok = (detail: string): Finding => ({ result: 'ok', detail, hint: null });
+const warning = (detail: string, hint: string): Finding => ({ result: 'warning', detail, hint });
+const fault = (detail: string, hint: string): Finding => ({ result: 'fault', detail, hint });
+
+function faultOf(error: unknown): Finding {
+  if (error instanceof PilebridgeError) return fault(error.message, error.hint);
+  throw error;
+}
+
+async function checkEtcdMember(spec: ClusterSpec, endpoint: string): Promise<Finding> {
+  const store = new EtcdStore([routed(spec.routes, endpoint)], '', systemClock);
+  try {
+    const { version, hasLeader, alarms } = await store.describe(REPORT_TIMEOUT_MS);
+    if (!hasLeader) return fault('It has no leader.', 'Start enough of its members for a majority.');
+    if (alarms.length > 0) return fault(alarms.join(', '), 'See "etcdctl alarm list".');
+    const old = version.localeCompare('3.4', 'en', { numeric: true }) < 0;
+    return old ? fault(`It is version ${version}.`, 'Upgrade it to 3.4 or later.') : ok(`Version ${version}.`);
+  } catch (error) {
+    return fault(`${messageOf(error)}.`, 'Start it, or correct its endpoint in the cluster file.');
+  } finally {
+    store.close();
+  }
+}
+
+function accepts(address: string): Promise<boolean> {
+  return new Promise((resolve) => {
+    const socket = connect({ ...hostPort(address), timeout: REPORT_TIMEOUT_MS });
+    const end = (open: boolean) => (): void => resolve(Boolean(socket.destroy()) && open);
+    socket.on('connect', end(true)).on('error', end(false)).on('timeout', end(false));
+  });
+}
+
+async function checkPorts(spec: ClusterSpec, node: NodeSpec, asked: Promise<Reports>): Promise<Finding> {
+  const keys = ['interconnect', 's3', 'admin'] as const;
+  const open = await Promise.all(keys.map((key) => accepts(routed(spec.routes, node[key]))));
+  const closed = keys.filter((_, index) => !open[index]).map((key) => `${key} (${node[key]})`);
+  if (closed.length > 0)
+    return fault(
+      `No connection to ${closed.join(', ')}.`,
+      `Run "pilebridge node run --name ${node.name}" on its host, or open the ports.`,
+    );
+  const reports = await asked;
+  const cut = reports.get(node.name)?.unreachable.filter((peer) => reports.has(peer));
+  if (!cut)
+    return fault(
+      'Its ports are open, but it does not answer under its name.',
+      'Look whether it is frozen, or another program has its address.',
+    );
+  return cut.length > 0
+    ? fault(`It cannot reach ${cut.join(', ')}.`, 'Mend the network between their interconnect ports.')
+    : ok('All are open.');
+}
+
+function checkSpace({ usage: { usedBytes, freeBytes, full } }: NodeReport): Finding {
+  const detail = `${formatBytes(usedBytes)} is used, and ${formatBytes(freeBytes)} is free.`;
+  if (full) return fault(detail, 'It refuses writes. Delete objects or add space.');
+  return freeBytes < LOW_SPACE_FRACTION * (usedBytes + freeBytes) ? warning(detail, 'Add space soon.') : ok(detail);
+}
+
+function checkVersion({ version }: NodeReport): Finding {
+  return version === VERSION
+    ? ok(`Version ${version}.`)
+    : warning(`It runs ${version}, and this command is ${VERSION}.`, 'Finish the upgrade.');
+}
+
+function checkFile(spec: ClusterSpec, config: ClusterConfig): Finding {
+  try {
+    const differences = reconcile(structuredClone(config), spec);
+    if (differences.length === 0) return ok(`It agrees with generation ${config.generation}.`);
+    return warning(
+      `It differs from the cluster: ${differences.join('; ')}.`,
+      'Run "pilebridge config apply", or fetch the current file.',
+    );
+  } catch (error) {
+    return faultOf(error);
+  }
+}
+
+/** Plans the failover as the command would after the loss of the whole pile. */
+function checkFailover(config: ClusterConfig, survey: Survey, reports: Reports, pile: string): Finding {
+  const newPrimary = [leaderOf(config.piles), ...pilesWhere(config.piles, isInSync)].find((name) => name !== pile);
+  if (newPrimary === undefined) return fault('It holds the only copy that is in sync.', 'Rejoin another pile.');
+  try {
+    const { plan } = assess(withoutQuorums(survey, new Map([[pile, 'lost']])), config, reports, {
+      kind: 'failover',
+      piles: [pile],
+      newPrimary,
+    });
+    const paused = plan.warnings.find((text) => text.startsWith('Service stays paused'));
+    return paused ? fault(paused, 'Run "pilebridge status".') : ok(`Pile ${newPrimary} could serve without it.`);
+  } catch (error) {
+    return faultOf(error);
+  }
+}
+
+function checkCluster(spec: ClusterSpec, survey: Survey, reports: Reports): Check[] {
+  let config: ClusterConfig;
+  try {
+    config = headOf(survey);
+  } catch (error) {
+    return [{ topic: 'config', subject: 'the cluster', ...faultOf(error) }];
+  }
+  const { witness, auto } = config;
+  const automation = !witness
+    ? warning(
+        'There is no witness, so a failover on each side of a partition would split the cluster.',
+        'Add one at a third site.',
+      )
+    : auto.failover && auto.paused
+      ? warning('Automatic failover is paused.', 'Run "pilebridge auto resume" after the maintenance.')
+      : ok(`There is a witness, and automatic failover is ${auto.failover ? 'on' : 'off'}.`);
+  return [
+    { topic: 'config', subject: 'the cluster file', ...checkFile(spec, config) },
+    ...pilesWhere(config.piles, isInSync).map((pile): Check => ({
+      topic: 'failover',
+      subject: `losing pile ${pile}`,
+      ...checkFailover(config, survey, reports, pile),
+    })),
+    { topic: 'failover', subject: 'the cluster', ...automation },
+  ];
+}
+
+/** Looks at everything that an outage would need. It changes nothing. */
+export async function examine(spec: ClusterSpec, quorums: Quorums): Promise<Check[]> {
+  const sites = [...spec.piles, ...(spec.witness ? [{ name: WITNESS, ...spec.witness }] : [])];
+  const asked = askNodes(spec);
+  const probes = [
+    ...sites.flatMap(({ name, etcd }) =>
+      etcd.map(async (endpoint): Promise<Check> => ({
+        topic: 'etcd',
+        subject: `${describeQuorum(name)} at ${endpoint}`,
+        ...(await checkEtcdMember(spec, endpoint)),
+      })),
+    ),
+    ...spec.piles.flatMap(({ nodes }) =>
+      nodes.map(async (node): Promise<Check> => ({
+        topic: 'ports',
+        subject: `node ${node.name}`,
+        ...(await checkPorts(spec, node, asked)),
+      })),
+    ),
+  ];
+  const [probed, survey, reports] = await Promise.all([
+    Promise.all(probes),
+    quorums.survey({ timeoutMs: REPORT_TIMEOUT_MS }),
+    asked,
+  ]);
+  const ofNodes = (topic: Check['topic'], check: (report: NodeReport) => Finding): Check[] =>
+    [...reports.values()].map((report) => ({ topic, subject: `node ${report.node}`, ...check(report) }));
+  const exposed = spec.piles
+    .flatMap(({ nodes }) => nodes)
+    .some(({ s3, admin, interconnect }) =>
+      [s3, admin, interconnect].some((address) => !/^(127\.[\d.]+|localhost|::1)$/.test(hostPort(address).host)),
+    );
+  const certificates = exposed
+    ? warning(
+        'There are none: no connection is encrypted or authenticated.',
+        'Keep every address on a trusted network.',
+      )
+    : ok('None is needed, as every node listens on loopback.');
+  return [
+    ...probed,
+    ...ofNodes('versions', checkVersion),
+    ...ofNodes('space', checkSpace),
+    { topic: 'certificates', subject: 'the cluster', ...certificates },
+    ...checkCluster(spec, withHearsay(survey, reports), reports),
+  ];
+}

@@ -1,0 +1,35 @@
+import type { CopyProgress } from '../copy/copy-job.js';
+import type { SyncReport } from '../controller/syncs.js';
+import type { Automation } from '../distconf/config.js';
+import type { HistoryEntry } from '../distconf/history.js';
+import { describeStates } from '../piles/states.js';
+import { formatBytes, formatDuration } from '../runtime/units.js';
+import type { LinkStatus } from './status.js';
+
+const BAR_WIDTH = 20;
+
+export function progressLine({ copiedBytes, totalBytes, bytesPerSecond, stall }: CopyProgress): string {
+  const bar = '#'.repeat(Math.floor((BAR_WIDTH * copiedBytes) / (totalBytes || 1))).padEnd(BAR_WIDTH, '.');
+  const left = formatDuration(1000 * Math.ceil((totalBytes - copiedBytes) / (bytesPerSecond || 1)));
+  return [
+    ...(totalBytes > 0 ? [`[${bar}] ${formatBytes(copiedBytes)} of ${formatBytes(totalBytes)}`] : []),
+    ...(bytesPerSecond > 0 && copiedBytes < totalBytes ? [`${formatBytes(bytesPerSecond)}/s`, `${left} left`] : []),
+    ...(stall ? [`STALLED: ${stall}`] : []),
+  ].join(', ');
+}
+
+export function syncLine(sync: SyncReport): string {
+  return `${sync.submode} ${progressLine(sync)}`.trim();
+}
+
+export function describeAuto({ failover, rejoin, paused }: Automation): string {
+  return !failover ? 'off' : paused ? 'PAUSED' : rejoin ? 'on, with rejoin' : 'on';
+}
+
+export function describeLink({ up, roundTripMs }: LinkStatus): string {
+  return up === null ? 'unknown' : !up ? 'DOWN' : roundTripMs === null ? 'up' : `${roundTripMs.toFixed(1)}ms`;
+}
+
+export function describePiles({ piles }: Pick<HistoryEntry, 'piles'>): string {
+  return describeStates(piles) + piles.flatMap(({ submode }) => (submode ? ` (${submode})` : [])).join('');
+}

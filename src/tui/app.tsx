@@ -1,0 +1,90 @@
+import { Box, Spacer } from 'ink';
+import type { ReactElement } from 'react';
+import type { Snapshot } from '../operator/monitor.js';
+import type { Status } from '../operator/status.js';
+import { describeAuto, progressLine } from '../operator/words.js';
+import { describeStates, SUBMODES } from '../piles/states.js';
+import { Banner } from './banner.js';
+import { DialogView } from './dialog-view.js';
+import { ACTIONS } from './dialog.js';
+import { Line, type Size } from './line.js';
+import { Piles } from './piles.js';
+import { Traffic } from './traffic.js';
+import { type Change, useActions } from './use-actions.js';
+
+export interface AppProps {
+  name: string;
+  snapshot: Snapshot | null;
+  size: Size;
+  /** Null turns off the keys that change pile states. */
+  change: Change | null;
+  hasKeys: boolean;
+}
+
+const WIDE_COLUMNS = 120;
+const clockOf = (time: string): string => time.slice(11, 19);
+
+function summaryOf({ health, generation, witness, auto }: Status): string {
+  const third = witness ? `witness ${witness.reachable ? 'up' : 'DOWN'} | auto ${describeAuto(auto)}` : 'no witness';
+  return `${health} | gen ${generation} | ${third}`;
+}
+
+function progressLines({ piles }: Status): string[] {
+  return piles.flatMap(({ name, submode, sync }) => {
+    if (!submode) return [];
+    const progress = sync ? progressLine(sync) : '';
+    return [
+      `Sync of ${name}, stage ${SUBMODES.indexOf(submode) + 1} of 3: ${submode}`,
+      ...(progress ? [`  ${progress}`] : []),
+    ];
+  });
+}
+
+function History({ snapshot: { history }, size }: { snapshot: Snapshot; size: Size }): ReactElement {
+  const entries = history.slice(-size.rows).reverse();
+  return (
+    <>
+      <Line text="History" bold />
+      {entries.map(({ id, generation, time, piles, actor, reason }) => {
+        const more =
+          size.columns < WIDE_COLUMNS ? '' : `${describeStates(piles).padEnd(20 * piles.length)}  ${actor}: `;
+        return <Line key={id} text={`${String(generation).padStart(4)}  ${clockOf(time)}  ${more}${reason}`} />;
+      })}
+    </>
+  );
+}
+
+/** The whole screen. What does not fit is cut from the bottom, where the least urgent is. */
+export function App({ name, snapshot, size, change, hasKeys }: AppProps): ReactElement {
+  const status = snapshot?.status ?? null;
+  const { dialog, notice } = useActions(status, change, hasKeys);
+  const actions = change ? Object.entries(ACTIONS).map(([key, action]) => `${key} ${action}`) : ['read-only'];
+  return (
+    <Box flexDirection="column" width={size.columns} height={size.rows}>
+      <Box flexShrink={0} overflow="hidden">
+        <Line
+          text={`${name.slice(0, 16)} | ${snapshot?.error ? 'STALE' : status ? summaryOf(status) : 'connecting...'}`}
+          bold
+        />
+        <Spacer />
+        <Line text={snapshot ? ` ${clockOf(snapshot.time)} UTC` : ''} />
+      </Box>
+      <Box flexDirection="column" flexGrow={1} flexBasis={0} overflow="hidden">
+        {dialog && <DialogView dialog={dialog} />}
+        {snapshot && <Banner snapshot={snapshot} problemRows={Math.max(1, Math.floor(size.rows / 10) - 1)} />}
+        {snapshot && status && (
+          <>
+            <Piles status={status} silentMs={snapshot.silentMs} size={size} />
+            {progressLines(status).map((line, index) => (
+              <Line key={index} text={line} color="yellow" />
+            ))}
+            <Traffic samples={snapshot.samples} columns={size.columns} />
+            <History snapshot={snapshot} size={size} />
+          </>
+        )}
+      </Box>
+      {notice && <Line text={notice} bold />}
+      <Line text={[...actions, hasKeys ? 'q quit' : 'Ctrl-C quits'].join('   ')} inverse />
+    </Box>
+  );
+}
