@@ -10,6 +10,7 @@ import { Autopilot } from './autopilot.js';
 import type { ControllerContext } from './context.js';
 import { type Decision, nextStep } from './next-step.js';
 import { Placer } from './placer.js';
+import type { Peers } from './sickness.js';
 import { type SyncReport, Syncs } from './syncs.js';
 
 const STEP_MS = 250;
@@ -126,16 +127,24 @@ export class Controller {
       if (this.#stateSinceMs.get(name)?.state !== state) this.#stateSinceMs.set(name, { state, sinceMs: nowMs });
     }
     const rejoin = this.#autopilot.rejoin(config, (pile) => this.#holders.names.includes(pile));
+    const inStateMs = (pile: string): number => nowMs - (this.#stateSinceMs.get(pile)?.sinceMs ?? nowMs);
+    // A rejoin may be asked for before the links to its pile are dialled again, so earlier silence does not count.
+    const peer: Peers = (name) => {
+      const state = context.peer(name);
+      const pile = config.nodes.find((node) => node.name === name)?.pile ?? '';
+      const rejoining = stateOf(config.piles, pile) === 'NOT_SYNCHRONIZED';
+      return rejoining ? { ...state, silentMs: Math.min(state.silentMs, inStateMs(pile)) } : state;
+    };
     // A node that has only just fallen silent is neither counted on nor given up on.
     const undecided = config.nodes.some(({ name, pile }) => {
-      const { beat, silentMs } = context.peer(name);
+      const { beat, silentMs } = peer(name);
       return isConnected(stateOf(config.piles, pile)) && !beat && silentMs < context.settings.detectionTime;
     });
     if (undecided) return null;
     const quorums = [...config.piles.map(({ name }) => name), ...(config.witness ? [WITNESS] : [])];
     const seen = {
-      peer: (name: string) => context.peer(name),
-      inStateMs: (pile: string) => nowMs - (this.#stateSinceMs.get(pile)?.sinceMs ?? nowMs),
+      peer,
+      inStateMs,
       stageDone: (pile: string) => this.#syncs.copiedIfDone(pile),
       tabletsPlaced: this.#placedUnder === config.id,
       allQuorumsCurrent:
