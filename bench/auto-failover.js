@@ -9,25 +9,25 @@ await withCluster({ witness: true, autoFailover: true, faults: true }, async ({ 
     killed: [(pile) => local.kill({ pile }), (pile) => local.start({ pile })],
     frozen: [(pile) => local.signal({ pile }, 'SIGSTOP'), (pile) => local.signal({ pile }, 'SIGCONT')],
     'cut off': [(pile) => local.isolate(pile), () => local.isolate(null)],
+    'cut off from the witness too': [(pile) => local.isolate(pile, true), () => local.isolate(null)],
   };
   const rows = [];
   for (const [fault, [cause, mend]] of Object.entries(faults)) {
-    for (const pile of ['a', 'b']) {
+    // While both piles reach the witness, the primary wins.
+    for (const pile of fault === 'cut off' ? ['b'] : ['a', 'b']) {
       const runs = [];
       for (let run = 0; run < RUNS; run++) {
-        // In a partition the primary wins, whichever side is called cut off.
-        const lost = fault === 'cut off' ? 'b' : pile;
         // The writer's own pause is what is waited for.
         runs.push(
           await longestPauseMs(
             s3,
-            lost === 'a' ? 'b1' : 'a1',
+            pile === 'a' ? 'b1' : 'a1',
             () => cause(pile),
             () => sleep(500, true),
           ),
         );
         await mend(pile);
-        await operator.change({ kind: 'rejoin', pile: lost });
+        await operator.change({ kind: 'rejoin', pile });
         await operator.change({ kind: 'switchover', newPrimary: 'a' });
         await healthy();
       }

@@ -95,3 +95,16 @@ groups:
         labels: { severity: warning }
         annotations:
           summary: 'More than 1% of client requests fail.'
+
+      - alert: PilebridgeRedundancyLow
+        expr: max(pilebridge_peer_lagging) == 1 or max(pilebridge_pile_incomplete_disks) > 0
+        for: 30m
+        labels: { severity: warning }
+        annotations:
+          summary: 'A node is still lagging or being rebuilt. See "pilebridge repair status".'
+
+      - alert: PilebridgeCopiesWrong
+        expr: pilebridge_job_unmended_faults > 0
+        labels: { severity: critical }
+        annotations:
+          summary: 'A repair, verify or scrub found data that it did not mend. Run "pilebridge verify --repair".'

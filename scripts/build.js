@@ -1,9 +1,10 @@
-// Compiles src/ into dist/ and writes the manifest that lets oclif load one command instead of all.
+// Compiles src/ and its WebAssembly kernel into dist/, and writes the manifest that lets oclif load one command instead of all.
 import { execFileSync } from 'node:child_process';
-import { rmSync, writeFileSync } from 'node:fs';
+import { readFileSync, rmSync, writeFileSync } from 'node:fs';
 import { createRequire } from 'node:module';
 import { join } from 'node:path';
 import { Plugin } from '@oclif/core';
+import wabt from 'wabt';
 
 const root = join(import.meta.dirname, '..');
 const manifest = join(root, 'oclif.manifest.json');
@@ -16,6 +17,11 @@ try {
 } catch {
   process.exit(1);
 }
+
+const kernel = 'groups/combine';
+const wat = (await wabt()).parseWat(kernel, readFileSync(join(root, 'src', `${kernel}.wat`), 'utf8'));
+wat.validate();
+writeFileSync(join(root, 'dist', `${kernel}.wasm`), wat.toBinary({}).buffer);
 
 const plugin = new Plugin({ root, ignoreManifest: true, errorOnManifestCreate: true, respectNoCacheDefault: true });
 await plugin.load();

@@ -1,15 +1,16 @@
 import { createInterface } from 'node:readline/promises';
 import { Flags, type Interfaces } from '@oclif/core';
-import type { SyncReport } from '../controller/syncs.js';
+
 import type { ChangeOptions, ChangeResult } from '../operator/change.js';
 import type { Cluster } from '../operator/cluster.js';
-import { syncLine } from '../operator/words.js';
+
 import type { Operation } from '../piles/situation.js';
 import { describeStates } from '../piles/states.js';
 import { PilebridgeError } from '../runtime/errors.js';
-import { printable } from '../runtime/text.js';
+
 import { formatBytes } from '../runtime/units.js';
 import { BaseCommand, clusterFlags, readTimeoutMs } from './base-command.js';
+import { ProgressLine } from './progress-line.js';
 import { stateLines } from './render.js';
 
 export const changeFlags = {
@@ -19,7 +20,7 @@ export const changeFlags = {
   'expect-generation': Flags.integer({ description: 'Refuse unless the cluster is at this generation', min: 1 }),
   reason: Flags.string({ description: 'Why, for the history' }),
   timeout: Flags.string({
-    description: 'How long to wait. Default: 30s, or for a rejoin as long as there is progress',
+    description: 'How long to wait. Default: 30s, or for a rejoin or a drain as long as there is progress',
   }),
   'no-wait': Flags.boolean({ description: 'Return after the first commit' }),
 };
@@ -31,10 +32,18 @@ type ChangeFlags = Interfaces.InferredFlags<typeof changeFlags>;
 
 /** A command that shows its plan, asks, acts, and prints the states. */
 export abstract class ChangeCommand extends BaseCommand {
-  #lastStage = '';
+  readonly #progress = new ProgressLine();
 
   protected change(flags: ChangeFlags, operation: Operation): Promise<void> {
     return this.carryOut(flags, 'Plan', (cluster, options) => cluster.change(operation, options));
+  }
+
+  /** For a change that touches no pile's state and loses nothing, and so asks nothing. */
+  protected adjust(
+    flags: ChangeFlags,
+    act: (cluster: Cluster, options: ChangeOptions) => Promise<ChangeResult>,
+  ): Promise<void> {
+    return this.carryOut({ ...flags, yes: true }, 'Plan', act);
   }
 
   protected async carryOut(
@@ -48,7 +57,7 @@ export abstract class ChangeCommand extends BaseCommand {
       reason: flags.reason,
       timeoutMs: readTimeoutMs(flags.timeout),
       wait: !flags['no-wait'],
-      onProgress: (sync) => this.#showProgress(sync),
+      onProgress: (job) => this.#progress.show(job),
     };
     const cluster = await this.openCluster(flags.config);
     const plan = { shown: false };
@@ -72,8 +81,8 @@ export abstract class ChangeCommand extends BaseCommand {
       if (preview.changed) show(preview);
       if (preview.changed) await this.#ask();
     }
-    const result = await act(cluster, options).finally(() => this.#endProgress());
-    if (result.changed) show(result);
+    const result = await act(cluster, options).finally(() => this.#progress.end());
+    if (result.changed || result.warnings.length > 0) show(result);
     const ending = !result.changed
       ? ['Nothing had to change.']
       : options.dryRun
@@ -91,17 +100,5 @@ export abstract class ChangeCommand extends BaseCommand {
     terminal.close();
     if (!/^y(es)?$/i.test(answer.trim()))
       throw new PilebridgeError('REFUSED', 'Cancelled. Nothing changed.', 'Answer "y" to go ahead.');
-  }
-
-  #showProgress(sync: SyncReport): void {
-    const stage = `${sync.submode} ${Math.floor((10 * sync.copiedBytes) / (sync.totalBytes || 1))}`;
-    if (process.stderr.isTTY)
-      process.stderr.write(`\r\x1b[K${printable(syncLine(sync)).slice(0, process.stderr.columns - 1)}`);
-    else if (stage !== this.#lastStage) this.note(syncLine(sync));
-    this.#lastStage = stage;
-  }
-
-  #endProgress(): void {
-    if (this.#lastStage && process.stderr.isTTY) process.stderr.write('\r\x1b[K');
   }
 }

@@ -1,26 +1,62 @@
+import { isUnderWay } from '../controller/job-report.js';
 import type { Check } from '../operator/doctor.js';
-import type { Status } from '../operator/status.js';
+import type { RepairStatus } from '../operator/jobs.js';
+import type { NodeStatus, Status } from '../operator/status.js';
 import type { Transferred } from '../operator/transfer.js';
-import { describeAuto, describeLink, syncLine } from '../operator/words.js';
+import { describeAuto, describeLink, jobLine, jobTitle } from '../operator/words.js';
 import type { Pile } from '../piles/states.js';
 import { counted } from '../runtime/text.js';
 import { formatBytes } from '../runtime/units.js';
+
+const SHOWN_EVENTS = 20;
 
 export function stateLines({ piles, generation }: { piles: Pile[]; generation: number }): string[] {
   return [...piles.map(({ name, state }) => `Pile ${name}: ${state}`), `Generation: ${generation}`];
 }
 
-export function statusLines({ health, generation, piles, links, witness, auto, problems, next }: Status): string[] {
+function nodeLine({ name, up, usedBytes, tablets, controller, lagging, draining, disks }: NodeStatus): string {
+  const facts = [
+    ...(up ? ['up', `${formatBytes(usedBytes ?? 0)} used`, counted(tablets.length, 'tablet')] : ['DOWN']),
+    ...(controller ? ['controller'] : []),
+    ...(lagging ? ['LAGGING'] : []),
+    ...(draining ? [disks > 0 ? 'draining' : 'drained'] : []),
+  ];
+  return `  ${name}: ${facts.join(', ')}`;
+}
+
+export function repairLines({ state, bytesPerSecond, priority, jobs, events }: RepairStatus): string[] {
+  const active = jobs.filter(isUnderWay);
+  return [
+    `Repair: ${state}, ${priority} priority, ${bytesPerSecond === null ? 'no limit' : `at most ${formatBytes(bytesPerSecond)}/s`}`,
+    ...(active.length > 0 ? active.map(jobLine) : ['No job is under way.']),
+    ...events
+      .slice(-SHOWN_EVENTS)
+      .map(
+        (entry) =>
+          `${entry.time}  ${jobTitle(entry)}: ${entry.event}, ${formatBytes(entry.copiedBytes)}${entry.detail ? `, ${entry.detail}` : ''}`,
+      ),
+  ];
+}
+
+export function statusLines({
+  health,
+  generation,
+  piles,
+  links,
+  witness,
+  auto,
+  jobs,
+  problems,
+  next,
+}: Status): string[] {
   return [
     `Health: ${health}`,
     `Generation: ${generation}`,
-    ...piles.flatMap(({ name, state, reachable, submode, sync, nodes }) => [
-      `Pile ${name}: ${state}${submode ? `, ${sync ? syncLine(sync) : submode}` : ''}, etcd ${reachable ? 'up' : 'DOWN'}`,
-      ...nodes.map(
-        (node) =>
-          `  ${node.name}: ${node.up ? `up, ${formatBytes(node.usedBytes ?? 0)} used, ${counted(node.tablets.length, 'tablet')}` : 'DOWN'}${node.controller ? ', controller' : ''}`,
-      ),
+    ...piles.flatMap(({ name, state, redundancy, reachable, submode, nodes }) => [
+      `Pile ${name}: ${state}${submode ? `, ${submode}` : ''}${redundancy === 'none' ? '' : `, ${redundancy}`}, etcd ${reachable ? 'up' : 'DOWN'}`,
+      ...nodes.map(nodeLine),
     ]),
+    ...jobs.map(jobLine),
     ...links.map((link) => `Link ${link.piles.join(' - ')}: ${describeLink(link)}`),
     ...(witness ? [`Witness: ${witness.reachable ? 'up' : 'DOWN'}`, `Automatic failover: ${describeAuto(auto)}`] : []),
     ...problems.map((problem) => `Problem: ${problem}`),

@@ -1,7 +1,8 @@
 import { resolve } from 'node:path';
+import { SCHEMES } from '../piles/redundancy.js';
 import { sum } from '../runtime/tasks.js';
 import { hostPort } from '../runtime/transport.js';
-import { type ClusterSpec, MAX_GROUPS } from './schema.js';
+import { type ClusterSpec, MAX_GROUP_DISKS, MAX_GROUPS, type PileSpec } from './schema.js';
 
 export type KeyPath = PropertyKey[];
 
@@ -15,6 +16,21 @@ export interface Complaint {
 function hostOf(address: string): string {
   const { host } = hostPort(address);
   return host === 'localhost' ? '127.0.0.1' : host;
+}
+
+/** As many groups as a cluster with these piles may have. */
+export function mostGroups({ piles }: ClusterSpec): number {
+  return Math.min(MAX_GROUPS, Math.floor(MAX_GROUP_DISKS / sum(piles.map(({ redundancy }) => SCHEMES[redundancy].width))));
+}
+
+function layoutConflicts({ redundancy, nodes }: PileSpec, path: KeyPath): Complaint[] {
+  const unracked = nodes.findIndex(({ rack }) => rack === undefined);
+  const hasRacks = nodes.some(({ rack }) => rack !== undefined);
+  if (hasRacks && unracked >= 0) return [{ path: [...path, 'nodes', unracked], message: 'this node has no "rack", but others of its pile do' }];
+  const places = new Set(nodes.map(({ name, rack }) => rack ?? name)).size;
+  const { width } = SCHEMES[redundancy];
+  const message = `${redundancy} needs ${width} or more ${hasRacks ? 'racks' : 'nodes'}, and this pile has ${places}`;
+  return places < width ? [{ path: [...path, 'redundancy'], message }] : [];
 }
 
 /** What is wrong between entries that are each well formed. */
@@ -42,6 +58,7 @@ export function findConflicts(spec: ClusterSpec, baseDir: string): Complaint[] {
   for (const [pileIndex, pile] of spec.piles.entries()) {
     const pilePath = ['piles', pileIndex];
     claimName('pile', pile.name, pilePath);
+ complaints.push(...layoutConflicts(pile, pilePath));
     if (pile.state === 'PRIMARY') claim('primary', [...pilePath, 'state'], () => 'only one pile can be PRIMARY');
     pile.etcd.forEach((endpoint, index) => claimAddress(endpoint, [...pilePath, 'etcd', index]));
     for (const [nodeIndex, node] of pile.nodes.entries()) {
@@ -64,8 +81,8 @@ export function findConflicts(spec: ClusterSpec, baseDir: string): Complaint[] {
     complaints.push({ path: ['auto', 'rejoin'], message: 'automatic rejoin only undoes automatic failover; turn that on too' });
   }
   spec.pools?.forEach((pool, index) => claimName('pool', pool.name, ['pools', index]));
-  if (sum(spec.pools?.map(({ groups }) => groups) ?? []) > MAX_GROUPS) {
-    complaints.push({ path: ['pools'], message: `the pools have more than ${MAX_GROUPS} groups together` });
+  if (sum(spec.pools?.map(({ groups }) => groups) ?? []) > mostGroups(spec)) {
+    complaints.push({ path: ['pools'], message: `the pools have more than ${mostGroups(spec)} groups together, the limit for these piles` });
   }
   if (spec.piles.every(({ state }) => state !== undefined && state !== 'PRIMARY')) {
     complaints.push({ path: ['piles', 0, 'state'], message: 'no pile is PRIMARY' });

@@ -1,12 +1,15 @@
 import { z } from 'zod';
+import { REDUNDANCIES } from '../piles/redundancy.js';
 import { parseState } from '../piles/states.js';
 import { parseAddress } from '../runtime/address.js';
+import { listed } from '../runtime/text.js';
 import { formatBytes, formatDuration, MiB, parseDurationMs, parseSizeBytes } from '../runtime/units.js';
 import { DEFAULT_SETTINGS, type Settings } from './settings.js';
 
 export const CLUSTER_FILE_VERSION = 1;
-/** In all pools together. It keeps a config far below etcd's limit for one value. */
+/** These two, for all pools together, keep a config far below etcd's limit for one value. */
 export const MAX_GROUPS = 256;
+export const MAX_GROUP_DISKS = 2400;
 const LEAST_DURATION_MS = 100;
 const LEAST_CAPACITY_BYTES = 32 * MiB;
 
@@ -44,9 +47,7 @@ const firstState = scalar('PRIMARY, SYNCHRONIZED or DISCONNECTED', (text) => {
   const state = parseState(text);
   return state === 'PRIMARY' || state === 'SYNCHRONIZED' || state === 'DISCONNECTED' ? state : null;
 });
-const redundancy = scalar('none, the only redundancy that this release has', (text) =>
-  text.toLowerCase() === 'none' ? ('none' as const) : null,
-);
+const redundancy = scalar(listed(REDUNDANCIES, 'or'), (text) => REDUNDANCIES.find((known) => known === text.toLowerCase()) ?? null);
 
 const flag = scalar('true or false', (text) => (/^(true|yes|on)$/i.test(text) ? true : /^(false|no|off)$/i.test(text) ? false : null));
 
@@ -56,7 +57,8 @@ const node = z.strictObject({
   interconnect: address,
   s3: address,
   admin: address,
-  capacity: capacity.optional(),
+  rack: name.optional(),
+ capacity: capacity.optional(),
 });
 
 const pile = z.strictObject({

@@ -1,6 +1,9 @@
-import { type ClusterConfig, nodesOf, storageNodesOf } from '../distconf/config.js';
+import { problemOfNode, problemOfPile } from '../distconf/stores.js';
+import { type ClusterConfig, type NodeConfig, nodesOf, storageNodesOf } from '../distconf/config.js';
 import { WITNESS } from '../distconf/quorum.js';
+import { refuse } from '../piles/operations.js';
 import { isInSync, leaderOf, pilesWhere } from '../piles/states.js';
+import type { Problem } from '../piles/situation.js';
 import type { Clock } from '../runtime/clock.js';
 import { isFault } from '../runtime/fault.js';
 import { formatDuration } from '../runtime/units.js';
@@ -28,7 +31,8 @@ export class Autopilot {
     private readonly context: ControllerContext,
   ) {}
 
-  async failover(config: ClusterConfig): Promise<Decision | null> {
+  /** `silent` are the piles whose quorum does not answer. */
+  async failover(config: ClusterConfig, silent: string[]): Promise<Decision | null> {
     const { bridge, settings } = this.context;
     const inSync = pilesWhere(config.piles, isInSync);
     const hasRun = inSync.every((pile) => storageNodesOf(config, pile).some(({ storeId }) => storeId !== null));
@@ -48,12 +52,19 @@ export class Autopilot {
     const ahead = leading ? 0 : Number(leaderLives) + inSync.filter((pile) => !failed.has(pile)).indexOf(bridge.pile);
     if (this.clock.monotonicMs() - this.#failedSinceMs < ahead * settings.detectionTime) return null;
 
+    // No commit can keep a pile whose quorum is silent, so it goes too.
+    for (const pile of inSync.filter((name) => name !== bridge.pile && !failed.has(name) && silent.includes(name)))
+      failed.set(pile, 'its etcd does not answer');
     const piles = [...failed.keys()];
     const causes = [...failed].map(([pile, cause]) => `pile ${pile} failed (${cause})`);
     return {
       operation: { kind: 'failover', piles, newPrimary: leading ? undefined : bridge.pile },
       reason: `automatic failover: ${causes.join(', ')}`,
       amend: staysAutomatic(piles),
+      onPlan: ({ doubts }) => {
+        if (doubts.some(({ auto }) => auto.paused || !auto.failover))
+          throw refuse('Automatic failover may have been paused.', 'Fail over by hand.');
+      },
     };
   }
 
@@ -61,16 +72,17 @@ export class Autopilot {
   rejoin(config: ClusterConfig, hasQuorum: (pile: string) => boolean): Decision | null {
     const { cooldown } = this.context.settings;
     const nowMs = this.clock.monotonicMs();
+    const unfit = (node: NodeConfig): Problem | null => {
+      const { beat } = this.context.peer(node.name);
+      return problemOfNode(node, beat && !beat.full ? beat : undefined);
+    };
     let decision: Decision | null = null;
     for (const { name: pile, state, autoDisconnected } of config.piles) {
       const healthy =
         state === 'DISCONNECTED' &&
         autoDisconnected &&
         hasQuorum(pile) &&
-        storageNodesOf(config, pile).every(({ name, storeId }) => {
-          const { beat } = this.context.peer(name);
-          return beat && !beat.full && (beat.empty || beat.storeId === storeId);
-        });
+        (problemOfPile(config, pile, unfit)?.kind ?? 'empty-store') === 'empty-store';
       const sinceMs = this.#healthySinceMs.get(pile) ?? nowMs;
       if (healthy) this.#healthySinceMs.set(pile, sinceMs);
       else this.#healthySinceMs.delete(pile);

@@ -1,10 +1,11 @@
 import type { Settings } from '../config/settings.js';
 import type { Distconf } from '../distconf/distconf.js';
 import type { StoreFacts } from '../distconf/stores.js';
-import type { PeerState } from '../interconnect/interconnect.js';
-import type { Bridge } from '../proxyproxy/round.js';
+
+import type { Bridge } from '../proxyproxy/view.js';
 import type { Wait } from '../proxyproxy/strain.js';
 import type { ObjectStore } from '../tablets/object-store.js';
+import type { Peers } from './sickness.js';
 
 /** What each node tells its peers twice a second. */
 export interface Beat extends StoreFacts {
@@ -14,6 +15,10 @@ export interface Beat extends StoreFacts {
   /** It takes no more clients, and holds no request. */
   drained: boolean;
   waits: Wait[];
+  /** It has served a client in the last seconds. */
+  busy: boolean;
+  /** The nodes that its disk has marked. */
+  lagging: string[];
   /** The nodes that this one cannot reach. */
   unreachable: string[];
 }
@@ -25,5 +30,5 @@ export interface ControllerContext {
   distconf: Distconf;
   settings: Settings;
   objects: ObjectStore;
-  peer(name: string): PeerState<Beat>;
+  peer: Peers;
 }

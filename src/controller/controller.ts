@@ -7,11 +7,14 @@ import { isConnected, isLeading, stateOf } from '../piles/states.js';
 import { Notifier } from '../runtime/notifier.js';
 import { type Runtime, startRoutine } from '../runtime/runtime.js';
 import { Autopilot } from './autopilot.js';
+import { Comparisons } from './comparisons.js';
 import type { ControllerContext } from './context.js';
+import { Jobs } from './jobs.js';
 import { type Decision, nextStep } from './next-step.js';
 import { Placer } from './placer.js';
 import type { Peers } from './sickness.js';
-import { type SyncReport, Syncs } from './syncs.js';
+import { Repairs } from './repairs.js';
+import { Syncs } from './syncs.js';
 
 const STEP_MS = 250;
 const PLACE_MS = 2000;
@@ -24,29 +27,35 @@ const ABANDONED_MS = 2000;
 
 /** One pile's controller, for as long as its node holds the role. Each step is a guarded commit, so a rival is harmless. */
 export class Controller {
+  readonly jobs: Jobs;
   readonly #syncs: Syncs;
   readonly #autopilot: Autopilot;
   readonly #progress = new Notifier();
   readonly #stateSinceMs = new Map<string, { state: string; sinceMs: number }>();
   #placedUnder: string | null = null;
   #witnessUp = true;
+  #silent: string[] = [];
   /** The quorums that held the newest config when they were last read. */
   #holders = { configId: '', names: [] as string[] };
 
   constructor(
     private readonly runtime: Runtime,
     private readonly context: ControllerContext,
+    etcdChanges: Notifier,
   ) {
     const { bridge } = context;
     const placer = new Placer(runtime.clock, context);
     const unplaced = new Notifier();
     this.#autopilot = new Autopilot(runtime.clock, context);
-    this.#syncs = new Syncs(runtime, bridge, () => this.#progress.notify());
+    this.jobs = new Jobs(runtime, context);
+    this.#syncs = new Syncs(this.jobs, bridge);
+    new Repairs(runtime, context, this.jobs, (config, decision) => this.#commit(config, decision));
+    new Comparisons(runtime, context, this.jobs, etcdChanges);
     startRoutine(runtime, { name: 'upkeep of the quorums', everyMs: UPKEEP_MS, round: () => this.#upkeep() });
     startRoutine(runtime, {
       name: 'a controller step',
       everyMs: STEP_MS,
-      on: [bridge.changes, this.#progress],
+      on: [bridge.changes, this.#progress, this.jobs.ends],
       round: () => {
         if (this.#placedUnder !== bridge.config().id) unplaced.notify();
         return this.#step();
@@ -66,10 +75,6 @@ export class Controller {
     });
   }
 
-  syncs(): SyncReport[] {
-    return this.#syncs.report();
-  }
-
   get witnessUp(): boolean {
     return this.#witnessUp;
   }
@@ -87,6 +92,7 @@ export class Controller {
     const head = newestFrom(own, committedIn(survey));
     const holders = [...survey.records].filter(([, { committed }]) => committed?.id === head.id).map(([name]) => name);
     this.#holders = { configId: head.id, names: holders };
+    this.#silent = [...survey.silent.keys()];
     this.#witnessUp = Boolean(survey.records.get(WITNESS)?.committed);
     await quorums.spread(head, survey);
     await quorums.settle(survey, head, ABANDONED_MS);
@@ -95,12 +101,15 @@ export class Controller {
   }
 
   async #step(): Promise<void> {
-    const { context, runtime } = this;
-    const config = context.bridge.config();
+    const config = this.context.bridge.config();
     this.#syncs.follow(this.#leadingConfig());
     const routine = this.#leadingConfig() && this.#routineStep(config);
-    const chosen = (await this.#autopilot.failover(config)) ?? routine;
-    if (!chosen) return;
+    const chosen = (await this.#autopilot.failover(config, this.#silent)) ?? routine;
+    if (chosen) await this.#commit(config, chosen);
+  }
+
+  async #commit(config: ClusterConfig, chosen: Decision): Promise<void> {
+    const { context, runtime } = this;
 
     const stores = new Map(
       config.nodes.flatMap(({ name }) => {
@@ -132,8 +141,11 @@ export class Controller {
     const peer: Peers = (name) => {
       const state = context.peer(name);
       const pile = config.nodes.find((node) => node.name === name)?.pile ?? '';
+      const cap = (lastedMs = 0): number => Math.min(lastedMs, inStateMs(pile));
       const rejoining = stateOf(config.piles, pile) === 'NOT_SYNCHRONIZED';
-      return rejoining ? { ...state, silentMs: Math.min(state.silentMs, inStateMs(pile)) } : state;
+      return rejoining
+        ? { ...state, silentMs: cap(state.silentMs), behindMs: cap(state.behindMs), stuckMs: cap(state.stuckMs) }
+        : state;
     };
     // A node that has only just fallen silent is neither counted on nor given up on.
     const undecided = config.nodes.some(({ name, pile }) => {

@@ -16,7 +16,7 @@ export class Election {
   constructor(
     private readonly runtime: Runtime,
     private readonly context: ControllerContext,
-    etcdChanges: Notifier,
+    private readonly etcdChanges: Notifier,
   ) {
     startRoutine(runtime, { name: 'the election', everyMs: REVIEW_MS, on: [etcdChanges], round: () => this.#review() });
   }
@@ -31,9 +31,11 @@ export class Election {
     const { value, revision } = await quorum.readHint('controller', REVIEW_MS);
     const nowMs = this.runtime.clock.monotonicMs();
     if (revision !== this.#term.revision) this.#term = { revision, sinceMs: nowMs };
-    let mine = value?.node === context.node;
-    if (!mine) {
-      const holder = value && context.peer(value.node);
+    // A node that was removed from the cluster has no say, and its silence is not even counted.
+    const belongs = (node: string): boolean => context.bridge.config().nodes.some(({ name }) => name === node);
+    let mine = value?.node === context.node && belongs(context.node);
+    if (!mine && belongs(context.node)) {
+      const holder = value && belongs(value.node) && context.peer(value.node);
       const able = holder && (holder.beat ? holder.beat.hasQuorum : holder.silentMs < context.settings.lagTimeout);
       // Two nodes that reach etcd but not each other would otherwise snatch the role back and forth without pause.
       const fresh = value !== null && nowMs - this.#term.sinceMs < context.settings.lagTimeout;
@@ -41,7 +43,7 @@ export class Election {
     }
     if (mine && !this.#held) {
       const runtime = childRuntime(this.runtime);
-      this.#held = { controller: new Controller(runtime, context), stop: runtime.stop };
+      this.#held = { controller: new Controller(runtime, context, this.etcdChanges), stop: runtime.stop };
       runtime.log.info({}, "this node is now its pile's controller");
     } else if (!mine) {
       this.#held?.stop();

@@ -1,9 +1,11 @@
 import type { Settings } from '../config/settings.js';
+import type { Assessment } from '../distconf/assess.js';
+import { blankDisk } from '../distconf/layout.js';
 import { type ClusterConfig, nodesOf, pileOf, sidesOf, submodeOf } from '../distconf/config.js';
 
 import type { Operation, Step } from '../piles/situation.js';
-import { isInSync, pileIn, stateOf, SUBMODES } from '../piles/states.js';
-import { type Peers, sicknessOf } from './sickness.js';
+import { isInSync, pileIn, pilesWhere, stateOf, SUBMODES } from '../piles/states.js';
+import { ailmentOf, type Peers, sicknessOf } from './sickness.js';
 
 const TRIM_LINEAGE_AT = 256;
 
@@ -21,6 +23,8 @@ export interface Decision {
   operation: Operation | Step;
   reason: string;
   amend?: (draft: ClusterConfig) => void;
+  /** May still refuse. */
+  onPlan?: (assessment: Assessment) => void;
 }
 
 const maintain = (reason: string, amend: (draft: ClusterConfig) => void): Decision => ({
@@ -61,7 +65,21 @@ export function nextStep(config: ClusterConfig, seen: Observations, settings: Se
     if (sickness) return disconnect(config, name, `pile ${name} failed while ${state}: ${sickness}`);
   }
 
-  // No write can have been acknowledged without a node of an in-sync pile, so its first store lacks nothing.
+  for (const pile of pilesWhere(piles, (state) => state === 'NOT_SYNCHRONIZED')) {
+    const holds = (name: string): boolean =>
+      sidesOf(config, pile).some(({ disks }) => disks.some(({ node, fill }) => node === name && !fill));
+    const away = nodesOf(config, pile).find(
+      (node) => holds(node.name) && ailmentOf(node, seen.peer, settings.detectionTime),
+    )?.name;
+    if (away === undefined) continue;
+    // What it has may lack the Keeps for barriers that the sync has raised, so it starts empty.
+    return maintain(`the sync of pile ${pile} goes on without node ${away}`, (draft) => {
+      for (const side of sidesOf(draft, pile))
+        side.disks = side.disks.map((disk) => (disk.node === away ? blankDisk(draft, away) : disk));
+    });
+  }
+
+  // A node that has never served has acknowledged nothing, so its first store is at worst lagging.
   const firstStores = new Map(
     config.nodes.flatMap(({ name, pile, storeId }) => {
       const { beat } = seen.peer(name);

@@ -1,11 +1,11 @@
-import { type ClusterConfig, nodesOf } from '../distconf/config.js';
+import type { ClusterConfig } from '../distconf/config.js';
 import { isConnected, pilesWhere } from '../piles/states.js';
 import { type Clock, within } from '../runtime/clock.js';
 import { isFault } from '../runtime/fault.js';
 import { ignore } from '../runtime/tasks.js';
 import { catalogRecord } from '../tablets/catalog.js';
 import { TABLET_SERVICE } from '../tablets/host.js';
-import { hostAmong } from '../tablets/placement.js';
+import { hostAmong, hostsOf } from '../tablets/placement.js';
 import type { TabletRecord } from '../tablets/tablet.js';
 import type { ControllerContext } from './context.js';
 
@@ -22,9 +22,7 @@ export class Placer {
 
   async place(config: ClusterConfig): Promise<void> {
     const { context } = this;
-    const hosts = nodesOf(config, context.bridge.pile)
-      .map(({ name }) => name)
-      .filter((name) => context.peer(name).beat !== null);
+    const hosts = hostsOf(config, context.bridge.pile, (name) => context.peer(name).beat !== null);
     // The board is a hint, so nothing waits for an etcd that does not take it.
     for (const pile of pilesWhere(config.piles, isConnected)) this.#publish(pile, hosts).catch(ignore);
     await this.#ensure(hosts, [catalogRecord(config)]);

@@ -1,27 +1,15 @@
-import { CopyJob, type CopyProgress } from '../copy/copy-job.js';
 import { type ClusterConfig, submodeOf } from '../distconf/config.js';
-import type { Bridge } from '../proxyproxy/round.js';
 import { GroupSync, type Stage } from '../proxyproxy/syncer.js';
-import { isFault } from '../runtime/fault.js';
-import { childRuntime, type Runtime } from '../runtime/runtime.js';
-
-export type SyncReport = Stage & CopyProgress;
-
-interface RunningStage {
-  stage: Stage;
-  job: CopyJob;
-  stop: () => void;
-  done: boolean;
-}
+import type { Bridge } from '../proxyproxy/view.js';
+import type { Job, Jobs } from './jobs.js';
 
 /** Runs the present stage of each rejoining pile on the copy machine. */
 export class Syncs {
-  readonly #running = new Map<string, RunningStage>();
+  readonly #running = new Map<string, Job<GroupSync>>();
 
   constructor(
-    private readonly runtime: Runtime,
+    private readonly jobs: Jobs,
     private readonly bridge: Bridge,
-    private readonly onDone: () => void,
   ) {}
 
   /** With null, all stop. */
@@ -30,37 +18,23 @@ export class Syncs {
       const submode = config && submodeOf(config, pile);
       return syncId && submode ? [{ pile, syncId, submode }] : [];
     });
-    for (const [pile, { stage, stop }] of this.#running) {
-      if (wanted.some(({ syncId, submode }) => syncId === stage.syncId && submode === stage.submode)) continue;
-      stop();
+    for (const [pile, running] of this.#running) {
+      if (wanted.some(({ syncId, submode }) => syncId === running.info.id && submode === running.info.subject))
+        continue;
+      running.stop();
       this.#running.delete(pile);
     }
     for (const stage of wanted.filter(({ pile }) => !this.#running.has(pile))) {
-      const runtime = childRuntime(this.runtime);
-      const job = new CopyJob(
-        runtime,
-        (config?.groups ?? []).map(({ id }) => new GroupSync(this.bridge, id, stage)),
-      );
-      const running = { stage, job, stop: runtime.stop, done: false };
-      this.#running.set(stage.pile, running);
-      job.run().then(
-        () => {
-          running.done = true;
-          this.onDone();
-        },
-        (error: unknown) => {
-          if (!isFault(error)) runtime.crash(error);
-        },
+      const streams = (config?.groups ?? []).map(({ id }) => new GroupSync(this.bridge, id, stage));
+      this.#running.set(
+        stage.pile,
+        this.jobs.start({ kind: 'rejoin', pile: stage.pile, subject: stage.submode, id: stage.syncId }, streams),
       );
     }
   }
 
   copiedIfDone(pile: string): number | null {
-    const running = this.#running.get(pile);
-    return running?.done ? running.job.progress.copiedBytes : null;
-  }
-
-  report(): SyncReport[] {
-    return [...this.#running.values()].map(({ stage, job }) => ({ ...stage, ...job.progress }));
+    const job = this.#running.get(pile)?.job;
+    return job && job.finished.size === job.streams.length ? job.progress.copiedBytes : null;
   }
 }

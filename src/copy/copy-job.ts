@@ -1,34 +1,56 @@
-import { backoffMs, Deadline, sleep } from '../runtime/clock.js';
+import { backoffMs, Deadline } from '../runtime/clock.js';
 import { Fault, isFault } from '../runtime/fault.js';
+import { Notifier } from '../runtime/notifier.js';
 import { Rate } from '../runtime/rate.js';
 import type { Runtime } from '../runtime/runtime.js';
 import { mapLimited, sum } from '../runtime/tasks.js';
+import type { Pacer } from './pacer.js';
 
 const STREAMS_AT_ONCE = 4;
 const SAVE_EVERY_MS = 500;
 /** A shorter wait, as for a new config to spread, is no stall. */
 const STALL_MS = 500;
+const LONGEST_BACKOFF_MS = 1000;
+const MAX_NAMED = 20;
 
-export interface Cursor {
+/** What a job has done, and found. */
+export interface Tally {
+  /** For a job that only compares: what it has compared. */
+  copiedBytes: number;
+  /** Copies that were wrong, or blobs that could not be rebuilt. */
+  faults: number;
+  mended: number;
+  /** Of the faults, the first few. */
+  named: string[];
+  /** Copies that could not be compared. */
+  unchecked: number;
+}
+
+export interface Cursor extends Tally {
   pass: number;
   after: string;
-  copiedBytes: number;
+}
+
+/** What the machine lends a pass. */
+export interface Work {
+  /** Runs one batch when the controls let it. */
+  paced<T>(sizeBytes: number, batch: () => Promise<T>): Promise<T>;
+  count(more: Partial<Tally>): void;
 }
 
 /** One scan of an input set. Each yield is a point to resume after: all before it is durable in the output set. */
-export type Pass = (after: string, copied: (sizeBytes: number) => void) => AsyncIterable<string>;
+export type Pass = (after: string, work: Work) => AsyncIterable<string>;
 
 /** An independent share of a job, such as one group. Doing any part of it twice must be harmless. */
 export interface Stream {
   passes: Pass[];
   /** What is left to copy from a cursor on, for the progress report. It yields as it counts. */
   measure?: (cursor: Cursor) => AsyncIterable<number>;
-  loadCursor(): Promise<Cursor | null>;
-  saveCursor(cursor: Cursor): Promise<void>;
+  loadCursor?: () => Promise<Cursor | null>;
+  saveCursor?: (cursor: Cursor) => Promise<void>;
 }
 
-export interface CopyProgress {
-  copiedBytes: number;
+export interface CopyProgress extends Tally {
   totalBytes: number;
   /** Over the last few seconds. */
   bytesPerSecond: number;
@@ -38,94 +60,146 @@ export interface CopyProgress {
   stall: string | null;
 }
 
-/** The copy machine: runs streams from their durable cursors, for as long as it takes, until its runtime stops. */
-export class CopyJob {
-  readonly #runtime: Runtime;
-  readonly #streams: Stream[];
-  readonly #cursors = new Map<Stream, Cursor>();
-  readonly #stalls = new Map<Stream, { cause: string; reported: Deadline }>();
+interface Task {
+  stream: Stream;
+  cursor: Cursor | null;
+  running: boolean;
+  stall: { cause: string; attempts: number; reported: Deadline; retry: Deadline } | null;
+}
+
+const NOTHING: Tally = { copiedBytes: 0, faults: 0, mended: 0, named: [], unchecked: 0 };
+
+function added(tally: Tally, more: Partial<Tally>): Tally {
+  const total = (field: Exclude<keyof Tally, 'named'>): number => sum([tally[field], more[field] ?? 0]);
+  const named = [...tally.named, ...(more.named ?? [])].slice(0, MAX_NAMED);
+  return {
+    copiedBytes: total('copiedBytes'),
+    faults: total('faults'),
+    mended: total('mended'),
+    named,
+    unchecked: total('unchecked'),
+  };
+}
+
+/**
+ * The copy machine: runs streams in the order given, from their durable cursors, until its runtime stops. One that
+ * fails is tried again while the others go on. One that is no longer wanted says STOPPED, and is dropped.
+ */
+export class CopyJob<S extends Stream = Stream> {
+  /** With what each has found. */
+  readonly finished = new Map<S, Tally>();
+  readonly #tasks: (Task & { stream: S })[];
+  readonly #open: Set<Task & { stream: S }>;
+  readonly #turns = new Notifier();
   readonly #rate: Rate;
   #totalBytes = 0;
   #steps = 0;
 
-  constructor(runtime: Runtime, streams: Stream[]) {
-    this.#runtime = runtime;
-    this.#streams = streams;
+  constructor(
+    private readonly runtime: Runtime,
+    private readonly pacer: Pacer,
+    readonly streams: S[],
+  ) {
+    this.#tasks = streams.map((stream) => ({ stream, cursor: null, running: false, stall: null }));
+    this.#open = new Set(this.#tasks);
     this.#rate = new Rate(runtime.clock);
   }
 
   get progress(): CopyProgress {
-    const copiedBytes = sum([...this.#cursors.values()].map((cursor) => cursor.copiedBytes));
-    const stall = [...this.#stalls.values()].find(({ reported }) => reported.passed())?.cause ?? null;
-    return {
-      copiedBytes,
-      totalBytes: Math.max(copiedBytes, this.#totalBytes),
-      bytesPerSecond: this.#rate.perSecond,
-      steps: this.#steps,
-      stall,
-    };
+    const tally = this.#tasks.reduce((total, { cursor }) => added(total, cursor ?? {}), NOTHING);
+    const stall = [...this.#open].find((task) => task.stall?.reported.passed())?.stall?.cause ?? null;
+    const totalBytes = this.#open.size === 0 ? tally.copiedBytes : Math.max(tally.copiedBytes, this.#totalBytes);
+    return { ...tally, totalBytes, bytesPerSecond: this.#rate.perSecond, steps: this.#steps, stall };
   }
 
   async run(): Promise<void> {
-    const loaded = await mapLimited(this.#streams, STREAMS_AT_ONCE, (stream) =>
-      this.#insist(stream, () => this.#load(stream)),
-    );
-    await mapLimited(loaded, STREAMS_AT_ONCE, ([stream, cursor]) =>
-      this.#insist(stream, () => this.#copy(stream, cursor)),
-    );
+    await mapLimited(this.#tasks, STREAMS_AT_ONCE, (task) => this.#attempt(task, () => this.#load(task)));
+    await Promise.all(Array.from({ length: STREAMS_AT_ONCE }, () => this.#work()));
   }
 
-  async #load(stream: Stream): Promise<[Stream, Cursor]> {
-    const cursor = (await stream.loadCursor()) ?? { pass: 0, after: '', copiedBytes: 0 };
-    let leftBytes = 0;
-    for await (const sizeBytes of stream.measure?.(cursor) ?? []) {
-      leftBytes += sizeBytes;
-      this.#step(stream);
+  async #work(): Promise<void> {
+    while (this.#open.size > 0) {
+      this.#checkStopped();
+      const idle = [...this.#open].filter(({ running }) => !running);
+      const task = idle.find(({ stall }) => !stall || stall.retry.passed());
+      if (task) await this.#attempt(task, () => this.#copy(task));
+      else
+        await this.#turns.next(
+          this.runtime.clock,
+          Math.min(LONGEST_BACKOFF_MS, ...idle.map(({ stall }) => 1 + (stall?.retry.remainingMs ?? 0))),
+        );
     }
-    this.#cursors.set(stream, cursor);
-    this.#totalBytes += cursor.copiedBytes + leftBytes;
-    return [stream, cursor];
   }
 
-  async #copy(stream: Stream, cursor: Cursor): Promise<void> {
-    let save = new Deadline(this.#runtime.clock, SAVE_EVERY_MS);
-    const copied = (sizeBytes: number): void => {
-      cursor.copiedBytes += sizeBytes;
-      this.#rate.add(sizeBytes);
+  async #load(task: Task): Promise<Cursor> {
+    const cursor = (await task.stream.loadCursor?.()) ?? { ...NOTHING, pass: 0, after: '' };
+    let leftBytes = 0;
+    for await (const sizeBytes of task.stream.measure?.(cursor) ?? []) {
+      leftBytes += sizeBytes;
+      this.#step(task);
+    }
+    this.#totalBytes += cursor.copiedBytes + leftBytes;
+    return (task.cursor = cursor);
+  }
+
+  async #copy(task: Task & { stream: S }): Promise<void> {
+    const { runtime } = this;
+    const { stream } = task;
+    const cursor = task.cursor ?? (await this.#load(task));
+    const work: Work = {
+      paced: (sizeBytes, batch) => this.pacer.run(runtime, sizeBytes, batch),
+      count: (more) => {
+        Object.assign(cursor, added(cursor, more));
+        this.#rate.add(more.copiedBytes ?? 0);
+      },
     };
+    let save = new Deadline(runtime.clock, SAVE_EVERY_MS);
     for (const pass of stream.passes.slice(cursor.pass)) {
-      for await (const after of pass(cursor.after, copied)) {
+      for await (const after of pass(cursor.after, work)) {
         cursor.after = after;
-        this.#step(stream);
+        this.#step(task);
         if (!save.passed()) continue;
-        await stream.saveCursor({ ...cursor });
-        save = new Deadline(this.#runtime.clock, SAVE_EVERY_MS);
+        await stream.saveCursor?.({ ...cursor });
+        save = new Deadline(runtime.clock, SAVE_EVERY_MS);
       }
       cursor.pass += 1;
       cursor.after = '';
     }
-    await stream.saveCursor({ ...cursor });
+    await stream.saveCursor?.({ ...cursor });
+    this.finished.set(stream, cursor);
+    this.#open.delete(task);
   }
 
-  #step(stream: Stream): void {
-    if (this.#runtime.signal.aborted) throw new Fault('STOPPED', 'the job was stopped');
-    this.#steps += 1;
-    this.#stalls.delete(stream);
-  }
-
-  async #insist<T>(stream: Stream, work: () => Promise<T>): Promise<T> {
-    for (let attempt = 0; ; attempt++) {
-      try {
-        const result = await work();
-        this.#step(stream);
-        return result;
-      } catch (error) {
-        if (!isFault(error) || error.code === 'STOPPED' || this.#runtime.signal.aborted) throw error;
-        if (!this.#stalls.has(stream)) attempt = 0;
-        const reported = this.#stalls.get(stream)?.reported ?? new Deadline(this.#runtime.clock, STALL_MS);
-        this.#stalls.set(stream, { cause: error.message, reported });
-        await sleep(this.#runtime.clock, backoffMs(attempt, 10, 1000), this.#runtime.signal);
-      }
+  async #attempt(task: Task & { stream: S }, work: () => Promise<unknown>): Promise<void> {
+    const { clock } = this.runtime;
+    task.running = true;
+    try {
+      await work();
+      this.#step(task);
+    } catch (error) {
+      this.#checkStopped();
+      if (!isFault(error)) throw error;
+      if (error.code === 'STOPPED') this.#open.delete(task);
+      const { attempts = 0, reported = new Deadline(clock, STALL_MS) } = task.stall ?? {};
+      task.stall = {
+        cause: error.message,
+        attempts: attempts + 1,
+        reported,
+        retry: new Deadline(clock, backoffMs(attempts, 10, LONGEST_BACKOFF_MS)),
+      };
+    } finally {
+      task.running = false;
+      this.#turns.notify();
     }
+  }
+
+  #step(task: Task): void {
+    this.#checkStopped();
+    this.#steps += 1;
+    task.stall = null;
+  }
+
+  #checkStopped(): void {
+    if (this.runtime.signal.aborted) throw new Fault('STOPPED', 'the job was stopped');
   }
 }

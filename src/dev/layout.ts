@@ -29,6 +29,8 @@ export interface Hop {
 /** What the witness is called where a pile could be named. Local piles have single letters. */
 export const WITNESS_SITE = 'witness';
 
+export const witnessLinkOf = (pile: string): string => `${pile}-${WITNESS_SITE}`;
+
 export interface LocalEtcd {
   name: string;
   endpoint: string;

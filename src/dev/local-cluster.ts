@@ -2,6 +2,7 @@ import { mkdir, readFile, rename, writeFile } from 'node:fs/promises';
 import { join, resolve } from 'node:path';
 import { send } from '../operator/http.js';
 import { requireKnownPile } from '../piles/planner.js';
+import { SCHEMES } from '../piles/redundancy.js';
 import { Deadline, sleep, systemClock } from '../runtime/clock.js';
 import { checkFormat, hasCode, PilebridgeError } from '../runtime/errors.js';
 import { findEtcd } from './etcd-binary.js';
@@ -12,6 +13,7 @@ import {
   type LocalEtcd,
   type Shape,
   WITNESS_SITE,
+  witnessLinkOf,
   writeClusterFiles,
 } from './layout.js';
 import { type Member, membersOf, statePath } from './members.js';
@@ -88,7 +90,10 @@ export class LocalCluster {
     await findEtcd(say);
     await mkdir(join(dir, 'logs'), { recursive: true });
     const known = await LocalCluster.#load(dir);
-    const before = known?.state.layout.shape ?? DEFAULT_SHAPE;
+    const widths = Object.entries(SCHEMES)
+      .filter(([name]) => wanted.redundancy?.includes(name))
+      .map(([, { width }]) => width);
+    const before = known?.state.layout.shape ?? { ...DEFAULT_SHAPE, nodes: Math.max(1, ...widths) };
     const shape = { ...before, ...wanted, set: { ...before.set, ...wanted.set } };
     if (shape.autoFailover && !shape.witness) {
       throw new PilebridgeError('USAGE', 'Automatic failover needs a witness.', 'Add --witness.');
@@ -160,7 +165,7 @@ export class LocalCluster {
   }
 
   /** Cuts one more pile off from the other piles, or the witness from all, or with null mends every link. */
-  async isolate(pile: string | null): Promise<void> {
+  async isolate(pile: string | null, fromWitnessToo = false): Promise<void> {
     const { relay, piles } = this.state.layout;
     if (!relay)
       throw new PilebridgeError(
@@ -170,7 +175,8 @@ export class LocalCluster {
       );
     if (pile === WITNESS_SITE) this.#select({ witness: true });
     else if (pile !== null) requireKnownPile(piles, pile);
-    this.state.isolated = pile === null ? [] : [...this.state.isolated, pile];
+    this.state.isolated =
+      pile === null ? [] : [...this.state.isolated, pile, ...(fromWitnessToo ? [witnessLinkOf(pile)] : [])];
     await this.#save();
     if (isAlive(this.state.processes['relay'])) (await send(relay, { path: '/', timeoutMs: WAIT_MS })).resume();
   }

@@ -4,13 +4,14 @@ import { createServer as createHttpServer } from 'node:http';
 import { connect, createServer, type Socket } from 'node:net';
 import { required } from '../runtime/errors.js';
 import { hostPort } from '../runtime/transport.js';
-import { type Hop, WITNESS_SITE } from './layout.js';
+import { type Hop, WITNESS_SITE, witnessLinkOf } from './layout.js';
 import type { DevState } from './local-cluster.js';
 
 const readState = (): DevState => JSON.parse(readFileSync(required(process.argv[2], 'state file'), 'utf8')) as DevState;
 const { layout, isolated: isolatedAtStart } = readState();
 let isolated = isolatedAtStart;
-const isCut = ({ from, to }: Hop): boolean => isolated.includes(to) || (isolated.includes(from) && to !== WITNESS_SITE);
+const isCut = ({ from, to }: Hop): boolean =>
+  isolated.includes(to) || isolated.includes(to === WITNESS_SITE ? witnessLinkOf(from) : from);
 const connections = new Map<Socket, { hop: Hop; cut: boolean }>();
 
 function carry(hop: Hop, client: Socket): void {

@@ -1,3 +1,4 @@
+import { isDeepStrictEqual } from 'node:util';
 import { Fault, isFault } from '../runtime/fault.js';
 import { sum } from '../runtime/tasks.js';
 import {
@@ -12,8 +13,8 @@ import {
   isBlobId,
   LOG_CHANNEL,
   MAX_BLOB_BYTES,
-  ORIGIN,
 } from './blob-id.js';
+import { afterBarrier, afterFlags, barrierOf, type ChannelState, higher, newChannel } from './channel-state.js';
 import type { Engine } from './engine/engine.js';
 import type { Entry } from './engine/entry.js';
 import {
@@ -24,12 +25,13 @@ import {
   type GetResult,
   MAX_IDS,
   type Page,
+  partSize,
   type PutRequest,
   type PutResult,
   type Verdict,
 } from './requests.js';
 
-/** The first letter of a key. The group's number and a blob id, a channel or a tablet follow. */
+/** The first letter of a key. The share's name and a blob id, a channel or a tablet follow. */
 const BLOB = 'b';
 const BLOCK = 'k';
 const BARRIER = 'r';
@@ -42,7 +44,8 @@ const KEEP = 1;
 const DO_NOT_KEEP = 2;
 
 const flagsOf = (entry: Entry | undefined): number => (entry?.value as number | undefined) ?? 0;
-const higher = <T extends string>(left: T, right: T): T => (left > right ? left : right);
+
+export const BLOB_KINDS = [BARRIER, SWEEP, TOMBSTONE, BLOB, BLOCK];
 
 export function holdsNoBlobs(engine: Engine): boolean {
   return [BLOB, BLOCK, BARRIER].every((kind) => engine.scan(kind, kind + END, 1).length === 0);
@@ -57,25 +60,32 @@ export function holdsNoBlobs(engine: Engine): boolean {
  */
 export class BlobStore {
   readonly #engine: Engine;
-  readonly #group: string;
+  readonly #share: string;
   readonly #syncing: boolean;
-  readonly #barriers = new Map<Channel, Barrier>();
+  readonly #dataParts: number;
+  readonly #barriers = new Map<Channel, ChannelState>();
   readonly #blocks = new Map<number, Block>();
 
-  constructor(engine: Engine, group: number, syncing: boolean) {
+  constructor(engine: Engine, share: string, dataParts: number, syncing: boolean) {
     this.#engine = engine;
-    this.#group = hex(group, 4);
+    this.#share = share;
+    this.#dataParts = dataParts;
     this.#syncing = syncing;
   }
 
   put({ ids, data, keep = [], essential = false, mend = false }: PutRequest): PutResult {
     for (const [index, id] of ids.entries()) {
-      if (isBlobId(id) && blobSize(id) === data[index]?.length && blobSize(id) > 0 && blobSize(id) <= MAX_BLOB_BYTES)
+      if (
+        isBlobId(id) &&
+        partSize(id, this.#dataParts) === data[index]?.length &&
+        blobSize(id) > 0 &&
+        blobSize(id) <= MAX_BLOB_BYTES
+      )
         continue;
       throw new Fault('INVALID', `a blob must be 1 to ${MAX_BLOB_BYTES} bytes, as its id says`);
     }
     const isNew = ids.map((id) => mend || !this.#entry(id)?.payload);
-    const newBytes = sum(ids.filter((_, index) => isNew[index]).map(blobSize));
+    const newBytes = sum(data.filter((_, index) => isNew[index]).map(({ length }) => length));
     if (newBytes > 0) this.#engine.space.admit(newBytes, essential);
 
     for (const id of keep) this.#keep(id);
@@ -135,7 +145,7 @@ export class BlobStore {
 
   lastLogBlob(tablet: number): BlobId | null {
     const prefix = this.#key(BLOB, channelOf(tablet, LOG_CHANNEL));
-    const id = this.#engine.scan(prefix + END, prefix, 1)[0]?.[0].slice(1 + this.#group.length) as BlobId | undefined;
+    const id = this.#engine.scan(prefix + END, prefix, 1)[0]?.[0].slice(1 + this.#share.length) as BlobId | undefined;
     return id && this.judge(id).stored ? id : null;
   }
 
@@ -161,13 +171,21 @@ export class BlobStore {
   }
 
   listBarriers(after: string): Page<Barrier> {
-    return this.#values(BARRIER, after);
+    const { items, next } = this.#values<ChannelState>(BARRIER, after);
+    return { items: items.map(barrierOf), next };
   }
 
-  collect({ keep, doNotKeep, barriers }: CollectRequest): void {
+  barrierOf(channel: Channel): Barrier {
+    return barrierOf(this.#barrier(channel));
+  }
+
+  /** Returns whether a gap in the collects holds one of the barriers back. */
+  collect({ keep, doNotKeep, barriers, order, vouched = false }: CollectRequest): boolean {
     for (const id of keep) this.#keep(id);
     for (const id of doNotKeep) this.#doNotKeep(id);
-    for (const barrier of barriers) this.#raiseBarrier(barrier);
+    if (order) this.#setChannel(afterFlags(this.#barrier(order.channel), order, vouched));
+    for (const barrier of barriers) this.#setChannel(afterBarrier(this.#barrier(barrier.channel), barrier, vouched));
+    return barriers.some(({ channel }) => this.barrierOf(channel).waiting);
   }
 
   /** Removes some of what is left to remove, and returns whether there was any. */
@@ -198,12 +216,13 @@ export class BlobStore {
     if (flagged && this.#syncing) this.#engine.set(this.#key(TOMBSTONE, id), null);
   }
 
-  #raiseBarrier({ channel, soft, hard }: Barrier): void {
+  #setChannel(state: ChannelState): void {
+    const { channel, soft, hard } = state;
     const before = this.#barrier(channel);
-    if (soft <= before.soft && hard <= before.hard) return;
-    const barrier = { channel, soft: higher(soft, before.soft), hard: higher(hard, before.hard) };
-    this.#engine.set(this.#key(BARRIER, channel), barrier);
-    this.#barriers.set(channel, barrier);
+    if (isDeepStrictEqual(state, before)) return;
+    this.#engine.set(this.#key(BARRIER, channel), state);
+    this.#barriers.set(channel, state);
+    if (soft === before.soft && hard === before.hard) return;
     const from = channel + (hard > before.hard ? before.hard : before.soft) + END;
     const unfinished = this.#engine.get(this.#key(SWEEP, channel))?.value as string | undefined;
     this.#sweep(channel, unfinished !== undefined && unfinished < from ? unfinished : from);
@@ -228,11 +247,11 @@ export class BlobStore {
     return position <= hard || (position <= soft && flags !== KEEP);
   }
 
-  #barrier(channel: Channel): Barrier {
+  #barrier(channel: Channel): ChannelState {
     let barrier = this.#barriers.get(channel);
     if (!barrier) {
-      const stored = this.#engine.get(this.#key(BARRIER, channel))?.value as Barrier | undefined;
-      barrier = stored ?? { channel, soft: ORIGIN, hard: ORIGIN };
+      const stored = this.#engine.get(this.#key(BARRIER, channel))?.value as ChannelState | undefined;
+      barrier = stored ?? newChannel(channel);
       this.#barriers.set(channel, barrier);
     }
     return barrier;
@@ -243,12 +262,12 @@ export class BlobStore {
   }
 
   #key(kind: string, rest: string): string {
-    return kind + this.#group + rest;
+    return kind + this.#share + rest;
   }
 
   #page(kind: string, after: string, before: string, limit = MAX_IDS): Page<[string, Entry]> {
     const found = after < before ? this.#engine.scan(this.#key(kind, after), this.#key(kind, before), limit) : [];
-    const items = found.map(([key, entry]): [string, Entry] => [key.slice(1 + this.#group.length), entry]);
+    const items = found.map(([key, entry]): [string, Entry] => [key.slice(1 + this.#share.length), entry]);
     return { items, next: items.length === limit ? (items.at(-1)?.[0] ?? null) : null };
   }
 

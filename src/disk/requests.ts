@@ -1,10 +1,21 @@
+import { batches } from '../runtime/tasks.js';
 import { MiB } from '../runtime/units.js';
-import type { BlobId, Channel, Position } from './blob-id.js';
+import { type BlobId, blobSize, type Channel, type Position } from './blob-id.js';
 
 /** The most ids in one request, and in one page of a listing. */
 export const MAX_IDS = 4096;
 /** The most blob bytes in one request or reply, unless it is a single blob. */
 export const MAX_BATCH_BYTES = 4 * MiB;
+
+/** Cuts ids into runs that fit one request. */
+export function blobBatches(ids: Iterable<BlobId>, mostBytes = MAX_BATCH_BYTES): Generator<BlobId[]> {
+  return batches(ids, mostBytes, (id) => Math.max(blobSize(id), MAX_BATCH_BYTES / MAX_IDS));
+}
+
+/** What each disk holds of a blob that is cut into `dataParts`. */
+export function partSize(id: BlobId, dataParts: number): number {
+  return Math.ceil(blobSize(id) / dataParts);
+}
 
 /** The settings of a group pair under which a request is made. */
 export interface Fence {
@@ -27,6 +38,17 @@ export interface Barrier {
   channel: Channel;
   soft: Position;
   hard: Position;
+  /** Of the collect that brought `soft`. A disk holds that back until it has the flags of all collects up to this one. */
+  number?: Position;
+  /** In a listing: the disk is holding it back. */
+  waiting?: boolean;
+}
+
+/** A collect's place in its channel. It holds every Keep that was sent after `previous`, so a disk can tell a gap. */
+export interface CollectOrder {
+  channel: Channel;
+  previous: Position;
+  number: Position;
 }
 
 export interface PutRequest {
@@ -58,6 +80,8 @@ export interface GetResult {
   ids: BlobId[];
   data: Buffer[];
   corrupt: BlobId[];
+  /** Only disks that do not answer can tell about these. */
+  unavailable?: BlobId[];
 }
 
 export interface RangeRequest {
@@ -72,6 +96,8 @@ export interface BlobFacts {
   /** False for a Keep flag whose blob is not here. */
   stored: boolean;
   keep: boolean;
+  /** Not every disk of the group is known to have it, so it may never have been acknowledged. */
+  partial?: boolean;
 }
 
 export interface Page<T> {
@@ -90,6 +116,9 @@ export interface CollectRequest {
   keep: BlobId[];
   doNotKeep: BlobId[];
   barriers: Barrier[];
+  order?: CollectOrder;
+  /** The sender knows that the disk has every Keep that these barriers need. */
+  vouched?: boolean;
 }
 
 /** `doomed` is garbage, or flagged DoNotKeep and only waiting for its barrier. */
@@ -104,9 +133,14 @@ export interface BlobOperations<Extra = unknown> {
   range(request: RangeRequest & Extra): Promise<Page<BlobFacts>>;
   discover(request: { actor: Actor; tablet: number } & Extra): Promise<Discovery>;
   block(request: Block & Extra): Promise<void>;
-  collect(request: CollectRequest & Extra): Promise<void>;
+  collect(request: CollectRequest & Extra): Promise<unknown>;
   /** Confirms the fence, and that the actor is not blocked. */
   ping(request: { actor: Actor } & Extra): Promise<void>;
+}
+
+export interface CursorName {
+  kind: 'copy' | 'verify' | 'scrub';
+  job: string;
 }
 
 /** What else is needed to compare and copy groups. */
@@ -116,9 +150,43 @@ export interface SyncOperations<Extra = unknown> {
   /** Raises each block that is lower, whoever issued it. */
   mergeBlocks(request: { blocks: Block[] } & Extra): Promise<void>;
   listBarriers(request: { after: string } & Extra): Promise<Page<Barrier>>;
-  /** Each group keeps one copy job's cursor, beside the data that it speaks of. */
-  loadCursor(request: { job: string } & Extra): Promise<unknown>;
-  saveCursor(request: { job: string; cursor: unknown } & Extra): Promise<void>;
+  barrierOf(request: { channel: Channel } & Extra): Promise<Barrier>;
+  /** A group keeps one cursor for each kind of job, beside the data that it speaks of. */
+  loadCursor(request: CursorName & Extra): Promise<unknown>;
+  saveCursor(request: CursorName & { cursor: unknown } & Extra): Promise<void>;
 }
 
-export type DiskService = BlobOperations<{ fence: Fence }> & SyncOperations<{ fence: Fence }>;
+/** What a write was, for the disks that it skipped. Blocks are few, so they are all compared instead. */
+export interface Note {
+  ids?: BlobId[];
+  collect?: CollectRequest;
+}
+
+export interface Notes {
+  /** To be handed back to `clearNotes`. */
+  version: [run: string, count: number];
+  /** Some were lost in a restart, or were too many to keep. */
+  lost: boolean;
+  notes: Note[];
+}
+
+/** What a disk remembers for the lagging disks of its group. */
+export interface LagOperations<Extra = unknown> {
+  note(request: { missed: string[]; note: Note } & Extra): Promise<void>;
+  /** The oldest notes, or null if the node is not marked. */
+  readNotes(request: { node: string } & Extra): Promise<Notes | null>;
+  /** The mark goes with the last note. */
+  clearNotes(request: { node: string; version: Notes['version'] } & Extra): Promise<void>;
+}
+
+/** A write may name the nodes that it skips. They are marked as lagging in the same sync. A collect tells of a gap. */
+export type DiskOperations<Extra = unknown> = Omit<BlobOperations<Extra & { missed?: string[] }>, 'collect'> &
+  SyncOperations<Extra & { missed?: string[] }> &
+  LagOperations<Extra> & {
+    collect(request: CollectRequest & Extra & { missed?: string[] }): Promise<{ gap: boolean }>;
+  };
+
+export type DiskService = DiskOperations<{ fence: Fence }> & {
+  /** Answers once the disk has synced, with the id of the config that it serves under. */
+  probe(): Promise<{ configId: string | null }>;
+};

@@ -1,5 +1,5 @@
 import { plan } from '../piles/planner.js';
-import type { Operation, Plan, Step } from '../piles/situation.js';
+import type { Operation, Plan, Situation, Step } from '../piles/situation.js';
 import type { ClusterConfig } from './config.js';
 import { supersedes } from './lineage.js';
 import { WITNESS } from './quorum.js';
@@ -19,6 +19,13 @@ export function openProposalsIn({ records }: Survey): ClusterConfig[] {
   return [...new Map(all.map((proposal) => [proposal.id, proposal])).values()];
 }
 
+function witnessOf(survey: Survey, parent: ClusterConfig, doubts: ClusterConfig[]): Situation['witness'] {
+  // The other side may be asking another witness by now.
+  if (doubts.some(({ witness }) => witness?.join() !== parent.witness?.join())) return 'unreachable';
+  // An emptied witness has forgotten whom it saw disconnected, so it vouches for nobody.
+  return !parent.witness ? 'none' : survey.records.get(WITNESS)?.committed ? 'reachable' : 'unreachable';
+}
+
 /** The one check behind a command, its dry run and the advice of `status`. */
 export function assess(survey: Survey, parent: ClusterConfig, stores: Stores, operation: Operation | Step): Assessment {
   const hears = (quorum: string): boolean => survey.records.has(quorum);
@@ -31,8 +38,7 @@ export function assess(survey: Survey, parent: ClusterConfig, stores: Stores, op
     doubts: doubts.map(({ piles }) => piles),
     silentQuorums: parent.piles.map(({ name }) => name).filter((name) => !hears(name)),
     problems: problemsOf(parent, stores),
-    // An emptied witness has forgotten whom it saw disconnected, so it vouches for nobody.
-    witness: !parent.witness ? 'none' : survey.records.get(WITNESS)?.committed ? 'reachable' : 'unreachable',
+    witness: witnessOf(survey, parent, doubts),
   } as const;
   return { parent, doubts, plan: plan(situation, operation) };
 }

@@ -1,3 +1,4 @@
+import { type Redundancy, type Scheme, SCHEMES } from '../piles/redundancy.js';
 import type { Intent } from '../piles/situation.js';
 import { type Pile, type Submode, SUBMODES } from '../piles/states.js';
 import { required } from '../runtime/errors.js';
@@ -5,7 +6,7 @@ import { required } from '../runtime/errors.js';
 export const STATIC_GROUP = 0;
 
 export interface PileConfig extends Pile {
-  redundancy: 'none';
+  redundancy: Redundancy;
   /** Names the running sync, whose cursors no other sync may use. */
   syncId: string | null;
   /** A sync began and has not finished, so the pile's data need not be consistent. */
@@ -22,8 +23,25 @@ export interface NodeConfig {
   interconnect: string;
   s3: string;
   admin: string;
+  rack: string | null;
+  /** It is to hold no data and no tablet. */
+  draining: boolean;
   /** The only store that counts as this node's. Null until the node has first run. */
   storeId: string | null;
+}
+
+/** One node's share of a group. Fields are left out where they can be, since a config has thousands. */
+export interface GroupDisk {
+  node: string;
+  /** The generation that gave the node this share, if not the first. What it held of the group before does not count. */
+  since?: number;
+  /**
+   * The disk is incomplete, and its lack of a blob proves nothing. While blank it lacks even the blocks, and counts in
+   * no quorum. `id` names the copy job's cursor.
+   */
+  fill?: { stage: 'blank' | 'filling'; id: number };
+  /** The disk that takes this one's place once it is filled. Until then a write counts only if it reaches both. */
+  successor?: GroupDisk;
 }
 
 /** One pile's group in a pair. */
@@ -31,7 +49,10 @@ export interface GroupSide {
   pile: string;
   generation: number;
   submode: Submode | null;
-  disks: string[];
+  /** By the number of the part that each holds. */
+  disks: GroupDisk[];
+  /** The pile was forced with too few complete disks for a quorum, so those that are left are believed. */
+  salvage?: true;
 }
 
 export interface GroupPair {
@@ -62,6 +83,16 @@ export interface Automation {
   paused: boolean;
 }
 
+export const PRIORITIES = ['low', 'normal', 'high'] as const;
+
+/** How the copy machines of all piles run. */
+export interface CopyControl {
+  state: 'running' | 'paused' | 'aborted';
+  /** For each pile. Null is no limit. */
+  bytesPerSecond: number | null;
+  priority: (typeof PRIORITIES)[number];
+}
+
 export interface ClusterConfig extends Authorship {
   clusterId: string;
   generation: number;
@@ -77,6 +108,7 @@ export interface ClusterConfig extends Authorship {
   /** Its etcd endpoints. They are kept here so that no outdated cluster file can leave the witness out. */
   witness: string[] | null;
   auto: Automation;
+  copy: CopyControl;
   nodes: NodeConfig[];
   groups: GroupPair[];
 }
@@ -96,9 +128,22 @@ export function sidesOf(config: ClusterConfig, pile: string): GroupSide[] {
   return config.groups.flatMap(({ sides }) => sides.filter((side) => side.pile === pile));
 }
 
+export function schemeOf(config: ClusterConfig, pile: string): Scheme {
+  return SCHEMES[pileOf(config, pile).redundancy];
+}
+
+/** With their successors. */
+export function disksOf({ disks }: GroupSide): GroupDisk[] {
+  return disks.flatMap((disk) => (disk.successor ? [disk, disk.successor] : [disk]));
+}
+
 /** The nodes of a pile that hold a disk of some group. */
 export function storageNodesOf(config: ClusterConfig, pile: string): NodeConfig[] {
-  const disks = new Set(sidesOf(config, pile).flatMap((side) => side.disks));
+  const disks = new Set(
+    sidesOf(config, pile)
+      .flatMap(disksOf)
+      .map(({ node }) => node),
+  );
   return nodesOf(config, pile).filter(({ name }) => disks.has(name));
 }
 

@@ -1,12 +1,22 @@
+import { mostGroups } from '../config/conflicts.js';
 import type { ClusterSpec } from '../config/schema.js';
 import { isConnected, isInSync, leaderOf, stateOf, SUBMODES } from '../piles/states.js';
 
 import type { Random } from '../runtime/random.js';
 import type { Assessment } from './assess.js';
-import { type Authorship, type ClusterConfig, nodesOf, pileOf, sidesOf } from './config.js';
-import { addGroup } from './layout.js';
+import {
+  type Authorship,
+  type ClusterConfig,
+  type GroupDisk,
+  nodesOf,
+  type PileConfig,
+  pileOf,
+  schemeOf,
+  sidesOf,
+} from './config.js';
+import { addGroup, blankDisk } from './layout.js';
 import { reconcile } from './reconcile.js';
-import type { Stores } from './stores.js';
+import { problemOfNode, type Stores } from './stores.js';
 
 const GROUPS_PER_NODE = 4;
 const MAX_DEFAULT_GROUPS = 64;
@@ -14,7 +24,9 @@ const MAX_DEFAULT_GROUPS = 64;
 export function firstConfig(spec: ClusterSpec, authorship: Authorship, random: Random): ClusterConfig {
   const primary = spec.piles.find(({ state }) => state === 'PRIMARY') ?? spec.piles.find(({ state }) => !state);
   const mostNodes = Math.max(...spec.piles.map(({ nodes }) => nodes.length));
-  const pools = spec.pools ?? [{ name: 'default', groups: Math.min(MAX_DEFAULT_GROUPS, GROUPS_PER_NODE * mostNodes) }];
+  const pools = spec.pools ?? [
+    { name: 'default', groups: Math.min(MAX_DEFAULT_GROUPS, mostGroups(spec), GROUPS_PER_NODE * mostNodes) },
+  ];
   const config: ClusterConfig = {
     clusterId: random.id(),
     generation: 1,
@@ -36,6 +48,7 @@ export function firstConfig(spec: ClusterSpec, authorship: Authorship, random: R
     intent: null,
     witness: null,
     auto: { failover: false, rejoin: false, paused: false },
+    copy: { state: 'running', bytesPerSecond: null, priority: 'normal' },
     nodes: [],
     groups: [],
   };
@@ -45,11 +58,59 @@ export function firstConfig(spec: ClusterSpec, authorship: Authorship, random: R
   return config;
 }
 
-/** Returns whether any store was not registered before. */
-function registerStores(draft: ClusterConfig, pile: string, stores: Stores): boolean {
-  const fresh = nodesOf(draft, pile).filter(({ name, storeId }) => (stores.get(name)?.storeId ?? storeId) !== storeId);
-  for (const node of fresh) node.storeId = stores.get(node.name)?.storeId ?? null;
-  return fresh.length > 0;
+/** Registers the empty stores of a pile's nodes. Returns the nodes whose registered store was another. */
+function registerStores(draft: ClusterConfig, pile: string, stores: Stores): string[] {
+  return nodesOf(draft, pile).flatMap((node) => {
+    const store = stores.get(node.name);
+    if (!store?.empty || store.storeId === node.storeId) return [];
+    node.storeId = store.storeId;
+    return node.name;
+  });
+}
+
+/** A sync fills the disks of the nodes that are there. The others are left to repair. */
+function startSync(draft: ClusterConfig, pile: PileConfig, stores: Stores, random: Random): void {
+  registerStores(draft, pile.name, stores);
+  const present = new Set(
+    nodesOf(draft, pile.name)
+      .filter((node) => !problemOfNode(node, stores.get(node.name)))
+      .map(({ name }) => name),
+  );
+  for (const side of sidesOf(draft, pile.name)) {
+    side.submode = SUBMODES[0];
+    delete side.salvage;
+    side.disks = side.disks.map(({ node, since = 0 }) => {
+      if (present.has(node)) return { node, since };
+      // A sync that broke off may have left barriers ahead of their Keeps, which only a sync can mend.
+      return pile.partial ? blankDisk(draft, node) : { ...blankDisk(draft, node), since };
+    });
+  }
+  pile.syncId = random.id();
+  pile.partial = true;
+}
+
+/** Makes a forced pile serve with whatever it has left. Returns whether that may be less than it had. */
+function salvage(draft: ClusterConfig, pile: string, stores: Stores): boolean {
+  const emptied = registerStores(draft, pile, stores);
+  const scheme = schemeOf(draft, pile);
+  const answers = (node: string): boolean =>
+    stores.get(node)?.storeId === draft.nodes.find(({ name }) => name === node)?.storeId;
+  let partial = false;
+  for (const side of sidesOf(draft, pile)) {
+    const complete = side.disks.filter(({ node, fill }) => !fill && !emptied.includes(node) && answers(node));
+    const enough = complete.length >= scheme.readQuorum;
+    side.disks = side.disks.map(({ node, since = 0, fill }) => {
+      if (enough) return emptied.includes(node) ? blankDisk(draft, node) : { node, since, ...(fill && { fill }) };
+      // One that is away may hold a later history than the one that goes on from here.
+      if (!answers(node)) return blankDisk(draft, node);
+      const lacking = complete.length > 0 && (fill !== undefined || emptied.includes(node));
+      return { node, since, ...(lacking && { fill: { stage: 'filling', id: draft.generation } }) };
+    });
+    if (enough) continue;
+    partial = true;
+    if (complete.length > 0) side.salvage = true;
+  }
+  return partial;
 }
 
 function raiseGenerations(draft: ClusterConfig, ancestors: ClusterConfig[]): void {
@@ -82,10 +143,20 @@ export function nextConfig(
     intent: plan.intent,
   };
   for (const pile of draft.piles) pile.autoDisconnected &&= pile.state === stateOf(plan.piles, pile.name);
+  // A proposal in doubt may have had a pile that is now left behind give up some of its shares.
+  for (const { name } of draft.piles.filter((pile) => !isConnected(stateOf(plan.piles, pile.name)))) {
+    for (const [group, side] of sidesOf(draft, name).entries()) {
+      const kept = ({ node, since = 0 }: GroupDisk, slot: number): boolean =>
+        doubts
+          .map((doubt) => sidesOf(doubt, name)[group]?.disks[slot])
+          .every((disk) => disk?.node === node && (disk.since ?? 0) === since);
+      side.disks = side.disks.map((disk, slot) => (kept(disk, slot) ? disk : blankDisk(draft, disk.node)));
+    }
+  }
   amend?.(draft);
   if (plan.forced) {
     const forcedPile = leaderOf(plan.piles);
-    const lostStores = registerStores(draft, forcedPile, stores);
+    const lostStores = salvage(draft, forcedPile, stores);
     draft.epoch = { id: random.id(), forcedPile, partial: lostStores || pileOf(parent, forcedPile).partial };
   }
   for (const pile of draft.piles) {
@@ -97,10 +168,7 @@ export function nextConfig(
       for (const side of sidesOf(draft, pile.name)) side.submode = null;
     } else if (before !== 'NOT_SYNCHRONIZED' || doubts.length > 0) {
       // A proposal in doubt may have stopped the live traffic to this pile, so its stages count for nothing.
-      pile.syncId = random.id();
-      pile.partial = true;
-      for (const side of sidesOf(draft, pile.name)) side.submode = SUBMODES[0];
-      registerStores(draft, pile.name, stores);
+      startSync(draft, pile, stores, random);
     }
   }
   raiseGenerations(draft, ancestors);

@@ -14,12 +14,41 @@ const RECORD_KEY = 'record';
 /** etcd takes 128 operations in one transaction. */
 const PUTS_PER_TRANSACTION = 100;
 
+export interface JobEvent {
+  time: string;
+  pile: string;
+  kind: string;
+  subject: string;
+  event: 'started' | 'stalled' | 'paused' | 'resumed' | 'done' | 'stopped';
+  copiedBytes: number;
+  detail: string | null;
+}
+
+export interface Comparison {
+  id: string;
+  /** Null until it has ended. */
+  result: {
+    time: string;
+    checkedBytes: number;
+    mismatches: number;
+    repaired: number;
+    unchecked: number;
+    details: string[];
+  } | null;
+}
+
 /** Values that are only hints, kept beside the record. */
 export interface Hints {
   /** The node that acts as this pile's controller. */
   controller: { node: string };
   /** In the witness: the leading pile rewrites it to show that it lives, while it finds another pile failing. */
   claim: { pile: string };
+  /** What this pile's copy machine has done lately, oldest first. */
+  events: { entries: JobEvent[] };
+  /** In the leading pile: the verify that was last asked for. */
+  verify: Comparison & { repair: boolean };
+  /** In the leading pile: the background scrub. */
+  scrub: Comparison;
   /** The nodes over which the leading pile spreads its tablets. */
   board: { pile: string; hosts: string[] };
 }
@@ -71,11 +100,17 @@ export class Quorum {
     throw new Fault('UNREACHABLE', `${describeQuorum(this.name)} kept changing`);
   }
 
-  /** Replaces the record and the history, whatever they hold. */
-  async reset(record: QuorumRecord, timeoutMs: number, source: HistorySource): Promise<void> {
+  /** Replaces the record and the history, whatever they hold, for as long as the record is `unwanted`. */
+  async reset(
+    record: QuorumRecord,
+    timeoutMs: number,
+    source: HistorySource,
+    unwanted: (held: QuorumRecord) => boolean = () => true,
+  ): Promise<void> {
     const deadline = new Deadline(this.clock, timeoutMs);
     do {
-      const { revision } = await this.read(deadline.remainingMs);
+      const { value, revision } = await this.read(deadline.remainingMs);
+      if (!unwanted(value)) return;
       const remove = { from: historyKey(0), to: 'history/~' };
       const guard = { key: RECORD_KEY, revision };
       if (!(await this.store.transact({ guard, puts: [], remove }, deadline.remainingMs))) continue;

@@ -7,8 +7,8 @@ import type { ClusterConfig } from './config.js';
 import type { HistoryEntry } from './history.js';
 import { areDiverged, hasInLineage, headsOf, supersedes } from './lineage.js';
 import { type HistorySource, type Quorum, WITNESS } from './quorum.js';
-import { catchUp, deciderOf, isOpen, provesAborted, withdraw } from './record.js';
-import { committedIn, type Patience, type Survey, takeSurvey } from './survey.js';
+import { catchUp, deciderOf, isOpen, provesAborted, type QuorumRecord, withdraw } from './record.js';
+import { committedIn, type Patience, type Survey, takeSurvey, withoutQuorums } from './survey.js';
 
 /** How long one step on one quorum may take. It outlasts an etcd election. */
 export const STEP_TIMEOUT_MS = 4000;
@@ -49,20 +49,21 @@ export class Quorums {
 
   /** The witness that the config names is the one that counts, whatever the cluster file says. */
   async survey(patience: Patience): Promise<Survey> {
-    const survey = await takeSurvey(this.all, this.#clock, patience);
-    return this.useWitness(headsOf(committedIn(survey))[0]?.witness)
-      ? takeSurvey(this.all, this.#clock, patience)
-      : survey;
+    const outdated = (survey: Survey): boolean => this.useWitness(headsOf(committedIn(survey))[0]?.witness);
+    const first = await takeSurvey(this.all, this.#clock, patience);
+    if (!outdated(first)) return first;
+    const second = await takeSurvey(this.all, this.#clock, patience);
+    return outdated(second) ? withoutQuorums(second, new Map([[WITNESS, 'it is being replaced']])) : second;
   }
 
   /** Replaces the witness's record if it has diverged from `survivor`. Only for a side that no other can contest. */
   async mendWitness(survivor: ClusterConfig): Promise<void> {
     if (!survivor.witness) return;
     const witness = this.get(WITNESS);
-    const { committed } = (await witness.read(HISTORY_TIMEOUT_MS)).value;
-    if (!committed || !areDiverged(committed, survivor)) return;
+    const diverged = ({ committed }: QuorumRecord): boolean => committed !== null && areDiverged(committed, survivor);
+    if (!diverged((await witness.read(HISTORY_TIMEOUT_MS)).value)) return;
     const history = this.historySource(survivor, [deciderOf(survivor)]);
-    await witness.reset({ committed: survivor, proposals: [] }, STEP_TIMEOUT_MS, history);
+    await witness.reset({ committed: survivor, proposals: [] }, STEP_TIMEOUT_MS, history, diverged);
   }
 
   /** The history of `config`, oldest first, from those of `holders` that answer. */

@@ -2,7 +2,7 @@ import type { ClusterSpec } from '../config/schema.js';
 import { refuse } from '../piles/operations.js';
 import { counted, listed } from '../runtime/text.js';
 import { type ClusterConfig, storageNodesOf } from './config.js';
-import { addGroup } from './layout.js';
+import { addGroup, hasRoom } from './layout.js';
 
 function checkPiles({ piles }: ClusterConfig, spec: ClusterSpec): void {
   const [held, wanted] = [piles, spec.piles].map((all) => listed(all.map(({ name }) => name).sort()));
@@ -12,6 +12,14 @@ function checkPiles({ piles }: ClusterConfig, spec: ClusterSpec): void {
       'Piles cannot be added, removed or renamed. Correct the file.',
     );
   }
+  const changed = piles.find((pile) =>
+    spec.piles.some(({ name, redundancy }) => name === pile.name && redundancy !== pile.redundancy),
+  );
+  if (changed)
+    throw refuse(
+      `Pile ${changed.name} has the redundancy ${changed.redundancy}, which cannot change.`,
+      'Correct the file.',
+    );
 }
 
 function reconcileNodes(draft: ClusterConfig, spec: ClusterSpec): string[] {
@@ -23,22 +31,29 @@ function reconcileNodes(draft: ClusterConfig, spec: ClusterSpec): string[] {
     if (storageNodesOf(draft, node.pile).includes(node)) {
       throw refuse(
         `Node ${node.name} of pile ${node.pile} holds data, but the file lacks it.`,
-        'Put it back into the file.',
+        `Put it back into the file, and run "pilebridge node drain --name ${node.name}" first.`,
       );
     }
     draft.nodes.splice(draft.nodes.indexOf(node), 1);
     differences.push(`Remove node ${node.name} from pile ${node.pile}`);
   }
-  for (const { name, pile, interconnect, s3, admin } of wanted) {
+  for (const { name, pile, interconnect, s3, admin, rack = null } of wanted) {
     const held = draft.nodes.find((node) => node.name === name);
-    const fields = { interconnect, s3, admin };
+    const fields = { interconnect, s3, admin, rack };
     if (!held) {
-      draft.nodes.push({ name, pile, ...fields, storeId: null });
+      draft.nodes.push({ name, pile, ...fields, draining: false, storeId: null });
       differences.push(`Add node ${name} to pile ${pile}`);
       continue;
     }
+    if (held.interconnect !== interconnect && draft.auto.failover && !draft.auto.paused) {
+      throw refuse(
+        `Node ${name} would look dead until it restarts at its new address.`,
+        'Run "pilebridge auto pause" first.',
+      );
+    }
     for (const [key, value] of Object.entries(fields)) {
-      if (held[key as keyof typeof fields] !== value) differences.push(`Set ${key} of node ${name} to ${value}`);
+      if (held[key as keyof typeof fields] !== value)
+        differences.push(`Set ${key} of node ${name} to ${value ?? 'none'}`);
     }
     Object.assign(held, fields);
   }
@@ -67,10 +82,21 @@ function reconcilePools(draft: ClusterConfig, pools: NonNullable<ClusterSpec['po
 /** Makes `draft` agree with a cluster file, and returns what that took. Throws if it would strand data. */
 export function reconcile(draft: ClusterConfig, spec: ClusterSpec): string[] {
   checkPiles(draft, spec);
-  const differences = [...reconcileNodes(draft, spec), ...(spec.pools ? reconcilePools(draft, spec.pools) : [])];
+  const differences = reconcileNodes(draft, spec);
+  const cramped = draft.piles.find(({ name }) => !hasRoom(draft, name));
+  if (cramped)
+    throw refuse(
+      `Pile ${cramped.name} would have too few nodes or racks that are not being drained.`,
+      'Add some, or cancel the drain.',
+    );
+  if (spec.pools) differences.push(...reconcilePools(draft, spec.pools));
   const witness = spec.witness?.etcd ?? null;
   if (witness?.join() !== draft.witness?.join())
-    differences.push(witness ? `Use the witness at ${witness.join(', ')}` : 'Remove the witness');
+    differences.push(
+      witness
+        ? `Use the witness at ${witness.join(', ')}`
+        : 'Remove the witness, which lets a partition become a split brain',
+    );
   draft.witness = witness;
   for (const key of ['failover', 'rejoin'] as const) {
     if (draft.auto[key] !== spec.auto[key]) differences.push(`Turn automatic ${key} ${spec.auto[key] ? 'on' : 'off'}`);

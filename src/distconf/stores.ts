@@ -1,12 +1,16 @@
+import type { Scheme } from '../piles/redundancy.js';
 import type { Problem } from '../piles/situation.js';
-import { type ClusterConfig, type NodeConfig, storageNodesOf } from './config.js';
+import { listed } from '../runtime/text.js';
+import { type ClusterConfig, type GroupSide, type NodeConfig, nodesOf, schemeOf, sidesOf } from './config.js';
 import { catchUp } from './record.js';
 import type { Survey } from './survey.js';
+
+const NAMED_CAUSES = 3;
 
 export interface StoreFacts {
   storeId: string;
   empty: boolean;
-  /** A committed config that the node knows of and its quorum may not. */
+  /** A committed config that takes the node's pile out of sync, and that its quorum may not know of. */
   heard?: ClusterConfig | null;
 }
 
@@ -21,15 +25,49 @@ export function problemOfNode(node: NodeConfig, store: StoreFacts | undefined): 
     : { kind: 'foreign-store', detail: `node ${node.name} runs on a data folder that is not its registered one` };
 }
 
-/** The worst problem of each pile that has one. */
+/** Whether a group can be read and recovered from those of its disks that are `usable`. */
+export function isReadable(scheme: Scheme, { disks, salvage }: GroupSide, usable: (node: string) => boolean): boolean {
+  const complete = disks.filter(({ fill }) => !fill);
+  return (
+    complete.filter(({ node }) => usable(node)).length >=
+    (salvage ? Math.min(scheme.readQuorum, complete.length || 1) : scheme.readQuorum)
+  );
+}
+
+/** Why some group of a pile lacks a quorum. A node's trouble that every group can bear is no problem of the pile. */
+export function problemOfPile(
+  config: ClusterConfig,
+  pile: string,
+  problemOf: (node: NodeConfig) => Problem | null,
+): Problem | null {
+  const scheme = schemeOf(config, pile);
+  const problems = new Map(nodesOf(config, pile).map((node) => [node.name, problemOf(node)]));
+  const usable = (node: string): boolean => !problems.get(node);
+  const failing = sidesOf(config, pile).filter(
+    (side) =>
+      !isReadable(scheme, side, usable) ||
+      side.disks.filter(({ node, fill }) => usable(node) && fill?.stage !== 'blank').length < scheme.writeQuorum,
+  );
+  if (failing.length === 0) return null;
+  const fillable = ({ disks }: GroupSide): boolean =>
+    disks.filter(({ node }) => usable(node) || problems.get(node)?.kind === 'empty-store').length >= scheme.writeQuorum;
+  const worst = failing.find((side) => !fillable(side));
+  const causes = (worst ? [worst] : failing).flatMap(({ disks }) =>
+    disks.flatMap(({ node }) => problems.get(node) ?? []),
+  );
+  const detail =
+    listed([...new Set(causes.map((cause) => cause.detail))].slice(0, NAMED_CAUSES)) ||
+    'too many of its disks are still being rebuilt';
+  return { kind: (worst && causes.find(({ kind }) => kind !== 'empty-store')?.kind) ?? 'empty-store', detail };
+}
+
 export function problemsOf(config: ClusterConfig, stores: Stores): Map<string, Problem> {
-  const worst = new Map<string, Problem>();
-  for (const { name } of config.piles) {
-    const problems = storageNodesOf(config, name).flatMap((node) => problemOfNode(node, stores.get(node.name)) ?? []);
-    const problem = problems.find(({ kind }) => kind !== 'empty-store') ?? problems[0];
-    if (problem) worst.set(name, problem);
-  }
-  return worst;
+  return new Map(
+    config.piles.flatMap(({ name }) => {
+      const problem = problemOfPile(config, name, (node) => problemOfNode(node, stores.get(node.name)));
+      return problem ? [[name, problem] as const] : [];
+    }),
+  );
 }
 
 /** The survey as it will be once the nodes have told their quorums what they have heard. */

@@ -5,6 +5,8 @@ import { sum } from '../runtime/tasks.js';
 const SECONDS = [0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10];
 /** The weight of the newest round trip in the running mean. */
 const SMOOTHING = 0.2;
+const LOOK_MS = 200;
+const BUSY_MS = 1000;
 
 /** Totals since the node started. */
 export interface Traffic {
@@ -19,6 +21,7 @@ export class Meter {
   readonly roundTripMs = new Map<string, number>();
   readonly #sockets = new Set<Socket>();
   readonly #closed = { bytesRead: 0, bytesWritten: 0 };
+  #looked = { atMs: -Infinity, bytes: 0, movedMs: -Infinity };
   #requests = 0;
   #seconds = 0;
 
@@ -60,6 +63,15 @@ export class Meter {
       seconds: this.#seconds,
       bytes: this.#total('bytesRead') + this.#total('bytesWritten'),
     };
+  }
+
+  /** Whether clients have moved any byte lately. It looks only when asked, and nodes ask with every heartbeat. */
+  isBusy(nowMs: number): boolean {
+    if (nowMs - this.#looked.atMs >= LOOK_MS) {
+      const { bytes } = this.traffic;
+      this.#looked = { atMs: nowMs, bytes, movedMs: bytes > this.#looked.bytes ? nowMs : this.#looked.movedMs };
+    }
+    return nowMs - this.#looked.movedMs < BUSY_MS;
   }
 
   /** Bytes are read off the sockets, so a long transfer shows while it runs. */

@@ -114,6 +114,7 @@ export class Interconnect<Meta, Beat> implements Rpc {
     let budget = peer.budgets.get(lane + service);
     if (!budget) peer.budgets.set(lane + service, (budget = new Budget(BUDGET_BYTES)));
     if (peer.beat && !peer.links[lane]) this.#dial(peer, lane);
+    if (lane === 'bulk') await peer.links.bulk?.greeted.promise;
     const sizeBytes = payloadsOf(request).reduce((total, { length }) => total + length, LEAST_CALL_BYTES);
     return budget.spend(sizeBytes, () => {
       const link = peer.links[lane];
@@ -191,9 +192,16 @@ export class Interconnect<Meta, Beat> implements Rpc {
     const [name, peer] = this.#dialledBy(link) ?? [];
     if (peer?.links.bulk === link) peer.links.bulk = undefined;
     if (peer?.links.main === link) {
-      if (peer.beat && !this.#runtime.signal.aborted) this.#runtime.log.warn({ peer: name, cause }, 'a node is down');
+      const wasUp = peer.beat !== null && !this.#runtime.signal.aborted;
       peer.links.main = undefined;
       peer.beat = null;
+      if (wasUp) {
+        this.#runtime.log.warn({ peer: name, cause }, 'a node is down');
+        peer.links.bulk?.close(cause);
+        // Its tablets move once its neighbours agree, so they are told at once.
+        const beat = this.#options.beat();
+        for (const other of this.#links) other.sendBeat(beat);
+      }
     }
     if (link.hello) this.changes.notify();
   }

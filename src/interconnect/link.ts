@@ -41,6 +41,8 @@ function attach(body: Body, payloads: Buffer[]): Body {
 /** One connection. Metadata always flows; calls flow only while its data session is open. */
 export class Link<Meta, Beat> {
   hello: Hello<Meta> | null = null;
+  /** Resolves with the first hello, or when the link closes. */
+  readonly greeted = deferred();
   /** Counted in ticks of this process, so that its own freeze does not make the other side look dead. */
   silentMs = 0;
   readonly #runtime: Runtime;
@@ -98,6 +100,7 @@ export class Link<Meta, Beat> {
     this.#stream.destroy();
     this.setSession(false, cause);
     this.#owner.onClose(this, cause);
+    this.greeted.resolve();
   }
 
   #sendBody(body: Body, wrap: (body: Body) => Message<Meta, Beat>): void {
@@ -135,10 +138,9 @@ export class Link<Meta, Beat> {
     switch (message[0]) {
       case 'hello':
         this.hello = message[1];
-        {
-          this.#owner.onHello(this);
-          return;
-        }
+        this.#owner.onHello(this);
+        this.greeted.resolve();
+        return;
       case 'beat': {
         this.#owner.onBeat(this, message[1]);
         return;

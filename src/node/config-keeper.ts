@@ -6,11 +6,13 @@ import type { Quorums } from '../distconf/quorums.js';
 import { committedIn } from '../distconf/survey.js';
 import type { Hello } from '../interconnect/link.js';
 import { isConnected, isInSync, type PileState, stateOf } from '../piles/states.js';
-import { fenceOf } from '../proxyproxy/view.js';
+
 import { Budget } from '../runtime/budget.js';
 import { PilebridgeError } from '../runtime/errors.js';
 import { Notifier } from '../runtime/notifier.js';
 import type { Runtime } from '../runtime/runtime.js';
+
+import { adoptionOf } from './adoption.js';
 
 const READ_TIMEOUT_MS = 2000;
 
@@ -149,17 +151,8 @@ export class ConfigKeeper {
         `Run "pilebridge wipe --pile ${self.pile}" on this host, then start the node again.`,
       );
     }
-    // A store that is not the registered one serves no group, so it counts in no read and no write.
-    const registered = config.nodes.some(({ name, storeId }) => name === self.node && storeId === self.storeId);
-    const pairs = registered
-      ? config.groups.filter(({ sides }) => sides.some(({ disks }) => disks.includes(self.node)))
-      : [];
     const state = stateOf(config.piles, self.pile);
-    await disk.adopt({
-      config,
-      fences: pairs.map((pair) => fenceOf(config, pair)),
-      syncing: state === 'NOT_SYNCHRONIZED',
-    });
+    await disk.adopt(adoptionOf(config, self));
     this.config = config;
     this.runtime.log.info(
       { generation: config.generation, state, actor: config.actor, reason: config.reason },

@@ -1,6 +1,8 @@
 import { Gauge, Registry } from 'prom-client';
-import { submodeOf } from '../distconf/config.js';
+import { isUnderWay, type JobReport } from '../controller/job-report.js';
+import { sidesOf, submodeOf } from '../distconf/config.js';
 import { PILE_STATES, SUBMODES } from '../piles/states.js';
+import { sum } from '../runtime/tasks.js';
 import type { NodeReport } from './report.js';
 
 type Sample = [labels: Record<string, string>, value: number | boolean];
@@ -19,7 +21,14 @@ export function gaugesOf(report: NodeReport): Registry {
   const piles = config?.piles ?? [];
   const eachPile = (value: (pile: string) => number): Sample[] =>
     piles.map(({ name }) => [{ pile: name }, value(name)]);
-  const { cluster, node, version, usage, syncs, tablets } = report;
+  const { cluster, node, version, usage, tablets } = report;
+  const jobs = report.jobs.filter(isUnderWay);
+  const syncs = jobs.filter(({ kind }) => kind === 'rejoin');
+  const eachKind = (value: (job: JobReport) => number): Sample[] =>
+    [...new Set(jobs.map(({ kind }) => kind))].map((kind) => [
+      { kind },
+      sum(jobs.filter((job) => job.kind === kind).map(value)),
+    ]);
 
   gauge('node_info', 'Always 1.', [[{ cluster, node, own_pile: report.pile, version }, 1]]);
   gauge('generation', 'The generation of the config that the node has adopted.', report.config?.generation ?? 0);
@@ -65,6 +74,40 @@ export function gaugesOf(report: NodeReport): Registry {
     'sync_stalled',
     'On the leading controller: whether a rejoin is not getting on.',
     syncs.map((sync) => [{ pile: sync.pile }, sync.stall !== null]),
+  );
+  gauge(
+    'job_backlog_bytes',
+    'On a controller: what its jobs of each kind have left to do.',
+    eachKind((job) => job.totalBytes - job.copiedBytes),
+  );
+  gauge(
+    'job_bytes_per_second',
+    'On a controller: the rate of its jobs of each kind.',
+    eachKind((job) => job.bytesPerSecond),
+  );
+  gauge(
+    'jobs_stalled',
+    'On a controller: how many of its jobs of each kind are not getting on.',
+    eachKind((job) => Number(job.state === 'stalled')),
+  );
+  gauge(
+    'job_unmended_faults',
+    'On a controller: wrong copies and lost blobs that its recent jobs found and left.',
+    sum(report.jobs.map(({ faults, mended }) => faults - mended)),
+  );
+  gauge(
+    'peer_lagging',
+    "Whether this node's disk has marked each other node as lagging.",
+    (config?.nodes ?? [])
+      .filter(({ pile }) => pile === report.pile)
+      .map(({ name }) => [{ peer: name }, report.lagging.includes(name)]),
+  );
+  gauge(
+    'pile_incomplete_disks',
+    "How many of each pile's disks are being rebuilt.",
+    eachPile(
+      (pile) => (config ? sidesOf(config, pile) : []).flatMap(({ disks }) => disks).filter(({ fill }) => fill).length,
+    ),
   );
   gauge('tablets', 'The tablets on this node.', [
     [{ state: 'running' }, tablets.filter(({ generation }) => generation !== null).length],

@@ -1,5 +1,5 @@
 import type { Beat } from '../controller/context.js';
-import type { SyncReport } from '../controller/syncs.js';
+import type { JobReport } from '../controller/job-report.js';
 import type { Usage } from '../disk/engine/space-guard.js';
 import type { ClusterConfig } from '../distconf/config.js';
 import type { Traffic } from '../frontends/meter.js';
@@ -12,8 +12,7 @@ export interface NodeReport extends Beat {
   pile: string;
   version: string;
   config: ClusterConfig | null;
-  /** Null unless it is newer than `config`. */
-  heard: ClusterConfig | null;
+
   usage: Usage;
   controller: boolean;
   splitBrain: boolean;
@@ -23,5 +22,5 @@ export interface NodeReport extends Beat {
   /** A running mean for each pile that this node's tablets use. */
   roundTripMs: Record<string, number>;
   tablets: TabletReport[];
-  syncs: SyncReport[];
+  jobs: JobReport[];
 }

@@ -9,10 +9,11 @@ import type { Quorums } from '../distconf/quorums.js';
 import { problemOfNode } from '../distconf/stores.js';
 import type { AdminSource } from '../frontends/admin.js';
 import { Meter } from '../frontends/meter.js';
-import { DISK_SERVICE } from '../groups/group.js';
+import { Availability } from '../groups/availability.js';
+import { DISK_SERVICE } from '../groups/members.js';
 import { Interconnect } from '../interconnect/interconnect.js';
-import { pileIn } from '../piles/states.js';
-import type { Bridge } from '../proxyproxy/round.js';
+import { isInSync, pileIn, stateOf } from '../piles/states.js';
+import type { Bridge } from '../proxyproxy/view.js';
 import { Strain } from '../proxyproxy/strain.js';
 import { hasCode, messageOf, required } from '../runtime/errors.js';
 import { isFault } from '../runtime/fault.js';
@@ -27,6 +28,7 @@ import { TabletRouter } from '../tablets/router.js';
 import { ClientGate } from './client-gate.js';
 import { ConfigKeeper, type Meta, type Self } from './config-keeper.js';
 import { gaugesOf } from './gauges.js';
+import { type Neighbours, watchNeighbours } from './neighbours.js';
 import type { NodeReport } from './report.js';
 
 const POLL_MS = 2000;
@@ -48,6 +50,7 @@ export class Warden implements AdminSource {
   readonly objects: ObjectStore;
   readonly #keeper: ConfigKeeper;
   readonly #interconnect: Interconnect<Meta, Beat>;
+  readonly #neighbours: Neighbours;
   readonly #bridge: Bridge;
   readonly #host: TabletHost;
   readonly #etcdChanges = new Notifier();
@@ -69,14 +72,27 @@ export class Warden implements AdminSource {
       session: (hello) => keeper.session(hello),
     }));
     const config = (): ClusterConfig => required(keeper.config, 'config');
+    const neighbours = (this.#neighbours = watchNeighbours(runtime.clock, {
+      node: self.node,
+      storeId: self.storeId,
+      disk,
+      keeper,
+      interconnect,
+    }));
     const bridge = (this.#bridge = {
       rpc: interconnect,
       pile: self.pile,
       config,
       changes: new Notifier(),
       strain: new Strain(runtime.clock, (pile, durationMs) => this.meter.roundTrip(pile, durationMs)),
+      availability: new Availability(runtime, { ...neighbours, self: self.node, lagTimeoutMs: settings.lagTimeout }),
     });
-    const placement = new Placement({ config, board: () => keeper.board, isUp: (node) => interconnect.isUp(node) });
+    const placement = new Placement({
+      config,
+      board: () => keeper.board,
+      isUp: (node) => interconnect.isUp(node),
+      isGone: neighbours.isGone,
+    });
     this.#host = new TabletHost(runtime, {
       node: self.node,
       bridge,
@@ -120,7 +136,7 @@ export class Warden implements AdminSource {
 
   report(): NodeReport {
     const { self, disk } = this.parts;
-    const { config, known } = this.#keeper;
+    const { config } = this.#keeper;
     const controller = this.#election?.controller;
     return {
       ...this.#beat(),
@@ -129,7 +145,7 @@ export class Warden implements AdminSource {
       pile: self.pile,
       version: VERSION,
       config,
-      heard: known === config ? null : known,
+
       usage: disk.usage,
       controller: Boolean(controller),
       splitBrain: this.#keeper.rival !== null,
@@ -137,7 +153,7 @@ export class Warden implements AdminSource {
       traffic: this.meter.traffic,
       roundTripMs: Object.fromEntries(this.meter.roundTripMs),
       tablets: this.#host.report(),
-      syncs: controller?.syncs() ?? [],
+      jobs: controller?.jobs.report() ?? [],
     };
   }
 
@@ -156,7 +172,20 @@ export class Warden implements AdminSource {
   notPrimary(): string | null {
     const piles = this.#keeper.known?.piles ?? [];
     const serving = pileIn(piles, 'PRIMARY') ?? pileIn(piles, 'DEMOTED');
-    return this.unhealthy() ?? (serving === this.parts.self.pile ? null : `Pile ${serving ?? ''} serves.`);
+    const { self, settings } = this.parts;
+    // A primary that is cut off from everyone cannot know that another pile has taken over.
+    const wait = this.#neighbours
+      .beatsOf(self.pile)
+      .flatMap(({ waits }) => waits)
+      .find(({ waitedMs }) => waitedMs > 2 * settings.detectionTime);
+    return (
+      this.unhealthy() ??
+      (serving !== self.pile
+        ? `Pile ${serving ?? ''} serves.`
+        : wait
+          ? `Service is paused: it waits for pile ${wait.pile}.`
+          : null)
+    );
   }
 
   async notServing(): Promise<string | null> {
@@ -165,7 +194,11 @@ export class Warden implements AdminSource {
 
   #beat(): Beat {
     const { self, disk } = this.parts;
+    const { config, known } = this.#keeper;
     return {
+      heard: known && known !== config && !isInSync(stateOf(known.piles, self.pile)) ? known : null,
+      busy: this.meter.isBusy(this.runtime.clock.monotonicMs()),
+      lagging: disk.lagging,
       storeId: self.storeId,
       empty: disk.empty,
       full: disk.usage.full,
@@ -194,7 +227,7 @@ export class Warden implements AdminSource {
           distconf: new Distconf(parts.quorums, runtime.clock, runtime.random),
           settings: parts.settings,
           objects: this.objects,
-          peer: (name) => this.#interconnect.peer(name),
+          peer: (name) => ({ ...this.#neighbours.peer(name), stuckMs: this.#bridge.availability.shunnedMs(name) }),
         },
         this.#etcdChanges,
       );

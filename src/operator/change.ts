@@ -1,4 +1,4 @@
-import type { SyncReport } from '../controller/syncs.js';
+import type { JobReport } from '../controller/job-report.js';
 import type { Assessment } from '../distconf/assess.js';
 import { type ClusterConfig, pileOf } from '../distconf/config.js';
 import { isInSync, leaderOf, type Pile } from '../piles/states.js';
@@ -11,7 +11,7 @@ export interface ChangeOptions {
   /** False returns after the first commit. */
   wait?: boolean | undefined;
   onPlan?: (plan: ChangeResult) => void;
-  onProgress?: (sync: SyncReport) => void;
+  onProgress?: (sync: JobReport) => void;
 }
 
 export interface ChangeResult {
@@ -45,6 +45,18 @@ export function previewOf({ parent, plan }: Pick<Assessment, 'parent' | 'plan'>)
     state:
       plan.goal.find((pile) => pile.name === name)?.state ?? (moved && state === 'DEMOTED' ? 'SYNCHRONIZED' : state),
   }));
-  const warnings = [...(plan.forced ? lossReport(parent, leaderOf(plan.piles)) : []), ...plan.warnings];
+  const returning = plan.goal.filter(
+    ({ name, state }) => state === 'DISCONNECTED' && !plan.changed && pileOf(parent, name).autoDisconnected,
+  );
+  const { rejoin, paused } = parent.auto;
+  const warnings = [
+    ...(rejoin && !paused
+      ? returning.map(
+          ({ name }) => `Pile ${name} will be rejoined automatically, unless you run "pilebridge auto pause".`,
+        )
+      : []),
+    ...(plan.forced ? lossReport(parent, leaderOf(plan.piles)) : []),
+    ...plan.warnings,
+  ];
   return { changed: plan.changed, generation: parent.generation, piles, warnings };
 }

@@ -2,7 +2,7 @@ import { hostname } from 'node:os';
 import { loadClusterFile } from '../config/cluster-file.js';
 import type { ClusterSpec } from '../config/schema.js';
 
-import { type ClusterConfig, pileOf } from '../distconf/config.js';
+import { type ClusterConfig, type CopyControl, pileOf } from '../distconf/config.js';
 import { Distconf } from '../distconf/distconf.js';
 import { type HistoryEntry, historyEntryOf } from '../distconf/history.js';
 import { areDiverged } from '../distconf/lineage.js';
@@ -22,6 +22,8 @@ import { systemRandom } from '../runtime/random.js';
 import { type ChangeOptions, type ChangeResult, previewOf, statesOf } from './change.js';
 import { awaitCompletion } from './completion.js';
 import type { Check } from './doctor.js';
+import { controllingCopies, draining, type Edit, pausingAuto } from './edits.js';
+import { awaitDrain, type Following, type RepairStatus, repairStatus, type Verified, verify } from './jobs.js';
 import type { Snapshot } from './monitor.js';
 import { askNodes, REPORT_TIMEOUT_MS } from './nodes.js';
 import { type Status, statusOf } from './status.js';
@@ -174,7 +176,6 @@ export class Cluster {
   /** Makes the cluster agree with its file: nodes, pools, the witness and automatic failover. */
   async apply(options: ChangeOptions = {}): Promise<ChangeResult> {
     const result = await this.#edit(
-      'config apply',
       options,
       (draft) => reconcile(draft, this.spec),
       (head) => this.#checkNewWitness(head),
@@ -193,13 +194,28 @@ export class Cluster {
 
   /** While paused, no pile is disconnected or rejoined automatically, except a failing one that is out of sync. */
   pauseAuto(paused: boolean, options: ChangeOptions = {}): Promise<ChangeResult> {
-    const verb = paused ? 'pause' : 'resume';
-    return this.#edit(`auto ${verb}`, options, ({ auto }) => {
-      // With automatic failover off, a runbook may still pause and resume it.
-      if (!auto.failover || auto.paused === paused) return [];
-      auto.paused = paused;
-      return [`${paused ? 'Pause' : 'Resume'} automatic failover`];
-    });
+    return this.#edit(options, pausingAuto(paused));
+  }
+
+  /** Pauses, resumes, aborts, throttles or prioritises the copy machines of all piles. */
+  async controlRepair(control: Partial<CopyControl>, options: ChangeOptions = {}): Promise<ChangeResult> {
+    return this.#edit(options, controllingCopies(control));
+  }
+
+  repairStatus(): Promise<RepairStatus> {
+    return repairStatus(this.spec, this.#quorums);
+  }
+
+  /** Moves all data and tablets off a node, and by default waits for that. */
+  async drain(node: string, options: ChangeOptions & { cancel?: boolean | undefined } = {}): Promise<ChangeResult> {
+    const result = await this.#edit(options, draining(node, !options.cancel));
+    if (options.cancel || options.dryRun || options.wait === false) return result;
+    return { ...result, generation: (await awaitDrain(this.spec, this.#quorums, node, options)).generation };
+  }
+
+  /** Compares all copies in all in-sync piles, and with `repair` mends the wrong ones. */
+  verify(options: Following & { repair?: boolean | undefined } = {}): Promise<Verified> {
+    return verify(this.spec, this.#quorums, options.repair ?? false, options);
   }
 
   async doctor(): Promise<Check[]> {
@@ -215,11 +231,9 @@ export class Cluster {
     this.#quorums.close();
   }
 
-  /** Commits a change to something other than pile states. `edit` makes it, and says what it did. */
   async #edit(
-    reason: string,
     options: ChangeOptions,
-    edit: (draft: ClusterConfig) => string[],
+    edit: Edit,
     check?: (head: ClusterConfig) => Promise<void>,
   ): Promise<ChangeResult> {
     const head = headOf(await this.#quorums.survey({ timeoutMs: STEP_TIMEOUT_MS, needs: needsConnected }));
@@ -228,7 +242,7 @@ export class Cluster {
     const { config, plan } = await this.#distconf.change({
       operation: differences.length > 0 ? { kind: 'maintain' } : { kind: 'update', set: [] },
       actor: actor(),
-      reason: options.reason ?? `${reason}: ${differences.join('; ')}`,
+      reason: options.reason ?? differences.join('; '),
       timeoutMs: options.timeoutMs ?? DEFAULT_TIMEOUT_MS,
       dryRun: options.dryRun,
       expectGeneration: options.expectGeneration,

@@ -1,5 +1,5 @@
 import type { ClusterSpec } from '../config/schema.js';
-import type { SyncReport } from '../controller/syncs.js';
+import type { JobReport } from '../controller/job-report.js';
 import { unknownOutcome } from '../distconf/commit.js';
 import { type ClusterConfig, nodesOf } from '../distconf/config.js';
 import { newestFrom } from '../distconf/lineage.js';
@@ -9,18 +9,17 @@ import { describeStates, isConnected, isInSync, type Pile, pileIn, stateOf } fro
 import { Deadline, sleep, systemClock } from '../runtime/clock.js';
 import { PilebridgeError } from '../runtime/errors.js';
 import { syncOf } from './diagnosis.js';
-import { askAdmin, askNodes, REPORT_TIMEOUT_MS, type Reports } from './nodes.js';
+import { askAdmin, askNodes, pollMsFor, REPORT_TIMEOUT_MS, type Reports } from './nodes.js';
 
-const POLL_MS = 50;
-/** How long a rejoin without a timeout may go without progress. */
-const STALL_MS = 60_000;
+/** How long a copy without a timeout may go without progress. */
+export const STALL_MS = 60_000;
 
 export interface Awaited {
   config: ClusterConfig;
   goal: Pile[];
   /** Null waits for as long as there is progress. */
   deadline: Deadline | null;
-  onProgress?: ((sync: SyncReport) => void) | undefined;
+  onProgress?: ((sync: JobReport) => void) | undefined;
 }
 
 /** Whether nothing under way leads to the goal any more. */
@@ -31,17 +30,22 @@ function isLost(config: ClusterConfig, { name, state: wanted }: Pile): boolean {
   return state !== 'SUSPENDED' && config.intent?.takedown !== name;
 }
 
-/** Why clients are not yet served under `config`. */
-export async function whyNotServing(
+/** Why clients are not yet served under generation `since` or a later one. */
+async function whyNotServing(
   spec: ClusterSpec,
   config: ClusterConfig,
+  since: number,
   reports: Reports,
 ): Promise<string | null> {
   const connected = config.nodes.filter(({ pile }) => isConnected(stateOf(config.piles, pile)));
   const behind = connected.find(
-    ({ name }) => reports.has(name) && (reports.get(name)?.config?.generation ?? 0) < config.generation,
+    ({ name }) => reports.has(name) && (reports.get(name)?.config?.generation ?? 0) < since,
   );
-  if (behind) return `node ${behind.name} has not adopted generation ${config.generation}`;
+  if (behind) return `node ${behind.name} has not adopted generation ${since}`;
+  const unknown = connected.find(
+    ({ name, pile, storeId }) => storeId === null && reports.get(name)?.empty && isInSync(stateOf(config.piles, pile)),
+  );
+  if (unknown) return `the store of node ${unknown.name} is not registered yet`;
   const node = nodesOf(config, deciderOf(config)).find(({ name }) => reports.has(name));
   const probe =
     node && (await askAdmin<{ reason: string | null }>(spec, node.admin, '/serving', 2 * REPORT_TIMEOUT_MS));
@@ -53,6 +57,8 @@ export async function awaitCompletion(spec: ClusterSpec, quorums: Quorums, await
   let { config } = awaited;
   let stall = new Deadline(systemClock, STALL_MS);
   let lastProgress = '';
+  // Repairs may go on committing, and the nodes need not have caught up with those.
+  let reached: number | undefined;
   for (;;) {
     const record = await quorums
       .get(deciderOf(config))
@@ -76,8 +82,10 @@ export async function awaitCompletion(spec: ClusterSpec, quorums: Quorums, await
     if (sync) awaited.onProgress?.(sync);
     const why =
       open.length === 0
-        ? await whyNotServing(spec, config, reports)
-        : (sync?.stall ?? `the states are ${describeStates(config.piles)}`);
+        ? await whyNotServing(spec, config, (reached ??= config.generation), reports)
+        : sync?.state === 'paused'
+          ? 'repair is paused'
+          : (sync?.stall ?? `the states are ${describeStates(config.piles)}`);
     if (why === null) return config;
     if (open.length === 0 && why.includes('is damaged'))
       throw new PilebridgeError('FAULT', `The change is made, but ${why}.`, 'Recover another pile.');
@@ -87,6 +95,6 @@ export async function awaitCompletion(spec: ClusterSpec, quorums: Quorums, await
     lastProgress = progress;
     if ((awaited.deadline ?? stall).passed())
       throw unknownOutcome(`Generation ${config.generation} is committed, but the wait ran out: ${why}.`);
-    await sleep(systemClock, POLL_MS);
+    await sleep(systemClock, pollMsFor(spec));
   }
 }

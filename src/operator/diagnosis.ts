@@ -1,27 +1,71 @@
-import type { SyncReport } from '../controller/syncs.js';
+import type { JobReport } from '../controller/job-report.js';
 import { assess } from '../distconf/assess.js';
-import { type ClusterConfig, nodesOf } from '../distconf/config.js';
+import { type ClusterConfig, type NodeConfig, nodesOf, sidesOf, storageNodesOf } from '../distconf/config.js';
 import { WITNESS } from '../distconf/quorum.js';
-import { problemOfNode, problemsOf } from '../distconf/stores.js';
+import { problemOfNode, problemOfPile, problemsOf } from '../distconf/stores.js';
 import type { Survey } from '../distconf/survey.js';
 import type { Operation } from '../piles/situation.js';
 import { isConnected, isInSync, leaderOf, pileIn, pilesWhere, stateOf } from '../piles/states.js';
 import { hasCode, PilebridgeError } from '../runtime/errors.js';
+import { counted } from '../runtime/text.js';
 import type { Reports } from './nodes.js';
 
-export function syncOf(config: ClusterConfig, reports: Reports, pile: string): SyncReport | null {
+export function jobsOf(reports: Reports): JobReport[] {
+  return [...reports.values()].flatMap(({ jobs }) => jobs);
+}
+
+/** It has missed writes, or is missing them now while its groups go on without it. */
+export function isLagging(config: ClusterConfig, reports: Reports, { name, pile }: NodeConfig): boolean {
+  if (!isInSync(stateOf(config.piles, pile)) || !storageNodesOf(config, pile).some((node) => node.name === name))
+    return false;
+  const neighbours = [...reports.values()].filter((report) => report.pile === pile);
+  if (neighbours.some(({ lagging }) => lagging.includes(name))) return true;
+  return !reports.has(name) && !problemOfPile(config, pile, (node) => problemOfNode(node, reports.get(node.name)));
+}
+
+export function incompleteDisksOf(config: ClusterConfig, { name, pile }: NodeConfig): number {
+  return sidesOf(config, pile)
+    .flatMap(({ disks }) => disks)
+    .filter(({ node, fill }) => node === name && fill).length;
+}
+
+export function jobProblems(config: ClusterConfig, reports: Reports): string[] {
+  const jobs = jobsOf(reports);
+  const { state } = config.copy;
+  return [
+    ...(state === 'running' ? [] : [`Repair is ${state}. Run "pilebridge repair resume".`]),
+    ...jobs.flatMap(({ kind, pile, stall }) => (stall ? `The ${kind} in pile ${pile} is stalled: ${stall}.` : [])),
+    // A later comparison of everything knows better.
+    ...jobs
+      .slice(
+        Math.max(
+          0,
+          jobs.findLastIndex((job) => job.subject === 'all piles' && job.state === 'done'),
+        ),
+      )
+      .flatMap(({ kind, faults, mended, named }) =>
+        faults > mended
+          ? `The ${kind} found ${counted(faults - mended, 'fault')} that it did not mend, such as: ${named[0] ?? ''}. Run "pilebridge verify --repair".`
+          : [],
+      ),
+  ];
+}
+
+export function syncOf(config: ClusterConfig, reports: Reports, pile: string): JobReport | null {
   const syncId = config.piles.find(({ name }) => name === pile)?.syncId;
-  return [...reports.values()].flatMap(({ syncs }) => syncs).find((sync) => sync.syncId === syncId) ?? null;
+  return jobsOf(reports).findLast((job) => job.kind === 'rejoin' && job.id === syncId) ?? null;
 }
 
 /** The in-sync piles that the serving side cannot use, and why. Any one of them pauses service. */
-export function failedPiles(config: ClusterConfig, reports: Reports): Map<string, string> {
+export function failedPiles(config: ClusterConfig, reports: Reports, lagTimeoutMs: number): Map<string, string> {
   const problems = problemsOf(config, reports);
+  // A request may wait a lag timeout for one node without its pile having failed.
   const waits = nodesOf(config, leaderOf(config.piles)).flatMap(({ name }) => reports.get(name)?.waits ?? []);
   return new Map(
     pilesWhere(config.piles, isInSync).flatMap((pile) => {
       const cause =
-        problems.get(pile)?.detail ?? waits.find((wait) => wait.pile === pile && wait.waitedMs > 2000)?.cause;
+        problems.get(pile)?.detail ??
+        waits.find((wait) => wait.pile === pile && wait.waitedMs > lagTimeoutMs + 1000)?.cause;
       return cause === undefined ? [] : [[pile, cause] as const];
     }),
   );
@@ -34,9 +78,9 @@ export function lesserProblems(
   failed: Map<string, string>,
 ): string[] {
   return config.piles.flatMap(({ name, state }) => {
-    const stall = syncOf(config, reports, name)?.stall;
     const ofNodes = nodesOf(config, name).flatMap((node) => {
       const report = reports.get(node.name);
+      const incomplete = incompleteDisksOf(config, node);
       const problem = failed.has(name) ? null : problemOfNode(node, report);
       const cut = config.nodes.filter(
         (peer) =>
@@ -46,6 +90,12 @@ export function lesserProblems(
       );
       return [
         ...(problem ? [`In pile ${name}, ${problem.detail}.`] : []),
+        ...(report && isLagging(config, reports, node)
+          ? [`Node ${node.name} is lagging, and catches up by itself.`]
+          : []),
+        ...(incomplete > 0 && isInSync(state)
+          ? [`Node ${node.name} has ${counted(incomplete, 'disk')} to be rebuilt.`]
+          : []),
         ...(report && !report.hasQuorum && survey.records.has(name)
           ? [`Node ${node.name} cannot reach the etcd of its pile.`]
           : []),
@@ -61,7 +111,7 @@ export function lesserProblems(
       ...(survey.silent.has(name)
         ? [`The etcd of pile ${name} does not answer: ${survey.silent.get(name) ?? ''}.`]
         : []),
-      ...(stall ? [`The sync of pile ${name} is stalled: ${stall}.`] : []),
+
       ...ofNodes,
     ];
   });

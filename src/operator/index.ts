@@ -1,5 +1,5 @@
 export type { ClusterSpec } from '../config/schema.js';
-export type { SyncReport } from '../controller/syncs.js';
+export type { JobReport } from '../controller/job-report.js';
 export type { HistoryEntry } from '../distconf/history.js';
 export type { Operation } from '../piles/situation.js';
 export type { Pile, PileState, Submode } from '../piles/states.js';
@@ -11,3 +11,6 @@ export type { Sample, Snapshot } from './monitor.js';
 export { type ObjectEntry, Objects } from './objects.js';
 export type { LinkStatus, NodeStatus, PileStatus, Status } from './status.js';
 export { getFiles, putFiles, type Transferred } from './transfer.js';
+export type { CopyControl } from '../distconf/config.js';
+export type { JobEvent } from '../distconf/quorum.js';
+export type { RepairStatus, Verified } from './jobs.js';

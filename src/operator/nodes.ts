@@ -6,6 +6,11 @@ import { send } from './http.js';
 
 export const REPORT_TIMEOUT_MS = 1500;
 
+/** How often a command that waits asks every node. More nodes are asked less often. */
+export function pollMsFor({ piles }: ClusterSpec): number {
+  return Math.min(1000, 25 * piles.flatMap(({ nodes }) => nodes).length);
+}
+
 export type Reports = Map<string, NodeReport>;
 
 export async function askAdmin<T>(

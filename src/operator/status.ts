@@ -1,20 +1,43 @@
 import type { ClusterSpec } from '../config/schema.js';
-import type { SyncReport } from '../controller/syncs.js';
-import { type Automation, type ClusterConfig, nodesOf, submodeOf } from '../distconf/config.js';
+import { isUnderWay, type JobReport } from '../controller/job-report.js';
+import {
+  type Automation,
+  type ClusterConfig,
+  disksOf,
+  type NodeConfig,
+  nodesOf,
+  sidesOf,
+  submodeOf,
+} from '../distconf/config.js';
 import { headsOf } from '../distconf/lineage.js';
 import { withHearsay } from '../distconf/stores.js';
 import { committedIn, headOf, splitBrainError, type Survey } from '../distconf/survey.js';
+import type { Redundancy } from '../piles/redundancy.js';
 import { type PileState, stateOf, type Submode } from '../piles/states.js';
 import type { PilebridgeError } from '../runtime/errors.js';
 import { sum } from '../runtime/tasks.js';
 import type { TabletReport } from '../tablets/host.js';
-import { adviceFor, failedPiles, lesserProblems, syncOf, witnessProblem } from './diagnosis.js';
+import {
+  adviceFor,
+  failedPiles,
+  incompleteDisksOf,
+  isLagging,
+  jobProblems,
+  jobsOf,
+  lesserProblems,
+  syncOf,
+  witnessProblem,
+} from './diagnosis.js';
 import type { Reports } from './nodes.js';
 
 export interface NodeStatus {
   name: string;
   up: boolean;
   lagging: boolean;
+  draining: boolean;
+  /** Its shares of groups. */
+  disks: number;
+  incompleteDisks: number;
   controller: boolean;
   usedBytes: number | null;
   tablets: TabletReport[];
@@ -23,6 +46,7 @@ export interface NodeStatus {
 export interface PileStatus {
   name: string;
   state: PileState;
+  redundancy: Redundancy;
   /** Whether its quorum answers. */
   reachable: boolean;
   /** The newest that its quorum or its nodes hold. Null if none of them answers. */
@@ -30,7 +54,7 @@ export interface PileStatus {
   /** It is in sync and cannot do its part, which pauses service. */
   failed: boolean;
   submode: Submode | null;
-  sync: SyncReport | null;
+  sync: JobReport | null;
   nodes: NodeStatus[];
 }
 
@@ -50,18 +74,25 @@ export interface Status {
   /** Null if the cluster has none. */
   witness: { reachable: boolean } | null;
   auto: Automation;
+  /** Those under way. */
+  jobs: JobReport[];
   problems: string[];
   /** The command to run, or else what to do. */
   next: string | null;
 }
 
-function nodeStatus(name: string, reports: Reports): NodeStatus {
+function nodeStatus(config: ClusterConfig, node: NodeConfig, reports: Reports): NodeStatus {
+  const { name, pile, draining } = node;
   const report = reports.get(name);
   return {
     name,
     up: Boolean(report),
-    // Without redundancy inside a pile no node may lag: the pile fails instead.
-    lagging: false,
+    lagging: isLagging(config, reports, node),
+    draining,
+    disks: sidesOf(config, pile)
+      .flatMap(disksOf)
+      .filter((disk) => disk.node === name).length,
+    incompleteDisks: incompleteDisksOf(config, node),
     controller: report?.controller ?? false,
     usedBytes: report?.usage.usedBytes ?? null,
     tablets: report?.tablets ?? [],
@@ -99,15 +130,17 @@ export function statusOf(
   const heads = headsOf([...committedIn(survey), ...spec.piles.flatMap(({ name }) => viewsOf(name))]);
   const config = heads[0] ?? headOf(survey);
   const split = heads.length > 1 ? splitBrainError(heads) : null;
-  const failed = failedPiles(config, reports);
+  const failed = failedPiles(config, reports, spec.settings.lagTimeout);
   const noWitness = witnessProblem(config, survey);
   const problems = [
     ...[...failed].map(([pile, cause]) => `Service is paused, because pile ${pile} has failed: ${cause}.`),
     ...lesserProblems(config, survey, reports, failed),
+    ...jobProblems(config, reports),
     ...noWitness,
   ];
-  const piles = config.piles.map(({ name, state }) => ({
+  const piles = config.piles.map(({ name, state, redundancy }) => ({
     name,
+    redundancy,
     // In a split brain each pile is shown as it sees itself.
     state: split ? stateOf((viewsOf(name)[0] ?? config).piles, name) : state,
     reachable: survey.records.has(name),
@@ -115,7 +148,7 @@ export function statusOf(
     failed: failed.has(name),
     submode: submodeOf(config, name),
     sync: syncOf(config, reports, name),
-    nodes: nodesOf(config, name).map((node) => nodeStatus(node.name, reports)),
+    nodes: nodesOf(config, name).map((node) => nodeStatus(config, node, reports)),
   }));
   const status: Status = {
     health: split ? 'split-brain' : failed.size > 0 ? 'unavailable' : problems.length > 0 ? 'degraded' : 'ok',
@@ -126,6 +159,7 @@ export function statusOf(
     ),
     witness: config.witness && { reachable: noWitness.length === 0 },
     auto: config.auto,
+    jobs: jobsOf(reports).filter(isUnderWay),
     problems: split ? [split.message] : problems,
     next: split ? split.hint : adviceFor(config, survey, reports, [...failed.keys()]),
   };

@@ -1,5 +1,4 @@
-import type { CopyProgress } from '../copy/copy-job.js';
-import type { SyncReport } from '../controller/syncs.js';
+import type { JobReport } from '../controller/job-report.js';
 import type { Automation } from '../distconf/config.js';
 import type { HistoryEntry } from '../distconf/history.js';
 import { describeStates } from '../piles/states.js';
@@ -8,18 +7,26 @@ import type { LinkStatus } from './status.js';
 
 const BAR_WIDTH = 20;
 
-export function progressLine({ copiedBytes, totalBytes, bytesPerSecond, stall }: CopyProgress): string {
+export function progressLine({ copiedBytes, totalBytes, bytesPerSecond, stall, state }: JobReport): string {
   const bar = '#'.repeat(Math.floor((BAR_WIDTH * copiedBytes) / (totalBytes || 1))).padEnd(BAR_WIDTH, '.');
   const left = formatDuration(1000 * Math.ceil((totalBytes - copiedBytes) / (bytesPerSecond || 1)));
   return [
+    ...(state === 'running' || state === 'stalled' ? [] : [state.toUpperCase()]),
     ...(totalBytes > 0 ? [`[${bar}] ${formatBytes(copiedBytes)} of ${formatBytes(totalBytes)}`] : []),
     ...(bytesPerSecond > 0 && copiedBytes < totalBytes ? [`${formatBytes(bytesPerSecond)}/s`, `${left} left`] : []),
     ...(stall ? [`STALLED: ${stall}`] : []),
   ].join(', ');
 }
 
-export function syncLine(sync: SyncReport): string {
-  return `${sync.submode} ${progressLine(sync)}`.trim();
+export function jobTitle({ kind, pile, subject }: Pick<JobReport, 'pile' | 'subject'> & { kind: string }): string {
+  return `${kind.charAt(0).toUpperCase()}${kind.slice(1)} of ${kind === 'rejoin' ? `${pile}, ` : ''}${subject}`.replace(
+    'Move of',
+    'Move to',
+  );
+}
+
+export function jobLine(job: JobReport): string {
+  return `${jobTitle(job)} ${progressLine(job)}`.trim();
 }
 
 export function describeAuto({ failover, rejoin, paused }: Automation): string {

@@ -96,7 +96,7 @@ function cancelSwitchover({ piles }: Situation, newPrimary: string | undefined):
 function recover(situation: Situation, pile: string): Wish {
   const set = situation.piles.map(({ name }) => to(name, name === pile ? 'PRIMARY' : 'DISCONNECTED'));
   const holds = set.every(({ name, state }) => stateOf(situation.piles, name) === state);
-  return { set, goal: set, intent: null, forced: !holds };
+  return { set, goal: set, intent: null, forced: !holds || situation.problems.get(pile)?.kind === 'empty-store' };
 }
 
 function failover(situation: Situation, operation: Operation & { kind: 'failover' }): Wish {

@@ -89,7 +89,8 @@ function checkReach(situation: Situation, operation: Operation | Step, plan: Pla
     const fillable = problem.kind === 'empty-store' && (plan.forced || pile.state === 'NOT_SYNCHRONIZED');
     if (fillable) continue;
     // An outage must be mended one step at a time, but never by giving up the only whole copy.
-    if (!urgent || isLeading(pile.state) || situation.silentQuorums.includes(pile.name)) throw unfit(pile, problem);
+    const promotes = isLeading(pile.state) && operation.kind !== 'maintain';
+    if (!urgent || promotes || situation.silentQuorums.includes(pile.name)) throw unfit(pile, problem);
     plan.warnings.push(`Service stays paused until pile ${pile.name} is back or disconnected: ${problem.detail}.`);
   }
 }
@@ -107,6 +108,11 @@ function checkWitness(situation: Situation, operation: Operation | Step, plan: P
     );
   }
   plan.needsWitness = situation.witness === 'reachable';
+  if (situation.witness === 'unreachable') {
+    plan.warnings.push(
+      `Until a controller has updated the witness, it takes pile ${listed(dropped)} to be in sync, and would let it be promoted.`,
+    );
+  }
   const unheard = dropped.filter((name) => situation.silentQuorums.includes(name));
   if (plan.needsWitness || unheard.length === 0) return;
   const leader = leaderOf(plan.piles);
@@ -137,6 +143,7 @@ export function plan(situation: Situation, operation: Operation | Step): Plan {
   const intent = intentAfter(situation, wish, piles);
   const changed =
     operation.kind === 'maintain' ||
+    forced ||
     intent?.takedown !== situation.intent?.takedown ||
     piles.some(({ name, state }) => state !== stateOf(situation.piles, name));
   const result: Plan = { changed, piles, intent, goal: wish.goal, forced, needsWitness: false, warnings: [] };

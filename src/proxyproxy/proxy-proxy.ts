@@ -1,6 +1,8 @@
-import { type BlobId, blobSize, describeBlob } from '../disk/blob-id.js';
+import { type BlobId, type Channel, describeBlob } from '../disk/blob-id.js';
 import {
   type Actor,
+  type Barrier,
+  blobBatches,
   type BlobFacts,
   type BlobOperations,
   type Block,
@@ -8,38 +10,34 @@ import {
   type Discovery,
   type GetRequest,
   type GetResult,
-  MAX_BATCH_BYTES,
-  MAX_IDS,
   type Page,
   type PutRequest,
   type PutResult,
   type RangeRequest,
 } from '../disk/requests.js';
+import { required } from '../runtime/errors.js';
 import { Fault, isFault } from '../runtime/fault.js';
 import type { Runtime } from '../runtime/runtime.js';
-import { batches, ignore } from '../runtime/tasks.js';
-import { type Bridge, Round } from './round.js';
-import { type Member, takesData, type View, viewOf } from './view.js';
+import { ignore } from '../runtime/tasks.js';
+import { Round } from './round.js';
+import { type Bridge, followView, type Side, takesData, type View } from './view.js';
 
 /** A recovery read asks every in-sync pile, and makes a half-written blob whole everywhere before returning it. */
 interface Recovery {
   restore?: boolean;
 }
 
-/** Cuts ids into runs that fit one request. */
-export function blobBatches(ids: Iterable<BlobId>): Generator<BlobId[]> {
-  return batches(ids, MAX_BATCH_BYTES, (id) => Math.max(blobSize(id), MAX_BATCH_BYTES / MAX_IDS));
-}
-
 /** A group pair as one group. It absorbs changes of config, and waits out failed piles until its runtime stops. */
 export class ProxyProxy implements BlobOperations {
-  #view: View | null = null;
+  readonly #view: () => View;
 
   constructor(
     private readonly runtime: Runtime,
     private readonly bridge: Bridge,
-    private readonly groupId: number,
-  ) {}
+    groupId: number,
+  ) {
+    this.#view = followView(bridge, groupId, 'main');
+  }
 
   put(request: PutRequest): Promise<PutResult> {
     return this.#run((round) => this.#put(round, request));
@@ -74,7 +72,9 @@ export class ProxyProxy implements BlobOperations {
           .sort()
           .at(-1) ?? null;
       if (restore && last) {
-        const listings = found.map(({ lastLogBlob }) => [{ id: last, stored: lastLogBlob === last, keep: false }]);
+        const listings = found.map(({ lastLogBlob }) => [
+          { id: last, stored: lastLogBlob === last, keep: false, partial: true },
+        ]);
         await this.#restore(round, request.actor, listings);
       }
       return {
@@ -99,16 +99,20 @@ export class ProxyProxy implements BlobOperations {
     );
   }
 
+  /** As the own pile has it. */
+  barrierOf(channel: Channel): Promise<Barrier> {
+    return this.#run((round) =>
+      round.ask(required(round.view.inSync[0], 'pile in sync'), (group) => group.barrierOf({ channel })),
+    );
+  }
+
   async ping(request: { actor: Actor }): Promise<void> {
     await this.#run((round) => round.askAll(round.view.inSync, (group) => group.ping(request)));
   }
 
   async #run<T>(operation: (round: Round) => Promise<T>): Promise<T> {
-    const { bridge } = this;
     for (;;) {
-      const config = bridge.config();
-      if (this.#view?.config !== config) this.#view = viewOf(config, this.groupId, bridge.pile, bridge.rpc, 'main');
-      const round = new Round(this.runtime, bridge, this.#view);
+      const round = new Round(this.runtime, this.bridge, this.#view());
       try {
         return await operation(round);
       } catch (error) {
@@ -121,10 +125,10 @@ export class ProxyProxy implements BlobOperations {
 
   async #put(round: Round, request: PutRequest): Promise<PutResult> {
     const { inSync, syncing } = round.view;
-    const members = [...inSync, ...syncing.filter(takesData)];
+    const sides = [...inSync, ...syncing.filter(takesData)];
     // An essential put may be half done, and cannot be taken back, so it waits for room.
     const results = await round.askAll(
-      members,
+      sides,
       (group) => group.put(request),
       request.essential ? 'NO_SPACE' : undefined,
     );
@@ -133,7 +137,7 @@ export class ProxyProxy implements BlobOperations {
   }
 
   /** Reads in the own pile, which checks the fence and the block itself, and pings every other in-sync pile. */
-  async #confirmed<T>(round: Round, actor: Actor, read: (own: Member) => Promise<T>): Promise<T> {
+  async #confirmed<T>(round: Round, actor: Actor, read: (own: Side) => Promise<T>): Promise<T> {
     const [own, ...others] = round.view.inSync;
     if (!own) throw new Error('Broken invariant: no pile is in sync');
     const [result] = await Promise.all([read(own), round.askAll(others, (group) => group.ping({ actor }))]);
@@ -143,15 +147,27 @@ export class ProxyProxy implements BlobOperations {
   /** Takes each blob from the first pile with a sound copy, and mends the copies before it that were corrupt. */
   async #read(round: Round, { actor, ids }: GetRequest, anywhere = false): Promise<GetResult> {
     const found = new Map<BlobId, Buffer | undefined>();
-    const damaged: [Member, BlobId[]][] = [];
+    const damaged: [Side, BlobId[]][] = [];
+    const unheard: [Side, BlobId[]][] = [];
     let wanted = ids;
-    for (const member of round.view.inSync) {
-      const result = await round.ask(member, (group) => group.get({ actor, ids: wanted }));
-      if (wanted === ids && result.corrupt.length === 0 && !anywhere) return result;
+    for (const side of round.view.inSync) {
+      const result = await round.ask(side, (group) => group.get({ actor, ids: wanted }));
+      const { corrupt, unavailable = [] } = result;
+      if (wanted === ids && corrupt.length + unavailable.length === 0 && !anywhere) return result;
+      unheard.push([side, unavailable]);
       result.ids.forEach((id, index) => found.set(id, result.data[index]));
-      if (result.corrupt.length > 0) damaged.push([member, result.corrupt]);
+      if (corrupt.length > 0) damaged.push([side, corrupt]);
       wanted = wanted.filter((id) => !found.has(id));
       if (wanted.length === 0) break;
+    }
+    for (const [side, unavailable] of unheard) {
+      const open = unavailable.filter((id) => wanted.includes(id));
+      if (open.length === 0) continue;
+      await round.ask(side, async (group) => {
+        if ((await group.get({ actor, ids: open })).unavailable?.length)
+          throw new Fault('UNREACHABLE', 'a blob is only on disks that do not answer');
+      });
+      throw new Fault('RACE', 'the disks that hold a blob are back');
     }
     const pick = (from: BlobId[]): Pick<GetResult, 'ids' | 'data'> => ({
       ids: from.filter((id) => found.has(id)),
@@ -169,7 +185,7 @@ export class ProxyProxy implements BlobOperations {
   async #restore(round: Round, actor: Actor, listings: BlobFacts[][]): Promise<BlobFacts[]> {
     const merged = new Map<BlobId, { facts: BlobFacts; copies: number }>();
     for (const facts of listings.flat().filter(({ stored }) => stored)) {
-      merged.set(facts.id, { facts, copies: (merged.get(facts.id)?.copies ?? 0) + 1 });
+      merged.set(facts.id, { facts, copies: (merged.get(facts.id)?.copies ?? 0) + (facts.partial ? 0 : 1) });
     }
     // A rejoiner is never read, and its scan may have passed before a put was cut short, so it is sent them all.
     const fullCount = round.view.syncing.some(takesData) ? Infinity : listings.length;

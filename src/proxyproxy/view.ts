@@ -1,13 +1,33 @@
 import type { Fence } from '../disk/requests.js';
-import type { ClusterConfig, GroupPair } from '../distconf/config.js';
+import { type ClusterConfig, type GroupPair, type GroupSide, schemeOf } from '../distconf/config.js';
+import type { Availability } from '../groups/availability.js';
 import { type Group, openGroup } from '../groups/group.js';
+import { type Member, membersOf } from '../groups/members.js';
 import type { Lane, Rpc } from '../interconnect/rpc.js';
+import type { Scheme } from '../piles/redundancy.js';
 import { isInSync, stateOf, type Submode } from '../piles/states.js';
 import { required } from '../runtime/errors.js';
+import type { Notifier } from '../runtime/notifier.js';
+import type { Strain } from './strain.js';
 
-export interface Member {
+/** What the proxy-proxies of one node share. */
+export interface Bridge {
+  rpc: Rpc;
+  pile: string;
+  config(): ClusterConfig;
+  /** The config or a connection changed, so a retry may now succeed. */
+  changes: Notifier;
+  strain: Strain;
+  availability: Availability;
+}
+
+/** One pile's group in a pair. */
+export interface Side {
   pile: string;
   group: Group;
+  scheme: Scheme;
+  layout: GroupSide;
+  disks: Member[];
   /** Null for a pile that is in sync. */
   submode: Submode | null;
 }
@@ -16,8 +36,8 @@ export interface Member {
 export interface View {
   config: ClusterConfig;
   /** The node's own pile comes first. */
-  inSync: Member[];
-  syncing: Member[];
+  inSync: Side[];
+  syncing: Side[];
 }
 
 export function fenceOf(config: ClusterConfig, pair: GroupPair): Fence {
@@ -29,22 +49,43 @@ export function fenceOf(config: ClusterConfig, pair: GroupPair): Fence {
   };
 }
 
-export function viewOf(config: ClusterConfig, groupId: number, ownPile: string, rpc: Rpc, lane: Lane): View {
+function viewOf(bridge: Bridge, groupId: number, lane: Lane): View {
+  const { availability, changes, rpc } = bridge;
+  const config = bridge.config();
   const pair = required(
     config.groups.find(({ id }) => id === groupId),
     `group ${groupId}`,
   );
   const fence = fenceOf(config, pair);
-  const members = pair.sides
-    .map((side) => ({ pile: side.pile, group: openGroup(rpc, side, fence, lane), submode: side.submode }))
-    .sort((left, right) => Number(right.pile === ownPile) - Number(left.pile === ownPile));
+  const sides = pair.sides
+    .map((side): Side => {
+      const { pile, submode } = side;
+      const context = { availability, changes, isCurrent: () => bridge.config() === config, syncing: submode !== null };
+      const scheme = schemeOf(config, pile);
+      const disks = membersOf(rpc, availability, side, fence, lane);
+      return {
+        pile,
+        submode,
+        scheme,
+        disks,
+        layout: side,
+        group: openGroup(context, scheme, disks, side.salvage ?? false),
+      };
+    })
+    .sort((left, right) => Number(right.pile === bridge.pile) - Number(left.pile === bridge.pile));
   return {
     config,
-    inSync: members.filter(({ pile }) => isInSync(stateOf(config.piles, pile))),
-    syncing: members.filter(({ pile }) => stateOf(config.piles, pile) === 'NOT_SYNCHRONIZED'),
+    inSync: sides.filter(({ pile }) => isInSync(stateOf(config.piles, pile))),
+    syncing: sides.filter(({ pile }) => stateOf(config.piles, pile) === 'NOT_SYNCHRONIZED'),
   };
 }
 
-export function takesData({ submode }: Member): boolean {
+/** The view under the node's present config, made anew only when that has changed. */
+export function followView(bridge: Bridge, groupId: number, lane: Lane): () => View {
+  let view: View | null = null;
+  return () => (view?.config === bridge.config() ? view : (view = viewOf(bridge, groupId, lane)));
+}
+
+export function takesData({ submode }: Side): boolean {
   return submode === null || submode === 'WRITE_KEEP_BARRIER_DONOTKEEP_DATA';
 }

@@ -1,7 +1,7 @@
 import type { Settings } from '../config/settings.js';
 import { methodOf } from '../interconnect/rpc.js';
 import { isLeading, type PileState } from '../piles/states.js';
-import type { Bridge } from '../proxyproxy/round.js';
+import type { Bridge } from '../proxyproxy/view.js';
 import { Budget } from '../runtime/budget.js';
 import { Deadline, within } from '../runtime/clock.js';
 import { messageOf } from '../runtime/errors.js';

@@ -8,6 +8,8 @@ export interface PlacementFacts {
   /** Null while the pile's etcd cannot be read. */
   board(): Hints['board'] | null;
   isUp(node: string): boolean;
+  /** Neither this node nor any other of its pile reaches it. */
+  isGone(node: string): boolean;
 }
 
 /** Rendezvous hashing: when a host comes or goes, only its own share of the tablets moves. */
@@ -19,6 +21,13 @@ export function hostAmong(hosts: readonly string[], tablet: number): string | un
     .at(-1)?.[1];
 }
 
+/** The nodes of a pile that may run tablets. One that is being drained does so only if no other can. */
+export function hostsOf(config: ClusterConfig, pile: string, isUp: (node: string) => boolean): string[] {
+  const live = nodesOf(config, pile).filter(({ name }) => isUp(name));
+  const staying = live.filter(({ draining }) => !draining);
+  return (staying.length > 0 ? staying : live).map(({ name }) => name);
+}
+
 /** Where tablets belong. It is only a hint: two nodes that disagree cost a restart, and the block keeps them safe. */
 export class Placement {
   constructor(private readonly facts: PlacementFacts) {}
@@ -27,7 +36,9 @@ export class Placement {
   hostOf(tablet: number): string | undefined {
     const leader = leaderOf(this.facts.config().piles);
     const board = this.facts.board();
-    return hostAmong(board?.pile === leader ? board.hosts : this.#liveNodes(leader), tablet);
+    // The controller may be the very node that is gone, so its successor is not waited for.
+    const hosts = board?.pile === leader ? board.hosts.filter((host) => !this.facts.isGone(host)) : [];
+    return hostAmong(hosts.length > 0 ? hosts : this.#liveNodes(leader), tablet);
   }
 
   /** Where to look for a tablet, in order. A DEMOTED pile serves it until it has moved. */
@@ -42,8 +53,6 @@ export class Placement {
   }
 
   #liveNodes(pile: string): string[] {
-    return nodesOf(this.facts.config(), pile)
-      .map(({ name }) => name)
-      .filter((name) => this.facts.isUp(name));
+    return hostsOf(this.facts.config(), pile, (name) => this.facts.isUp(name));
   }
 }

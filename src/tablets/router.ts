@@ -1,5 +1,5 @@
 import { stub } from '../interconnect/rpc.js';
-import type { Bridge } from '../proxyproxy/round.js';
+import type { Bridge } from '../proxyproxy/view.js';
 import { backoffMs, Deadline, within } from '../runtime/clock.js';
 import { Fault, isFault } from '../runtime/fault.js';
 import type { Runtime } from '../runtime/runtime.js';

@@ -2,7 +2,7 @@ import { Box, Spacer } from 'ink';
 import type { ReactElement } from 'react';
 import type { Snapshot } from '../operator/monitor.js';
 import type { Status } from '../operator/status.js';
-import { describeAuto, progressLine } from '../operator/words.js';
+import { describeAuto, jobTitle, progressLine } from '../operator/words.js';
 import { describeStates, SUBMODES } from '../piles/states.js';
 import { Banner } from './banner.js';
 import { DialogView } from './dialog-view.js';
@@ -29,15 +29,19 @@ function summaryOf({ health, generation, witness, auto }: Status): string {
   return `${health} | gen ${generation} | ${third}`;
 }
 
-function progressLines({ piles }: Status): string[] {
-  return piles.flatMap(({ name, submode, sync }) => {
-    if (!submode) return [];
-    const progress = sync ? progressLine(sync) : '';
-    return [
-      `Sync of ${name}, stage ${SUBMODES.indexOf(submode) + 1} of 3: ${submode}`,
-      ...(progress ? [`  ${progress}`] : []),
-    ];
-  });
+function progressLines({ piles, jobs }: Status): string[] {
+  const syncs = piles.flatMap(({ name, submode, sync }) =>
+    submode
+      ? [
+          `Sync of ${name}, stage ${SUBMODES.indexOf(submode) + 1} of 3: ${submode}`,
+          `  ${sync ? progressLine(sync) : ''}`,
+        ]
+      : [],
+  );
+  const others = jobs
+    .filter(({ kind }) => kind !== 'rejoin')
+    .flatMap((job) => [jobTitle(job), `  ${progressLine(job)}`]);
+  return [...syncs, ...others].filter((line) => line.trim() !== '');
 }
 
 function History({ snapshot: { history }, size }: { snapshot: Snapshot; size: Size }): ReactElement {

@@ -12,7 +12,7 @@ const LEAST_PILE_COLUMNS = 20;
 const OTHER_ROWS = 20;
 
 const colourOf = ({ state, failed }: PileStatus): string => (failed ? 'red' : isInSync(state) ? 'green' : 'yellow');
-const isWell = ({ up, lagging }: NodeStatus): boolean => up && !lagging;
+const isWell = ({ up, lagging, incompleteDisks }: NodeStatus): boolean => up && !lagging && !incompleteDisks;
 const titleOf = ({ name, failed }: PileStatus): string => `Pile ${name}${failed ? '  FAILED' : ''}`;
 const ago = (silentMs: number): string => formatDuration(1000 * Math.max(1, Math.round(silentMs / 1000)));
 
@@ -22,9 +22,9 @@ function quorumOf({ reachable, generation }: PileStatus, silentMs: number | unde
     : `SILENT for ${ago(silentMs)}`;
 }
 
-function nodeLine({ name, up, lagging, controller, usedBytes }: NodeStatus): string {
+function nodeLine({ name, up, lagging, incompleteDisks, draining, controller, usedBytes }: NodeStatus): string {
   if (!up) return `${name} DOWN${lagging ? ', lagging' : ''}`;
-  return `${name} ${lagging ? 'LAGGING' : 'up'}, ${formatBytes(usedBytes ?? 0)}${controller ? ', controller' : ''}`;
+  return `${name} ${incompleteDisks ? 'REBUILDING' : lagging ? 'LAGGING' : draining ? 'draining' : 'up'}, ${formatBytes(usedBytes ?? 0)}${controller ? ', controller' : ''}`;
 }
 
 function PileBox({

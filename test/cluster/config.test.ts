@@ -22,7 +22,11 @@ test('config apply shows and makes its changes under load, and doctor finds what
       { name: 'logs', groups: 2 },
     ];
   });
-  const differences = ['Grow pool default from 4 to 5 groups', 'Add pool logs with 2 groups', 'Remove the witness'];
+  const differences = [
+    'Grow pool default from 4 to 5 groups',
+    'Add pool logs with 2 groups',
+    expect.stringContaining('Remove the witness'),
+  ];
   expect(await cluster.cli('config apply --dry-run')).toMatchObject({ changed: true, generation: 2, differences });
   expect((await cluster.cli('doctor')).checks).toContainEqual(
     expect.objectContaining({ topic: 'config', result: 'warning' }),

@@ -11,6 +11,7 @@ test.skipIf(lacks('promtool'))(
     const cluster = await startCluster({ witness: true });
     await cluster.s3('a1', 'PUT', '/test/key', Buffer.alloc(10_000));
     await cluster.operator.change({ kind: 'failover', piles: ['b'] });
+    await expect.poll(async () => (await cluster.report('a1')).witnessUp).toBe(true);
     const metrics = String((await cluster.admin('a1', '/metrics')).body);
     expect(await exec('promtool', ['check', 'metrics'], process.env, metrics)).toEqual({ code: 0, output: '' });
     expect((await exec('promtool', ['check', 'rules', 'config/prometheus-alerts.yml'])).code).toBe(0);

@@ -1,6 +1,7 @@
 import { onTestFinished } from 'vitest';
 import { parseClusterFile } from '../../src/config/cluster-file.js';
 import { Engine } from '../../src/disk/engine/engine.js';
+import { SCHEMES } from '../../src/piles/redundancy.js';
 import { systemClock } from '../../src/runtime/clock.js';
 import { systemRandom } from '../../src/runtime/random.js';
 import { childRuntime } from '../../src/runtime/runtime.js';
@@ -18,20 +19,20 @@ export function testRuntime(crash = (error: unknown) => void Promise.reject(erro
   return runtime;
 }
 
-export function specOf(...names: string[]) {
-  const piles = names.map((name) => ({
-    name,
-    etcd: [`${name}.test:1`],
-    nodes: [
-      {
-        name: `${name}1`,
-        dataDir: name,
-        interconnect: `${name}.test:2`,
-        s3: `${name}.test:3`,
-        admin: `${name}.test:4`,
-      },
-    ],
-  }));
+/** A pile is `a`, with one node, or `a:mirror-3`, with one more than that needs. */
+export function specOf(...described: string[]) {
+  const piles = described.map((text) => {
+    const [name, redundancy = 'none'] = text.split(':');
+    const length = redundancy === 'none' ? 1 : SCHEMES[redundancy].width + 1;
+    const nodes = Array.from({ length }, (_, index) => `${name}${index + 1}`).map((node) => ({
+      name: node,
+      dataDir: node,
+      interconnect: `${node}.test:2`,
+      s3: `${node}.test:3`,
+      admin: `${node}.test:4`,
+    }));
+    return { name, redundancy, etcd: [`${name}.test:1`], nodes };
+  });
   return parseClusterFile(Buffer.from(JSON.stringify({ version: 1, name: 'unit', piles })), 'unit.yaml');
 }
 
@@ -40,6 +41,11 @@ export class MemoryStorage {
   files = new Map<string, { bytes: Buffer; synced: Buffer; named: boolean }>();
   failSync = false;
   readonly #index = new Map();
+
+  /** Flips a bit wherever these bytes are stored. */
+  rot(content: Buffer) {
+    for (const { bytes } of this.files.values()) if (bytes.includes(content)) bytes[bytes.indexOf(content)] ^= 1;
+  }
 
   losePower() {
     const named = [...this.files].filter(([, file]) => file.named);

@@ -44,6 +44,13 @@ test.each([
     'c.yaml:3:9: "failover" is "maybe", but must be true or false',
   ],
   ['name: unit', 'name: unit\nwitness: { etcd: one.test:2379 }', 'is shared by a pile and the witness'],
+  ['state: PRIMARY', 'redundancy: Mirror-3', 'c.yaml:5:5: mirror-3 needs 3 or more nodes, and this pile has 1'],
+  ['state: PRIMARY', 'redundancy: raid5', 'must be none, mirror-3 or block-4-2'],
+  [
+    'name: b1,',
+    'name: b0, rack: r, dataDir: /0, interconnect: x:1, s3: x:2, admin: x:3 }\n      - { name: b1,',
+    'c.yaml:17:9: this node has no "rack"',
+  ],
   ['version: 1', 'version: 2', 'c.yaml:1:1: the file has version 2'],
   ['name: unit', 'name: *nowhere', 'c.yaml:2:7: the alias *nowhere has no anchor'],
   ['name: unit', 'name: unit\nsettings: { lagTimeout: 5 }', 'c.yaml:3:13: "lagTimeout" is "5", but must be a duration'],

@@ -66,7 +66,17 @@ test('a node does not snatch the controller role from one that has just taken it
   const changes = new Notifier();
   let reviews = 0;
   const peer = () => (reviews++, { beat: null, silentMs: Infinity });
-  new Election(runtime, { node: 'a1', bridge: { pile: 'a' }, distconf, settings: DEFAULT_SETTINGS, peer }, changes);
+  new Election(
+    runtime,
+    {
+      node: 'a1',
+      bridge: { pile: 'a', config: () => ({ nodes: [{ name: 'a1' }, { name: 'a2' }] }) },
+      distconf,
+      settings: DEFAULT_SETTINGS,
+      peer,
+    },
+    changes,
+  );
   await expect.poll(() => (changes.notify(), reviews)).toBeGreaterThan(2);
   expect((await quorums.get('a').readHint('controller', 1000)).value.node).toBe('a2');
 });

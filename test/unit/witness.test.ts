@@ -71,3 +71,24 @@ test('after a force recovery the witness is no split brain, and counts again onc
   await quorums.mendWitness(forced);
   expect((await quorums.survey(patience)).records.get(WITNESS).committed.id).toBe(forced.id);
 });
+
+test('while a change of witness is in doubt, the old one vouches for nobody', async () => {
+  const { etcd, change } = await memoryDistconf(spec);
+  let writes = 0;
+  etcd.a.beforeWrite = () => (etcd.a.down = ++writes === 2);
+  await change({ kind: 'maintain' }, { amend: (draft) => (draft.witness = ['other.test:1']) }).catch(() => {});
+  await expect(change(drop('a'))).rejects.toMatchObject({ exitCode: 4 });
+});
+
+test('a late reset of the witness does not erase a failover that it has seen since', async () => {
+  const { etcd, change, quorums } = await withStaleB();
+  const forced = await change({ kind: 'recover', pile: 'b' });
+  let later;
+  etcd.witness.beforeWrite = async () => {
+    etcd.witness.beforeWrite = () => {};
+    await quorums.mendWitness(forced);
+    later = await change({ kind: 'maintain' });
+  };
+  await quorums.mendWitness(forced);
+  expect((await quorums.get(WITNESS).read(1000)).value.committed.id).toBe(later.id);
+});

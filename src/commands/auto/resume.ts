@@ -7,7 +7,6 @@ export default class AutoResume extends ChangeCommand {
 
   async run(): Promise<void> {
     const { flags } = await this.parse(AutoResume);
-    // It changes no pile's state, so it asks nothing.
-    await this.carryOut({ ...flags, yes: true }, 'Plan', (cluster, options) => cluster.pauseAuto(false, options));
+    await this.adjust(flags, (cluster, options) => cluster.pauseAuto(false, options));
   }
 }

@@ -9,9 +9,15 @@ export default class DevUp extends DevCommand {
   static override flags = {
     ...devFlags,
     piles: Flags.integer({ description: 'How many piles. Default: 2', min: 2, max: 8 }),
-    nodes: Flags.integer({ description: 'Nodes in each pile. Default: 1', min: 1, max: 16 }),
+    nodes: Flags.integer({
+      description: 'Nodes in each pile. Default: as few as the redundancy needs',
+      min: 1,
+      max: 16,
+    }),
     'etcd-members': Flags.integer({ description: 'etcd members in each pile. Default: 1', min: 1, max: 5 }),
-    redundancy: Flags.string({ description: "Each pile's redundancy, with commas. Default: none" }),
+    redundancy: Flags.string({
+      description: 'none, mirror-3 or block-4-2, for all piles or with commas for each. Default: none',
+    }),
     witness: Flags.boolean({ description: 'Add an etcd at a third site' }),
     'auto-failover': Flags.boolean({ description: 'Disconnect a failed pile without an operator. Needs --witness' }),
     'auto-rejoin': Flags.boolean({

@@ -1,7 +1,7 @@
 import { blobChannelIndex, type BlobId, type Channel, channelOf, describeBlob, END } from '../../disk/blob-id.js';
-import type { Actor } from '../../disk/requests.js';
-import { blobBatches, ProxyProxy } from '../../proxyproxy/proxy-proxy.js';
-import type { Bridge } from '../../proxyproxy/round.js';
+import { type Actor, blobBatches } from '../../disk/requests.js';
+import { ProxyProxy } from '../../proxyproxy/proxy-proxy.js';
+import type { Bridge } from '../../proxyproxy/view.js';
 import { required } from '../../runtime/errors.js';
 import { Fault } from '../../runtime/fault.js';
 import type { Runtime } from '../../runtime/runtime.js';

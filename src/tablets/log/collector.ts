@@ -1,4 +1,12 @@
-import { blobChannelIndex, type BlobId, blobSize, LOG_CHANNEL, ORIGIN, type Position } from '../../disk/blob-id.js';
+import {
+  blobChannelIndex,
+  type BlobId,
+  blobSize,
+  LOG_CHANNEL,
+  ORIGIN,
+  type Position,
+  positionOf,
+} from '../../disk/blob-id.js';
 import { codec } from '../../disk/engine/entry.js';
 import { type Actor, MAX_IDS } from '../../disk/requests.js';
 import { Deadline, sleep } from '../../runtime/clock.js';
@@ -21,6 +29,9 @@ const SNAPSHOT_RETRY_MS = 5000;
 /** Gives a tablet's space back: sends its flags and barriers, takes snapshots, and cuts the log behind them. */
 export class Collector {
   readonly #barriersSent = new Map<number, Position>();
+  /** The number of each channel's last collect that succeeded. */
+  readonly #lastCollects = new Map<number, Position>();
+  #collects = 0;
   #nextSnapshot: Deadline;
 
   constructor(
@@ -71,13 +82,20 @@ export class Collector {
     const ids = [...flags.flatMap(({ keep }) => keep.filter((id) => here(id) && !dropped.has(id))), ...dropped];
     if (ids.length === 0 && !this.#needsBarrier(channel)) return;
     const pages = ids.length === 0 ? [[]] : [...batches(ids, MAX_IDS)];
+    const [group, name] = [this.channels.group(channel), this.channels.name(channel)];
     for (const page of pages) {
-      await this.channels.group(channel).collect({
+      // This generation sends again whatever flags an earlier one sent after its last barrier.
+      const previous = this.#lastCollects.get(channel) ?? (await group.barrierOf(name)).number ?? ORIGIN;
+      const number = positionOf(this.actor.generation, ++this.#collects);
+      this.#lastCollects.set(channel, previous);
+      await group.collect({
+        order: { channel: name, previous, number },
         actor: this.actor,
         keep: page.filter((id) => !dropped.has(id)),
         doNotKeep: page.filter((id) => dropped.has(id)),
-        barriers: page === pages.at(-1) ? [{ channel: this.channels.name(channel), soft, hard: ORIGIN }] : [],
+        barriers: page === pages.at(-1) ? [{ channel: name, soft, hard: ORIGIN, number }] : [],
       });
+      this.#lastCollects.set(channel, number);
     }
     this.#barriersSent.set(channel, soft);
   }

@@ -1,6 +1,6 @@
 import { type BlobId, LOG_CHANNEL, ORIGIN } from '../../disk/blob-id.js';
 import type { Actor } from '../../disk/requests.js';
-import type { Bridge } from '../../proxyproxy/round.js';
+import type { Bridge } from '../../proxyproxy/view.js';
 import { required } from '../../runtime/errors.js';
 import { Fault, isFault } from '../../runtime/fault.js';
 import { type Runtime, startRoutine } from '../../runtime/runtime.js';

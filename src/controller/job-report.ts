@@ -1,0 +1,19 @@
+import type { CopyProgress } from '../copy/copy-job.js';
+
+export interface JobInfo {
+  kind: 'rejoin' | 'catch-up' | 'repair' | 'move' | 'verify' | 'scrub';
+  /** The pile that it works on. */
+  pile: string;
+  /** The stage of a rejoin, or the nodes that are filled. */
+  subject: string;
+  /** Of the rejoin, verify or scrub. */
+  id?: string;
+}
+
+export interface JobReport extends JobInfo, CopyProgress {
+  state: 'running' | 'paused' | 'stalled' | 'done' | 'stopped';
+}
+
+export function isUnderWay({ state }: JobReport): boolean {
+  return state !== 'done' && state !== 'stopped';
+}

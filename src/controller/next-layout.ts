@@ -1,0 +1,184 @@
+import type { Settings } from '../config/settings.js';
+import {
+  type ClusterConfig,
+  type GroupDisk,
+  type GroupSide,
+  type NodeConfig,
+  nodesOf,
+  schemeOf,
+  sidesOf,
+} from '../distconf/config.js';
+import { blankDisk, spareFor, startMoves } from '../distconf/layout.js';
+import { isReadable, problemOfNode, problemOfPile } from '../distconf/stores.js';
+import { isInSync, pilesWhere } from '../piles/states.js';
+import { counted, listed } from '../runtime/text.js';
+import type { Peers } from './sickness.js';
+
+export interface LayoutFacts {
+  peer: Peers;
+  /** For how long a node has not been running on its registered store. */
+  awayMs: (node: string) => number;
+  /** Whether a node has room for more groups, and has not refused any lately. */
+  hasSpace: (node: string) => boolean;
+  /** Null until the disk's present stage is done, and then the blobs that could not be rebuilt. */
+  filled: (group: number, disk: GroupDisk) => string[] | null;
+}
+
+/** Edits one in-sync pile's layout, and says what it did. Each method leaves the draft alone if it has nothing to do. */
+class LayoutEditor {
+  readonly #nodes: NodeConfig[];
+  readonly #sides: GroupSide[];
+
+  constructor(
+    private readonly draft: ClusterConfig,
+    private readonly pile: string,
+    private readonly facts: LayoutFacts,
+    private readonly settings: Settings,
+  ) {
+    this.#nodes = nodesOf(draft, pile);
+    this.#sides = sidesOf(draft, pile);
+  }
+
+  advance(): string[] {
+    const done = { blank: [] as string[], filling: [] as string[], moved: [] as string[] };
+    const lost: string[] = [];
+    for (const [group, side] of this.#sides.entries()) {
+      side.disks = side.disks.map((disk) => {
+        const filled = disk.successor ?? disk;
+        const { fill, ...complete } = filled;
+        const losses = fill ? this.facts.filled(group, filled) : null;
+        if (!fill || !losses) return disk;
+        lost.push(...losses);
+        done[disk.successor ? 'moved' : fill.stage].push(filled.node);
+        return !disk.successor && fill.stage === 'blank' ? { ...disk, fill: { ...fill, stage: 'filling' } } : complete;
+      });
+      if (side.disks.filter(({ fill }) => !fill).length >= schemeOf(this.draft, this.pile).readQuorum)
+        delete side.salvage;
+    }
+    return [
+      ...this.#tell('gave the blocks and flags to', done.blank),
+      ...this.#tell('rebuilt', done.filling),
+      ...this.#tell('finished moving', done.moved),
+      ...lost.map((loss) => `LOST: ${loss}`),
+    ];
+  }
+
+  /** A write waits for a successor, so one that fails is dropped at once. */
+  cancelMoves(): string[] {
+    const cancelled = this.#sides
+      .flatMap(({ disks }) => disks)
+      .flatMap((disk) => {
+        const node = disk.successor?.node;
+        if (node === undefined) return [];
+        const failing = this.facts.awayMs(node) >= this.settings.lagTimeout || this.facts.peer(node).beat?.full;
+        if (
+          !failing &&
+          this.draft.copy.state !== 'aborted' &&
+          !this.#nodes.some(({ name, draining }) => name === node && draining)
+        )
+          return [];
+        delete disk.successor;
+        return node;
+      });
+    return this.#tell('gave up moving', cancelled);
+  }
+
+  /** Without redundancy the pile has failed, and is mended by a failover and a rejoin. */
+  registerEmptied(): string[] {
+    if (schemeOf(this.draft, this.pile).width === 1) return [];
+    return this.#nodes.flatMap((node) => {
+      const { beat } = this.facts.peer(node.name);
+      if (!beat || problemOfNode(node, beat)?.kind !== 'empty-store') return [];
+      if (
+        !this.#sides.every(
+          (side) => side.disks.every((disk) => disk.node !== node.name) || this.#canRebuild(side, node.name),
+        )
+      )
+        return [];
+      node.storeId = beat.storeId;
+      for (const side of this.#sides) {
+        for (const disk of side.disks) if (disk.successor?.node === node.name) delete disk.successor;
+        side.disks = side.disks.map((disk) => (disk.node === node.name ? blankDisk(this.draft, node.name) : disk));
+      }
+      return `node ${node.name} has a new, empty store`;
+    });
+  }
+
+  replace(): string[] {
+    const causes = new Set<string>();
+    const targets = this.#sides.flatMap((side) =>
+      [...side.disks.entries()].flatMap(([slot, disk]) => {
+        const cause = this.#whyReplace(disk);
+        const node =
+          cause && this.#canRebuild(side, disk.node) ? spareFor(this.draft, side, this.#spares(), disk) : undefined;
+        if (!cause || node === undefined) return [];
+        side.disks[slot] = blankDisk(this.draft, node);
+        causes.add(cause);
+        return node;
+      }),
+    );
+    return this.#tell(`${listed([...causes])}: rebuilding`, targets);
+  }
+
+  /** Moves wait until nothing is being rebuilt and no node of the pile is only briefly away. */
+  move(): string[] {
+    const holders = new Set(this.#sides.flatMap(({ disks }) => disks.map(({ node }) => node)));
+    const calm =
+      [...holders].every((node) => this.#isThere(node)) &&
+      this.#sides.every(({ disks }) => disks.every(({ fill }) => !fill));
+    const moves = calm && this.draft.copy.state !== 'aborted' ? startMoves(this.draft, this.pile, this.#spares()) : 0;
+    return moves > 0 ? [`moving ${counted(moves, 'disk')} to drain or balance the nodes`] : [];
+  }
+
+  #whyReplace({ node, fill }: GroupDisk): string | null {
+    const awayMs = this.facts.awayMs(node);
+    const draining = this.#nodes.some((known) => known.name === node && known.draining);
+    if (awayMs >= (draining ? this.settings.detectionTime : this.settings.replaceAfter))
+      return `node ${node} stayed away`;
+    return fill && this.facts.peer(node).beat?.full ? `node ${node} is full` : null;
+  }
+
+  #isThere(node: string): boolean {
+    return this.facts.awayMs(node) === 0;
+  }
+
+  #spares(): NodeConfig[] {
+    return this.#nodes.filter(
+      ({ name, storeId }) => storeId !== null && this.#isThere(name) && this.facts.hasSpace(name),
+    );
+  }
+
+  /** A disk is given up only while its data can be had without it. */
+  #canRebuild(side: GroupSide, without: string): boolean {
+    const { draft, pile } = this;
+    const scheme = schemeOf(draft, pile);
+    if (scheme.width === 1) return false;
+    const healthy = (other: string): boolean =>
+      other !== pile &&
+      !problemOfPile(draft, other, (node) => problemOfNode(node, this.facts.peer(node.name).beat ?? undefined));
+    // With a part missing on a lagging disk, four disks do not make a blob.
+    const lagging =
+      scheme.dataParts > 1 ? this.#nodes.flatMap(({ name }) => this.facts.peer(name).beat?.lagging ?? []) : [];
+    return (
+      isReadable(scheme, side, (node) => node !== without && this.#isThere(node) && !lagging.includes(node)) ||
+      pilesWhere(draft.piles, isInSync).some(healthy)
+    );
+  }
+
+  #tell(what: string, nodes: string[]): string[] {
+    return nodes.length > 0
+      ? [`${what} ${counted(nodes.length, 'disk')} on ${listed([...new Set(nodes)].sort())}`]
+      : [];
+  }
+}
+
+/** Makes the changes that a pile's layout needs now, and returns them in words. */
+export function nextLayout(draft: ClusterConfig, pile: string, facts: LayoutFacts, settings: Settings): string[] {
+  const editor = new LayoutEditor(draft, pile, facts, settings);
+  const progress = [...editor.cancelMoves(), ...editor.advance()];
+  const failures = [...editor.registerEmptied(), ...editor.replace()];
+  // An abort was about the jobs of its time, and must not leave a new failure unmended.
+  if (failures.length > 0 && draft.copy.state === 'aborted') draft.copy.state = 'running';
+  const changes = [...progress, ...failures];
+  return changes.length > 0 ? changes : editor.move();
+}

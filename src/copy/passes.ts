@@ -1,0 +1,179 @@
+import { type BlobId, blobSize, type Channel, describeBlob, END } from '../disk/blob-id.js';
+import { blobBatches, type BlobFacts, type Block, type Page, partSize } from '../disk/requests.js';
+import type { Group } from '../groups/group.js';
+import type { Target } from '../groups/target.js';
+import { Fault, isFault } from '../runtime/fault.js';
+import { pipelined, sum } from '../runtime/tasks.js';
+import { MiB } from '../runtime/units.js';
+import type { Pass, Work } from './copy-job.js';
+
+/** These two bound the memory of one group's copy. A batch is also what a client's write may have to wait behind. */
+export const BATCH_BYTES = MiB;
+export const BATCHES_IN_FLIGHT = 3;
+const actor = null;
+
+export interface Ends {
+  source: Group;
+  /** The other in-sync copies of the group, for what the source cannot give. */
+  others: Group[];
+  target: Target;
+}
+
+type Listing<T> = (after: string) => Promise<Page<T>>;
+
+export async function* pagesOf<T>(after: string, list: Listing<T>): AsyncGenerator<Page<T>> {
+  for (let next: string | null = after; next !== null;) {
+    const page: Page<T> = await list(next);
+    yield page;
+    next = page.next;
+  }
+}
+
+export function eachPage<T>(list: Listing<T>, handle: (items: T[]) => Promise<unknown>): Pass {
+  return async function* (after) {
+    for await (const { items, next } of pagesOf(after, list)) {
+      if (items.length > 0) await handle(items);
+      yield next ?? END;
+    }
+  };
+}
+
+export const idsOf = (items: BlobFacts[]): BlobId[] => items.map(({ id }) => id);
+
+/** The passes that rejoin, catch-up, repair and drain are made of. `ends` is asked for each step, as configs come and go. */
+export class Passes {
+  constructor(
+    private readonly ends: () => Ends,
+    /** A rejoin waits for a blob that no copy can give. A repair names it and goes on, since the rest is at risk meanwhile. */
+    private readonly onLoss: 'stall' | 'name',
+  ) {}
+
+  readonly blocks = eachPage(
+    (after) => this.ends().source.listBlocks({ after }),
+    (blocks: Block[]) => this.ends().target.mergeBlocks({ blocks }),
+  );
+
+  readonly keeps = eachPage(
+    (after) => this.#listSource(after),
+    (items) => this.ends().target.collect({ keep: idsOf(items.filter(({ keep }) => keep)) }),
+  );
+
+  /** For a target that has been sent all Keeps. */
+  readonly barriers = eachPage(
+    (after) => this.ends().source.listBarriers({ after }),
+    (barriers) => this.ends().target.collect({ barriers, vouched: true }),
+  );
+
+  /** Keeps and barriers, for a target that has been taking collects beyond a gap. */
+  readonly channels: Pass = (after) =>
+    this.#closeGaps(after, (from) => this.ends().source.listBarriers({ after: from }));
+
+  /** The same, only where the target says that it has a gap. */
+  readonly gaps: Pass = (after) => this.#closeGaps(after, (from) => this.ends().target.listGaps(from));
+
+  /** DoNotKeep cannot be undone, so it needs the source's word on each blob, now. Absence from a scan is not that. */
+  readonly doNotKeeps = eachPage(
+    (after) => this.ends().target.range(after, END),
+    async (ids) => {
+      const verdicts = await this.ends().source.judge({ actor, ids });
+      await this.ends().target.collect({ doNotKeep: idsOf(verdicts.filter(({ doomed }) => doomed)) });
+    },
+  );
+
+  readonly data: Pass = (after, work) => this.#data(after, work);
+
+  /** What `data` has left to copy. */
+  async *measure(after: string): AsyncGenerator<number> {
+    for await (const { items } of pagesOf(after, (from) => this.#listSource(from)))
+      yield this.#weigh(idsOf((await this.#lacking(items)).blobs));
+  }
+
+  /** Gives the target what it lacks of these live blobs and their Keeps. */
+  async *copy(items: BlobFacts[], work: Work): AsyncGenerator<BlobId> {
+    const { blobs, keep } = await this.#lacking(items);
+    if (keep.length > 0) await this.ends().target.collect({ keep });
+    for await (const ids of pipelined(blobBatches(idsOf(blobs), BATCH_BYTES), BATCHES_IN_FLIGHT, (batch) =>
+      work.paced(this.#weigh(batch), () => this.#copyBatch(batch, work)).then(() => batch),
+    ))
+      yield* ids.slice(-1);
+  }
+
+  async *#data(after: string, work: Work): AsyncGenerator<string> {
+    for await (const { items, next } of pagesOf(after, (from) => this.#listSource(from))) {
+      yield* this.copy(items, work);
+      yield next ?? END;
+    }
+  }
+
+  async *#closeGaps(after: string, list: Listing<{ channel: Channel }>): AsyncGenerator<string> {
+    for await (const { items } of pagesOf(after, list)) {
+      for (const { channel } of items) {
+        // The barrier is read before the Keeps, and from the same pile, so that none of those it needs is missed.
+        const { source, target } = this.ends();
+        const barrier = await source.barrierOf({ channel });
+        for await (const page of pagesOf(channel, (from) =>
+          source.range({ actor, after: from, before: channel + END }),
+        )) {
+          const keep = idsOf(page.items.filter((item) => item.keep));
+          if (keep.length > 0) await target.collect({ keep });
+        }
+        await target.collect({ barriers: [barrier], vouched: true });
+        yield channel;
+      }
+    }
+  }
+
+  #listSource(after: string): Promise<Page<BlobFacts>> {
+    return this.ends().source.range({ actor, after, before: END });
+  }
+
+  async #lacking(items: BlobFacts[]): Promise<{ blobs: BlobFacts[]; keep: BlobId[] }> {
+    const held = items.length > 0 ? await this.ends().target.judge(idsOf(items)) : [];
+    const lacking = (field: 'stored' | 'keep'): BlobFacts[] =>
+      items.filter((item, index) => item[field] && !held[index]?.[field]);
+    return { blobs: lacking('stored'), keep: idsOf(lacking('keep')) };
+  }
+
+  /** One disk is sent its parts, and a whole group is counted by the blobs. */
+  #weigh(ids: BlobId[]): number {
+    const { members, scheme } = this.ends().target;
+    return sum(ids.map((id) => (members.length === 1 ? partSize(id, scheme.dataParts) : blobSize(id))));
+  }
+
+  async #copyBatch(wanted: BlobId[], work: Work): Promise<void> {
+    const { source, others, target } = this.ends();
+    const { ids, data, corrupt, unavailable = [] } = await source.get({ actor, ids: wanted });
+    for (const id of [...corrupt, ...unavailable]) {
+      const blob = await this.#fromOthers(others, id, unavailable.includes(id));
+      if (blob) {
+        ids.push(id);
+        data.push(blob);
+      } else if (!(await source.judge({ actor, ids: [id] }))[0]?.doomed) {
+        const loss = `no sound copy of blob ${describeBlob(id)} is left`;
+        if (this.onLoss === 'stall') throw new Fault('CORRUPT', loss);
+        work.count({ faults: 1, named: [loss] });
+      }
+    }
+    const discarded = await target.put({ ids, data });
+    if (discarded.length > 0) {
+      // A collect has reached the target and not yet the source. Only once it has is it known what the blob is.
+      const undecided = (await source.judge({ actor, ids: discarded })).find(({ doomed }) => !doomed);
+      if (undecided) throw new Fault('RACE', `blob ${describeBlob(undecided.id)} waits for its tablet's next collect`);
+    }
+    work.count({ copiedBytes: this.#weigh(ids) });
+  }
+
+  /** Null only if every disk that might have the blob has answered. */
+  async #fromOthers(others: Group[], id: BlobId, unheard: boolean): Promise<Buffer | null> {
+    for (const group of others) {
+      const copy = await group.get({ actor, ids: [id] }).catch((error: unknown) => {
+        if (isFault(error, 'UNREACHABLE')) return { data: [], unavailable: [id] };
+        throw error;
+      });
+      if (copy.data[0]) return copy.data[0];
+      unheard ||= Boolean(copy.unavailable?.length);
+    }
+    if (unheard) throw new Fault('UNREACHABLE', `blob ${describeBlob(id)} is only on disks that do not answer`);
+    return null;
+  }
+}

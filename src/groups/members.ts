@@ -1,0 +1,49 @@
+import type { DiskOperations, Fence } from '../disk/requests.js';
+import type { GroupDisk, GroupSide } from '../distconf/config.js';
+import { type Lane, type Rpc, stub } from '../interconnect/rpc.js';
+
+import { within } from '../runtime/clock.js';
+import { isFault } from '../runtime/fault.js';
+import type { Availability } from './availability.js';
+
+export const DISK_SERVICE = 'disk';
+/** A copy job needs particular disks, not a quorum, so this is what tells it that one hangs. */
+const BULK_ANSWER_MS = 30_000;
+
+/** One disk of a group, under one fence. */
+export interface Member {
+  node: string;
+  /** The number of the part that it holds. */
+  slot: number;
+  state: 'complete' | 'filling' | 'blank';
+  isSuccessor: boolean;
+  disk: DiskOperations;
+}
+
+export function membersOf(
+  rpc: Rpc,
+  availability: Availability,
+  { disks }: GroupSide,
+  fence: Fence,
+  lane: Lane,
+): Member[] {
+  const call = (node: string, method: string, request: unknown): Promise<unknown> => {
+    const sent = rpc.call(node, DISK_SERVICE, method, { ...(request as object), fence }, lane);
+    if (lane === 'main') return sent;
+    return within(availability.clock, BULK_ANSWER_MS, sent, `node ${node}`).catch((error: unknown) => {
+      if (isFault(error, 'TIMEOUT')) availability.shun(node);
+      throw error;
+    });
+  };
+  const member = ({ node, fill }: GroupDisk, slot: number, isSuccessor: boolean): Member => ({
+    node,
+    slot,
+    state: fill?.stage ?? 'complete',
+    isSuccessor,
+    disk: stub((method, request) => call(node, method, request)),
+  });
+  return disks.flatMap((disk, slot) => [
+    member(disk, slot, false),
+    ...(disk.successor ? [member(disk.successor, slot, true)] : []),
+  ]);
+}

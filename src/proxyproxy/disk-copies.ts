@@ -1,0 +1,128 @@
+import type { Cursor, Pass, Stream, Work } from '../copy/copy-job.js';
+import { type Ends, Passes } from '../copy/passes.js';
+import { END } from '../disk/blob-id.js';
+import { type CollectRequest, MAX_IDS, type Note } from '../disk/requests.js';
+import { disksOf, type GroupDisk } from '../distconf/config.js';
+import { isReadable } from '../distconf/stores.js';
+import { Target } from '../groups/target.js';
+import { Fault } from '../runtime/fault.js';
+import { batches } from '../runtime/tasks.js';
+import { type Bridge, followView, type View } from './view.js';
+
+/** They share one sync, and one connection keeps their order. */
+const COLLECTS_AT_ONCE = 64;
+
+/** Copies to one disk of the node's own pile: from the rest of its group, or else from another pile that is in sync. */
+abstract class DiskCopy {
+  protected readonly steps = new Passes(() => this.ends(), 'name');
+  protected readonly view: () => View;
+
+  constructor(
+    protected readonly bridge: Bridge,
+    readonly groupId: number,
+    readonly disk: GroupDisk,
+  ) {
+    this.view = followView(bridge, groupId, 'bulk');
+  }
+
+  protected ends(): Ends {
+    const { availability, pile } = this.bridge;
+    const { node, since, fill } = this.disk;
+    const { inSync } = this.view();
+    const own = inSync.find((side) => side.pile === pile);
+    const wanted =
+      own &&
+      disksOf(own.layout).some(
+        (disk) =>
+          disk.node === node && disk.since === since && disk.fill?.id === fill?.id && disk.fill?.stage === fill?.stage,
+      );
+    if (!wanted) throw new Fault('STOPPED', 'the layout has changed');
+    const source =
+      inSync.find(({ scheme, layout }) => isReadable(scheme, layout, (name) => !availability.skips(name))) ?? own;
+    return {
+      source: source.group,
+      others: inSync.filter((side) => side !== source).map(({ group }) => group),
+      target: new Target(
+        own.scheme,
+        own.disks.filter((member) => member.node === node),
+      ),
+    };
+  }
+}
+
+/** Takes an incomplete disk through its present stage, or a successor through both. New writes reach it by themselves. */
+export class DiskFill extends DiskCopy implements Stream {
+  readonly passes: Pass[];
+
+  constructor(bridge: Bridge, groupId: number, disk: GroupDisk, isSuccessor: boolean) {
+    super(bridge, groupId, disk);
+    const { blocks, channels, keeps, doNotKeeps, data } = this.steps;
+    const blank = [blocks, channels, keeps, doNotKeeps];
+    this.passes = isSuccessor ? [...blank, data] : disk.fill?.stage === 'blank' ? blank : [data];
+  }
+
+  async loadCursor(): Promise<Cursor | null> {
+    return (await this.ends().target.loadCursor(this.#job())) as Cursor | null;
+  }
+
+  saveCursor(cursor: Cursor): Promise<void> {
+    return this.ends().target.saveCursor(this.#job(), cursor);
+  }
+
+  async *measure({ pass, after }: Cursor): AsyncGenerator<number> {
+    const dataPass = this.passes.indexOf(this.steps.data);
+    if (pass <= dataPass) yield* this.steps.measure(pass === dataPass ? after : '');
+  }
+
+  #job(): string {
+    return `${this.disk.fill?.id ?? 0}/${this.disk.fill?.stage ?? ''}`;
+  }
+}
+
+/** Gives a lagging disk what its group has noted that it missed. The marks and notes are the cursor. */
+export class CatchUp extends DiskCopy implements Stream {
+  readonly passes: Pass[] = [(_, work) => this.#catchUp(work)];
+
+  async *#catchUp(work: Work): AsyncGenerator<string> {
+    const { node } = this.disk;
+    const { blocks, gaps, channels, keeps, doNotKeeps, data } = this.steps;
+    for (;;) {
+      this.ends();
+      const holders = (this.view().inSync[0]?.disks ?? []).filter(
+        (member) => !this.bridge.availability.skips(member.node),
+      );
+      const pages = (
+        await Promise.all(holders.map(async ({ disk }) => ({ disk, page: await disk.readNotes({ node }) })))
+      ).flatMap(({ disk, page }) => (page ? { disk, ...page } : []));
+      if (pages.length === 0) return;
+      yield* blocks('', work);
+      // Notes that one disk has lost may be of writes that only it and a disk that is now away have taken.
+      const lost = pages.some((page) => page.lost);
+      if (!lost)
+        yield* this.#replay(
+          pages.flatMap(({ notes }) => notes),
+          work,
+        );
+      for (const pass of lost ? [channels, keeps, doNotKeeps, data] : [gaps]) yield* pass('', work);
+      await Promise.all(pages.map(({ disk, version }) => disk.clearNotes({ node, version })));
+    }
+  }
+
+  /** The collects are sent as they were, numbers and all, so the disk itself tells whether that left a gap. */
+  async *#replay(notes: Note[], work: Work): AsyncGenerator<string> {
+    const collects = new Map(
+      notes.flatMap(({ collect }) => (collect ? [[JSON.stringify(collect), collect] as const] : [])),
+    );
+    const rank = ({ order }: CollectRequest): string => order?.number ?? END;
+    const inOrder = [...collects.values()].sort(
+      (left, right) => Number(rank(left) > rank(right)) - Number(rank(left) < rank(right)),
+    );
+    for (const some of batches(inOrder, COLLECTS_AT_ONCE)) {
+      await Promise.all(some.map((collect) => this.ends().target.collect(collect)));
+      yield '';
+    }
+    for (const ids of batches(new Set(notes.flatMap((note) => note.ids ?? [])), MAX_IDS)) {
+      yield* this.steps.copy(await this.ends().source.judge({ actor: null, ids }), work);
+    }
+  }
+}

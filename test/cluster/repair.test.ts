@@ -1,0 +1,126 @@
+import { spawn } from 'node:child_process';
+import { once } from 'node:events';
+import { readdirSync, readFileSync, writeFileSync } from 'node:fs';
+import { join } from 'node:path';
+import { expect, onTestFinished, test } from 'vitest';
+import { parse, stringify } from 'yaml';
+import { CLI_PATH } from '../../dist/dev/members.js';
+import { folderBytes, type RealCluster, startCluster, Workload } from '../support/real-cluster.js';
+import { healthy, jobsOf, nodeStatus, storeBulk } from '../support/redundancy.js';
+
+/** Writes a node into the cluster file, on ports of the cluster's block that it leaves unused, and starts it. */
+function addNode(cluster: RealCluster, pile: number, name: string) {
+  const file = parse(readFileSync(cluster.config, 'utf8'));
+  const address = (offset: number) =>
+    `127.0.0.1:${Number(new URL(cluster.node('a1').s3).port) + 100 + 10 * pile + offset}`;
+  file.piles[pile].nodes.push({
+    name,
+    dataDir: join(cluster.dir, name),
+    interconnect: address(0),
+    s3: address(1),
+    admin: address(2),
+  });
+  writeFileSync(cluster.config, stringify(file));
+  const node = spawn(process.execPath, [CLI_PATH, 'node', 'run', '--name', name, '--config', cluster.config], {
+    stdio: 'ignore',
+  });
+  onTestFinished(async () => void (node.kill('SIGKILL') && (await once(node, 'exit'))));
+}
+
+function rot(cluster: RealCluster, node: string, content: Buffer) {
+  const store = join(cluster.node(node).dataDir, 'store');
+  for (const name of readdirSync(store).filter((file) => file.endsWith('.log'))) {
+    const bytes = readFileSync(join(store, name));
+    const at = bytes.indexOf(content);
+    if (at >= 0) writeFileSync(join(store, name), bytes.subarray(0, at + 1).fill(~content[0], at), { flag: 'r+' });
+  }
+}
+
+test('a node that stays away is rebuilt on the others, under the controls, and gets its share back', async () => {
+  const cluster = await startCluster({ nodes: 4, redundancy: ['mirror-3', 'none'], set: { replaceAfter: '3s' } });
+  const check = await storeBulk(cluster, 12);
+  await cluster.cli('repair pause');
+  await cluster.cli('repair throttle --rate 1kB', 2);
+  await cluster.cli('repair throttle --rate 1MiB');
+  await cluster.cli('repair priority high');
+  await cluster.kill({ node: 'a4' });
+  const repair = async () => (await jobsOf(cluster, 'repair')).findLast(({ totalBytes }) => totalBytes > 0);
+  await expect.poll(repair).toMatchObject({ state: 'paused', copiedBytes: 0 });
+  await check('b1');
+
+  await cluster.cli('repair resume');
+  await expect.poll(async () => (await repair()).copiedBytes).toBeGreaterThan(0);
+  const { name: controller } = (await cluster.operator.status()).status.piles[0].nodes.find((node) => node.controller);
+  expect(String((await cluster.admin(controller, '/metrics')).body)).toMatch(
+    /^pilebridge_job_backlog_bytes\{kind="repair"\} [1-9]/m,
+  );
+  await cluster.cli('repair abort');
+  await expect.poll(async () => (await repair()).state).toBe('stopped');
+  expect((await cluster.cli('status --check', 1)).problems.join()).toContain('Repair is aborted');
+  await cluster.cli('repair throttle --rate off');
+  await cluster.cli('repair resume');
+  await expect
+    .poll(async () => (await cluster.operator.status()).status.problems)
+    .toEqual(['In pile a, node a4 does not answer.']);
+  await expect
+    .poll(async () => (await cluster.cli('repair status')).events.map(({ event }) => event))
+    .toEqual(expect.arrayContaining(['started', 'stopped', 'done']));
+
+  await cluster.start({ node: 'a4' });
+  await expect.poll(async () => (await nodeStatus(cluster, 'a4')).disks).toBeGreaterThan(10);
+  await expect.poll(async () => (await cluster.operator.status()).status.jobs).toEqual([]);
+  await healthy(cluster);
+  await cluster.kill({ pile: 'b' });
+  await cluster.kill({ node: 'a2' });
+  await cluster.cli('failover --pile b --yes');
+  await check('a1');
+});
+
+test('a pile grows and shrinks under load', async () => {
+  const cluster = await startCluster();
+  const check = await storeBulk(cluster, 8);
+  const load = new Workload(cluster);
+  await load.start('a1', 'b1');
+  expect((await cluster.cli('node drain --name a1', 3)).error.message).toContain('too few nodes');
+  addNode(cluster, 0, 'a2');
+  expect((await cluster.cli('config apply --yes')).differences).toEqual(['Add node a2 to pile a']);
+  await expect.poll(async () => (await cluster.cli('status')).piles[0].nodes.map(({ disks }) => disks)).toEqual([3, 2]);
+
+  await cluster.cli('node drain --name a1');
+  await load.stop();
+  expect(load.failures).toEqual([]);
+  await expect.poll(() => folderBytes(cluster.node('a1').dataDir)).toBeLessThan(2_000_000);
+  await cluster.kill({ node: 'a1' });
+  const file = parse(readFileSync(cluster.config, 'utf8'));
+  file.piles[0].nodes.shift();
+  writeFileSync(cluster.config, stringify(file));
+  expect((await cluster.cli('config apply --yes')).differences).toEqual(['Remove node a1 from pile a']);
+  await cluster.cli('status --check');
+  expect(await cluster.cli('verify')).toMatchObject({ mismatches: 0, unchecked: 0 });
+  await check('b1');
+  await load.verify('b1');
+});
+
+test('verify raises no false alarm under writes, finds a rotten copy, and the scrub mends one by itself', async () => {
+  const cluster = await startCluster();
+  const load = new Workload(cluster);
+  const body = Buffer.from('the only object with these bytes'.repeat(100));
+  await cluster.s3('a1', 'PUT', '/test/key', body);
+  await load.start('a1', 'b1');
+  for (let round = 0; round < 4; round++) expect((await cluster.operator.verify()).details).toEqual([]);
+  await load.stop();
+
+  const rotten = async () => (rot(cluster, 'b1', body), (await cluster.operator.verify()).mismatches);
+  await expect.poll(rotten).toBe(1);
+  expect(await cluster.cli('verify', 1)).toMatchObject({
+    mismatches: 1,
+    repaired: 0,
+    details: [expect.stringContaining('on node b1')],
+  });
+  expect(await cluster.cli('verify --repair')).toMatchObject({ mismatches: 1, repaired: 1 });
+  await expect.poll(rotten).toBe(1);
+  await cluster.kill({ node: 'a1' });
+  await cluster.cli('dev up --set scrubInterval=1s');
+  await expect.poll(async () => (await jobsOf(cluster, 'scrub')).some(({ mended }) => mended === 1)).toBe(true);
+  expect((await cluster.operator.verify()).mismatches).toBe(0);
+});
