@@ -8,7 +8,7 @@ x-node: &node
   dataDir: /var/lib/pilebridge # Nodes on different hosts may use the same path.
   capacity: 500GiB
 
-# Piles, nodes, their addresses and the pools are fixed by "pilebridge init".
+# After "pilebridge init", changes to nodes and pools need "pilebridge config apply".
 piles:
   - name: a
     state: PRIMARY # Only the state at init. The others start as SYNCHRONIZED.
