@@ -108,3 +108,9 @@ groups:
         labels: { severity: critical }
         annotations:
           summary: 'A repair, verify or scrub found data that it did not mend. Run "pilebridge verify --repair".'
+
+      - alert: PilebridgeVolumeFailing
+        expr: pilebridge_volume_alert == 1
+        labels: { severity: critical }
+        annotations:
+          summary: 'Volume {{ $labels.volume }} has given its clients an error. "pilebridge status" says where.'

@@ -12,6 +12,7 @@ piles:
         dataDir: /var/lib/pilebridge/a1
         interconnect: a1.dc1.example:7000 # For other nodes.
         s3: a1.dc1.example:9000 # For clients.
+        nbd: a1.dc1.example:10809 # For clients of volumes. It may be left out.
         admin: a1.dc1.example:9100 # For commands and health checks.
 
   - name: b
@@ -21,6 +22,7 @@ piles:
         dataDir: /var/lib/pilebridge/b1
         interconnect: b1.dc2.example:7000
         s3: b1.dc2.example:9000
+        nbd: b1.dc2.example:10809
         admin: b1.dc2.example:9100
 
 # A small etcd at a third site. It holds no data, and keeps a partition from becoming a split brain.

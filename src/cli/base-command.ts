@@ -1,13 +1,15 @@
 import { join } from 'node:path';
+import { createInterface } from 'node:readline/promises';
 import { Command, Flags } from '@oclif/core';
 import type { ClusterSpec } from '../config/schema.js';
 import { defaultDir } from '../dev/default-dir.js';
 import type { Cluster } from '../operator/cluster.js';
 import type { Objects } from '../operator/objects.js';
+import type { Volumes } from '../operator/volumes.js';
 import { parseState, PILE_STATES, type PileState } from '../piles/states.js';
 import { PilebridgeError } from '../runtime/errors.js';
 import { listed, printable } from '../runtime/text.js';
-import { parseDurationMs } from '../runtime/units.js';
+import { parseDurationMs, parseSizeBytes } from '../runtime/units.js';
 
 export const jsonFlag = { json: Flags.boolean({ description: 'Print one JSON document, also on failure' }) };
 export const clusterFlags = {
@@ -24,6 +26,13 @@ export function readTimeoutMs(text: string | undefined): number | undefined {
   if (durationMs === null)
     throw new PilebridgeError('USAGE', `"${text ?? ''}" is not a duration.`, 'Give the unit too, as in 30s or 5min.');
   return durationMs;
+}
+
+export function readSizeBytes(text: string): number {
+  const sizeBytes = parseSizeBytes(text);
+  if (sizeBytes === null)
+    throw new PilebridgeError('USAGE', `"${text}" is not a size.`, 'Write it as in 50MiB or 2TiB.');
+  return sizeBytes;
 }
 
 export function readState(text: string): PileState {
@@ -64,6 +73,19 @@ export abstract class BaseCommand extends Command {
 
   protected async openObjects(file: string | undefined): Promise<Objects> {
     return (await import('../operator/objects.js')).Objects.connect(await this.loadSpec(file));
+  }
+
+  protected async openVolumes(file: string | undefined): Promise<Volumes> {
+    return (await import('../operator/volumes.js')).Volumes.connect(await this.loadSpec(file));
+  }
+
+  protected async confirm(): Promise<void> {
+    const terminal = createInterface({ input: process.stdin, output: process.stderr });
+    const closed = new Promise<string>((resolve) => terminal.once('close', () => resolve('')));
+    const answer = await Promise.race([terminal.question('Go ahead? [y/N] ').catch(() => ''), closed]);
+    terminal.close();
+    if (!/^y(es)?$/i.test(answer.trim()))
+      throw new PilebridgeError('REFUSED', 'Cancelled. Nothing changed.', 'Answer "y" to go ahead.');
   }
 
   /** Aborts at the first SIGINT, SIGTERM or SIGHUP. */

@@ -1,4 +1,3 @@
-import { createInterface } from 'node:readline/promises';
 import { Flags, type Interfaces } from '@oclif/core';
 
 import type { ChangeOptions, ChangeResult } from '../operator/change.js';
@@ -79,7 +78,7 @@ export abstract class ChangeCommand extends BaseCommand {
       // What was agreed to holds only for the generation that it was planned on.
       options.expectGeneration = preview.generation;
       if (preview.changed) show(preview);
-      if (preview.changed) await this.#ask();
+      if (preview.changed) await this.confirm();
     }
     const result = await act(cluster, options).finally(() => this.#progress.end());
     if (result.changed || result.warnings.length > 0) show(result);
@@ -91,14 +90,5 @@ export abstract class ChangeCommand extends BaseCommand {
           ? []
           : [`Copied: ${formatBytes(result.copiedBytes)}`];
     this.print(flags.json, result, [...stateLines(result), ...ending]);
-  }
-
-  async #ask(): Promise<void> {
-    const terminal = createInterface({ input: process.stdin, output: process.stderr });
-    const closed = new Promise<string>((resolve) => terminal.once('close', () => resolve('')));
-    const answer = await Promise.race([terminal.question('Go ahead? [y/N] ').catch(() => ''), closed]);
-    terminal.close();
-    if (!/^y(es)?$/i.test(answer.trim()))
-      throw new PilebridgeError('REFUSED', 'Cancelled. Nothing changed.', 'Answer "y" to go ahead.');
   }
 }

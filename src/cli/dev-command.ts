@@ -32,7 +32,7 @@ export abstract class DevCommand extends BaseCommand {
     const running = (pid: number | null): string => (pid === null ? 'stopped' : `pid ${pid}`);
     const lines = status.piles.flatMap(({ name, etcd, nodes }) => [
       ...etcd.map(({ endpoint, pid }) => `Pile ${name}: etcd ${endpoint}, ${running(pid)}`),
-      ...nodes.map((node) => `Pile ${name}: node ${node.name}, S3 ${node.s3}, ${running(node.pid)}`),
+      ...nodes.map((node) => `Pile ${name}: node ${node.name}, S3 ${node.s3}, NBD ${node.nbd}, ${running(node.pid)}`),
     ]);
     if (status.witness) lines.push(`Witness: etcd ${status.witness.endpoint}, ${running(status.witness.pid)}`);
     this.print(json, status, [`Cluster file: ${status.config}`, ...lines]);

@@ -3,7 +3,8 @@ import type { Check } from '../operator/doctor.js';
 import type { RepairStatus } from '../operator/jobs.js';
 import type { NodeStatus, Status } from '../operator/status.js';
 import type { Transferred } from '../operator/transfer.js';
-import { describeAuto, describeLink, jobLine, jobTitle } from '../operator/words.js';
+import type { VolumeEntry } from '../operator/volumes.js';
+import { describeAuto, describeLink, jobLine, jobTitle, volumeLine } from '../operator/words.js';
 import type { Pile } from '../piles/states.js';
 import { counted } from '../runtime/text.js';
 import { formatBytes } from '../runtime/units.js';
@@ -45,6 +46,7 @@ export function statusLines({
   links,
   witness,
   auto,
+  volumes,
   jobs,
   problems,
   next,
@@ -56,6 +58,7 @@ export function statusLines({
       `Pile ${name}: ${state}${submode ? `, ${submode}` : ''}${redundancy === 'none' ? '' : `, ${redundancy}`}, etcd ${reachable ? 'up' : 'DOWN'}`,
       ...nodes.map(nodeLine),
     ]),
+    ...volumes.map(volumeLine),
     ...jobs.map(jobLine),
     ...links.map((link) => `Link ${link.piles.join(' - ')}: ${describeLink(link)}`),
     ...(witness ? [`Witness: ${witness.reachable ? 'up' : 'DOWN'}`, `Automatic failover: ${describeAuto(auto)}`] : []),
@@ -73,4 +76,8 @@ export function checkLines(checks: Check[]): string[] {
     `${(result === 'ok' ? result : result.toUpperCase()).padEnd(7)} ${topic}, ${subject}: ${detail}`,
     ...(hint ? [`        ${hint}`] : []),
   ]);
+}
+
+export function volumeEntryLine({ name, sizeBytes, uri }: VolumeEntry): string {
+  return `${name}  ${formatBytes(sizeBytes)}  ${uri ?? '(give a node an "nbd" address to use it)'}`;
 }

@@ -2,7 +2,7 @@ import { resolve } from 'node:path';
 import { SCHEMES } from '../piles/redundancy.js';
 import { sum } from '../runtime/tasks.js';
 import { hostPort } from '../runtime/transport.js';
-import { type ClusterSpec, MAX_GROUP_DISKS, MAX_GROUPS, type PileSpec } from './schema.js';
+import { addressesOf, type ClusterSpec, MAX_GROUP_DISKS, MAX_GROUPS, type PileSpec } from './schema.js';
 
 export type KeyPath = PropertyKey[];
 
@@ -64,7 +64,7 @@ export function findConflicts(spec: ClusterSpec, baseDir: string): Complaint[] {
     for (const [nodeIndex, node] of pile.nodes.entries()) {
       const nodePath = [...pilePath, 'nodes', nodeIndex];
       claimName('node', node.name, nodePath);
-      for (const key of ['interconnect', 's3', 'admin'] as const) claimAddress(node[key], [...nodePath, key]);
+      for (const [key, address] of addressesOf(node)) claimAddress(address, [...nodePath, key]);
       claim(
         `folder ${hostOf(node.interconnect)} ${resolve(baseDir, node.dataDir)}`,
         [...nodePath, 'dataDir'],

@@ -56,7 +56,8 @@ const node = z.strictObject({
   dataDir: path,
   interconnect: address,
   s3: address,
-  admin: address,
+  nbd: address.optional(),
+ admin: address,
   rack: name.optional(),
  capacity: capacity.optional(),
 });
@@ -103,4 +104,8 @@ export type NodeSpec = PileSpec['nodes'][number];
 export function keysUnder(key: PropertyKey | undefined): string[] {
   const sections = { nodes: node, piles: pile, pools: pool, witness, auto, settings };
   return Object.keys((Object.entries(sections).find(([section]) => section === key)?.[1] ?? clusterSchema).shape);
+}
+
+export function addressesOf({ interconnect, s3, nbd, admin }: NodeSpec): [key: string, address: string][] {
+  return Object.entries({ interconnect, s3, ...(nbd && { nbd }), admin });
 }

@@ -8,6 +8,7 @@ import { type Runtime, startRoutine } from '../runtime/runtime.js';
 import { MiB } from '../runtime/units.js';
 import type { ControllerContext } from './context.js';
 import type { Job, Jobs } from './jobs.js';
+import { withVolumes } from './volume-passes.js';
 
 const REVIEW_MS = 5000;
 const HINT_TIMEOUT_MS = 1000;
@@ -68,7 +69,14 @@ export class Comparisons {
       kind === 'scrub'
         ? { state: bridge.config().copy.state, bytesPerSecond: SCRUB_BYTES_PER_SECOND, priority: 'low' }
         : { state: 'running', bytesPerSecond: null, priority: bridge.config().copy.priority };
-    const streams = bridge.config().groups.map((group) => new GroupVerify(bridge, group.id, { kind, job: id }, repair));
+    const streams = bridge
+      .config()
+      .groups.map((group) =>
+        withVolumes(
+          new GroupVerify(bridge, group.id, { kind, job: id }, repair),
+          this.jobs.volumes.verify(group.id, repair),
+        ),
+      );
     this.#running.set(
       kind,
       this.jobs.start(

@@ -4,7 +4,7 @@ import type { StoreFacts } from '../distconf/stores.js';
 
 import type { Bridge } from '../proxyproxy/view.js';
 import type { Wait } from '../proxyproxy/strain.js';
-import type { ObjectStore } from '../tablets/object-store.js';
+import type { Directory } from '../tablets/directory.js';
 import type { Peers } from './sickness.js';
 
 /** What each node tells its peers twice a second. */
@@ -17,7 +17,7 @@ export interface Beat extends StoreFacts {
   waits: Wait[];
   /** It has served a client in the last seconds. */
   busy: boolean;
-  /** The nodes that its disk has marked. */
+  /** The nodes that its disk or its volumes have marked. */
   lagging: string[];
   /** The nodes that this one cannot reach. */
   unreachable: string[];
@@ -29,6 +29,6 @@ export interface ControllerContext {
   bridge: Bridge;
   distconf: Distconf;
   settings: Settings;
-  objects: ObjectStore;
+  directory: Directory;
   peer: Peers;
 }

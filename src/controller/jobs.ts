@@ -6,6 +6,7 @@ import { Notifier } from '../runtime/notifier.js';
 import { childRuntime, type Runtime, startRoutine } from '../runtime/runtime.js';
 import type { ControllerContext } from './context.js';
 import type { JobInfo, JobReport } from './job-report.js';
+import { VolumePasses } from './volume-passes.js';
 
 const MAX_ENDED = 20;
 const MAX_EVENTS = 200;
@@ -32,6 +33,7 @@ export interface Job<S extends Stream> {
 export class Jobs {
   /** A job has ended. */
   readonly ends = new Notifier();
+  readonly volumes: VolumePasses;
   readonly #pacer: Pacer;
   readonly #running = new Set<Running>();
   #ended: JobReport[] = [];
@@ -41,6 +43,7 @@ export class Jobs {
     private readonly runtime: Runtime,
     private readonly context: ControllerContext,
   ) {
+    this.volumes = new VolumePasses(context.directory, context.bridge);
     this.#pacer = new Pacer(() => context.bridge.config().copy, this.hasClients);
     startRoutine(runtime, {
       name: 'recording events',

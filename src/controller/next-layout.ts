@@ -40,7 +40,7 @@ class LayoutEditor {
   }
 
   advance(): string[] {
-    const done = { blank: [] as string[], filling: [] as string[], moved: [] as string[] };
+    const done = { blank: [] as string[], filling: [] as string[], volumes: [] as string[], moved: [] as string[] };
     const lost: string[] = [];
     for (const [group, side] of this.#sides.entries()) {
       side.disks = side.disks.map((disk) => {
@@ -50,14 +50,16 @@ class LayoutEditor {
         if (!fill || !losses) return disk;
         lost.push(...losses);
         done[disk.successor ? 'moved' : fill.stage].push(filled.node);
-        return !disk.successor && fill.stage === 'blank' ? { ...disk, fill: { ...fill, stage: 'filling' } } : complete;
+        if (disk.successor || fill.stage === 'volumes') return complete;
+        return { ...disk, fill: { ...fill, stage: fill.stage === 'blank' ? 'filling' : 'volumes' } };
       });
       if (side.disks.filter(({ fill }) => !fill).length >= schemeOf(this.draft, this.pile).readQuorum)
         delete side.salvage;
     }
     return [
       ...this.#tell('gave the blocks and flags to', done.blank),
-      ...this.#tell('rebuilt', done.filling),
+      ...this.#tell('rebuilt the blobs of', done.filling),
+      ...this.#tell('finished rebuilding', done.volumes),
       ...this.#tell('finished moving', done.moved),
       ...lost.map((loss) => `LOST: ${loss}`),
     ];

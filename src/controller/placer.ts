@@ -26,11 +26,12 @@ export class Placer {
     // The board is a hint, so nothing waits for an etcd that does not take it.
     for (const pile of pilesWhere(config.piles, isConnected)) this.#publish(pile, hosts).catch(ignore);
     await this.#ensure(hosts, [catalogRecord(config)]);
-    const buckets = await context.objects.listBuckets(ENSURE_TIMEOUT_MS).catch((error: unknown) => {
-      if (isFault(error, 'DAMAGED', 'CORRUPT')) return [];
+    const { entries, doomed } = await context.directory.list(ENSURE_TIMEOUT_MS).catch((error: unknown) => {
+      if (isFault(error, 'DAMAGED', 'CORRUPT')) return { entries: [], doomed: [] };
       throw error;
     });
-    await this.#ensure(hosts, buckets);
+    await this.#ensure(hosts, entries);
+    for (const entry of doomed) await context.directory.bury(entry);
   }
 
   async #publish(pile: string, hosts: string[]): Promise<void> {

@@ -10,6 +10,7 @@ import type { JobInfo } from './job-report.js';
 import type { Job, Jobs } from './jobs.js';
 import { type LayoutFacts, nextLayout } from './next-layout.js';
 import type { Decision } from './next-step.js';
+import { withVolumes } from './volume-passes.js';
 
 const REVIEW_MS = 250;
 /** Each commit briefly holds up every request, so the disks that a running job has finished are committed together. */
@@ -20,7 +21,7 @@ const CATCH_UP_REST_MS = 1000;
 const FULL_REST_MS = 600_000;
 
 /** Giving a blank disk its blocks restores a quorum, and copies no data, so it has a job of its own. */
-type Lane = 'blank' | 'filling' | 'move';
+type Lane = 'blank' | 'filling' | 'volumes' | 'move';
 
 interface Wanted {
   group: number;
@@ -67,7 +68,7 @@ export class Repairs {
     this.#observe();
     const wanted = config && config.copy.state !== 'aborted' ? this.#incomplete(config) : [];
     const blank = this.#fills.get('blank');
-    for (const lane of ['blank', 'filling', 'move'] as const) {
+    for (const lane of ['blank', 'filling', 'volumes', 'move'] as const) {
       const due = wanted.filter((one) => one.lane === lane);
       const running = this.#fills.get(lane);
       const covered = due.every(({ group, disk }) => running?.job.streams.some((stream) => isFor(stream, group, disk)));
@@ -78,11 +79,17 @@ export class Repairs {
       this.#fills.delete(lane);
       if (due.length === 0) continue;
       const nodes = listed([...new Set(due.map(({ disk }) => disk.node))].sort());
-      const streams = due.map(({ group, disk }) => new DiskFill(this.context.bridge, group, disk, lane === 'move'));
+      const streams = due.map(({ group, disk }) => {
+        const fill = new DiskFill(this.context.bridge, group, disk, lane === 'move');
+        return lane === 'move' || lane === 'volumes' ? this.#withVolumes(fill) : fill;
+      });
       this.#fills.set(
         lane,
         this.jobs.start(
-          this.#info(lane === 'move' ? lane : 'repair', lane === 'blank' ? `flags of ${nodes}` : nodes),
+          this.#info(
+            lane === 'move' ? lane : 'repair',
+            lane === 'blank' ? `flags of ${nodes}` : lane === 'volumes' ? `volumes of ${nodes}` : nodes,
+          ),
           streams,
         ),
       );
@@ -112,7 +119,7 @@ export class Repairs {
 
   #catchUp(config: ClusterConfig | null): void {
     const { bridge, peer } = this.context;
-    const marked = config ? nodesOf(config, bridge.pile).flatMap(({ name }) => peer(name).beat?.lagging ?? []) : [];
+    const marked = (config?.nodes ?? []).flatMap(({ name }) => peer(name).beat?.lagging ?? []);
     const back = (node: string): boolean => config !== null && !bridge.availability.skips(node);
     for (const [node, catchUp] of this.#catchUps) {
       if (catchUp.running.done) catchUp.rest ??= new Deadline(this.runtime.clock, CATCH_UP_REST_MS);
@@ -124,11 +131,20 @@ export class Repairs {
       const streams = (config ? sidesOf(config, bridge.pile) : []).flatMap((side, group) =>
         disksOf(side)
           .filter((disk) => disk.node === node)
-          .map((disk) => new CatchUp(bridge, group, disk)),
+          .map((disk) =>
+            disk.fill ? new CatchUp(bridge, group, disk) : this.#withVolumes(new CatchUp(bridge, group, disk)),
+          ),
       );
       if (streams.length > 0)
         this.#catchUps.set(node, { running: this.jobs.start(this.#info('catch-up', node), streams), rest: null });
     }
+  }
+
+  #withVolumes<S extends DiskFill | CatchUp>(stream: S): S {
+    return withVolumes(
+      stream,
+      this.jobs.volumes.copy(stream.groupId, () => stream.targetNodes()),
+    );
   }
 
   #observe(): void {

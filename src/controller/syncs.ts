@@ -1,7 +1,9 @@
 import { type ClusterConfig, submodeOf } from '../distconf/config.js';
+import { SUBMODES } from '../piles/states.js';
 import { GroupSync, type Stage } from '../proxyproxy/syncer.js';
 import type { Bridge } from '../proxyproxy/view.js';
 import type { Job, Jobs } from './jobs.js';
+import { withVolumes } from './volume-passes.js';
 
 /** Runs the present stage of each rejoining pile on the copy machine. */
 export class Syncs {
@@ -25,7 +27,15 @@ export class Syncs {
       this.#running.delete(pile);
     }
     for (const stage of wanted.filter(({ pile }) => !this.#running.has(pile))) {
-      const streams = (config?.groups ?? []).map(({ id }) => new GroupSync(this.bridge, id, stage));
+      const streams = (config?.groups ?? []).map(({ id }) => {
+        const sync = new GroupSync(this.bridge, id, stage);
+        return stage.submode === SUBMODES[2]
+          ? withVolumes(
+              sync,
+              this.jobs.volumes.copy(id, () => sync.targetNodes()),
+            )
+          : sync;
+      });
       this.#running.set(
         stage.pile,
         this.jobs.start({ kind: 'rejoin', pile: stage.pile, subject: stage.submode, id: stage.syncId }, streams),

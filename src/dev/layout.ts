@@ -41,7 +41,7 @@ export interface LocalEtcd {
 export interface LocalPile {
   name: string;
   etcd: LocalEtcd[];
-  nodes: { name: string; dataDir: string; interconnect: string; s3: string; admin: string }[];
+  nodes: { name: string; dataDir: string; interconnect: string; s3: string; nbd: string; admin: string }[];
 }
 
 export interface Layout {
@@ -73,6 +73,7 @@ export function layOut(dir: string, shape: Shape, firstPort: number): Layout {
         dataDir: join(dir, name, `${name}${n}`),
         interconnect: address(),
         s3: address(),
+        nbd: address(),
         admin: address(),
       })),
     };

@@ -61,7 +61,7 @@ export interface DevStatus {
     /** Sees the other piles as this one does, partitions included. */
     config: string;
     etcd: EtcdStatus[];
-    nodes: { name: string; pid: number | null; dataDir: string; s3: string; nbd: null; admin: string }[];
+    nodes: { name: string; pid: number | null; dataDir: string; s3: string; nbd: string; admin: string }[];
   }[];
   witness: EtcdStatus | null;
   credentials: null;
@@ -143,7 +143,7 @@ export class LocalCluster {
           pid: pidOf(node.name),
           dataDir: node.dataDir,
           s3: `http://${node.s3}`,
-          nbd: null,
+          nbd: `nbd://${node.nbd}`,
           admin: `http://${node.admin}`,
         })),
       })),

@@ -6,6 +6,8 @@ import type { Engine } from './engine/engine.js';
 import type { Usage } from './engine/space-guard.js';
 import { LagBook } from './lag-book.js';
 import { type Actor, type DiskService, type Fence, MAX_IDS, type Note } from './requests.js';
+import type { Replicas } from './volumes/replicas.js';
+import type { Stamp } from './volumes/requests.js';
 
 const CONFIG_KEY = 'config';
 const HEARD_KEY = 'heard';
@@ -60,7 +62,11 @@ export class Disk {
   #serving: Adoption | null = null;
   #empty = true;
 
-  constructor(runtime: Runtime, engine: Engine) {
+  constructor(
+    runtime: Runtime,
+    engine: Engine,
+    readonly replicas: Replicas,
+  ) {
     this.#engine = engine;
     this.#lag = new LagBook(engine, runtime.random.id());
     startRoutine(runtime, { name: 'disk maintenance', everyMs: MAINTENANCE_MS, round: () => this.maintain() });
@@ -118,7 +124,11 @@ export class Disk {
       // Looked up each time, because a config may be adopted in between.
       while (this.#groups.get(group)?.store.tidy()) await this.#engine.durable();
     }
-    while (this.#purge()) await this.#engine.durable();
+    const needless = (share: string): boolean =>
+      this.#retired().includes(share) && Boolean(this.#serving?.whole.includes(groupOf(share)));
+    if (this.#retired().some(needless) && (await this.replicas.remove(needless)))
+      while (this.#purge(needless)) await this.#engine.durable();
+    await this.replicas.measure();
     await this.#engine.maintain();
   }
 
@@ -159,6 +169,12 @@ export class Disk {
       }),
     saveCursor: ({ fence, kind, job, cursor }) =>
       this.#durably({ fence }, ({ name }) => this.#engine.set(CURSOR + name + kind, { job, cursor })),
+    createRow: (request) => this.#onReplica(request, (share) => this.replicas.createRow({ ...request, share })),
+    writeRow: (request) => this.#onReplica(request, (share) => this.replicas.writeRow({ ...request, share })),
+    flushRow: (request) => this.#onReplica(request, (share) => this.replicas.flushRow({ ...request, share })),
+    readRow: (request) => this.#onReplica(request, (share) => this.replicas.readRow({ ...request, share })),
+    digestRow: (request) => this.#onReplica(request, (share) => this.replicas.digestRow({ ...request, share })),
+    mapRow: (request) => this.#onReplica(request, (share) => this.replicas.mapRow({ ...request, share })),
     note: (request) => this.#durably(request, () => undefined, request.note),
     readNotes: (request) => this.#durably(request, ({ name }) => this.#lag.read(name, request.node)),
     clearNotes: (request) => this.#durably(request, ({ name }) => this.#lag.clear(name, request.node, request.version)),
@@ -180,9 +196,9 @@ export class Disk {
   }
 
   /** Removes some of a retired share, and returns whether there was one that its group can do without. */
-  #purge(): boolean {
+  #purge(needless: (share: string) => boolean): boolean {
     const retired = this.#retired();
-    const name = retired.find((share) => this.#serving?.whole.includes(groupOf(share)));
+    const name = retired.find(needless);
     if (name === undefined) return false;
     for (const kind of [CURSOR, ...BLOB_KINDS]) {
       const entries = this.#engine.scan(kind + name, kind + name + END, MAX_IDS);
@@ -211,6 +227,15 @@ export class Disk {
       if (actor.generation <= generation) throw blocked(actor.tablet, generation);
     }
     return served;
+  }
+
+  /** A block needs only a majority, so a generation's first request to a replica blocks the earlier ones there. */
+  async #onReplica<T>(request: Stamp & { fence: Fence }, work: (share: string) => Promise<T>): Promise<T> {
+    const { name, store } = this.#admit(request);
+    const { tablet, generation } = request.actor;
+    if (store.blockOf(tablet).generation >= generation - 1) return work(name);
+    store.raiseBlock({ tablet, generation: generation - 1, issuer: '' });
+    return (await Promise.all([work(name), this.#engine.durable()]))[0];
   }
 
   async #durably<T>(request: Request, work: (served: Served) => T, note: Note = {}): Promise<T> {

@@ -1,6 +1,7 @@
 import { batches } from '../runtime/tasks.js';
 import { MiB } from '../runtime/units.js';
 import { type BlobId, blobSize, type Channel, type Position } from './blob-id.js';
+import type { VolumeOperations } from './volumes/requests.js';
 
 /** The most ids in one request, and in one page of a listing. */
 export const MAX_IDS = 4096;
@@ -182,6 +183,7 @@ export interface LagOperations<Extra = unknown> {
 /** A write may name the nodes that it skips. They are marked as lagging in the same sync. A collect tells of a gap. */
 export type DiskOperations<Extra = unknown> = Omit<BlobOperations<Extra & { missed?: string[] }>, 'collect'> &
   SyncOperations<Extra & { missed?: string[] }> &
+  VolumeOperations<Extra> &
   LagOperations<Extra> & {
     collect(request: CollectRequest & Extra & { missed?: string[] }): Promise<{ gap: boolean }>;
   };

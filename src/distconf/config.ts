@@ -22,6 +22,7 @@ export interface NodeConfig {
   pile: string;
   interconnect: string;
   s3: string;
+  nbd: string | null;
   admin: string;
   rack: string | null;
   /** It is to hold no data and no tablet. */
@@ -37,9 +38,9 @@ export interface GroupDisk {
   since?: number;
   /**
    * The disk is incomplete, and its lack of a blob proves nothing. While blank it lacks even the blocks, and counts in
-   * no quorum. `id` names the copy job's cursor.
+   * no quorum. At the last stage it has the blobs, and lacks only the rows of volumes. `id` names the copy job's cursor.
    */
-  fill?: { stage: 'blank' | 'filling'; id: number };
+  fill?: { stage: 'blank' | 'filling' | 'volumes'; id: number };
   /** The disk that takes this one's place once it is filled. Until then a write counts only if it reaches both. */
   successor?: GroupDisk;
 }

@@ -37,9 +37,9 @@ function reconcileNodes(draft: ClusterConfig, spec: ClusterSpec): string[] {
     draft.nodes.splice(draft.nodes.indexOf(node), 1);
     differences.push(`Remove node ${node.name} from pile ${node.pile}`);
   }
-  for (const { name, pile, interconnect, s3, admin, rack = null } of wanted) {
+  for (const { name, pile, interconnect, s3, nbd = null, admin, rack = null } of wanted) {
     const held = draft.nodes.find((node) => node.name === name);
-    const fields = { interconnect, s3, admin, rack };
+    const fields = { interconnect, s3, nbd, admin, rack };
     if (!held) {
       draft.nodes.push({ name, pile, ...fields, draining: false, storeId: null });
       differences.push(`Add node ${name} to pile ${pile}`);

@@ -1,6 +1,12 @@
 import type { IncomingMessage, ServerResponse } from 'node:http';
+import { messageOf, PilebridgeError } from '../runtime/errors.js';
+import { isFault } from '../runtime/fault.js';
+import type { Volumes } from '../tablets/volumes.js';
+import type { Gate } from './gate.js';
 
 export interface AdminSource {
+  gate: Gate;
+  volumes: Volumes;
   report(): object;
   metrics(): Promise<string>;
   /** Each returns why not, or null. */
@@ -9,7 +15,23 @@ export interface AdminSource {
   notServing(): Promise<string | null>;
 }
 
-/** The admin endpoint. It only reads, and answers while service is paused. */
+/** No browser sends these methods to another site without asking it first. */
+async function manageVolumes({ gate, volumes }: AdminSource, method: string, query: URLSearchParams): Promise<object> {
+  const refusal = gate.refusal();
+  if (refusal !== null) throw new PilebridgeError('UNREACHABLE', refusal, 'Run "pilebridge status".');
+  const [name, sizeBytes] = [query.get('name') ?? '', Number(query.get('sizeBytes'))];
+  try {
+    if (method === 'PUT') return await volumes.create(name, sizeBytes, query.get('pool') ?? undefined);
+    if (method === 'PATCH') return await volumes.resize(name, sizeBytes);
+    return method === 'DELETE' ? await volumes.remove(name) : { volumes: await volumes.list() };
+  } catch (error) {
+    if (!isFault(error)) throw error;
+    const code = error.code !== 'TIMEOUT' ? 'FAULT' : method === 'GET' ? 'UNREACHABLE' : 'TIMEOUT';
+    throw new PilebridgeError(code, `${messageOf(error)}.`, 'Run "pilebridge status", and then the command again.');
+  }
+}
+
+/** The admin endpoint. All but `/volumes` only read, and answer while service is paused. */
 export function adminHandler(
   source: AdminSource,
 ): (request: IncomingMessage, response: ServerResponse) => Promise<void> {
@@ -21,7 +43,18 @@ export function adminHandler(
   return async (request, response) => {
     const reply = (status: number, body: object): void =>
       void response.writeHead(status, { 'content-type': 'application/json' }).end(`${JSON.stringify(body)}\n`);
-    const [path = ''] = (request.url ?? '').split('?');
+    const [path = '', query] = (request.url ?? '').split('?');
+    if (path === '/volumes') {
+      try {
+        reply(200, await manageVolumes(source, request.method ?? '', new URLSearchParams(query)));
+      } catch (error) {
+        if (!(error instanceof PilebridgeError)) throw error;
+        reply(error.code === 'USAGE' ? 400 : error.code === 'REFUSED' ? 409 : 503, {
+          error: { code: error.code, message: error.message, hint: error.hint },
+        });
+      }
+      return;
+    }
     if (path === '/report') {
       reply(200, source.report());
       return;
@@ -33,7 +66,7 @@ export function adminHandler(
     }
     const check = checks.get(path);
     if (!check) {
-      reply(404, { ok: false, reason: `The paths are /metrics, /report, ${[...checks.keys()].join(', ')}.` });
+      reply(404, { ok: false, reason: `The paths are /metrics, /report, /volumes, ${[...checks.keys()].join(', ')}.` });
       return;
     }
     const reason = await check();

@@ -15,7 +15,9 @@ export interface Member {
   node: string;
   /** The number of the part that it holds. */
   slot: number;
+  /** As to blobs. Which rows it holds is in each volume's log. */
   state: 'complete' | 'filling' | 'blank';
+  since: number;
   isSuccessor: boolean;
   disk: DiskOperations;
 }
@@ -35,10 +37,11 @@ export function membersOf(
       throw error;
     });
   };
-  const member = ({ node, fill }: GroupDisk, slot: number, isSuccessor: boolean): Member => ({
+  const member = ({ node, fill, since = 0 }: GroupDisk, slot: number, isSuccessor: boolean): Member => ({
     node,
     slot,
-    state: fill?.stage ?? 'complete',
+    state: !fill || fill.stage === 'volumes' ? 'complete' : fill.stage,
+    since,
     isSuccessor,
     disk: stub((method, request) => call(node, method, request)),
   });

@@ -109,12 +109,43 @@ export function gaugesOf(report: NodeReport): Registry {
       (pile) => (config ? sidesOf(config, pile) : []).flatMap(({ disks }) => disks).filter(({ fill }) => fill).length,
     ),
   );
+  const volumes = tablets.flatMap(({ volume }) => volume ?? []);
+  const eachVolume = (value: (volume: (typeof volumes)[number]) => number | boolean): Sample[] =>
+    volumes.map((volume) => [{ volume: volume.name }, value(volume)]);
+  const replicas = volumes.flatMap(({ name, replicas: all }) =>
+    all.map((replica) => ({ ...replica, labels: { volume: name, peer: replica.node, pile: replica.pile } })),
+  );
+  gauge(
+    'volume_size_bytes',
+    'The size of each volume whose tablet runs here.',
+    eachVolume(({ sizeBytes }) => sizeBytes),
+  );
+  gauge(
+    'volume_open_regions',
+    'The regions that are being written.',
+    eachVolume(({ openRegions }) => openRegions),
+  );
+  gauge(
+    'volume_alert',
+    'Whether all replicas have failed somewhere.',
+    eachVolume(({ alert }) => alert !== null),
+  );
+  gauge(
+    'volume_replica_state',
+    "Is 1 for the state of each node's replicas.",
+    replicas.map(({ labels, state }) => [{ ...labels, state }, 1]),
+  );
+  gauge(
+    'volume_replica_dirty_bytes',
+    'The regions that each node does not hold.',
+    replicas.map(({ labels, dirtyBytes }) => [labels, dirtyBytes]),
+  );
   gauge('tablets', 'The tablets on this node.', [
     [{ state: 'running' }, tablets.filter(({ generation }) => generation !== null).length],
     [{ state: 'damaged' }, tablets.filter(({ damage }) => damage !== null).length],
   ]);
-  gauge('disk_used_bytes', 'The size of the journal.', usage.usedBytes);
-  gauge('disk_free_bytes', 'What the journal may still grow by.', usage.freeBytes);
+  gauge('disk_used_bytes', 'The size of the journal and the volumes.', usage.usedBytes);
+  gauge('disk_free_bytes', 'What they may still grow by.', usage.freeBytes);
   gauge('disk_full', 'Whether the disk refuses writes.', usage.full);
   gauge('memory_bytes', 'The resident memory of the process.', process.memoryUsage.rss());
   return registry;

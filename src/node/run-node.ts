@@ -5,13 +5,15 @@ import { DataFolder } from '../disk/data-folder.js';
 import { Disk } from '../disk/disk.js';
 import { Engine } from '../disk/engine/engine.js';
 import { openLmdbIndex } from '../disk/engine/index-store.js';
+import { Replicas } from '../disk/volumes/replicas.js';
 import { openQuorums } from '../distconf/open.js';
 import { adminHandler } from '../frontends/admin.js';
 import { serveHttp } from '../frontends/gate.js';
+import { serveNbd } from '../frontends/nbd/server.js';
 import { s3Handler } from '../frontends/s3/handler.js';
 import { systemClock as clock } from '../runtime/clock.js';
 import { PilebridgeError } from '../runtime/errors.js';
-import { systemFolder } from '../runtime/files.js';
+import { makeDurableFolder, systemFolder } from '../runtime/files.js';
 import { systemRandom as random } from '../runtime/random.js';
 import { childRuntime } from '../runtime/runtime.js';
 import { deferred, ignore } from '../runtime/tasks.js';
@@ -54,19 +56,23 @@ export async function runNode(cluster: ClusterSpec, name: string, level: string,
       index,
       capacityBytes: spec.capacity,
     });
+    const volumes = join(folder.storePath, 'volumes');
+    await makeDurableFolder(volumes);
+    const replicas = await Replicas.open(runtime, systemFolder(volumes), engine.space);
     const warden = new Warden(runtime, {
       self: { cluster: cluster.name, node: name, pile: spec.pile, storeId },
       spec,
       settings: cluster.settings,
-      disk: new Disk(runtime, engine),
+      disk: new Disk(runtime, engine, replicas),
       quorums: openQuorums(cluster, clock),
       transport: tcpTransport(cluster.routes),
     });
     await warden.start();
     const s3 = await serveHttp(spec.s3, runtime.signal, s3Handler(warden.objects, warden.gate, warden.meter, runtime));
     s3.on('connection', (socket) => warden.meter.connection(socket));
+    if (spec.nbd) await serveNbd(runtime, spec.nbd, warden);
     await serveHttp(spec.admin, runtime.signal, adminHandler(warden));
-    log.info({ version: VERSION, s3: spec.s3, admin: spec.admin }, 'the node is running');
+    log.info({ version: VERSION, s3: spec.s3, nbd: spec.nbd, admin: spec.admin }, 'the node is running');
     if (!signal.aborted) await ended.promise;
   } finally {
     runtime.stop();

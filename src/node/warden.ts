@@ -21,10 +21,12 @@ import { Notifier } from '../runtime/notifier.js';
 import { type Runtime, startRoutine } from '../runtime/runtime.js';
 import type { Transport } from '../runtime/transport.js';
 import { VERSION } from '../runtime/version.js';
+import { Directory } from '../tablets/directory.js';
 import { TABLET_SERVICE, TabletHost } from '../tablets/host.js';
 import { ObjectStore } from '../tablets/object-store.js';
 import { Placement } from '../tablets/placement.js';
 import { TabletRouter } from '../tablets/router.js';
+import { Volumes } from '../tablets/volumes.js';
 import { ClientGate } from './client-gate.js';
 import { ConfigKeeper, type Meta, type Self } from './config-keeper.js';
 import { gaugesOf } from './gauges.js';
@@ -33,6 +35,7 @@ import type { NodeReport } from './report.js';
 
 const POLL_MS = 2000;
 const PROBE_TIMEOUT_MS = 1000;
+const SWEEP_MS = 5000;
 
 export interface WardenParts {
   self: Self;
@@ -48,6 +51,8 @@ export class Warden implements AdminSource {
   readonly meter = new Meter();
   readonly gate: ClientGate;
   readonly objects: ObjectStore;
+  readonly volumes: Volumes;
+  readonly #directory: Directory;
   readonly #keeper: ConfigKeeper;
   readonly #interconnect: Interconnect<Meta, Beat>;
   readonly #neighbours: Neighbours;
@@ -101,11 +106,13 @@ export class Warden implements AdminSource {
       pileState: () => keeper.pileState,
     });
     this.gate = new ClientGate(runtime.clock, keeper, self.pile, settings.drainGrace);
-    this.objects = new ObjectStore(
+    this.#directory = new Directory(
       runtime,
+      bridge,
       new TabletRouter(runtime, bridge, placement, settings.requestTimeout),
-      config,
     );
+    this.objects = new ObjectStore(runtime, this.#directory);
+    this.volumes = new Volumes(this.#directory);
     interconnect.register(DISK_SERVICE, disk.service);
     interconnect.register(TABLET_SERVICE, this.#host.service);
   }
@@ -126,6 +133,7 @@ export class Warden implements AdminSource {
         if (hasCode(error, 'SPLIT_BRAIN')) runtime.crash(error);
         else throw error;
       });
+    startRoutine(runtime, { name: 'removing deleted volumes', everyMs: SWEEP_MS, round: () => this.#sweepVolumes() });
     startRoutine(runtime, {
       name: 'reading the config',
       everyMs: POLL_MS,
@@ -189,7 +197,16 @@ export class Warden implements AdminSource {
   }
 
   async notServing(): Promise<string | null> {
-    return this.gate.refusal() ?? this.objects.listBuckets(PROBE_TIMEOUT_MS).then(() => null, messageOf);
+    return this.gate.refusal() ?? this.#directory.list(PROBE_TIMEOUT_MS).then(() => null, messageOf);
+  }
+
+  /** Each node asks for itself, so one that was away at the time frees its space too. */
+  async #sweepVolumes(): Promise<void> {
+    const { replicas } = this.parts.disk;
+    if (replicas.volumes.length === 0 || this.gate.refusal() !== null) return;
+    const { entries, reserved, lastTablet } = await this.#directory.list(PROBE_TIMEOUT_MS);
+    const live = new Set([...entries.map(({ id }) => id), ...reserved]);
+    await replicas.remove((_, volume) => volume <= lastTablet && !live.has(volume));
   }
 
   #beat(): Beat {
@@ -198,7 +215,7 @@ export class Warden implements AdminSource {
     return {
       heard: known && known !== config && !isInSync(stateOf(known.piles, self.pile)) ? known : null,
       busy: this.meter.isBusy(this.runtime.clock.monotonicMs()),
-      lagging: disk.lagging,
+      lagging: [...new Set([...disk.lagging, ...this.#host.lagging()])],
       storeId: self.storeId,
       empty: disk.empty,
       full: disk.usage.full,
@@ -226,7 +243,7 @@ export class Warden implements AdminSource {
           bridge: this.#bridge,
           distconf: new Distconf(parts.quorums, runtime.clock, runtime.random),
           settings: parts.settings,
-          objects: this.objects,
+          directory: this.#directory,
           peer: (name) => ({ ...this.#neighbours.peer(name), stuckMs: this.#bridge.availability.shunnedMs(name) }),
         },
         this.#etcdChanges,

@@ -18,7 +18,7 @@ export function jobsOf(reports: Reports): JobReport[] {
 export function isLagging(config: ClusterConfig, reports: Reports, { name, pile }: NodeConfig): boolean {
   if (!isInSync(stateOf(config.piles, pile)) || !storageNodesOf(config, pile).some((node) => node.name === name))
     return false;
-  const neighbours = [...reports.values()].filter((report) => report.pile === pile);
+  const neighbours = [...reports.values()].filter((report) => isInSync(stateOf(config.piles, report.pile)));
   if (neighbours.some(({ lagging }) => lagging.includes(name))) return true;
   return !reports.has(name) && !problemOfPile(config, pile, (node) => problemOfNode(node, reports.get(node.name)));
 }
@@ -101,6 +101,9 @@ export function lesserProblems(
           : []),
         ...(report?.full ? [`The disk of node ${node.name} is full. Delete objects or add space.`] : []),
         ...(isConnected(state) ? cut.map((peer) => `Node ${node.name} cannot reach node ${peer.name}.`) : []),
+        ...(report?.tablets ?? []).flatMap(({ volume }) =>
+          volume?.alert ? `In volume ${volume.name}, ${volume.alert}.` : [],
+        ),
         ...(report?.tablets ?? []).flatMap((tablet) =>
           tablet.damage ? `The tablet of ${tablet.name} is stopped: ${tablet.damage}.` : [],
         ),

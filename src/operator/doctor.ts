@@ -1,5 +1,5 @@
 import { connect } from 'node:net';
-import type { ClusterSpec, NodeSpec } from '../config/schema.js';
+import { addressesOf, type ClusterSpec, type NodeSpec } from '../config/schema.js';
 import { assess } from '../distconf/assess.js';
 import type { ClusterConfig } from '../distconf/config.js';
 import { EtcdStore } from '../distconf/etcd-store.js';
@@ -63,9 +63,9 @@ function accepts(address: string): Promise<boolean> {
 }
 
 async function checkPorts(spec: ClusterSpec, node: NodeSpec, asked: Promise<Reports>): Promise<Finding> {
-  const keys = ['interconnect', 's3', 'admin'] as const;
-  const open = await Promise.all(keys.map((key) => accepts(routed(spec.routes, node[key]))));
-  const closed = keys.filter((_, index) => !open[index]).map((key) => `${key} (${node[key]})`);
+  const addresses = addressesOf(node);
+  const open = await Promise.all(addresses.map(([, address]) => accepts(routed(spec.routes, address))));
+  const closed = addresses.filter((_, index) => !open[index]).map(([key, address]) => `${key} (${address})`);
   if (closed.length > 0)
     return fault(
       `No connection to ${closed.join(', ')}.`,
@@ -181,8 +181,8 @@ export async function examine(spec: ClusterSpec, quorums: Quorums): Promise<Chec
     [...reports.values()].map((report) => ({ topic, subject: `node ${report.node}`, ...check(report) }));
   const exposed = spec.piles
     .flatMap(({ nodes }) => nodes)
-    .some(({ s3, admin, interconnect }) =>
-      [s3, admin, interconnect].some((address) => !/^(127\.[\d.]+|localhost|::1)$/.test(hostPort(address).host)),
+    .some((node) =>
+      addressesOf(node).some(([, address]) => !/^(127\.[\d.]+|localhost|::1)$/.test(hostPort(address).host)),
     );
   const certificates = exposed
     ? warning(

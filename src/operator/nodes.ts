@@ -1,7 +1,12 @@
 import { json } from 'node:stream/consumers';
 import type { ClusterSpec, NodeSpec } from '../config/schema.js';
+import type { NodeConfig } from '../distconf/config.js';
+import { headsOf } from '../distconf/lineage.js';
+import { splitBrainError } from '../distconf/survey.js';
 import type { NodeReport } from '../node/report.js';
+import { isInSync, leaderOf, pilesWhere } from '../piles/states.js';
 import { routed } from '../runtime/address.js';
+import { PilebridgeError } from '../runtime/errors.js';
 import { send } from './http.js';
 
 export const REPORT_TIMEOUT_MS = 1500;
@@ -44,4 +49,18 @@ export async function askNodes(
   const nodes = spec.piles.filter(({ name }) => inPile(name)).flatMap((pile) => pile.nodes);
   const reports = await Promise.all(nodes.map((node) => askNode(spec, node, timeoutMs)));
   return new Map(reports.flatMap((report) => (report ? [[report.node, report] as const] : [])));
+}
+
+/** Picks a node by what the nodes say, so it works while etcd is down. */
+export async function servingNode(spec: ClusterSpec): Promise<NodeConfig> {
+  const reports = await askNodes(spec);
+  const heads = headsOf([...reports.values()].flatMap(({ config }) => config ?? []));
+  if (heads.length > 1) throw splitBrainError(heads);
+  const [config] = heads;
+  const piles = config ? [leaderOf(config.piles), ...pilesWhere(config.piles, isInSync)] : [];
+  const [node] = piles.flatMap(
+    (pile) => config?.nodes.filter((candidate) => candidate.pile === pile && reports.has(candidate.name)) ?? [],
+  );
+  if (!node) throw new PilebridgeError('UNREACHABLE', 'No node of a serving pile answers.', 'Run "pilebridge status".');
+  return node;
 }

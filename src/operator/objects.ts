@@ -2,13 +2,11 @@ import type { IncomingMessage } from 'node:http';
 import { text } from 'node:stream/consumers';
 import { XMLParser } from 'fast-xml-parser';
 import type { ClusterSpec } from '../config/schema.js';
-import { headsOf } from '../distconf/lineage.js';
-import { splitBrainError } from '../distconf/survey.js';
-import { leaderOf, pilesWhere, isInSync } from '../piles/states.js';
+
 import { routed } from '../runtime/address.js';
 import { messageOf, PilebridgeError } from '../runtime/errors.js';
 import { type HttpRequest, send } from './http.js';
-import { askNodes } from './nodes.js';
+import { servingNode } from './nodes.js';
 
 export interface ObjectEntry {
   key: string;
@@ -35,18 +33,8 @@ export class Objects {
     private readonly timeoutMs: number,
   ) {}
 
-  /** Picks a node by what the nodes say, so it works while etcd is down. */
   static async connect(spec: ClusterSpec): Promise<Objects> {
-    const reports = await askNodes(spec);
-    const heads = headsOf([...reports.values()].flatMap(({ config }) => config ?? []));
-    if (heads.length > 1) throw splitBrainError(heads);
-    const [config] = heads;
-    const piles = config ? [leaderOf(config.piles), ...pilesWhere(config.piles, isInSync)] : [];
-    const [node] = piles.flatMap(
-      (pile) => config?.nodes.filter((candidate) => candidate.pile === pile && reports.has(candidate.name)) ?? [],
-    );
-    if (!node)
-      throw new PilebridgeError('UNREACHABLE', 'No node of a serving pile answers.', 'Run "pilebridge status".');
+    const node = await servingNode(spec);
     return new Objects(routed(spec.routes, node.s3), 3 * spec.settings.requestTimeout);
   }
 

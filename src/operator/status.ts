@@ -58,6 +58,8 @@ export interface PileStatus {
   nodes: NodeStatus[];
 }
 
+export type VolumeStatus = NonNullable<TabletReport['volume']> & { host: string };
+
 export interface LinkStatus {
   piles: [string, string];
   /** Null if no node at either end answers. */
@@ -74,6 +76,8 @@ export interface Status {
   /** Null if the cluster has none. */
   witness: { reachable: boolean } | null;
   auto: Automation;
+  /** Those whose tablet runs. A replica in a pile that takes no writes is not listed. */
+  volumes: VolumeStatus[];
   /** Those under way. */
   jobs: JobReport[];
   problems: string[];
@@ -95,8 +99,25 @@ function nodeStatus(config: ClusterConfig, node: NodeConfig, reports: Reports): 
     incompleteDisks: incompleteDisksOf(config, node),
     controller: report?.controller ?? false,
     usedBytes: report?.usage.usedBytes ?? null,
-    tablets: report?.tablets ?? [],
+    tablets: (report?.tablets ?? []).map(({ name: tablet, generation, damage }) => ({
+      name: tablet,
+      generation,
+      damage,
+    })),
   };
+}
+
+/** While a tablet moves, two nodes may report it. */
+function volumesOf(reports: Reports): VolumeStatus[] {
+  const all = [...reports.values()].flatMap(({ node, tablets }) =>
+    tablets.map((tablet) => ({ ...tablet, host: node })),
+  );
+  const volumes = all
+    .sort((left, right) => (left.generation ?? 0) - (right.generation ?? 0))
+    .flatMap(({ volume, host }) => (volume ? { ...volume, host } : []));
+  return [...new Map(volumes.map((volume) => [volume.name, volume])).values()].sort((left, right) =>
+    left.name < right.name ? -1 : 1,
+  );
 }
 
 function linkStatus(config: ClusterConfig, reports: Reports, piles: [string, string]): LinkStatus {
@@ -159,6 +180,7 @@ export function statusOf(
     ),
     witness: config.witness && { reachable: noWitness.length === 0 },
     auto: config.auto,
+    volumes: volumesOf(reports),
     jobs: jobsOf(reports).filter(isUnderWay),
     problems: split ? [split.message] : problems,
     next: split ? split.hint : adviceFor(config, survey, reports, [...failed.keys()]),

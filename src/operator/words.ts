@@ -3,7 +3,7 @@ import type { Automation } from '../distconf/config.js';
 import type { HistoryEntry } from '../distconf/history.js';
 import { describeStates } from '../piles/states.js';
 import { formatBytes, formatDuration } from '../runtime/units.js';
-import type { LinkStatus } from './status.js';
+import type { LinkStatus, VolumeStatus } from './status.js';
 
 const BAR_WIDTH = 20;
 
@@ -39,4 +39,11 @@ export function describeLink({ up, roundTripMs }: LinkStatus): string {
 
 export function describePiles({ piles }: Pick<HistoryEntry, 'piles'>): string {
   return describeStates(piles) + piles.flatMap(({ submode }) => (submode ? ` (${submode})` : [])).join('');
+}
+
+export function volumeLine({ name, sizeBytes, replicas }: VolumeStatus): string {
+  const states = replicas.map(
+    ({ node, state }) => `${node} ${['clean', 'primary', 'stale'].includes(state) ? state : state.toUpperCase()}`,
+  );
+  return `Volume ${name}, ${formatBytes(sizeBytes)}: ${states.join(', ') || 'empty'}`;
 }

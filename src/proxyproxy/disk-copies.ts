@@ -25,6 +25,10 @@ abstract class DiskCopy {
     this.view = followView(bridge, groupId, 'bulk');
   }
 
+  targetNodes(): string[] {
+    return this.ends().target.members.map(({ node }) => node);
+  }
+
   protected ends(): Ends {
     const { availability, pile } = this.bridge;
     const { node, since, fill } = this.disk;
@@ -50,7 +54,7 @@ abstract class DiskCopy {
   }
 }
 
-/** Takes an incomplete disk through its present stage, or a successor through both. New writes reach it by themselves. */
+/** Takes an incomplete disk through its present stage, or a successor through all. New writes reach it by themselves. */
 export class DiskFill extends DiskCopy implements Stream {
   readonly passes: Pass[];
 
@@ -58,7 +62,9 @@ export class DiskFill extends DiskCopy implements Stream {
     super(bridge, groupId, disk);
     const { blocks, channels, keeps, doNotKeeps, data } = this.steps;
     const blank = [blocks, channels, keeps, doNotKeeps];
-    this.passes = isSuccessor ? [...blank, data] : disk.fill?.stage === 'blank' ? blank : [data];
+    this.passes = isSuccessor
+      ? [...blank, data]
+      : { blank, filling: [data], volumes: [] }[disk.fill?.stage ?? 'volumes'];
   }
 
   async loadCursor(): Promise<Cursor | null> {

@@ -7,7 +7,7 @@ export interface Wait {
   cause: string;
 }
 
-interface Waiting {
+export interface Waiting {
   sinceMs: number;
   cause: string;
 }

@@ -49,6 +49,10 @@ export class GroupSync implements Stream {
     if (this.passes[pass] === this.#passes.data) yield* this.#passes.measure(after);
   }
 
+  targetNodes(): string[] {
+    return this.#ends().target.members.map(({ node }) => node);
+  }
+
   #ends(): Ends {
     const { stage } = this;
     const { config, inSync, syncing } = this.#view();

@@ -3,6 +3,7 @@ import { type ClusterConfig, type GroupPair, type GroupSide, schemeOf } from '..
 import type { Availability } from '../groups/availability.js';
 import { type Group, openGroup } from '../groups/group.js';
 import { type Member, membersOf } from '../groups/members.js';
+import type { PollContext } from '../groups/poll.js';
 import type { Lane, Rpc } from '../interconnect/rpc.js';
 import type { Scheme } from '../piles/redundancy.js';
 import { isInSync, stateOf, type Submode } from '../piles/states.js';
@@ -28,6 +29,7 @@ export interface Side {
   scheme: Scheme;
   layout: GroupSide;
   disks: Member[];
+  context: PollContext;
   /** Null for a pile that is in sync. */
   submode: Submode | null;
 }
@@ -68,6 +70,7 @@ function viewOf(bridge: Bridge, groupId: number, lane: Lane): View {
         submode,
         scheme,
         disks,
+        context,
         layout: side,
         group: openGroup(context, scheme, disks, side.salvage ?? false),
       };

@@ -10,6 +10,10 @@ export type FaultCode =
   | 'NOT_HERE'
   /** The tablet misses blobs, and stays stopped. */
   | 'DAMAGED'
+  /** The file of a volume's replica is not there. */
+  | 'MISSING'
+  /** The tablet has been deleted. */
+  | 'GONE'
   /** The wait ran out. A write may or may not have been applied. */
   | 'TIMEOUT'
   | 'STOPPED'

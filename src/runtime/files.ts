@@ -1,7 +1,8 @@
 import { constants } from 'node:fs';
 import { mkdir, open, readdir, rm, stat, statfs } from 'node:fs/promises';
 import { dirname, join } from 'node:path';
-import { sum } from './tasks.js';
+import { trim } from 'fs-native-extensions';
+import { mapLimited, sum } from './tasks.js';
 
 export interface File {
   /** Shorter than `length` only at the end of the file. */
@@ -9,6 +10,9 @@ export interface File {
   write(offset: number, parts: Buffer[]): Promise<void>;
   sync(): Promise<void>;
   truncate(length: number): Promise<void>;
+  /** Gives the range's space back. It then reads as zeros. */
+  punch(offset: number, length: number): Promise<void>;
+  allocatedBytes(): Promise<number>;
   close(): Promise<void>;
 }
 
@@ -19,9 +23,9 @@ export interface Space {
 
 /** One flat folder. A new file's name survives a crash only after `sync`. */
 export interface Folder {
-  list(): Promise<{ name: string; sizeBytes: number }[]>;
-  /** Creates the file if it is missing. */
-  open(name: string): Promise<File>;
+  list(): Promise<{ name: string; sizeBytes: number; allocatedBytes: number }[]>;
+  /** Creates the file if it is missing, unless it must exist. */
+  open(name: string, mustExist?: boolean): Promise<File>;
   remove(name: string): Promise<void>;
   sync(): Promise<void>;
   space(): Promise<Space>;
@@ -39,8 +43,10 @@ export async function makeDurableFolder(path: string): Promise<void> {
   for (let made = path; made.length >= first.length; made = dirname(made)) await syncPath(dirname(made));
 }
 
-async function openFile(path: string): Promise<File> {
-  const handle = await open(path, constants.O_RDWR | constants.O_CREAT, 0o600);
+const STAT_BLOCK_BYTES = 512;
+
+async function openFile(path: string, mustExist: boolean): Promise<File> {
+  const handle = await open(path, constants.O_RDWR | (mustExist ? 0 : constants.O_CREAT), 0o600);
   return {
     async read(offset, length) {
       const buffer = Buffer.allocUnsafe(length);
@@ -63,6 +69,8 @@ async function openFile(path: string): Promise<File> {
     },
     sync: () => handle.datasync(),
     truncate: (length) => handle.truncate(length),
+    punch: (offset, length) => trim(handle.fd, offset, length),
+    allocatedBytes: async () => (await handle.stat()).blocks * STAT_BLOCK_BYTES,
     close: () => handle.close(),
   };
 }
@@ -71,9 +79,12 @@ export function systemFolder(path: string): Folder {
   return {
     async list() {
       const names = await readdir(path);
-      return Promise.all(names.map(async (name) => ({ name, sizeBytes: (await stat(join(path, name))).size })));
+      return mapLimited(names, 64, async (name) => {
+        const { size, blocks } = await stat(join(path, name));
+        return { name, sizeBytes: size, allocatedBytes: blocks * STAT_BLOCK_BYTES };
+      });
     },
-    open: (name) => openFile(join(path, name)),
+    open: (name, mustExist = false) => openFile(join(path, name), mustExist),
     remove: (name) => rm(join(path, name), { force: true }),
     sync: () => syncPath(path),
     async space() {

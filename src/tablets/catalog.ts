@@ -1,24 +1,49 @@
-import { STATIC_GROUP, type ClusterConfig } from '../distconf/config.js';
+import { type ClusterConfig, STATIC_GROUP } from '../distconf/config.js';
 import { type TabletContext, TabletLog } from './log/tablet-log.js';
 import type { CallContext, Machine, TabletRecord } from './tablet.js';
 
-export const MAX_BUCKETS = 1000;
+/** Of buckets, and of volumes. */
+export const MAX_ENTRIES = 1000;
 const MAX_DATA_CHANNELS = 16;
 const CATALOG_TABLET = 1;
 
-export interface BucketRecord extends TabletRecord {
-  createdMs: number;
+export interface Name {
+  kind: 'bucket' | 'volume';
+  name: string;
 }
 
-/** A bucket is reserved, then its tablet writes a log, and only then is it opened to clients. */
-type Command = { reserve: string; groups: number[]; createdMs: number } | { open: string };
+export interface Entry extends TabletRecord {
+  createdMs: number;
+  sizeBytes: number;
+}
+
+export interface Listing {
+  entries: Entry[];
+  /** Deleted, but their blobs may still be there. */
+  doomed: Entry[];
+  /** Every tablet up to this one that is neither listed nor reserved has been deleted. */
+  lastTablet: number;
+  reserved: number[];
+}
+
+/** An entry is reserved, then its tablet writes a log, and only then is it opened to clients. */
+type Command =
+  | ['reserve', Name, groups: number[], sizeBytes: number, createdMs: number]
+  | ['open', Name]
+  | ['grow', Name, sizeBytes: number]
+  | ['delete', Name]
+  | ['forget', tablet: number];
 
 export interface CatalogApi {
-  /** Returns the bucket, be it new or not, or null if there are too many. */
-  reserve(request: { name: string; groups: number[] }, context: CallContext): Promise<BucketRecord | null>;
-  open(request: { name: string }, context: CallContext): Promise<BucketRecord | null>;
-  find(request: { name: string }): Promise<BucketRecord | null>;
-  list(request: object): Promise<BucketRecord[]>;
+  /** Returns the entry, be it new or not, or null if there are too many. */
+  reserve(request: Name & { groups: number[]; sizeBytes: number }, context: CallContext): Promise<Entry | null>;
+  open(request: Name, context: CallContext): Promise<Entry | null>;
+  /** A smaller size changes nothing. */
+  grow(request: Name & { sizeBytes: number }, context: CallContext): Promise<Entry | null>;
+  remove(request: Name, context: CallContext): Promise<Entry | null>;
+  forget(request: { tablet: number }, context: CallContext): Promise<unknown>;
+  find(request: Name): Promise<Entry | null>;
+  list(request: object): Promise<Listing>;
 }
 
 export function catalogRecord({ epoch }: ClusterConfig): TabletRecord {
@@ -31,59 +56,88 @@ export function catalogRecord({ epoch }: ClusterConfig): TabletRecord {
   };
 }
 
-class CatalogMachine implements Machine<Command, BucketRecord | null> {
-  readonly buckets = new Map<string, BucketRecord>();
-  #lastTablet = CATALOG_TABLET;
+const keyOf = ({ kind, name }: Pick<TabletRecord, 'kind' | 'name'>): string => `${kind}/${name}`;
 
-  apply(command: Command): BucketRecord | null {
-    const name = 'open' in command ? command.open : command.reserve;
-    const known = this.buckets.get(name);
-    if ('open' in command) {
-      if (known) this.buckets.set(name, { ...known, mayBeNew: false });
-    } else if (!known && this.buckets.size < MAX_BUCKETS) {
-      const id = ++this.#lastTablet;
-      // Each bucket starts at another group of its pool, so that the logs are spread too.
-      const first = id % command.groups.length;
-      const data = [...command.groups.slice(first), ...command.groups.slice(0, first)].slice(0, MAX_DATA_CHANNELS);
-      const groups = [...data.slice(0, 1), ...data];
-      this.buckets.set(name, { id, kind: 'bucket', name, groups, mayBeNew: true, createdMs: command.createdMs });
+class CatalogMachine implements Machine<Command, Entry | null> {
+  readonly entries = new Map<string, Entry>();
+  readonly doomed = new Map<number, Entry>();
+  lastTablet = CATALOG_TABLET;
+
+  apply(command: Command): Entry | null {
+    if (command[0] === 'forget') {
+      this.doomed.delete(command[1]);
+      return null;
     }
-    return this.buckets.get(name) ?? null;
+    const key = keyOf(command[1]);
+    const known = this.entries.get(key);
+    if (command[0] === 'reserve' && (!known || known.mayBeNew)) {
+      const entry = known ?? this.#reserve(command[1], command[2], command[4]);
+      if (entry) this.entries.set(key, { ...entry, sizeBytes: command[3] });
+    }
+    if (known && command[0] === 'open') this.entries.set(key, { ...known, mayBeNew: false });
+    if (known && command[0] === 'grow')
+      this.entries.set(key, { ...known, sizeBytes: Math.max(known.sizeBytes, command[2]) });
+    if (!known || command[0] !== 'delete') return this.entries.get(key) ?? null;
+    this.entries.delete(key);
+    this.doomed.set(known.id, known);
+    return known;
   }
 
   rows(): Iterable<unknown> {
-    return [this.#lastTablet, ...this.buckets.values()];
+    return [
+      this.lastTablet,
+      ...[...this.entries.values()].map((entry) => ['entry', entry]),
+      ...[...this.doomed.values()].map((entry) => ['doomed', entry]),
+    ];
   }
 
-  restore(row: unknown): void {
-    if (typeof row === 'number') this.#lastTablet = row;
-    else this.buckets.set((row as BucketRecord).name, row as BucketRecord);
+  restore(stored: unknown): void {
+    const row = stored as number | ['entry' | 'doomed', Entry];
+    if (typeof row === 'number') this.lastTablet = row;
+    else if (row[0] === 'entry') this.entries.set(keyOf(row[1]), row[1]);
+    else this.doomed.set(row[1].id, row[1]);
   }
 
   blobs(): never[] {
     return [];
   }
+
+  #reserve({ kind, name }: Name, pool: number[], createdMs: number): Entry | null {
+    if ([...this.entries.values()].filter((entry) => entry.kind === kind).length >= MAX_ENTRIES) return null;
+    const id = ++this.lastTablet;
+    // Each starts at another group of its pool, so that the logs are spread too.
+    const first = id % pool.length;
+    const data = [...pool.slice(first), ...pool.slice(0, first)].slice(0, MAX_DATA_CHANNELS);
+    return { id, kind, name, groups: [...data.slice(0, 1), ...data], mayBeNew: true, createdMs, sizeBytes: 0 };
+  }
 }
 
 export async function startCatalog(
   context: TabletContext,
-): Promise<{ api: CatalogApi; log: TabletLog<Command, BucketRecord | null, CatalogMachine> }> {
-  const log = await TabletLog.start<Command, BucketRecord | null, CatalogMachine>(context, () => new CatalogMachine());
-  const { buckets } = log.machine;
+): Promise<{ api: CatalogApi; log: TabletLog<Command, Entry | null, CatalogMachine> }> {
+  const log = await TabletLog.start<Command, Entry | null, CatalogMachine>(context, () => new CatalogMachine());
+  const { machine } = log;
   const api: CatalogApi = {
-    reserve: ({ name, groups }, call) =>
-      log.submit({ reserve: name, groups, createdMs: context.runtime.clock.wallMs() }, call),
-    open: ({ name }, call) => log.submit({ open: name }, call),
-    async find({ name }) {
+    reserve: ({ kind, name, groups, sizeBytes }, call) =>
+      log.submit(['reserve', { kind, name }, groups, sizeBytes, context.runtime.clock.wallMs()], call),
+    open: ({ kind, name }, call) => log.submit(['open', { kind, name }], call),
+    grow: ({ kind, name, sizeBytes }, call) => log.submit(['grow', { kind, name }, sizeBytes], call),
+    remove: ({ kind, name }, call) => log.submit(['delete', { kind, name }], call),
+    forget: ({ tablet }, call) => log.submit(['forget', tablet], call),
+    async find(request) {
       await log.confirm();
-      const bucket = buckets.get(name);
-      return bucket?.mayBeNew === false ? bucket : null;
+      const entry = machine.entries.get(keyOf(request));
+      return entry?.mayBeNew === false ? entry : null;
     },
     async list() {
       await log.confirm();
-      return [...buckets.values()]
-        .filter(({ mayBeNew }) => !mayBeNew)
-        .sort((left, right) => (left.name < right.name ? -1 : 1));
+      const all = [...machine.entries.values()].sort((left, right) => (left.name < right.name ? -1 : 1));
+      return {
+        entries: all.filter(({ mayBeNew }) => !mayBeNew),
+        doomed: [...machine.doomed.values()],
+        lastTablet: machine.lastTablet,
+        reserved: all.filter(({ mayBeNew }) => mayBeNew).map(({ id }) => id),
+      };
     },
   };
   return { api, log };

@@ -14,6 +14,8 @@ import { startCatalog } from './catalog.js';
 import type { TabletRuntime } from './log/tablet-log.js';
 import type { Placement } from './placement.js';
 import { describeTablet, type RequestId, type TabletRecord } from './tablet.js';
+import type { VolumeReport } from './volume/report.js';
+import { type RunningVolume, startVolume } from './volume/volume.js';
 
 export const TABLET_SERVICE = 'tablets';
 
@@ -39,11 +41,13 @@ export interface TabletReport {
   /** Null unless it runs. */
   generation: number | null;
   damage: string | null;
+  volume?: VolumeReport & { name: string; sizeBytes: number };
 }
 
 interface Running {
   api: object;
   log: { generation: number; confirm(): Promise<void> };
+  volume?: RunningVolume['volume'];
 }
 
 interface Instance {
@@ -87,7 +91,7 @@ export class TabletHost {
     ensure: async ({ tablets }) => {
       const starts = tablets.map(async (record) => this.#instance(record).started);
       for (const start of await Promise.allSettled(starts)) {
-        if (start.status === 'rejected' && !isFault(start.reason, 'DAMAGED', 'CORRUPT')) throw start.reason;
+        if (start.status === 'rejected' && !isFault(start.reason, 'DAMAGED', 'CORRUPT', 'GONE')) throw start.reason;
       }
     },
   };
@@ -97,7 +101,15 @@ export class TabletHost {
       name: describeTablet(record),
       generation: running?.log.generation ?? null,
       damage: damage?.message ?? null,
+      ...(running?.volume && {
+        volume: { name: record.name, sizeBytes: record.sizeBytes ?? 0, ...running.volume.report() },
+      }),
     }));
+  }
+
+  /** The nodes whose replicas have missed writes of the volumes that run here. */
+  lagging(): string[] {
+    return [...this.#instances.values()].flatMap(({ running }) => running?.volume?.lagging() ?? []);
   }
 
   async #request(request: TabletCall): Promise<unknown> {
@@ -120,6 +132,7 @@ export class TabletHost {
       return await within(clock, timeoutMs, work, describeTablet(tablet));
     } catch (error) {
       if (isFault(error, 'TIMEOUT')) throw new Fault('TIMEOUT', this.#explainWait() ?? error.message);
+      if (isFault(error, 'GONE')) throw new Fault('GONE', `${describeTablet(tablet)} has been deleted`);
       if (isFault(error, 'DAMAGED'))
         throw new Fault('DAMAGED', `${describeTablet(tablet)} is damaged: ${error.message}`);
       if (instance.runtime.signal.aborted)
@@ -140,7 +153,10 @@ export class TabletHost {
 
   #instance(record: TabletRecord): Instance {
     const known = this.#instances.get(record.id);
-    if (known) return known;
+    if (known) {
+      if ((record.sizeBytes ?? 0) > (known.record.sizeBytes ?? 0)) known.record = record;
+      return known;
+    }
     if (!this.#belongsHere(record.id)) {
       throw new Fault('NOT_HERE', `${describeTablet(record)} does not run on node ${this.options.node}`);
     }
@@ -148,7 +164,11 @@ export class TabletHost {
     const context = { runtime, record, bridge: this.options.bridge };
     const configId = this.options.bridge.config().id;
     const started = this.#starts.spend<Running>(1, () =>
-      record.kind === 'catalog' ? startCatalog(context) : startBucket(context, this.options.settings),
+      record.kind === 'catalog'
+        ? startCatalog(context)
+        : record.kind === 'volume'
+          ? startVolume(context)
+          : startBucket(context, this.options.settings),
     );
     const instance: Instance = { record, runtime, started };
     this.#instances.set(record.id, instance);

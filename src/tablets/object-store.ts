@@ -1,6 +1,6 @@
 import { createHash } from 'node:crypto';
 import { type BlobId, blobSize } from '../disk/blob-id.js';
-import type { ClusterConfig } from '../distconf/config.js';
+
 import { required } from '../runtime/errors.js';
 import { Fault } from '../runtime/fault.js';
 import type { Runtime } from '../runtime/runtime.js';
@@ -9,8 +9,8 @@ import { MiB } from '../runtime/units.js';
 import { type BucketApi, HOLD_EVERY_MS } from './bucket.js';
 import type { Listing, ListRequest } from './bucket-listing.js';
 import type { ObjectInfo } from './bucket-machine.js';
-import { type BucketRecord, type CatalogApi, catalogRecord } from './catalog.js';
-import type { TabletRouter } from './router.js';
+import type { Entry } from './catalog.js';
+import type { Directory } from './directory.js';
 import type { Client } from './tablet.js';
 
 /** These two bound the memory of a transfer, whatever the object's size. */
@@ -134,36 +134,25 @@ export class ObjectStore {
 
   constructor(
     private readonly runtime: Runtime,
-    private readonly router: TabletRouter,
-    private readonly config: () => ClusterConfig,
+    private readonly directory: Directory,
   ) {}
 
-  /** Without a pool, the first is taken. Creating a bucket that exists succeeds. */
-  async createBucket(name: string, pool?: string): Promise<'done' | 'no-such-pool' | 'too-many'> {
-    const pairs = this.config().groups.filter((pair) => pair.pool !== null);
-    const groups = pairs.filter((pair) => pair.pool === (pool ?? pairs[0]?.pool)).map(({ id }) => id);
-    if (groups.length === 0) return 'no-such-pool';
-    const record = await this.#catalog().reserve({ name, groups });
-    if (!record) return 'too-many';
-    if (!record.mayBeNew) return 'done';
-    await this.router.open<BucketApi>(record).find({ key: '', read: false });
-    await this.#catalog().open({ name });
-    return 'done';
+  /** Creating a bucket that exists succeeds. */
+  createBucket(name: string, pool?: string): ReturnType<Directory['create']> {
+    return this.directory.create({ kind: 'bucket', name }, { pool }, (entry) =>
+      this.directory.router.open<BucketApi>(entry).find({ key: '', read: false }),
+    );
   }
 
-  listBuckets(timeoutMs?: number): Promise<BucketRecord[]> {
-    return this.#catalog(timeoutMs).list({});
+  async listBuckets(): Promise<Entry[]> {
+    return (await this.directory.list()).entries.filter(({ kind }) => kind === 'bucket');
   }
 
   async bucket(name: string): Promise<Bucket | null> {
     if (!this.#buckets.has(name)) {
-      const record = await this.#catalog().find({ name });
-      if (record) this.#buckets.set(name, new Bucket(this.runtime, this.router.open<BucketApi>(record)));
+      const entry = await this.directory.catalog().find({ kind: 'bucket', name });
+      if (entry) this.#buckets.set(name, new Bucket(this.runtime, this.directory.router.open<BucketApi>(entry)));
     }
     return this.#buckets.get(name) ?? null;
-  }
-
-  #catalog(timeoutMs?: number): Client<CatalogApi> {
-    return this.router.open<CatalogApi>(catalogRecord(this.config()), timeoutMs);
   }
 }

@@ -28,7 +28,7 @@ export class TabletRouter {
   }
 
   /** Each call is applied at most once, and fails with TIMEOUT if the tablet cannot serve it in time. */
-  open<Api>(tablet: TabletRecord, timeoutMs = this.timeoutMs): Client<Api> {
+  open<Api>(tablet: TabletRecord, timeoutMs = this.timeoutMs, abandoned?: AbortSignal): Client<Api> {
     return stub<Client<Api>>(async (method, request) => {
       const sequence = ++this.#sequence;
       this.#outstanding.add(sequence);
@@ -39,6 +39,7 @@ export class TabletRouter {
           request as object,
           sequence,
           new Deadline(this.runtime.clock, timeoutMs),
+          abandoned,
         );
       } finally {
         this.#outstanding.delete(sequence);
@@ -52,12 +53,15 @@ export class TabletRouter {
     request: object,
     sequence: number,
     deadline: Deadline,
+    abandoned: AbortSignal | undefined,
   ): Promise<unknown> {
     const { clock, signal } = this.runtime;
     let cause = 'no node of the leading pile answers';
     for (let attempt = 0; !deadline.passed() && !signal.aborted; attempt++) {
       const last = this.#lastHost.get(tablet.id);
       for (const node of last === undefined ? this.placement.candidates(tablet.id) : [last]) {
+        // Sent again after its client has gone, a write could land on top of what the client wrote elsewhere since.
+        if (abandoned?.aborted) throw new Fault('STOPPED', 'the client has gone');
         const [floor = sequence] = this.#outstanding;
         const requestId: RequestId = [this.#session, sequence, floor];
         const call: TabletCall = { ...request, call: { tablet, method, requestId, timeoutMs: deadline.remainingMs } };

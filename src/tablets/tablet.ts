@@ -3,12 +3,14 @@ import type { Deadline } from '../runtime/clock.js';
 
 export interface TabletRecord {
   id: number;
-  kind: 'catalog' | 'bucket';
+  kind: 'catalog' | 'bucket' | 'volume';
   name: string;
   /** The group of each channel. The first holds the log. */
   groups: number[];
   /** False once the tablet is known to have a log, so that a lost one is never taken for a new one. */
   mayBeNew: boolean;
+  /** Of a volume. */
+  sizeBytes?: number;
 }
 
 /** A tablet's state, as a deterministic function of its log. */

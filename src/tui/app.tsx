@@ -1,8 +1,8 @@
 import { Box, Spacer } from 'ink';
 import type { ReactElement } from 'react';
 import type { Snapshot } from '../operator/monitor.js';
-import type { Status } from '../operator/status.js';
-import { describeAuto, jobTitle, progressLine } from '../operator/words.js';
+import type { Status, VolumeStatus } from '../operator/status.js';
+import { describeAuto, jobTitle, progressLine, volumeLine } from '../operator/words.js';
 import { describeStates, SUBMODES } from '../piles/states.js';
 import { Banner } from './banner.js';
 import { DialogView } from './dialog-view.js';
@@ -44,6 +44,15 @@ function progressLines({ piles, jobs }: Status): string[] {
   return [...syncs, ...others].filter((line) => line.trim() !== '');
 }
 
+/** Where not all fit, those in trouble come first. */
+function volumeLines({ volumes }: Status, rows: number): string[] {
+  const dirty = ({ replicas, alert }: VolumeStatus): number =>
+    Number(alert !== null || replicas.some(({ dirtyBytes }) => dirtyBytes > 0));
+  if (volumes.length <= rows) return volumes.map(volumeLine);
+  const shown = volumes.toSorted((left, right) => dirty(right) - dirty(left)).slice(0, rows - 1);
+  return [...shown.map(volumeLine), `and ${volumes.length - shown.length} more volumes`];
+}
+
 function History({ snapshot: { history }, size }: { snapshot: Snapshot; size: Size }): ReactElement {
   const entries = history.slice(-size.rows).reverse();
   return (
@@ -81,6 +90,9 @@ export function App({ name, snapshot, size, change, hasKeys }: AppProps): ReactE
             <Piles status={status} silentMs={snapshot.silentMs} size={size} />
             {progressLines(status).map((line, index) => (
               <Line key={index} text={line} color="yellow" />
+            ))}
+            {volumeLines(status, Math.floor(size.rows / 8)).map((line, index) => (
+              <Line key={index} text={line} />
             ))}
             <Traffic samples={snapshot.samples} columns={size.columns} />
             <History snapshot={snapshot} size={size} />

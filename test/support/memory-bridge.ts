@@ -3,6 +3,7 @@ import { nextLayout } from '../../src/controller/next-layout.js';
 import { CopyJob } from '../../src/copy/copy-job.js';
 import { Pacer } from '../../src/copy/pacer.js';
 import { Disk } from '../../src/disk/disk.js';
+import { Replicas } from '../../src/disk/volumes/replicas.js';
 import { disksOf, sidesOf } from '../../src/distconf/config.js';
 import { firstConfig } from '../../src/distconf/draft.js';
 import { Availability } from '../../src/groups/availability.js';
@@ -25,16 +26,17 @@ export async function memoryBridge(pileA = 'none', pileB = 'none', lagTimeoutMs 
   config.groups.length = 1;
   const nodes = {};
   const down = new Set<string>();
-  const hooks = { beforeCall: (node: string, method: string, request): unknown => [node, method, request] };
+  const hooks = { beforeCall: (node: string, method: string, request): unknown => [node, method, request], afterCall: (node: string, method: string): unknown => [node, method] };
 
   /** Starts a node anew: after a power loss, or on an empty store. */
-  async function restart(name: string, storeId = nodes[name]?.storeId ?? name) {
+  async function restart(name: string, storeId = nodes[name]?.storeId ?? name, survives = undefined) {
     const storage = storeId === nodes[name]?.storeId ? nodes[name].storage : new MemoryStorage();
     nodes[name]?.runtime.stop();
     storage.losePower();
+ storage.volumes.losePower(survives);
     const own = testRuntime();
     const engine = await storage.open(own);
-    nodes[name] = { storeId, storage, runtime: own, engine, disk: new Disk(own, engine) };
+    nodes[name] = { storeId, storage, runtime: own, engine, disk: new Disk(own, engine, await Replicas.open(own, storage.volumes.folder(), engine.space)) };
   }
   for (const node of config.nodes) await restart(node.name, (node.storeId = node.name));
 
@@ -42,7 +44,9 @@ export async function memoryBridge(pileA = 'none', pileB = 'none', lagTimeoutMs 
     async call(node, _service, method, request) {
       await hooks.beforeCall(node, method, request);
       if (down.has(node)) throw new Fault('UNREACHABLE', 'down');
-      return nodes[node].disk.service[method](request);
+      const reply = await nodes[node].disk.service[method](request);
+ await hooks.afterCall(node, method);
+ return reply;
     },
   };
   const isUp = (name: string) =>
@@ -132,13 +136,14 @@ export async function memoryBridge(pileA = 'none', pileB = 'none', lagTimeoutMs 
     return changes;
   }
 
-  /** Takes each incomplete disk through one stage. */
-  async function fill(pile: string) {
+  /** Takes each incomplete disk through one stage of its blobs. */
+  async function fill(pile: string, withoutVolumes = true) {
     const streams = sidesOf(config, pile)[0]
       .disks.filter((disk) => disk.fill ?? disk.successor)
       .map((disk) => new DiskFill(bridgeOf(pile), 0, disk.successor ?? disk, Boolean(disk.successor)));
     const progress = await run(...streams);
     await editLayout(pile, () => progress.named);
+ if (withoutVolumes && disksIn(pile).some((disk) => disk.fill?.stage === 'volumes')) await editLayout(pile, () => []);
     return progress;
   }
 

@@ -36,45 +36,120 @@ export function specOf(...described: string[]) {
   return parseClusterFile(Buffer.from(JSON.stringify({ version: 1, name: 'unit', piles })), 'unit.yaml');
 }
 
-/** A folder and an index that forget, at a power loss, whatever was not synced. */
-export class MemoryStorage {
-  files = new Map<string, { bytes: Buffer; synced: Buffer; named: boolean }>();
+const PAGE_BYTES = 4096;
+
+/** A sparse file that forgets, at a power loss, whatever was not synced. Pages are replaced, never changed. */
+class MemoryFile {
+  pages = new Map<number, Buffer>();
+  length = 0;
+  synced = { pages: new Map<number, Buffer>(), length: 0 };
+  named = false;
+
+  get bytes() {
+    return this.read(0, this.length);
+  }
+
+  set bytes(bytes: Buffer) {
+    this.truncate(0);
+    this.write(0, bytes);
+  }
+
+  read(offset: number, length: number) {
+    const bytes = Buffer.alloc(Math.max(0, Math.min(length, this.length - offset)));
+    for (let at = offset - (offset % PAGE_BYTES); at < offset + bytes.length; at += PAGE_BYTES)
+      this.pages.get(at)?.copy(bytes, Math.max(0, at - offset), Math.max(0, offset - at));
+    return bytes;
+  }
+
+  write(offset: number, bytes: Buffer) {
+    for (let at = offset - (offset % PAGE_BYTES); at < offset + bytes.length; at += PAGE_BYTES) {
+      const page = Buffer.from(this.pages.get(at) ?? Buffer.alloc(PAGE_BYTES));
+      bytes.copy(page, Math.max(0, offset - at), Math.max(0, at - offset));
+      this.pages.set(at, page);
+    }
+    this.length = Math.max(this.length, offset + bytes.length);
+  }
+
+  punch(offset: number, length: number) {
+    for (const at of this.pages.keys()) if (at >= offset && at < offset + length) this.pages.delete(at);
+  }
+
+  truncate(length: number) {
+    this.write(length, Buffer.alloc(PAGE_BYTES));
+    this.punch(length, Infinity);
+    this.length = length;
+  }
+
+  sync() {
+    this.synced = { pages: new Map(this.pages), length: this.length };
+  }
+}
+
+export class MemoryFolder {
+  files = new Map<string, MemoryFile>();
   failSync = false;
-  readonly #index = new Map();
+  failWrites = false;
+  /** Handles from before a power loss do nothing. */
+  #life = 0;
+
+  /** Each page that was not synced stays if `survives` says so. */
+  losePower(survives = () => false) {
+    this.#life += 1;
+    for (const [name, file] of this.files) {
+      if (!file.named) this.files.delete(name);
+      const kept = [...file.pages].filter(([at, page]) => file.synced.pages.get(at) !== page && survives());
+      file.pages = new Map([...file.synced.pages, ...kept]);
+      if (kept.length === 0) file.length = file.synced.length;
+      file.sync();
+    }
+  }
 
   /** Flips a bit wherever these bytes are stored. */
   rot(content: Buffer) {
-    for (const { bytes } of this.files.values()) if (bytes.includes(content)) bytes[bytes.indexOf(content)] ^= 1;
+    for (const file of this.files.values()) {
+      const at = file.bytes.indexOf(content);
+      if (at >= 0) file.write(at, Buffer.from([content[0] ^ 1]));
+    }
   }
 
-  losePower() {
-    const named = [...this.files].filter(([, file]) => file.named);
-    this.files = new Map(named.map(([name, file]) => [name, { ...file, bytes: file.synced }]));
-  }
-
-  open(runtime = testRuntime()) {
+  folder() {
     const { files } = this;
-    const entries = this.#index;
-    const folder = {
-      list: async () => [...files].map(([name, { bytes }]) => ({ name, sizeBytes: bytes.length })),
-      remove: async (name) => void files.delete(name),
-      sync: async () => files.forEach((file) => (file.named = true)),
+    const life = this.#life;
+    const alive = (work) => async (...args) => (life === this.#life ? work(...args) : new Promise(() => {}));
+    const unless = (fails: boolean) => {
+      if (fails) throw new Error('EIO');
+    };
+    return {
+      list: async () => [...files].map(([name, file]) => ({ name, sizeBytes: file.length, allocatedBytes: 0 })),
+      remove: alive((name) => void files.delete(name)),
+      sync: alive(() => files.forEach((file) => (file.named = true))),
       space: async () => ({ totalBytes: 64 << 20, freeBytes: 64 << 20 }),
-      open: async (name) => {
-        const file = files.get(name) ?? { bytes: Buffer.alloc(0), synced: Buffer.alloc(0), named: false };
+      open: alive((name, mustExist) => {
+        if (mustExist && !files.has(name)) throw Object.assign(new Error('no such file'), { code: 'ENOENT' });
+        const file = files.get(name) ?? new MemoryFile();
         files.set(name, file);
         return {
-          read: async (offset, length) => file.bytes.subarray(offset, offset + length),
-          write: async (offset, parts) => void (file.bytes = Buffer.concat([file.bytes.subarray(0, offset), ...parts])),
-          truncate: async (length) => void (file.bytes = file.bytes.subarray(0, length)),
+          read: async (offset, length) => file.read(offset, length),
+          write: alive((offset, parts) => (unless(this.failWrites), file.write(offset, Buffer.concat(parts)))),
+          truncate: alive((length) => file.truncate(length)),
+          punch: alive((offset, length) => file.punch(offset, length)),
+          allocatedBytes: async () => file.pages.size * PAGE_BYTES,
           close: async () => {},
-          sync: async () => {
-            if (this.failSync) throw new Error('EIO');
-            file.synced = file.bytes;
-          },
+          sync: alive(() => (unless(this.failSync), file.sync())),
         };
-      },
+      }),
     };
+  }
+}
+
+/** A journal's folder with its index. */
+export class MemoryStorage extends MemoryFolder {
+  readonly volumes = new MemoryFolder();
+  readonly #index = new Map();
+
+  open(runtime = testRuntime()) {
+    const folder = this.folder();
+    const entries = this.#index;
     const index = {
       get: (key) => entries.get(key),
       scan(start, end) {

@@ -24,7 +24,7 @@ function snapshotOf(pileCount: number, nodeCount: number) {
     piles,
     links: [],
     witness: null,
-    jobs: [],
+    jobs: [], volumes: [],
     problems: ['It is down.'],
     next: 'pilebridge failover',
   };

@@ -1,7 +1,6 @@
 import { Flags } from '@oclif/core';
+import { readSizeBytes } from '../../cli/base-command.js';
 import { ChangeCommand, changeFlags } from '../../cli/change-command.js';
-import { PilebridgeError } from '../../runtime/errors.js';
-import { parseSizeBytes } from '../../runtime/units.js';
 
 export default class RepairThrottle extends ChangeCommand {
   static override summary = "Limit what each pile's copy machine copies in a second";
@@ -16,9 +15,7 @@ export default class RepairThrottle extends ChangeCommand {
 
   async run(): Promise<void> {
     const { flags } = await this.parse(RepairThrottle);
-    const rate = /^(off|none|unlimited)$/i.test(flags.rate) ? 0 : parseSizeBytes(flags.rate.replace(/\/s$/, ''));
-    if (rate === null)
-      throw new PilebridgeError('USAGE', `"${flags.rate}" is not a size.`, 'Write it as in 50MiB, or "off".');
+    const rate = /^(off|none|unlimited)$/i.test(flags.rate) ? 0 : readSizeBytes(flags.rate.replace(/\/s$/, ''));
     await this.adjust(flags, (cluster, options) => cluster.controlRepair({ bytesPerSecond: rate || null }, options));
   }
 }

@@ -28,6 +28,8 @@ const clamp = (value: number, least: number, most: number): number =>
  */
 export class SpaceGuard {
   segmentBytes = MiB;
+  /** What the replicas of volumes take, which lie beside the journal. */
+  volumeBytes = (): number => 0;
   #reserveBytes = 0;
   #ballastBytes = 0;
   #usedBytes = 0;
@@ -92,7 +94,7 @@ export class SpaceGuard {
     const sizeBytes = Math.min(totalBytes, this.capacityBytes);
     this.segmentBytes = clamp(sizeBytes / 64, MiB, 16 * MiB);
     this.#reserveBytes = clamp(sizeBytes / 32, 4 * MiB, 256 * MiB);
-    this.#usedBytes = sum([...this.segments.sizes.values()]);
+    this.#usedBytes = sum([...this.segments.sizes.values()]) + this.volumeBytes();
     const onDisk = freeBytes - (this.#writtenBytes - writtenBefore);
     this.#freeBytes = Math.min(onDisk, this.capacityBytes - this.#usedBytes) - this.#unwrittenBytes;
 

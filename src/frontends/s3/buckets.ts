@@ -1,5 +1,5 @@
 import type { IncomingMessage, ServerResponse } from 'node:http';
-import { MAX_BUCKETS } from '../../tablets/catalog.js';
+import { MAX_ENTRIES } from '../../tablets/catalog.js';
 import type { Bucket, ObjectStore } from '../../tablets/object-store.js';
 import { S3Error } from './errors.js';
 import { allowOnly, fromStored, notImplemented, type Target, toStored } from './target.js';
@@ -19,7 +19,7 @@ export async function createBucket(
   const pool = request.headers['x-pilebridge-pool']?.toString();
   const outcome = await store.createBucket(name, pool);
   if (outcome === 'no-such-pool') throw new S3Error('InvalidArgument', `The cluster has no pool "${pool ?? ''}".`);
-  if (outcome === 'too-many') throw new S3Error('TooManyBuckets', `A cluster has at most ${MAX_BUCKETS} buckets.`);
+  if (outcome === 'too-many') throw new S3Error('TooManyBuckets', `A cluster has at most ${MAX_ENTRIES} buckets.`);
   response.writeHead(200, { location: `/${name}`, 'content-length': 0 }).end();
 }
 

@@ -4,6 +4,7 @@ import {
   blobSize,
   END,
   generationAt,
+  LAST_GENERATION,
   LOG_CHANNEL,
   ORIGIN,
   type Position,
@@ -31,6 +32,7 @@ export async function winGeneration(channels: Channels, issuer: string): Promise
   const { blockedGeneration } = await channels.group(LOG_CHANNEL).discover({ actor: null, tablet });
   let generation = blockedGeneration + 1;
   for (let attempt = 1; ; attempt++) {
+    if (generation > LAST_GENERATION) throw new Fault('GONE', 'it has been deleted');
     try {
       await Promise.all(channels.groups.map((group) => group.block({ tablet, generation, issuer })));
       return generation + 1;

@@ -1,0 +1,29 @@
+import { Args } from '@oclif/core';
+import { BaseCommand, clusterFlags } from '../../cli/base-command.js';
+import { changeFlags } from '../../cli/change-command.js';
+
+export default class VolumeDelete extends BaseCommand {
+  static override summary = 'Delete a volume and all its data. On a terminal it asks first';
+  static override args = {
+    name: Args.string({
+      description: 'The volume, which is also the name of its NBD export',
+      required: true,
+      ignoreStdin: true,
+    }),
+  };
+  static override examples = ['<%= config.bin %> <%= command.id %> disk1'];
+  static override flags = { ...clusterFlags, yes: changeFlags.yes };
+
+  async run(): Promise<void> {
+    const { args, flags } = await this.parse(VolumeDelete);
+    const volumes = await this.openVolumes(flags.config);
+    if (!flags.yes && process.stdin.isTTY) {
+      this.note(`Plan: erase volume ${args.name} in every pile. Clients that use it get errors.`);
+      await this.confirm();
+    }
+    const result = await volumes.remove(args.name);
+    this.print(flags.json, result, [
+      result.changed ? `Deleted volume ${args.name}.` : `There is no volume ${args.name}.`,
+    ]);
+  }
+}

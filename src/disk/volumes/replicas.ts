@@ -1,0 +1,238 @@
+import { hasCode, messageOf } from '../../runtime/errors.js';
+import { Fault, isFault } from '../../runtime/fault.js';
+import type { File, Folder } from '../../runtime/files.js';
+import { OpenFiles } from '../../runtime/open-files.js';
+import type { Runtime } from '../../runtime/runtime.js';
+import { allFinished, ignore, sum } from '../../runtime/tasks.js';
+import { hex } from '../blob-id.js';
+import { isOutOfSpace, type SpaceGuard } from '../engine/space-guard.js';
+import { BLOCK_BYTES, type Reply, type Stamp, type VolumeOperations, type WriteRequest } from './requests.js';
+import { digestBlocks, mapBlocks, punchBlocks, readBlocks, writeBlocks } from './row-file.js';
+
+type Request = Stamp & { share: string };
+
+interface Row {
+  allocatedBytes: number;
+  /** How many changes have ended, and how many of them a sync has covered. */
+  changes: number;
+  synced: number;
+  syncing: Promise<void> | null;
+}
+
+/** The newest word of a volume's tablet. */
+interface Order {
+  generation: number;
+  floor: number;
+  /** The changes under way, and those of them that were let in before the newest word. */
+  running: Set<Promise<unknown>>;
+  earlier: Promise<unknown> | null;
+}
+
+const nameOf = ({ share, actor, row }: Request): string => `${share}-${hex(actor.tablet, 8)}-${hex(row, 4)}`;
+const volumeIn = (name: string): number => parseInt(name.split('-')[1] ?? '', 16);
+const newRow = (allocatedBytes: number): Row => ({ allocatedBytes, changes: 0, synced: 0, syncing: null });
+
+/** The rows of volumes on one disk, each in a file of its own. The fence and the block are checked before this. */
+export class Replicas implements VolumeOperations<{ share: string }> {
+  readonly #run: string;
+  readonly #rows = new Map<string, Row>();
+  readonly #orders = new Map<number, Order>();
+  readonly #files: OpenFiles<string>;
+  #allocatedBytes = 0;
+
+  private constructor(
+    private readonly runtime: Runtime,
+    private readonly folder: Folder,
+    private readonly space: SpaceGuard,
+  ) {
+    this.#run = runtime.random.id();
+    this.#files = new OpenFiles(
+      (name) => folder.open(name, true),
+      (name) => this.#isUnsynced(name),
+    );
+    space.volumeBytes = () => this.#allocatedBytes;
+  }
+
+  static async open(runtime: Runtime, folder: Folder, space: SpaceGuard): Promise<Replicas> {
+    const replicas = new Replicas(runtime, folder, space);
+    for (const { name, allocatedBytes } of await folder.list()) {
+      if (!/^[0-9a-f]{12}-[0-9a-f]{8}-[0-9a-f]{4}$/.test(name)) continue;
+      // After a mere kill, the last run's writes may still be only in the page cache.
+      replicas.#rows.set(name, { ...newRow(allocatedBytes), synced: -1 });
+      replicas.#allocatedBytes += allocatedBytes;
+    }
+    return replicas;
+  }
+
+  get volumes(): number[] {
+    return [...new Set([...this.#rows.keys()].map(volumeIn))];
+  }
+
+  createRow(request: Request & { emptied: boolean }): Promise<Reply> {
+    const name = nameOf(request);
+    return this.#change(request, async () => {
+      const file = await this.folder.open(name);
+      try {
+        if (request.emptied) await file.truncate(0);
+        await this.#surely(Promise.all([file.sync(), this.folder.sync()]));
+      } finally {
+        await file.close();
+      }
+      if (!this.#rows.has(name)) this.#rows.set(name, newRow(0));
+    });
+  }
+
+  async writeRow(request: Request & WriteRequest): Promise<Reply> {
+    const { blocks, data, holes } = request;
+    if (blocks.length !== data.length || data.some(({ length }) => length % BLOCK_BYTES !== 0))
+      throw new Fault('INVALID', 'a write must be of whole blocks');
+    const reply = await this.#change(request, () =>
+      this.#use(request, async (file, row) => {
+        const sizeBytes = sum(data.map(({ length }) => length));
+        if (!this.space.fits(sizeBytes, request.essential)) await this.#admitNew(file, request);
+        // Until the next sync tells, every write is taken to need new space.
+        this.space.note(sizeBytes);
+        this.#resize(row, row.allocatedBytes + sizeBytes);
+        try {
+          await allFinished([
+            ...data.map((bytes, index) => writeBlocks(file, blocks[index] ?? 0, bytes)),
+            ...holes.map((hole) => punchBlocks(file, hole)),
+          ]);
+        } finally {
+          row.changes += 1;
+          this.space.noteWritten(sizeBytes);
+        }
+      }),
+    );
+    if (request.sync) await this.#sync(nameOf(request));
+    return reply;
+  }
+
+  async flushRow(request: Request): Promise<Reply> {
+    await this.#change(request, () => this.#use(request, () => Promise.resolve()));
+    await this.#sync(nameOf(request));
+    return { run: this.#run };
+  }
+
+  readonly readRow: VolumeOperations<{ share: string }>['readRow'] = (request) =>
+    this.#look(request, async (file) => {
+      const reads = await Promise.all(request.extents.map((extent) => readBlocks(file, extent)));
+      return { data: reads.map(({ data }) => data), bad: reads.flatMap(({ bad }) => bad) };
+    });
+
+  readonly digestRow: VolumeOperations<{ share: string }>['digestRow'] = (request) =>
+    this.#look(request, (file) => digestBlocks(file, request.extent, request.deep));
+
+  readonly mapRow: VolumeOperations<{ share: string }>['mapRow'] = (request) =>
+    this.#look(request, async (file) => ({ allocated: await mapBlocks(file, request.extent) }));
+
+  /** Takes the place of a sync in telling what the files that are being written really hold. */
+  async measure(): Promise<void> {
+    for (const [name, row] of this.#rows) {
+      if (this.#isUnsynced(name))
+        this.#resize(row, await this.#files.use(name, (file) => file.allocatedBytes()).catch(() => row.allocatedBytes));
+    }
+  }
+
+  /** A file that is in use is left for the next time. Returns whether none is. */
+  async remove(unwanted: (share: string, volume: number) => boolean): Promise<boolean> {
+    const doomed = [...this.#rows].filter(([name]) => unwanted(name.slice(0, name.indexOf('-')), volumeIn(name)));
+    for (const [name, row] of doomed) {
+      if (!this.#files.isIdle(name)) continue;
+      this.#resize(row, 0);
+      this.#rows.delete(name);
+      await this.#files.close(name);
+      await this.folder.remove(name);
+    }
+    if (doomed.length > 0) await this.folder.sync();
+    return doomed.every(([name]) => !this.#rows.has(name));
+  }
+
+  #isUnsynced(name: string): boolean {
+    const row = this.#rows.get(name);
+    return row !== undefined && row.changes > Math.max(0, row.synced);
+  }
+
+  #resize(row: Row, allocatedBytes: number): void {
+    this.#allocatedBytes += allocatedBytes - row.allocatedBytes;
+    row.allocatedBytes = allocatedBytes;
+  }
+
+  /** A full disk still takes writes to blocks that it holds already. */
+  async #admitNew(file: File, { blocks, data, essential }: WriteRequest): Promise<void> {
+    const maps = await Promise.all(
+      data.map(({ length }, index) => mapBlocks(file, [blocks[index] ?? 0, length / BLOCK_BYTES])),
+    );
+    const newBytes = sum(data.map(({ length }) => length)) - BLOCK_BYTES * sum(maps.flat().map(([, count]) => count));
+    if (newBytes > 0) this.space.admit(newBytes, essential);
+  }
+
+  /** Callers that come during a sync share the next. */
+  async #sync(name: string): Promise<void> {
+    const row = this.#rows.get(name);
+    for (const wanted = row?.changes ?? 0; row && row.synced < wanted;) {
+      row.syncing ??= this.#files
+        .use(name, async (file) => {
+          const { changes } = row;
+          await this.#surely(file.sync());
+          row.synced = changes;
+          if (changes === row.changes)
+            void file
+              .allocatedBytes()
+              .then((sizeBytes) => this.#rows.has(name) && this.#resize(row, sizeBytes), ignore);
+        })
+        .finally(() => (row.syncing = null));
+      await row.syncing;
+    }
+  }
+
+  /** After a failed sync the page cache no longer tells what is on the disk. The restart makes the replicas inconsistent. */
+  async #surely(sync: Promise<unknown>): Promise<void> {
+    await sync.catch((error: unknown) => {
+      this.runtime.crash(error);
+      throw new Fault('UNREACHABLE', 'the disk has failed');
+    });
+  }
+
+  /** Refuses what the tablet has given up on, and returns what of that must end before anything newer may start. */
+  #admit({ actor: { tablet, generation }, dagtag, floor }: Stamp): Order {
+    const order = this.#orders.get(tablet) ?? { generation, floor, running: new Set(), earlier: null };
+    this.#orders.set(tablet, order);
+    if (generation > order.generation || (generation === order.generation && floor > order.floor)) {
+      const earlier: Promise<unknown> = Promise.allSettled(order.running).then(
+        () => order.earlier === earlier && (order.earlier = null),
+      );
+      Object.assign(order, { generation, floor, earlier });
+    }
+    if (generation < order.generation || dagtag < order.floor)
+      throw new Fault('RACE', 'the tablet has given up on this request');
+    return order;
+  }
+
+  async #change(request: Request, work: () => Promise<void>): Promise<Reply> {
+    const { running, earlier } = this.#admit(request);
+    const done = (earlier ? earlier.then(work) : work()).catch(explain);
+    running.add(done);
+    await done.finally(() => running.delete(done));
+    return { run: this.#run };
+  }
+
+  async #look<T>(request: Request, work: (file: File) => Promise<T>): Promise<T & Reply> {
+    const { earlier } = this.#admit(request);
+    if (earlier) await earlier;
+    return { ...(await this.#use(request, work).catch(explain)), run: this.#run };
+  }
+
+  async #use<T>(request: Request, work: (file: File, row: Row) => Promise<T>): Promise<T> {
+    const name = nameOf(request);
+    const row = this.#rows.get(name);
+    if (!row) throw new Fault('MISSING', `the file of row ${request.row} is not there`);
+    return this.#files.use(name, (file) => work(file, row));
+  }
+}
+
+function explain(error: unknown): never {
+  if (isFault(error)) throw error;
+  if (isOutOfSpace(error)) throw new Fault('NO_SPACE', 'the disk is full');
+  throw new Fault(hasCode(error, 'ENOENT') ? 'MISSING' : 'CORRUPT', `the disk reports: ${messageOf(error)}`);
+}

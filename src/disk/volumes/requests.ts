@@ -1,0 +1,71 @@
+import { GiB, KiB } from '../../runtime/units.js';
+
+/** Part of the disk format. */
+export const BLOCK_BYTES = 4 * KiB;
+export const ROW_BYTES = GiB;
+export const DIGEST_BYTES = 12;
+
+/** What every request to a replica carries. */
+export interface Stamp {
+  /** The tablet is the volume. */
+  actor: { tablet: number; generation: number };
+  row: number;
+  /** With the generation, the data generation tag: it rises with every request that the tablet sends. */
+  dagtag: number;
+  /** The tablet has given up on its requests below this tag, so they must not land any more. */
+  floor: number;
+}
+
+/** Blocks are counted from the start of the row. */
+export type Extent = [block: number, count: number];
+
+/** `run` differs from one start of the node to the next. Writes that an earlier run did not flush may be lost. */
+export interface Reply {
+  run: string;
+}
+
+export interface WriteRequest extends Stamp {
+  /** One for each of `data`. */
+  blocks: number[];
+  data: Buffer[];
+  holes: Extent[];
+  sync: boolean;
+  /** May use the space that is held back. */
+  essential: boolean;
+}
+
+export interface ReadReply extends Reply {
+  /** One for each extent, whether or not it passes its checksums. */
+  data: Buffer[];
+  bad: number[];
+}
+
+export interface DigestReply extends Reply {
+  /** The allocated blocks that pass their checksum. */
+  blocks: number[];
+  /** Their digests, joined. */
+  data: Buffer[];
+  bad: number[];
+}
+
+/** What a disk does for the replicas of volumes. Only `createRow` makes a row's file, so a lost one is never read as zeros. */
+export interface VolumeOperations<Extra = unknown> {
+  createRow(request: Stamp & { emptied: boolean } & Extra): Promise<Reply>;
+  writeRow(request: WriteRequest & Extra): Promise<Reply>;
+  flushRow(request: Stamp & Extra): Promise<Reply>;
+  readRow(request: Stamp & { extents: Extent[] } & Extra): Promise<ReadReply>;
+  /** `deep` also looks at the blocks that are not allocated. */
+  digestRow(request: Stamp & { extent: Extent; deep: boolean } & Extra): Promise<DigestReply>;
+  mapRow(request: Stamp & { extent: Extent } & Extra): Promise<Reply & { allocated: Extent[] }>;
+}
+
+/** Joins rising block numbers into extents. */
+export function extentsOf(blocks: Iterable<number>): Extent[] {
+  const extents: Extent[] = [];
+  for (const block of blocks) {
+    const last = extents.at(-1);
+    if (last && last[0] + last[1] === block) last[1] += 1;
+    else extents.push([block, 1]);
+  }
+  return extents;
+}

@@ -1,0 +1,69 @@
+// The numbers of the NBD protocol, as its document doc/proto.md gives them.
+import { KiB, MiB } from '../../runtime/units.js';
+
+export const MAGIC = {
+  init: 0x4e42444d41474943n,
+  option: 0x49484156454f5054n,
+  optionReply: 0x3e889045565a9n,
+  request: 0x25609513,
+  simple: 0x67446698,
+  structured: 0x668e33ef,
+};
+export const HANDSHAKE = { fixedNewstyle: 1, noZeroes: 2 };
+export const OPTION = {
+  exportName: 1,
+  abort: 2,
+  list: 3,
+  info: 6,
+  go: 7,
+  structuredReply: 8,
+  listMetaContext: 9,
+  setMetaContext: 10,
+};
+const ERROR_BIT = 2 ** 31;
+export const OPTION_REPLY = {
+  ack: 1,
+  server: 2,
+  info: 3,
+  metaContext: 4,
+  unsupported: ERROR_BIT + 1,
+  invalid: ERROR_BIT + 3,
+  unknown: ERROR_BIT + 6,
+  shutdown: ERROR_BIT + 7,
+};
+export const INFO = { export: 0, name: 1, blockSize: 3 };
+export const EXPORT_FLAG = {
+  hasFlags: 1,
+  flush: 4,
+  fua: 8,
+  trim: 32,
+  writeZeroes: 64,
+  dontFragment: 128,
+  multiConn: 256,
+};
+export const COMMAND = { read: 0, write: 1, disconnect: 2, flush: 3, trim: 4, writeZeroes: 6, blockStatus: 7 };
+export const COMMAND_FLAG = { fua: 1, noHole: 2, dontFragment: 4, one: 8 };
+export const CHUNK = { data: 1, blockStatus: 5, error: 2 ** 15 + 1 };
+export const CHUNK_DONE = 1;
+export const HOLE_OF_ZEROS = 3;
+export const ERRNO = { io: 5, invalid: 22, noSpace: 28, shutdown: 108 };
+
+export const ALLOCATION_CONTEXT = { id: 1, name: 'base:allocation' };
+export const MAX_PAYLOAD_BYTES = 32 * MiB;
+export const MAX_OPTION_BYTES = 64 * KiB;
+export const MAX_STRING_BYTES = 4 * KiB;
+
+/** Big-endian numbers of 2, 4 or 8 bytes. */
+export function pack(...fields: [sizeBytes: 2 | 4 | 8, value: number | bigint][]): Buffer {
+  const bytes = Buffer.allocUnsafe(fields.reduce((total, [sizeBytes]) => total + sizeBytes, 0));
+  let at = 0;
+  for (const [sizeBytes, value] of fields)
+    at = sizeBytes === 8 ? bytes.writeBigUInt64BE(BigInt(value), at) : bytes.writeUIntBE(Number(value), at, sizeBytes);
+  return bytes;
+}
+
+/** Cut to the protocol's limit, between two characters. */
+export function text(message: string): Buffer {
+  const bytes = Buffer.alloc(Math.min(MAX_STRING_BYTES, Buffer.byteLength(message)));
+  return bytes.subarray(0, bytes.write(message.replaceAll('\0', ' ')));
+}

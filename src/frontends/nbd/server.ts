@@ -1,0 +1,62 @@
+import { createServer } from 'node:net';
+import type { Duplex } from 'node:stream';
+import { Budget } from '../../runtime/budget.js';
+import { childRuntime, type Runtime } from '../../runtime/runtime.js';
+import { listenOn } from '../../runtime/transport.js';
+import { MiB } from '../../runtime/units.js';
+import type { Volumes } from '../../tablets/volumes.js';
+import type { Gate } from '../gate.js';
+import type { Meter } from '../meter.js';
+import { Handshake } from './handshake.js';
+import { type Surroundings, Transmission } from './transmission.js';
+import { Hangup, Wire } from './wire.js';
+
+/** The payloads of all connections together. */
+const NODE_BYTES = 128 * MiB;
+/** For a client that says nothing. The wait for a paused cluster is not counted. */
+const HANDSHAKE_MS = 60_000;
+const KEEPALIVE_MS = 60_000;
+
+export async function serveClient(stream: Duplex, volumes: Volumes, around: Surroundings): Promise<void> {
+  const runtime = childRuntime(around.runtime);
+  const wire = new Wire(stream);
+  const patient = (): (() => void) => runtime.clock.after(HANDSHAKE_MS, () => stream.destroy());
+  let cancel = patient();
+  const untimed = <T>(work: Promise<T>): Promise<T> => {
+    cancel();
+    return work.finally(() => (cancel = patient()));
+  };
+  stream.on('close', runtime.stop);
+  runtime.signal.addEventListener('abort', () => stream.destroy());
+  try {
+    const session = await new Handshake(wire, {
+      refusal: () => around.gate.refusal(),
+      names: async () => (await volumes.list()).map(({ name }) => name),
+      open: (name) => untimed(volumes.open(name, runtime.signal)),
+    }).run();
+    cancel();
+    if (session) await new Transmission(wire, session, around).run();
+  } catch (error) {
+    if (error instanceof Hangup) runtime.log.debug({ cause: error.message }, 'an NBD connection ended');
+    else runtime.log.error({ err: error }, 'an NBD connection failed');
+  } finally {
+    cancel();
+    runtime.stop();
+  }
+}
+
+export function serveNbd(
+  runtime: Runtime,
+  address: string,
+  { volumes, gate, meter }: { volumes: Volumes; gate: Gate; meter: Meter },
+): Promise<void> {
+  const around = { runtime, gate, meter, memory: new Budget(NODE_BYTES) };
+  const server = createServer(
+    { noDelay: true, keepAlive: true, keepAliveInitialDelay: KEEPALIVE_MS, allowHalfOpen: true },
+    (socket) => {
+      meter.connection(socket);
+      void serveClient(socket, volumes, around);
+    },
+  );
+  return listenOn(server, address, runtime.signal);
+}

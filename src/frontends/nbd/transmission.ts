@@ -1,0 +1,189 @@
+import type { Budget } from '../../runtime/budget.js';
+import { messageOf } from '../../runtime/errors.js';
+import { isFault } from '../../runtime/fault.js';
+import { Notifier } from '../../runtime/notifier.js';
+import type { Runtime } from '../../runtime/runtime.js';
+import { deferred, sum } from '../../runtime/tasks.js';
+import { KiB, MiB } from '../../runtime/units.js';
+import type { Gate } from '../gate.js';
+import type { Meter } from '../meter.js';
+import type { Session } from './handshake.js';
+import {
+  ALLOCATION_CONTEXT,
+  CHUNK,
+  CHUNK_DONE,
+  COMMAND,
+  COMMAND_FLAG,
+  ERRNO,
+  HOLE_OF_ZEROS,
+  MAGIC,
+  MAX_PAYLOAD_BYTES,
+  pack,
+  text,
+} from './protocol.js';
+import { Hangup, type Wire } from './wire.js';
+
+const REQUEST_BYTES = 28;
+/** In flight on one connection. A request counts as its payload, and at least as the smaller figure. */
+const CONNECTION_BYTES = 32 * MiB;
+const LEAST_REQUEST_BYTES = 128 * KiB;
+/** A client that has stopped in the middle of a payload, or of taking a reply, holds memory that others need. */
+const STALL_MS = 60_000;
+
+export interface Surroundings {
+  runtime: Runtime;
+  gate: Gate;
+  meter: Meter;
+  /** Of the whole node. */
+  memory: Budget;
+}
+
+interface Request {
+  flags: number;
+  command: number;
+  cookie: Buffer;
+  offset: number;
+  length: number;
+}
+
+class Failure extends Error {
+  constructor(
+    readonly errno: number,
+    message: string,
+  ) {
+    super(message);
+  }
+}
+
+const NAMES = new Map(Object.entries(COMMAND).map(([name, command]) => [command, `nbd-${name}`]));
+
+/** Serves one client's requests, several at once, until it disconnects. */
+export class Transmission {
+  readonly #ends = new Notifier();
+  #inFlightBytes = 0;
+
+  constructor(
+    private readonly wire: Wire,
+    private readonly session: Session,
+    private readonly around: Surroundings,
+  ) {}
+
+  async run(): Promise<void> {
+    const { runtime, memory } = this.around;
+    for (;;) {
+      const header = await this.wire.read(REQUEST_BYTES);
+      if (header.readUInt32BE() !== MAGIC.request) throw new Hangup('a request has the wrong magic');
+      const [flags, command, length] = [header.readUInt16BE(4), header.readUInt16BE(6), header.readUInt32BE(24)];
+      const request = {
+        flags,
+        command,
+        cookie: header.subarray(8, 16),
+        offset: Number(header.readBigUInt64BE(16)),
+        length,
+      };
+      if (command === COMMAND.disconnect) break;
+      if (command === COMMAND.write && length > MAX_PAYLOAD_BYTES) throw new Hangup(`a write claims ${length} bytes`);
+
+      const carries = command === COMMAND.read || command === COMMAND.write;
+      const weight = Math.max(LEAST_REQUEST_BYTES, carries && length <= MAX_PAYLOAD_BYTES ? length : 0);
+      while (this.#inFlightBytes > 0 && this.#inFlightBytes + weight > CONNECTION_BYTES)
+        await this.#ends.next(runtime.clock, STALL_MS);
+      this.#inFlightBytes += weight;
+      const received = deferred();
+      void memory
+        .spend(weight, async () => {
+          const payload = command === COMMAND.write ? await this.#unstalled(this.wire.read(length)) : Buffer.alloc(0);
+          received.resolve();
+          await this.#serve(request, payload);
+        })
+        .catch(received.reject)
+        .finally(() => {
+          this.#inFlightBytes -= weight;
+          this.#ends.notify();
+        });
+      await received.promise;
+    }
+    while (this.#inFlightBytes > 0) await this.#ends.next(runtime.clock, STALL_MS);
+  }
+
+  async #unstalled<T>(transfer: Promise<T>): Promise<T> {
+    const cancel = this.around.runtime.clock.after(STALL_MS, () => this.wire.stream.destroy());
+    return transfer.finally(cancel);
+  }
+
+  async #serve(request: Request, payload: Buffer): Promise<void> {
+    const { gate, meter, runtime } = this.around;
+    const startMs = runtime.clock.monotonicMs();
+    const refusal = gate.refusal();
+    let errno = 0;
+    let reply: Buffer[];
+    gate.inFlight += Number(refusal === null);
+    try {
+      if (refusal !== null) throw new Failure(ERRNO.shutdown, refusal);
+      reply = await this.#execute(request, payload);
+    } catch (error) {
+      errno = error instanceof Failure ? error.errno : isFault(error, 'NO_SPACE') ? ERRNO.noSpace : ERRNO.io;
+      if (errno === ERRNO.io && !isFault(error, 'STOPPED'))
+        runtime.log.warn({ cause: messageOf(error) }, 'an NBD request failed');
+      const message = text(messageOf(error));
+      reply = this.session.structured
+        ? this.#chunk(request, CHUNK.error, [pack([4, errno], [2, message.length]), message])
+        : this.#simple(request, errno);
+    }
+    meter.request(NAMES.get(request.command) ?? 'nbd-other', errno, runtime.clock.monotonicMs() - startMs);
+    await this.#unstalled(this.wire.write(...reply));
+    gate.inFlight -= Number(refusal === null);
+  }
+
+  #check({ command, flags, offset, length }: Request): void {
+    const { volume, structured, allocation } = this.session;
+    const { fua, dontFragment, noHole, one } = COMMAND_FLAG;
+    const special =
+      { [COMMAND.read]: structured ? dontFragment : 0, [COMMAND.writeZeroes]: noHole, [COMMAND.blockStatus]: one }[
+        command
+      ] ?? 0;
+    if (!NAMES.has(command)) throw new Failure(ERRNO.invalid, `Command ${command} is not supported.`);
+    if (flags & ~(fua | special)) throw new Failure(ERRNO.invalid, 'The request has a flag that does not apply to it.');
+    if (command === COMMAND.flush ? offset + length > 0 : length === 0)
+      throw new Failure(ERRNO.invalid, 'The length or the offset is not allowed.');
+    if (command === COMMAND.read && length > MAX_PAYLOAD_BYTES)
+      throw new Failure(ERRNO.invalid, `A read is of at most ${MAX_PAYLOAD_BYTES} bytes.`);
+    if (command === COMMAND.blockStatus && !allocation)
+      throw new Failure(ERRNO.invalid, 'No metadata context was negotiated.');
+    if (offset + length <= volume.sizeBytes) return;
+    const writes = command === COMMAND.write || command === COMMAND.writeZeroes;
+    throw new Failure(writes ? ERRNO.noSpace : ERRNO.invalid, `The volume has ${volume.sizeBytes} bytes.`);
+  }
+
+  async #execute(request: Request, payload: Buffer): Promise<Buffer[]> {
+    const { volume, structured } = this.session;
+    const { command, flags, offset, length } = request;
+    const sync = Boolean(flags & COMMAND_FLAG.fua);
+    this.#check(request);
+    if (command === COMMAND.read) {
+      const data = await volume.read(offset, length);
+      return structured
+        ? this.#chunk(request, CHUNK.data, [pack([8, offset]), ...data])
+        : [...this.#simple(request, 0), ...data];
+    }
+    if (command === COMMAND.blockStatus) {
+      const ranges = (await volume.map(offset, length)).slice(0, flags & COMMAND_FLAG.one ? 1 : undefined);
+      const descriptors = ranges.map((range) => pack([4, range.length], [4, range.hole ? HOLE_OF_ZEROS : 0]));
+      return this.#chunk(request, CHUNK.blockStatus, [pack([4, ALLOCATION_CONTEXT.id]), Buffer.concat(descriptors)]);
+    }
+    if (command === COMMAND.write) await volume.write(offset, payload, sync);
+    else if (command !== COMMAND.flush) await volume.zero(offset, length, sync, Boolean(flags & COMMAND_FLAG.noHole));
+    else if (!(await volume.flush()))
+      throw new Failure(ERRNO.io, 'Every replica restarted before it had flushed, so earlier writes may be lost.');
+    return this.#simple(request, 0);
+  }
+
+  #simple({ cookie }: Request, errno: number): Buffer[] {
+    return [Buffer.concat([pack([4, MAGIC.simple], [4, errno]), cookie])];
+  }
+
+  #chunk({ cookie }: Request, type: number, parts: Buffer[]): Buffer[] {
+    const length = pack([4, sum(parts.map((part) => part.length))]);
+    return [Buffer.concat([pack([4, MAGIC.structured], [2, CHUNK_DONE], [2, type]), cookie, length]), ...parts];
+  }
+}

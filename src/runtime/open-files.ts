@@ -1,0 +1,49 @@
+import type { File } from './files.js';
+
+const MAX_IDLE_FILES = 128;
+
+/** Keeps the files that were used last open. */
+export class OpenFiles<Key> {
+  /** Least recently used first. */
+  readonly #open = new Map<Key, { file: Promise<File>; users: number }>();
+
+  constructor(
+    private readonly open: (key: Key) => Promise<File>,
+    /** A file with unsynced writes stays open, or the error of a failed write-back could be lost with it. */
+    private readonly isPinned: (key: Key) => boolean = () => false,
+  ) {}
+
+  async use<T>(key: Key, work: (file: File) => Promise<T>): Promise<T> {
+    const slot = this.#open.get(key) ?? { file: this.open(key), users: 0 };
+    this.#open.delete(key);
+    this.#open.set(key, slot);
+    slot.users += 1;
+    try {
+      const file = await slot.file.catch((error: unknown) => {
+        this.#open.delete(key);
+        throw error;
+      });
+      return await work(file);
+    } finally {
+      slot.users -= 1;
+      for (const other of this.#open.keys()) {
+        if (this.#open.size <= MAX_IDLE_FILES) break;
+        if (this.isIdle(other) && !this.isPinned(other)) await this.close(other);
+      }
+    }
+  }
+
+  isIdle(key: Key): boolean {
+    return (this.#open.get(key)?.users ?? 0) === 0;
+  }
+
+  async close(key: Key): Promise<void> {
+    const slot = this.#open.get(key);
+    this.#open.delete(key);
+    await (await slot?.file)?.close();
+  }
+
+  async closeAll(): Promise<void> {
+    for (const key of [...this.#open.keys()]) await this.close(key);
+  }
+}

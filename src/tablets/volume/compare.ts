@@ -1,0 +1,90 @@
+import {
+  BLOCK_BYTES,
+  DIGEST_BYTES,
+  type DigestReply,
+  extentsOf,
+  type WriteRequest,
+} from '../../disk/volumes/requests.js';
+import type { Replica } from './geometry.js';
+
+const HOLE = '';
+const BAD = null;
+
+/** What a replica holds of a block: a digest, a hole, or bytes that fail their checksum. */
+type Content = string | typeof BAD;
+
+export type Patch = Pick<WriteRequest, 'blocks' | 'data' | 'holes'>;
+
+/** How to make some replicas alike in one span. */
+export interface Differences {
+  /** For each block in which they differ: the replica to take it from, or null to make it a hole. */
+  sources: Map<number, Replica | null>;
+  wrong: Map<Replica, number[]>;
+  /** The blocks whose right content is not known. */
+  undecided: number[];
+  allocatedBlocks: number;
+}
+
+function contentsOf({
+  blocks,
+  data: [digests = Buffer.alloc(0)],
+  bad,
+}: Omit<DigestReply, 'run'>): Map<number, Content> {
+  const contents = new Map<number, Content>(bad.map((block) => [block, BAD]));
+  blocks.forEach((block, index) =>
+    contents.set(block, digests.toString('latin1', index * DIGEST_BYTES, (index + 1) * DIGEST_BYTES)),
+  );
+  return contents;
+}
+
+/**
+ * `trusted` are the replicas that may be right, best first. After a crash any sound block is as good as another, and
+ * one that is sound nowhere is a torn write. Otherwise sound blocks differ only by a fault, and the majority decides.
+ */
+export function compare(
+  digests: Map<Replica, Omit<DigestReply, 'run'>>,
+  trusted: Replica[],
+  afterCrash: boolean,
+): Differences {
+  const held = new Map([...digests].map(([replica, reply]) => [replica, contentsOf(reply)]));
+  const blocks = [...new Set([...held.values()].flatMap((contents) => [...contents.keys()]))].sort(
+    (left, right) => left - right,
+  );
+  const differences: Differences = {
+    sources: new Map(),
+    wrong: new Map(),
+    undecided: [],
+    allocatedBlocks: blocks.length,
+  };
+  const replicas = [...held.keys()];
+  for (const block of blocks) {
+    const at = (replica: Replica): Content => {
+      const content = held.get(replica)?.get(block);
+      return content === undefined ? HOLE : content;
+    };
+    const sound = trusted.filter((replica) => at(replica) !== BAD);
+    const votes = (replica: Replica): number => sound.filter((other) => at(other) === at(replica)).length;
+    const best = afterCrash ? (sound[0] ?? trusted[0]) : sound.find((replica) => 2 * votes(replica) > sound.length);
+    if (!best) {
+      differences.undecided.push(block);
+      continue;
+    }
+    const wrong = replicas.filter((replica) => at(replica) === BAD || at(replica) !== at(best) || at(best) === BAD);
+    if (wrong.length > 0) differences.sources.set(block, at(best) === HOLE ? null : best);
+    for (const replica of wrong)
+      (differences.wrong.get(replica) ?? differences.wrong.set(replica, []).get(replica))?.push(block);
+  }
+  return differences;
+}
+
+/** What one replica is sent, given the right bytes of each block that is no hole. */
+export function patchOf(wrong: number[], fetched: Map<number, Buffer>): Patch {
+  const extents = extentsOf(wrong.filter((block) => fetched.has(block)));
+  const join = ([first, count]: [number, number]): Buffer =>
+    Buffer.concat(Array.from({ length: count }, (_, index) => fetched.get(first + index) ?? Buffer.alloc(BLOCK_BYTES)));
+  return {
+    blocks: extents.map(([first]) => first),
+    data: extents.map(join),
+    holes: extentsOf(wrong.filter((block) => !fetched.has(block))),
+  };
+}

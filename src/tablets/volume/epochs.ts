@@ -1,0 +1,148 @@
+import type { Clock } from '../../runtime/clock.js';
+import { chunkSpan, chunksOf, type Span } from './geometry.js';
+import type { VolumeMachine } from './machine.js';
+
+/** Past this, a returning replica's regions are compared whole. */
+const MAX_DIRTY_MAPS = 16_384;
+
+/** What the tablet knows of an open region beyond its log. */
+export interface Epoch {
+  /** The chunks in which the holders may differ. They are resynced before they are read. */
+  doubtful: Set<number>;
+  /** Rises whenever a chunk falls into doubt. */
+  doubts: number;
+  running: number;
+  /** How many unflushed writes have ended, and how many of them a flush has covered. */
+  written: number;
+  flushed: number;
+  usedMs: number;
+}
+
+/** A region that is being copied to replicas that do not hold it. They take its writes meanwhile. */
+export interface Join {
+  targets: string[];
+  nextChunk: number;
+  usedMs: number;
+}
+
+/** Sees whether anything is written to a span, without holding it up. */
+export interface Watch {
+  span: Span;
+  touched: boolean;
+}
+
+/** The volume's state that a restart of the tablet loses. Each part has a safe default for that. */
+export class Epochs {
+  readonly open = new Map<number, Epoch>();
+  readonly joins = new Map<number, Join>();
+  readonly watches = new Set<Watch>();
+  readonly #writing = new Set<Span>();
+  /** For each region and replica that was excluded from it: the chunks that it has missed since. */
+  readonly #missed = new Map<number, Map<string, Set<number>>>();
+
+  constructor(
+    private readonly clock: Clock,
+    machine: VolumeMachine,
+  ) {
+    for (const [region, { open }] of machine.regions) {
+      if (!open) continue;
+      this.doubt(chunkSpan(region));
+      this.of(region).written = 1;
+    }
+  }
+
+  of(region: number): Epoch {
+    const epoch = this.open.get(region) ?? {
+      doubtful: new Set(),
+      doubts: 0,
+      running: 0,
+      written: 0,
+      flushed: 0,
+      usedMs: this.clock.monotonicMs(),
+    };
+    this.open.set(region, epoch);
+    return epoch;
+  }
+
+  get unflushed(): number[] {
+    return [...this.open]
+      .filter(([, { written, flushed, running }]) => written > flushed || running > 0)
+      .map(([region]) => region);
+  }
+
+  doubt(span: Span): void {
+    const epoch = this.of(span.region);
+    for (const chunk of chunksOf(span)) epoch.doubtful.add(chunk);
+    epoch.doubts += 1;
+    this.#touch(span);
+  }
+
+  inDoubt(span: Span): boolean {
+    const doubtful = this.open.get(span.region)?.doubtful;
+    return doubtful !== undefined && doubtful.size > 0 && chunksOf(span).some((chunk) => doubtful.has(chunk));
+  }
+
+  /** `send` returns the replicas that took the change. If it fails, some may have it and others not. */
+  async changing(span: Span, unflushed: boolean, send: () => Promise<string[]>): Promise<void> {
+    const epoch = this.of(span.region);
+    let reached: string[] = [];
+    epoch.running += 1;
+    this.#writing.add(span);
+    this.#touch(span);
+    try {
+      reached = await send();
+    } catch (error) {
+      this.doubt(span);
+      throw error;
+    } finally {
+      this.#writing.delete(span);
+      epoch.running -= 1;
+      epoch.written += Number(unflushed || reached.length === 0);
+      for (const [key, chunks] of this.#missed.get(span.region) ?? []) {
+        if (!reached.includes(key)) for (const chunk of chunksOf(span)) chunks.add(chunk);
+      }
+    }
+  }
+
+  watch(span: Span): Watch {
+    const watch = { span, touched: this.inDoubt(span) || [...this.#writing].some((other) => overlap(other, span)) };
+    this.watches.add(watch);
+    return watch;
+  }
+
+  excluded(region: number, keys: string[]): void {
+    if (this.#missed.size >= MAX_DIRTY_MAPS) return;
+    const maps = this.#missed.get(region) ?? new Map<string, Set<number>>();
+    this.#missed.set(region, maps);
+    for (const key of keys) maps.set(key, new Set());
+  }
+
+  mayLack(region: number, key: string, chunk: number): boolean {
+    return this.#missed.get(region)?.get(key)?.has(chunk) ?? true;
+  }
+
+  /** For replicas that hold the region again, or whose unflushed writes may be gone. */
+  forgetMissed(unwanted: (key: string) => boolean, only?: number): void {
+    for (const region of only === undefined ? this.#missed.keys() : [only]) {
+      const maps = this.#missed.get(region);
+      for (const key of maps?.keys() ?? []) if (unwanted(key)) maps?.delete(key);
+      if (maps?.size === 0) this.#missed.delete(region);
+    }
+  }
+
+  cancelJoins(unwanted: (key: string) => boolean, regions: Iterable<number> = this.joins.keys()): void {
+    for (const region of regions) if (this.joins.get(region)?.targets.some(unwanted)) this.joins.delete(region);
+  }
+
+  #touch(span: Span): void {
+    for (const watch of this.watches) watch.touched ||= overlap(watch.span, span);
+  }
+}
+
+function overlap(left: Span, right: Span): boolean {
+  return (
+    left.region === right.region &&
+    left.extent[0] < right.extent[0] + right.extent[1] &&
+    right.extent[0] < left.extent[0] + left.extent[1]
+  );
+}

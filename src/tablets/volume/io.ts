@@ -1,0 +1,157 @@
+import { BLOCK_BYTES, type Extent, type ReadReply } from '../../disk/volumes/requests.js';
+import { required } from '../../runtime/errors.js';
+import { Fault, isFault } from '../../runtime/fault.js';
+import type { Waits } from './attempts.js';
+import type { Patch } from './compare.js';
+import { chunkSpan, type Replica, type Row, rowOf, type Span, spanOf } from './geometry.js';
+import type { Mirror, Send } from './mirror.js';
+import { offsetOf, type Resync } from './resync.js';
+
+/** One attempt at each thing that an application asks for. None of them crosses a region. */
+export class VolumeIo {
+  #turn = 0;
+
+  constructor(
+    private readonly mirror: Mirror,
+    private readonly resync: Resync,
+  ) {}
+
+  async read(offset: number, length: number, waits: Waits): Promise<Buffer> {
+    const span = spanOf(offset, length);
+    const data = await this.#soundly(span, waits, 'shared', (blocks) => Promise.resolve(blocks));
+    return data.subarray(offset % BLOCK_BYTES, (offset % BLOCK_BYTES) + length);
+  }
+
+  /** Counted from the start of the row. */
+  async allocated(span: Span, waits: Waits): Promise<Extent[]> {
+    if (!this.mirror.machine.regions.has(span.region)) return [];
+    await this.resync.settle(span, waits);
+    const map: Send<{ allocated: Extent[] }> = ({ disk }, stamp) => disk.mapRow({ ...stamp, extent: span.extent });
+    return (await this.mirror.lock.hold(span, 'shared', () => this.#ask(span, waits, map))).allocated;
+  }
+
+  async write(offset: number, bytes: Buffer, sync: boolean, waits: Waits): Promise<void> {
+    const span = spanOf(offset, bytes.length);
+    const put = (data: Buffer): Promise<void> =>
+      this.#change(span, { blocks: [span.extent[0]], data: [data], holes: [] }, sync, waits);
+    if (bytes.length === span.extent[1] * BLOCK_BYTES)
+      return this.mirror.lock.hold(span, 'exclusive', () => put(bytes));
+    await this.#soundly(span, waits, 'exclusive', (blocks) => {
+      const merged = Buffer.from(blocks);
+      bytes.copy(merged, offset % BLOCK_BYTES);
+      return put(merged);
+    });
+  }
+
+  punch(span: Span, sync: boolean, waits: Waits): Promise<void> {
+    return this.mirror.lock.hold(span, 'exclusive', () =>
+      this.mirror.machine.regions.has(span.region)
+        ? this.#change(span, { blocks: [], data: [], holes: [span.extent] }, sync, waits)
+        : this.mirror.log.confirm(),
+    );
+  }
+
+  /** Makes what was written to these regions of one row durable on all their holders. */
+  async flush(regions: number[], waits: Waits): Promise<void> {
+    const { epochs, machine, geometry } = this.mirror;
+    const isBehind = (region: number): boolean => Boolean(machine.regions.get(region)?.behind.length);
+    for (const region of regions.filter(isBehind)) await this.resync.settle(chunkSpan(region), waits);
+    const covered = regions.flatMap((region) => {
+      const epoch = epochs.open.get(region);
+      return epoch && epoch.written > epoch.flushed && machine.regions.get(region)?.open
+        ? { region, epoch, written: epoch.written }
+        : [];
+    });
+    if (!covered[0]) return;
+    const row = geometry.row(rowOf(covered[0].region));
+    await this.mirror.toAll(
+      row,
+      covered.map(({ region }) => region),
+      waits,
+      ({ disk }, stamp) => disk.flushRow(stamp),
+    );
+    if (regions.some(isBehind)) throw new Fault('RACE', 'a replica has restarted');
+    for (const { epoch, written } of covered) epoch.flushed = Math.max(epoch.flushed, written);
+  }
+
+  /** Ends a region's write epoch, unless it is in use again. */
+  async seal(region: number, waits: Waits): Promise<void> {
+    const { epochs, lock, log, machine } = this.mirror;
+    const whole = chunkSpan(region);
+    await this.resync.settle(whole, waits);
+    await this.flush([region], waits);
+    await lock.hold(whole, 'exclusive', async () => {
+      const epoch = epochs.open.get(region);
+      if (!epoch || epoch.written > epoch.flushed || epochs.inDoubt(whole)) return;
+      await log.submit(['seal', region]);
+      if (!machine.regions.get(region)?.open) epochs.open.delete(region);
+    });
+  }
+
+  async #change(span: Span, patch: Patch, sync: boolean, waits: Waits): Promise<void> {
+    const { mirror } = this;
+    await mirror.open(span.region, waits);
+    mirror.epochs.of(span.region).usedMs = mirror.runtime.clock.monotonicMs();
+    await mirror.epochs.changing(span, !sync, async () => {
+      const row = mirror.geometry.row(rowOf(span.region));
+      const answers = await mirror.toAll(row, [span.region], waits, ({ disk }, stamp) =>
+        disk.writeRow({ ...stamp, ...patch, sync, essential: false }),
+      );
+      return [...answers.keys()].map(({ key }) => key);
+    });
+  }
+
+  /** Calls `use` with the span's blocks, under the lock. A bad block is mended first. */
+  async #soundly<T>(
+    span: Span,
+    waits: Waits,
+    mode: 'shared' | 'exclusive',
+    use: (blocks: Buffer) => Promise<T>,
+  ): Promise<T> {
+    const { mirror, resync } = this;
+    const read: Send<ReadReply> = ({ disk }, stamp) => disk.readRow({ ...stamp, extents: [span.extent] });
+    // If no replica takes writes, none can be resynced, and the primary one is read as it is.
+    const unsettled =
+      mirror.epochs.inDoubt(span) &&
+      (await resync.settle(span, waits).then(
+        () => false,
+        (error: unknown) => isFault(error, 'CORRUPT') || Promise.reject(error as Error),
+      ));
+    const outcome = await mirror.lock.hold(span, mode, async () => {
+      if (!mirror.machine.regions.has(span.region))
+        return { result: await use(Buffer.alloc(span.extent[1] * BLOCK_BYTES)) };
+      const { data, bad } = await this.#ask(span, waits, read, unsettled);
+      return bad.length > 0 ? null : { result: await use(required(data[0], 'data')) };
+    });
+    if (outcome) return outcome.result;
+
+    mirror.runtime.log.error(
+      { offset: offsetOf(rowOf(span.region), span.extent[0]) },
+      "a volume's block fails its checksum",
+    );
+    const [lost] = (await resync.mend(span, waits)).undecided;
+    const row = mirror.geometry.row(rowOf(span.region));
+    if (lost !== undefined && mirror.sourcesOf(row, span.region).every((replica) => mirror.isThere(replica))) {
+      throw mirror.raiseAlert(`no replica has a sound block at offset ${offsetOf(row.row, lost)}; overwrite it`);
+    }
+    throw new Fault('RACE', 'a block is being mended');
+  }
+
+  async #ask<T>(span: Span, waits: Waits, send: Send<T>, evenInDoubt = false): Promise<T> {
+    const { mirror } = this;
+    const row = mirror.geometry.row(rowOf(span.region));
+    const reply = await mirror.fromOne(row, span.region, this.#readOrder(row, span.region), waits, send);
+    if (!evenInDoubt && mirror.epochs.inDoubt(span)) throw new Fault('RACE', 'the replicas may differ');
+    return reply;
+  }
+
+  /** An open region is read from its primary replica, the first that is there. A sealed one's replicas take turns. */
+  #readOrder(row: Row, region: number): Replica[] {
+    const { mirror } = this;
+    const sources = mirror.sourcesOf(row, region);
+    const near = sources.filter((replica) => replica.side.pile === mirror.bridge.pile && mirror.isThere(replica));
+    if (!mirror.machine.regions.get(region)?.open) near.push(...near.splice(0, this.#turn++ % (near.length || 1)));
+    const rest = sources.filter((replica) => !near.includes(replica));
+    return [...near, ...rest.sort((left, right) => Number(mirror.isThere(right)) - Number(mirror.isThere(left)))];
+  }
+}

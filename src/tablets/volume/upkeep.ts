@@ -1,0 +1,183 @@
+import type { Tally } from '../../copy/copy-job.js';
+import { BLOCK_BYTES } from '../../disk/volumes/requests.js';
+import { sleep } from '../../runtime/clock.js';
+import { Fault, isFault } from '../../runtime/fault.js';
+import { sum } from '../../runtime/tasks.js';
+import type { Waits } from './attempts.js';
+import { compare, type Differences } from './compare.js';
+import { CHUNK_BLOCKS, chunkSpan, REGION_CHUNKS, type Replica, rowOf, type Span } from './geometry.js';
+import type { VolumeIo } from './io.js';
+import type { Mirror } from './mirror.js';
+import { offsetOf, type Resync, strideAfter } from './resync.js';
+
+const VERIFY_ATTEMPTS = 4;
+const VERIFY_RETRY_MS = 20;
+const NAMED_FAULTS = 5;
+const REGIONS_MEASURED_AT_ONCE = 32;
+
+/** The replicas that a copy job is about. */
+export interface Selection {
+  /** The job's config. An older one may not have them. */
+  generation: number;
+  group: number;
+  nodes: string[];
+}
+
+/** The steps that the controller's copy jobs drive, so that those are paced and steered like any other. */
+export class Upkeep {
+  constructor(
+    private readonly mirror: Mirror,
+    private readonly resync: Resync,
+    private readonly io: VolumeIo,
+  ) {}
+
+  /** Copies a little of the first region after `after` that is dirty for these replicas. `next` is null when none is. */
+  async copy(selection: Selection, after: number, waits: Waits): Promise<{ copiedBytes: number; next: number | null }> {
+    await this.mirror.changesEnded();
+    const dirty = this.#dirty(selection);
+    // One that has become dirty behind the cursor is taken on the next round.
+    const [region, targets] = dirty.find(([candidate]) => candidate >= after) ?? dirty[0] ?? [];
+    if (region === undefined || !targets) {
+      await this.mirror.log.confirm();
+      return { copiedBytes: 0, next: null };
+    }
+    const { copiedBytes, done } = await this.resync.join(region, targets, 'bulk', waits);
+    return { copiedBytes, next: region + Number(done) };
+  }
+
+  /** At most what `copy` has left to do. */
+  async measure(
+    selection: Selection | null,
+    after: number,
+    waits: Waits,
+  ): Promise<{ sizeBytes: number; next: number | null }> {
+    const regions = (selection ? this.#dirty(selection).map(([region]) => region) : this.#written()).filter(
+      (region) => region >= after,
+    );
+    let sizeBytes = 0;
+    for (const region of regions.slice(0, REGIONS_MEASURED_AT_ONCE)) {
+      const lacking = selection && this.#lacking(region, selection);
+      const chunks = [...Array(REGION_CHUNKS).keys()].filter(
+        (chunk) => lacking?.some((key) => this.mirror.epochs.mayLack(region, key, chunk)) ?? true,
+      );
+      const allocated = sum((await this.io.allocated(chunkSpan(region), waits)).map(([, count]) => count));
+      sizeBytes += BLOCK_BYTES * Math.min(allocated, chunks.length * CHUNK_BLOCKS);
+    }
+    return { sizeBytes, next: regions[REGIONS_MEASURED_AT_ONCE] ?? null };
+  }
+
+  /** For a write that finds too few holders: copies the region to every replica that answers, without any pacing. */
+  async replenish(region: number, waits: Waits): Promise<void> {
+    const { mirror } = this;
+    const holders = mirror.holdersOf(region);
+    const targets = mirror.geometry
+      .row(rowOf(region))
+      .replicas.filter((replica) => mirror.isThere(replica) && !holders.includes(replica.key));
+    try {
+      while (
+        holders.length > 0 &&
+        targets.length > 0 &&
+        !(
+          await this.resync.join(
+            region,
+            targets.map(({ key }) => key),
+            'main',
+            waits,
+          )
+        ).done
+      );
+    } catch (error) {
+      if (!isFault(error) || error.code === 'BLOCKED') throw error;
+    }
+  }
+
+  /** Compares the holders in some chunks from `after` on, which counts the chunks of the whole volume. It holds up no write. */
+  async verify(after: number, repair: boolean, waits: Waits): Promise<{ tally: Tally; next: number | null }> {
+    const tally: Tally = { copiedBytes: 0, faults: 0, mended: 0, named: [], unchecked: 0 };
+    const region = this.#written().find((candidate) => (candidate + 1) * REGION_CHUNKS > after);
+    if (region === undefined) return { tally, next: null };
+    const row = this.mirror.geometry.row(rowOf(region), 'bulk');
+    let chunk = Math.max(0, after - region * REGION_CHUNKS);
+    for (let stride = 1; chunk < REGION_CHUNKS && tally.copiedBytes < CHUNK_BLOCKS * BLOCK_BYTES;) {
+      const count = Math.min(stride, REGION_CHUNKS - chunk);
+      const span = chunkSpan(region, chunk, count);
+      const sources = this.mirror.sourcesOf(row, region).filter((replica) => this.mirror.isThere(replica));
+      const found = await this.#compareUntouched(span, sources, waits);
+      // A wide span is more likely to be written to than its parts.
+      if (!found && count > 1) {
+        stride = 1;
+        continue;
+      }
+      chunk += count;
+      if (!found) {
+        tally.unchecked += sources.length;
+        continue;
+      }
+      stride = strideAfter(found);
+      tally.copiedBytes += found.allocatedBlocks * BLOCK_BYTES;
+      if (found.allocatedBlocks > 0)
+        tally.unchecked += row.sides
+          .filter(({ side }) => side.submode === null)
+          .flatMap(({ present }) => present)
+          .filter((replica) => !sources.includes(replica)).length;
+      const wrong = [...found.wrong].flatMap(([{ node }, blocks]) =>
+        blocks.map((block) => `on node ${node}, the block at offset ${offsetOf(row.row, block)} is wrong`),
+      );
+      const undecided = found.undecided.map(
+        (block) => `the block at offset ${offsetOf(row.row, block)} has no sound majority`,
+      );
+      tally.faults += wrong.length + undecided.length;
+      tally.named.push(...[...wrong, ...undecided].slice(0, NAMED_FAULTS));
+      if (repair && wrong.length > 0) {
+        await this.resync.mend(span, waits);
+        tally.mended += wrong.length;
+      }
+    }
+    return { tally, next: region * REGION_CHUNKS + chunk };
+  }
+
+  /** Null if a write got in the way each time. */
+  async #compareUntouched(span: Span, sources: Replica[], waits: Waits): Promise<Differences | null> {
+    const { epochs, geometry, runtime } = this.mirror;
+    const row = geometry.row(rowOf(span.region), 'bulk');
+    if (sources.length === 0) return null;
+    for (let attempt = 0; attempt < VERIFY_ATTEMPTS; attempt++) {
+      await this.resync.settle(span, waits);
+      const watch = epochs.watch(span);
+      try {
+        let found = compare(await this.resync.digests(row, sources, span, false), sources, false);
+        if (!watch.touched && found.sources.size + found.undecided.length > 0)
+          found = compare(await this.resync.digests(row, sources, span, true), sources, false);
+        // A replica that was excluded before the watch began is no longer expected to agree.
+        if (!sources.every(({ key }) => this.mirror.holdersOf(span.region).includes(key)))
+          throw new Fault('RACE', 'a replica has been excluded');
+        if (!watch.touched) return found;
+      } finally {
+        epochs.watches.delete(watch);
+      }
+      if (span.extent[1] > CHUNK_BLOCKS) break;
+      await sleep(runtime.clock, VERIFY_RETRY_MS, runtime.signal);
+    }
+    return null;
+  }
+
+  #written(): number[] {
+    return [...this.mirror.machine.regions.keys()].sort((left, right) => left - right);
+  }
+
+  #lacking(region: number, { group, nodes }: Selection): string[] {
+    const row = this.mirror.geometry.row(rowOf(region));
+    const holders = this.mirror.holdersOf(region);
+    return row.group === group
+      ? row.replicas.filter(({ node, key }) => nodes.includes(node) && !holders.includes(key)).map(({ key }) => key)
+      : [];
+  }
+
+  #dirty(selection: Selection): [region: number, targets: string[]][] {
+    if (this.mirror.bridge.config().generation < selection.generation)
+      throw new Fault('RACE', 'the tablet has an older config');
+    return this.#written()
+      .map((region): [number, string[]] => [region, this.#lacking(region, selection)])
+      .filter(([, targets]) => targets.length > 0);
+  }
+}

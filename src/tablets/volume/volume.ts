@@ -1,0 +1,181 @@
+import type { Tally } from '../../copy/copy-job.js';
+import { BLOCK_BYTES, ROW_BYTES } from '../../disk/volumes/requests.js';
+import { Deadline } from '../../runtime/clock.js';
+import { required } from '../../runtime/errors.js';
+import { Fault } from '../../runtime/fault.js';
+import { Notifier } from '../../runtime/notifier.js';
+import { startRoutine } from '../../runtime/runtime.js';
+import { allFinished, mapLimited } from '../../runtime/tasks.js';
+import { RequestTable } from '../log/request-table.js';
+import { type TabletContext, TabletLog } from '../log/tablet-log.js';
+import type { CallContext } from '../tablet.js';
+import { insist, Waits } from './attempts.js';
+import { REGION_BYTES, rowOf, type Span, spanOf } from './geometry.js';
+import { IntervalLock } from './interval-lock.js';
+import { VolumeIo } from './io.js';
+import { VolumeMachine } from './machine.js';
+import { Mirror, type VolumeLog } from './mirror.js';
+import { reporter, type VolumeReport } from './report.js';
+import { Resync } from './resync.js';
+import { type Selection, Upkeep } from './upkeep.js';
+
+const SEAL_AFTER_MS = 2000;
+const SEALS_AT_ONCE = 8;
+/** Bounds what a crash leaves to compare. A write to one more waits until the idlest is sealed. */
+const MAX_OPEN_REGIONS = 512;
+const JOIN_EXPIRY_MS = 60_000;
+/** An idle tablet asks this often whether it has been replaced or deleted. */
+const CONFIRM_EVERY_MS = 5000;
+
+interface Range {
+  offset: number;
+  length: number;
+}
+
+/** A client that finds `losses` changed between a write and a flush may have lost that write. */
+interface Acknowledged {
+  losses: number;
+}
+
+/** No range crosses a region, and none with data is longer than a chunk. */
+export interface VolumeApi {
+  read(request: Range, context: CallContext): Promise<{ data: Buffer[] }>;
+  write(request: { offset: number; data: Buffer[]; sync: boolean }, context: CallContext): Promise<Acknowledged>;
+  /** Of whole blocks. */
+  punch(request: Range & { sync: boolean }, context: CallContext): Promise<Acknowledged>;
+  flush(request: object, context: CallContext): Promise<Acknowledged>;
+  /** This range may be of any length. The answer covers it up to `end`. */
+  allocated(request: Range, context: CallContext): Promise<{ end: number; ranges: Range[] }>;
+  copy(
+    request: Selection & { after: number },
+    context: CallContext,
+  ): Promise<{ copiedBytes: number; next: number | null }>;
+  measure(
+    request: { selection: Selection | null; after: number },
+    context: CallContext,
+  ): Promise<{ sizeBytes: number; next: number | null }>;
+  verify(
+    request: { after: number; repair: boolean },
+    context: CallContext,
+  ): Promise<{ tally: Tally; next: number | null }>;
+}
+
+export interface RunningVolume {
+  api: VolumeApi;
+  log: VolumeLog;
+  volume: { report: () => VolumeReport; lagging: () => string[] };
+}
+
+export async function startVolume(context: TabletContext): Promise<RunningVolume> {
+  const { runtime, bridge } = context;
+  const { clock } = runtime;
+  const log: VolumeLog = await TabletLog.start(context, () => new VolumeMachine());
+  const mirror = new Mirror(context, log);
+  const { epochs, machine } = mirror;
+  const resync = new Resync(mirror);
+  const io = new VolumeIo(mirror, resync);
+  const upkeep = new Upkeep(mirror, resync, io);
+
+  const replenishing = new Map<number, Promise<void>>();
+  const replenish = (region: number): Promise<void> => {
+    const waits = new Waits(bridge);
+    const running =
+      replenishing.get(region) ??
+      upkeep.replenish(region, waits).finally(() => {
+        waits.end();
+        replenishing.delete(region);
+      });
+    replenishing.set(region, running);
+    return running;
+  };
+  const tried = <T>({ deadline }: Pick<CallContext, 'deadline'>, attempt: (waits: Waits) => Promise<T>): Promise<T> =>
+    insist(runtime, bridge, deadline, attempt, replenish);
+
+  const crowded = new Notifier();
+  const sealed = new Notifier();
+  let confirmed = new Deadline(clock, CONFIRM_EVERY_MS);
+  startRoutine(runtime, {
+    name: 'sealing regions',
+    everyMs: SEAL_AFTER_MS / 4,
+    on: [crowded],
+    async round() {
+      const nowMs = clock.monotonicMs();
+      for (const [region, { usedMs }] of epochs.joins) if (nowMs - usedMs > JOIN_EXPIRY_MS) epochs.joins.delete(region);
+      const surplus = epochs.open.size - (3 * MAX_OPEN_REGIONS) / 4;
+      const idle = [...epochs.open]
+        .sort(([, left], [, right]) => left.usedMs - right.usedMs)
+        .filter(([, { usedMs }], rank) => rank < surplus || nowMs - usedMs >= SEAL_AFTER_MS);
+      await mapLimited(idle, SEALS_AT_ONCE, async ([region]) => {
+        await tried({ deadline: new Deadline(clock, SEAL_AFTER_MS) }, (waits) => io.seal(region, waits));
+        sealed.notify();
+      });
+      if (!confirmed.passed()) return;
+      confirmed = new Deadline(clock, CONFIRM_EVERY_MS);
+      await log.confirm();
+    },
+  });
+
+  // Unlike the mirror's lock this one is held across attempts, so a write that is retried is never overtaken.
+  const order = new IntervalLock();
+  const requests = new RequestTable<Promise<Acknowledged>>();
+  const change = (span: Span, call: CallContext, attempt: (waits: Waits) => Promise<void>): Promise<Acknowledged> => {
+    const run = (): Promise<Acknowledged> =>
+      order.hold(span, 'exclusive', async () => {
+        while (
+          epochs.open.size >= MAX_OPEN_REGIONS &&
+          !epochs.open.has(span.region) &&
+          !runtime.signal.aborted &&
+          !call.deadline.passed()
+        ) {
+          crowded.notify();
+          await sealed.next(clock, SEAL_AFTER_MS);
+        }
+        const { losses } = machine;
+        await tried(call, attempt);
+        return { losses };
+      });
+    return (
+      (call.requestId ? requests.once(call.requestId, run).result : run()) ??
+      Promise.reject(new Fault('TIMEOUT', 'its sender has given up on the write'))
+    );
+  };
+  const confirmedly = async <T>(work: Promise<T>): Promise<T> => (await Promise.all([work, log.confirm()]))[0];
+
+  const api: VolumeApi = {
+    read: async ({ offset, length }, call) => ({
+      data: [await confirmedly(tried(call, (waits) => io.read(offset, length, waits)))],
+    }),
+    write({ offset, data: [data], sync }, call) {
+      const bytes = required(data, 'data');
+      return change(spanOf(offset, bytes.length), call, (waits) => io.write(offset, bytes, sync, waits));
+    },
+    punch: ({ offset, length, sync }, call) =>
+      change(spanOf(offset, length), call, (waits) => io.punch(spanOf(offset, length), sync, waits)),
+    async flush(_, call) {
+      const rows = new Map<number, number[]>();
+      for (const region of epochs.unflushed) rows.set(rowOf(region), [...(rows.get(rowOf(region)) ?? []), region]);
+      // A newer generation may have taken writes that this one knows nothing of.
+      await confirmedly(
+        allFinished([...rows.values()].map((regions) => tried(call, (waits) => io.flush(regions, waits)))),
+      );
+      return { losses: machine.losses };
+    },
+    async allocated({ offset, length }, call) {
+      let region = Math.floor(offset / REGION_BYTES);
+      const endOf = (last: number): number => Math.min(offset + length, (last + 1) * REGION_BYTES);
+      const span = spanOf(offset, endOf(region) - offset);
+      while (!machine.regions.has(region) && !machine.regions.has(region + 1) && endOf(region) < offset + length)
+        region++;
+      const extents = await confirmedly(tried(call, (waits) => io.allocated(span, waits)));
+      const ranges = extents.map(([block, count]) => ({
+        offset: rowOf(span.region) * ROW_BYTES + block * BLOCK_BYTES,
+        length: count * BLOCK_BYTES,
+      }));
+      return { end: endOf(region), ranges };
+    },
+    copy: (request, call) => tried(call, (waits) => upkeep.copy(request, request.after, waits)),
+    measure: ({ selection, after }, call) => tried(call, (waits) => upkeep.measure(selection, after, waits)),
+    verify: ({ after, repair }, call) => tried(call, (waits) => upkeep.verify(after, repair, waits)),
+  };
+  return { api, log, volume: reporter(mirror) };
+}

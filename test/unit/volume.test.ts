@@ -1,0 +1,344 @@
+import { crc32 } from '@node-rs/crc32';
+import fc from 'fast-check';
+import { expect, onTestFinished, test, vi } from 'vitest';
+import { SUBMODES } from '../../src/piles/states.js';
+import { Deadline, systemClock } from '../../src/runtime/clock.js';
+import { Fault } from '../../src/runtime/fault.js';
+import { deferred } from '../../src/runtime/tasks.js';
+import { IntervalLock } from '../../src/tablets/volume/interval-lock.js';
+import { startVolume } from '../../src/tablets/volume/volume.js';
+import { Volume } from '../../src/tablets/volumes.js';
+import { memoryBridge } from '../support/memory-bridge.js';
+import { testRuntime } from '../support/memory.js';
+
+const [BLOCK, MiB, GiB] = [4096, 2 ** 20, 2 ** 30];
+const block = (text: string) => Buffer.alloc(BLOCK, `${text};`);
+const textOf = (bytes: Buffer) => (bytes[0] === 0 ? '' : String(bytes).split(';')[0]);
+const turns = async (count = 300) => {
+  for (let turn = 0; turn < count; turn++) await new Promise(setImmediate);
+};
+const outcome = (work: Promise<unknown>) => Promise.race([work.then(() => 'done', () => 'failed'), turns().then(() => 'waiting')]);
+
+/** A volume whose clock stands still, so that nothing is sealed until `idle` says so. */
+async function start(pileA = 'none', pileB = 'none') {
+  const world = await memoryBridge(pileA, pileB);
+  let tablet;
+  let skewMs = 0;
+  async function restartTablet(pile = 'a') {
+    tablet?.runtime.stop();
+    const clock = { ...systemClock, monotonicMs: () => skewMs, after: (delayMs, action) => systemClock.after(delayMs / 50, action) };
+    const runtime = { ...testRuntime(), clock };
+    const record = { id: 2, kind: 'volume', name: 'unit', groups: [0, 0], mayBeNew: !tablet };
+    tablet = { runtime, ...(await startVolume({ runtime, bridge: { ...world.bridge, pile }, record })) };
+  }
+  await restartTablet();
+  const api = new Proxy({}, { get: (_, method) => (request) => tablet.api[method](request, { requestId: null, deadline: new Deadline(systemClock, 30_000) }) });
+  const volume = new Volume(api, 4 * GiB, { volumes: new Set(), unflushed: new Map(), writes: 0 });
+  volume.shared.volumes.add(volume);
+
+  async function steps(method: string, request: object, each: (reply) => unknown) {
+    for (let after = 0; after !== null; ) {
+      const reply = await api[method]({ ...request, after });
+      each(reply);
+      after = reply.next;
+    }
+  }
+  async function copy(...nodes: string[]) {
+    let copiedBytes = 0;
+    await steps('copy', { generation: 0, group: 0, nodes }, (reply) => (copiedBytes += reply.copiedBytes));
+    return copiedBytes;
+  }
+  const all = () => [...world.disksIn('a'), ...world.disksIn('b')].map(({ node }) => node);
+  const fileOn = (node: string, row = 0) => [...world.nodes[node].storage.volumes.files].find(([name]) => name.endsWith(`-000${row}`))?.[1];
+  return {
+    ...world,
+    ...{ volume, restartTablet, copy, all, fileOn },
+    tablet: () => tablet,
+    write: (offset: number, text: string, sync = false) => volume.write(offset, block(text), sync),
+    read: async (offset: number) => textOf(Buffer.concat(await volume.read(offset, BLOCK))),
+    on: (node: string, offset: number) => textOf(fileOn(node, Math.floor(offset / GiB)).read(MiB + (offset % GiB), BLOCK)),
+    states: () => Object.fromEntries(tablet.volume.report().replicas.map(({ node, state }) => [node, state])),
+    async idle() {
+      await expect.poll(() => ((skewMs += 3000), tablet.volume.report().openRegions), { interval: 5 }).toBe(0);
+    },
+    async verify(repair = false) {
+      const named = [];
+      await steps('verify', { repair }, ({ tally }) => named.push(...tally.named));
+      return named;
+    },
+    async rejoinB(during = async () => {}) {
+      await world.rejoin('b');
+      await world.setStates('PRIMARY', 'NOT_SYNCHRONIZED', SUBMODES[2]);
+      const [copiedBytes] = await Promise.all([copy(...world.disksIn('b').map(({ node }) => node)), during()]);
+      await world.setStates('PRIMARY', 'SYNCHRONIZED');
+      return copiedBytes;
+    },
+  };
+}
+
+test('any range reads as it was written or zeroed, across blocks, regions and rows', async () => {
+  const { volume } = await start();
+  const [base, model] = [GiB - 2 * MiB, Buffer.alloc(4 * MiB)];
+  const range = fc.tuple(fc.integer({ min: 2 * MiB - 20_000, max: 2 * MiB + 20_000 }), fc.integer({ min: 1, max: 30_000 }), fc.nat(4));
+  for (const [index, [at, length, kind]] of fc.sample(range, { seed: 1, numRuns: 150 }).entries()) {
+    model.fill(kind < 3 ? index : 0, at, at + length);
+    await (kind < 3 ? volume.write(base + at, Buffer.alloc(length, index), false) : volume.zero(base + at, length, false, kind === 3));
+    expect(Buffer.concat(await volume.read(base + at - 5000, length + 10_000)).equals(model.subarray(at - 5000, at + length + 5000))).toBe(true);
+  }
+  await volume.zero(0, 4 * GiB, true, false);
+  await volume.write(8192 + 5, Buffer.from('x'), false);
+  expect(await volume.map(100, 20_000)).toEqual([{ length: 8092, hole: true }, { length: 4096, hole: false }, { length: 7812, hole: true }]);
+});
+
+test('an open region is read from one replica, and a sealed one from all in turn', async () => {
+  const { write, read, hooks, idle, states } = await start('mirror-3');
+  await write(0, 'one');
+  const readers = async () => {
+    const asked = new Set();
+    hooks.beforeCall = (node, method) => method === 'readRow' && asked.add(node);
+    for (let count = 0; count < 6; count++) await read(0);
+    return [...asked].sort();
+  };
+  expect([await readers(), states()]).toEqual([['a1'], { a1: 'primary', a2: 'stale', a3: 'stale', b1: 'stale' }]);
+  await idle();
+  expect([await readers(), new Set(Object.values(states()))]).toEqual([['a1', 'a2', 'a3'], new Set(['clean'])]);
+});
+
+/** Resync reads v1, the application writes v2, resync writes v1. Returns what the target ends with. */
+async function raceResync() {
+  const { write, down, hooks, copy, on } = await start('mirror-3');
+  await write(0, 'v0');
+  down.add('a3');
+  await write(0, 'v1');
+  down.clear();
+  let writing: Promise<void>;
+  hooks.afterCall = (_, method) => method === 'readRow' && !writing && outcome((writing = write(0, 'v2')));
+  await copy('a3');
+  await writing;
+  return [on('a1', 0), on('a3', 0)];
+}
+
+test('a resync never puts old data on new, and would without the interval lock', async () => {
+  expect(await raceResync()).toEqual(['v2', 'v2']);
+  const unlocked = vi.spyOn(IntervalLock.prototype, 'hold').mockImplementation((_, __, work) => work());
+  onTestFinished(() => unlocked.mockRestore());
+  expect(await raceResync()).toEqual(['v2', 'v1']);
+});
+
+test('a claim that waits holds back later ones, and others pass', async () => {
+  const lock = new IntervalLock();
+  const granted = [];
+  const release = deferred();
+  const claim = (name: string, start: number, count: number) => lock.hold({ region: 0, extent: [start, count] }, 'exclusive', async () => (granted.push(name), release.promise));
+  const claims = [claim('write', 0, 1), claim('resync', 0, 8), claim('later', 7, 1), claim('apart', 8, 1)];
+  release.resolve();
+  await Promise.all(claims);
+  expect(granted).toEqual(['write', 'apart', 'resync', 'later']);
+});
+
+test('a write that was given up on does not land late', async () => {
+  const { write, hooks, copy, on, direct } = await start('mirror-3');
+  await write(0, 'v0');
+  let delayed;
+  hooks.beforeCall = (node, method, request) => {
+    if (node !== 'a3' || method !== 'writeRow' || delayed) return;
+    delayed = request;
+    throw new Fault('UNREACHABLE', 'the link broke');
+  };
+  await write(0, 'v1');
+  await copy('a3');
+  await write(0, 'v2');
+  await expect(direct('a3', 'writeRow', delayed)).rejects.toThrow('given up');
+  expect(on('a3', 0)).toBe('v2');
+});
+
+test.each([false, true])('a lagging node is sent only what it missed (tablet restarted: %s)', async (restarted) => {
+  const { write, down, copy, states, restartTablet, verify, hooks, idle } = await start('mirror-3');
+  for (const offset of [0, 30 * MiB, 100 * MiB]) await write(offset, 'old');
+  await idle();
+  down.add('a1');
+  await write(BLOCK, 'new');
+  expect(states().a1).toBe('lagging');
+  await idle();
+  down.clear();
+  if (restarted) await restartTablet();
+  let compared = 0;
+  hooks.beforeCall = (node, method, { extent }) => node === 'a1' && method === 'digestRow' && (compared += extent[1] * BLOCK);
+  expect([await copy('a1'), compared]).toEqual([BLOCK, restarted ? 64 * MiB : MiB]);
+  expect([await verify(), states().a1]).toEqual([[], 'clean']);
+});
+
+test('a write waits rather than leave a pile with one replica of three, and copies the region if that helps', async () => {
+  const { write, down, on } = await start('mirror-3');
+  await write(0, 'v0');
+  down.add('a1');
+  await write(0, 'v1');
+  down.add('a2');
+  const waiting = write(BLOCK, 'v2');
+  expect(await outcome(waiting)).toBe('waiting');
+  down.delete('a1');
+  await waiting;
+  expect([on('a1', 0), on('a1', BLOCK)]).toEqual(['v1', 'v2']);
+});
+
+test('a replica that restarts with unflushed writes is resynced, and if all do, the next flush fails', async () => {
+  const { write, read, restart, volume, on } = await start();
+  await write(0, 'flushed', true);
+  await write(0, 'unflushed');
+  await restart('a1');
+  expect([await read(0), await volume.flush()]).toEqual(['unflushed', true]);
+  await restart('a1');
+  expect(on('a1', 0)).toBe('unflushed');
+  await write(0, 'lost');
+  for (const node of ['a1', 'b1']) await restart(node);
+  expect([await volume.flush(), await volume.flush(), await read(0)]).toEqual([false, true, 'unflushed']);
+});
+
+test('a block that is torn on every replica is no corruption', async () => {
+  const { write, read, restart, restartTablet, verify, fileOn } = await start();
+  await write(0, 'old', true);
+  await write(0, 'new');
+  for (const node of ['a1', 'b1']) {
+    const file = fileOn(node);
+    file.pages.set(0, file.synced.pages.get(0));
+    await restart(node, undefined, () => true);
+  }
+  await restartTablet();
+  expect([await read(0), await verify()]).toEqual(['new', []]);
+});
+
+test('when the primary replica fails another takes over, and when all do the client is told and can still read', async () => {
+  const { write, read, nodes, states, all, tablet } = await start('mirror-3', 'mirror-3');
+  await write(0, 'v0');
+  nodes.a1.storage.volumes.failWrites = true;
+  await write(0, 'v1');
+  expect([await read(0), states()]).toMatchObject(['v1', { a1: 'inconsistent', a2: 'primary' }]);
+  for (const node of all()) nodes[node].storage.volumes.failWrites = true;
+  await expect(write(0, 'v2')).rejects.toMatchObject({ code: 'CORRUPT' });
+  expect([await read(0), tablet().volume.report().alert]).toEqual(['v1', 'every replica fails to write']);
+});
+
+test('a rotten block, a lost page of checksums and a lost file are never read, and are mended', async () => {
+  const { write, read, idle, fileOn, on, verify, restart, nodes, copy } = await start();
+  await write(0, 'data');
+  await idle();
+  for (const damage of [(file) => file.write(MiB, block('rot')), (file) => file.pages.delete(0)]) {
+    damage(fileOn('a1'));
+    expect([await read(0), on('a1', 0)]).toEqual(['data', 'data']);
+    damage(fileOn('b1'));
+    expect([await verify(true), await verify()]).toEqual([['on node b1, the block at offset 0 is wrong'], []]);
+  }
+  await write(0, 'data', true);
+  await idle();
+  nodes.a1.storage.volumes.files.clear();
+  await restart('a1');
+  expect([await read(0), await copy('a1')]).toEqual(['data', BLOCK]);
+  for (const node of ['a1', 'b1']) fileOn(node).write(MiB, block('rot'));
+  await expect(read(0)).rejects.toThrow('no replica has a sound block at offset 0');
+  await write(0, 'again');
+  expect(await read(0)).toBe('again');
+});
+
+test('a rejoin copies the blocks that differ, also if their CRCs do not', async () => {
+  const { volume, write, setStates, rejoinB, verify, on, restart, restartTablet } = await start();
+  const sealed = (text: string) => {
+    const bytes = block(text);
+    bytes.writeUInt32LE(crc32(bytes.subarray(0, -4)), BLOCK - 4);
+    return bytes;
+  };
+  expect(crc32(sealed('old'))).toBe(crc32(sealed('new')));
+  await volume.write(0, sealed('old'), false);
+  for (const offset of [BLOCK, 2 * BLOCK]) await write(offset, 'old', true);
+  await setStates('PRIMARY', 'DISCONNECTED');
+  await volume.write(0, sealed('new'), false);
+  await volume.zero(BLOCK, BLOCK, false, false);
+  await write(3 * GiB, 'far');
+  await volume.flush();
+  for (const node of ['a1', 'b1']) await restart(node);
+  await restartTablet();
+  expect(await rejoinB()).toBe(2 * BLOCK);
+  expect([await verify(), ...[0, BLOCK, 2 * BLOCK, 3 * GiB].map((offset) => on('b1', offset))]).toEqual([[], 'new', '', 'old', 'far']);
+});
+
+test.each([1, 2, 3, 4, 5, 6, 7, 8])('flushed data is kept and reads agree through random faults, seed %i', async (seed) => {
+  const dice = fc.sample(fc.noBias(fc.nat(1e6)), { seed, numRuns: 20_000 });
+  let thrown = 0;
+  const roll = (sides: number) => dice[thrown++ % dice.length] % sides;
+  const world = await start('mirror-3', seed % 2 ? 'block-4-2' : 'none');
+  const { down, hooks, volume } = world;
+  const offsets = [0, BLOCK, MiB, 70 * MiB, GiB, GiB + BLOCK];
+  /** What a block may hold now, and what after a power loss everywhere. */
+  const possible = new Map(offsets.map((offset) => [offset, { now: [''], durable: [''] }]));
+  let sequence = 0;
+
+  const write = async (offset: number) => {
+    const [text, sync, state] = [roll(6) ? `v${++sequence}` : '', roll(4) === 0, possible.get(offset)];
+    for (const values of [state.now, state.durable]) values.push(text);
+    await (text ? world.write(offset, text, sync) : volume.zero(offset, BLOCK, sync, false));
+    Object.assign(state, { now: [text], ...(sync && { durable: [text] }) });
+  };
+  const writes = async () => void (await Promise.allSettled(offsets.filter(() => roll(2)).map(write)));
+  const check = async () => {
+    for (const [offset, state] of possible) {
+      const found = await world.read(offset);
+      expect(state.now, `offset ${offset}`).toContain(found);
+      state.now = [found];
+    }
+  };
+
+  for (let round = 0; round < 40; round++) {
+    const pile = seed % 2 ? 'ab'[roll(2)] : 'a';
+    const { node } = world.disksIn(pile)[roll(world.disksIn(pile).length)];
+    const fault = roll(7);
+    if (roll(2)) down.add(node);
+    await writes();
+    if (fault === 0) {
+      // The tablet dies with writes on some of the replicas.
+      const { runtime } = world.tablet();
+      let calls = roll(20);
+      hooks.beforeCall = () => {
+        if (calls-- > 0) return;
+        runtime.stop();
+        throw new Fault('STOPPED', 'killed');
+      };
+      await writes();
+      runtime.stop();
+      await turns(20);
+      hooks.beforeCall = () => {};
+      await world.restartTablet('ab'[roll(2)]);
+    } else if (fault === 1) await world.restart(world.all()[roll(world.all().length)], undefined, () => roll(2) === 0);
+    else if (fault === 2) {
+      await volume.flush();
+      await check();
+      for (const state of possible.values()) state.durable = [...state.now];
+      await writes();
+      world.tablet().runtime.stop();
+      await turns(20);
+      for (const name of world.all()) await world.restart(name, undefined, () => roll(2) === 0);
+      for (const state of possible.values()) state.now = [...state.durable];
+      await world.restartTablet();
+    } else if (fault === 3) {
+      down.clear();
+      await world.restartTablet();
+      await world.setStates('PRIMARY', 'DISCONNECTED');
+      await writes();
+      await world.rejoinB(writes);
+    } else if (fault === 4 && down.has(node)) {
+      await world.editLayout(pile);
+      for (let stage = 0; stage < 2; stage++) await world.fill(pile);
+    } else if (fault === 5) await world.idle();
+    await check();
+    await check();
+    down.clear();
+    for (const name of world.all()) await world.catchUp(name);
+    if (roll(3) > 0) await Promise.all([world.copy(...world.all()), writes()]);
+    expect(await world.verify()).toEqual([]);
+  }
+  await world.copy(...world.all());
+  await world.idle();
+  await check();
+  for (const [offset, { now }] of possible) {
+    const holders = world.all().filter((node) => world.fileOn(node, Math.floor(offset / GiB)));
+    expect(new Set(holders.map((node) => world.on(node, offset)))).toEqual(new Set(now));
+  }
+});
