@@ -23,7 +23,9 @@ test('a rejoin copies only the 64 MiB that were written at random into 10 GiB, a
   const scatter = async (count: number) => {
     const client = await NbdClient.open(cluster.node('a1').nbd, 'disk');
     const offsets = new Set(Array.from({ length: count }, () => BLOCK * randomInt(1, (10 * GiB) / BLOCK)));
-    await mapLimited(offsets, 32, (offset) => client.must(WRITE, offset, written.set(offset, randomBytes(BLOCK)).get(offset)));
+    await mapLimited(offsets, 32, (offset) =>
+      client.must(WRITE, offset, written.set(offset, randomBytes(BLOCK)).get(offset)),
+    );
     await client.must(FLUSH, 0, 0);
   };
   await scatter(8192);
@@ -38,7 +40,10 @@ test('a rejoin copies only the 64 MiB that were written at random into 10 GiB, a
   const writer = async () => {
     while (writing) await hot.must(WRITE, 0, written.set(0, randomBytes(BLOCK)).get(0));
   };
-  const [{ copiedBytes }] = await Promise.all([operator.change({ kind: 'rejoin', pile: 'b' }).finally(() => (writing = false)), writer()]);
+  const [{ copiedBytes }] = await Promise.all([
+    operator.change({ kind: 'rejoin', pile: 'b' }).finally(() => (writing = false)),
+    writer(),
+  ]);
   console.log(`The rejoin copied ${(copiedBytes / (64 * MiB)).toFixed(3)} times what was written.`);
   expect(copiedBytes).toBeGreaterThan(60 * MiB);
   expect(copiedBytes).toBeLessThan(1.2 * 64 * MiB);
@@ -46,14 +51,18 @@ test('a rejoin copies only the 64 MiB that were written at random into 10 GiB, a
   await cluster.kill({ pile: 'a' });
   await operator.change({ kind: 'failover', piles: ['a'] });
   const reader = await NbdClient.open(cluster.node('b1').nbd, 'disk');
-  await mapLimited(written, 32, async ([offset, data]) => expect((await reader.must(READ, offset, BLOCK)).equals(data)).toBe(true));
+  await mapLimited(written, 32, async ([offset, data]) =>
+    expect((await reader.must(READ, offset, BLOCK)).equals(data)).toBe(true),
+  );
 });
 
 test("overlapping writes from several connections, with the tablet's node killed at random, leave all replicas alike", async () => {
   const cluster = await startCluster({ nodes: 3, redundancy: ['mirror-3'] });
   const { operator } = cluster;
   await cluster.cli('volume create disk --size 1GiB');
-  const clients = await Promise.all(['b1', 'b2', 'b3', 'b1'].map((node) => NbdClient.open(cluster.node(node).nbd, 'disk')));
+  const clients = await Promise.all(
+    ['b1', 'b2', 'b3', 'b1'].map((node) => NbdClient.open(cluster.node(node).nbd, 'disk')),
+  );
   const shared = { offset: 64 * MiB - 100_000, length: 200_000 };
   for (let round = 0; round < 8; round++) {
     let writing = true;
@@ -61,7 +70,13 @@ test("overlapping writes from several connections, with the tablet's node killed
       const own = (200 + index) * MiB;
       for (let count = 0; writing; count++) {
         const mark = Buffer.alloc(BLOCK, `${round}/${count};`);
-        const overlapping = [1, 2, 3].map(() => client.must(WRITE, shared.offset + randomInt(shared.length / 2), randomBytes(randomInt(1, shared.length / 2))));
+        const overlapping = [1, 2, 3].map(() =>
+          client.must(
+            WRITE,
+            shared.offset + randomInt(shared.length / 2),
+            randomBytes(randomInt(1, shared.length / 2)),
+          ),
+        );
         await Promise.all([...overlapping, client.must(WRITE, own, mark)]);
         if (count % 4 === 0) await client.must(FLUSH, 0, 0);
         expect((await clients[(index + 1) % 4].must(READ, own, BLOCK)).equals(mark)).toBe(true);
@@ -77,7 +92,8 @@ test("overlapping writes from several connections, with the tablet's node killed
     const first = await clients[0].must(READ, shared.offset, shared.length);
     await healthy(cluster);
     await expect.poll(async () => (await operator.status()).status.volumes[0]?.openRegions).toBe(0);
-    for (const client of clients) expect((await client.must(READ, shared.offset, shared.length)).equals(first)).toBe(true);
+    for (const client of clients)
+      expect((await client.must(READ, shared.offset, shared.length)).equals(first)).toBe(true);
     expect(await operator.verify()).toMatchObject({ mismatches: 0, unchecked: 0 });
   }
   const files = cluster.piles.flatMap(({ nodes }) => nodes).map(({ dataDir }) => join(dataDir, 'store', 'volumes'));
@@ -85,73 +101,82 @@ test("overlapping writes from several connections, with the tablet's node killed
   for (const other of others) await succeeds('cmp', first, other);
 });
 
-test.skipIf(lacks('fio'))('the replicas of a volume are rebuilt and drained under load, and then serve alone', async () => {
-  const cluster = await startCluster({ nodes: 4, redundancy: ['mirror-3', 'none'] });
-  const { operator } = cluster;
-  for (const name of ['disk', 'idle']) await cluster.cli(`volume create ${name} --size 16GiB`);
-  const data = randomBytes(2 * MiB);
-  const rows = [...Array(16).keys()].map((row) => row * GiB + 5 * MiB);
-  const client = await NbdClient.open(cluster.node('a1').nbd, 'idle');
-  for (const offset of rows) await client.must(WRITE, offset, data);
-  await underFio(uriOf(cluster, 'a1'), async () => {
-    await loseData(cluster, 'a2');
-    await healthy(cluster);
-    for (const node of ['a3', 'b2']) await operator.drain(node);
-  });
-  for (const node of ['a3', 'b2']) {
-    await expect.poll(() => readdirSync(join(cluster.node(node).dataDir, 'store', 'volumes'))).toEqual([]);
-    await cluster.kill({ node });
-  }
-  await expect.poll(async () => (await operator.verify()).unchecked).toBe(0);
-  expect((await operator.verify()).mismatches).toBe(0);
-  await cluster.kill({ pile: 'b' });
-  await cluster.kill({ node: 'a4' });
-  await operator.change({ kind: 'failover', piles: ['b'] });
-  for (const offset of rows) expect((await client.must(READ, offset, data.length)).equals(data)).toBe(true);
-});
-
-test.skipIf(process.getuid() !== 0 || lacks('nbdfuse'))('ext4 loses no synced file when the primary pile is killed in mid-write', async () => {
-  const cluster = await startCluster();
-  await cluster.cli('volume create disk --size 512MiB');
-  const [fuse, root] = ['fuse', 'root'].map((name) => join(cluster.dir, name));
-  for (const folder of [fuse, root]) mkdirSync(folder);
-  const image = join(fuse, 'nbd');
-  const attach = async (node: string) => {
-    const server = spawn('nbdfuse', [fuse, uriOf(cluster, node)], { stdio: 'ignore' });
-    const exited = once(server, 'exit');
-    await expect.poll(() => existsSync(image)).toBe(true);
-    const detach = async () => {
-      await exec('umount', [root]);
-      await expect.poll(async () => server.exitCode !== null || (await exec('umount', [fuse])).code === 0).toBe(true);
-      await exited;
-    };
-    onTestFinished(detach);
-    return detach;
-  };
-
-  const detach = await attach('a1');
-  await succeeds('mkfs.ext4', '-q', '-F', image);
-  await succeeds('mount', '-o', 'loop', image, root);
-  const synced = new Map<string, Buffer>();
-  const writers = [0, 1, 2].map(async (writer) => {
-    for (let count = 0; ; count++) {
-      const [name, data] = [`${writer}-${count}`, randomBytes(randomInt(300_000))];
-      const file = await open(join(root, name), 'w');
-      await file.writeFile(data).then(() => file.sync()).finally(() => file.close());
-      synced.set(name, data);
+test.skipIf(lacks('fio'))(
+  'the replicas of a volume are rebuilt and drained under load, and then serve alone',
+  async () => {
+    const cluster = await startCluster({ nodes: 4, redundancy: ['mirror-3', 'none'] });
+    const { operator } = cluster;
+    for (const name of ['disk', 'idle']) await cluster.cli(`volume create ${name} --size 16GiB`);
+    const data = randomBytes(2 * MiB);
+    const rows = [...Array(16).keys()].map((row) => row * GiB + 5 * MiB);
+    const client = await NbdClient.open(cluster.node('a1').nbd, 'idle');
+    for (const offset of rows) await client.must(WRITE, offset, data);
+    await underFio(uriOf(cluster, 'a1'), async () => {
+      await loseData(cluster, 'a2');
+      await healthy(cluster);
+      for (const node of ['a3', 'b2']) await operator.drain(node);
+    });
+    for (const node of ['a3', 'b2']) {
+      await expect.poll(() => readdirSync(join(cluster.node(node).dataDir, 'store', 'volumes'))).toEqual([]);
+      await cluster.kill({ node });
     }
-  });
-  const ended = Promise.allSettled(writers);
-  await expect.poll(() => synced.size).toBeGreaterThan(150);
-  await cluster.kill({ pile: 'a' });
-  await ended;
-  await detach();
+    await expect.poll(async () => (await operator.verify()).unchecked).toBe(0);
+    expect((await operator.verify()).mismatches).toBe(0);
+    await cluster.kill({ pile: 'b' });
+    await cluster.kill({ node: 'a4' });
+    await operator.change({ kind: 'failover', piles: ['b'] });
+    for (const offset of rows) expect((await client.must(READ, offset, data.length)).equals(data)).toBe(true);
+  },
+);
 
-  await cluster.cli('failover --pile a --yes');
-  await attach('b1');
-  expect(await succeeds('dumpe2fs', '-h', image)).toContain('needs_recovery');
-  await succeeds('mount', '-o', 'loop', image, root);
-  for (const [name, data] of synced) expect(readFileSync(join(root, name)).equals(data), name).toBe(true);
-  await succeeds('umount', root);
-  await succeeds('e2fsck', '-f', '-n', image);
-});
+test.skipIf(process.getuid() !== 0 || lacks('nbdfuse'))(
+  'ext4 loses no synced file when the primary pile is killed in mid-write',
+  async () => {
+    const cluster = await startCluster();
+    await cluster.cli('volume create disk --size 512MiB');
+    const [fuse, root] = ['fuse', 'root'].map((name) => join(cluster.dir, name));
+    for (const folder of [fuse, root]) mkdirSync(folder);
+    const image = join(fuse, 'nbd');
+    const attach = async (node: string) => {
+      const server = spawn('nbdfuse', [fuse, uriOf(cluster, node)], { stdio: 'ignore' });
+      const exited = once(server, 'exit');
+      await expect.poll(() => existsSync(image)).toBe(true);
+      const detach = async () => {
+        await exec('umount', [root]);
+        await expect.poll(async () => server.exitCode !== null || (await exec('umount', [fuse])).code === 0).toBe(true);
+        await exited;
+      };
+      onTestFinished(detach);
+      return detach;
+    };
+
+    const detach = await attach('a1');
+    await succeeds('mkfs.ext4', '-q', '-F', image);
+    await succeeds('mount', '-o', 'loop', image, root);
+    const synced = new Map<string, Buffer>();
+    const writers = [0, 1, 2].map(async (writer) => {
+      for (let count = 0; ; count++) {
+        const [name, data] = [`${writer}-${count}`, randomBytes(randomInt(300_000))];
+        const file = await open(join(root, name), 'w');
+        await file
+          .writeFile(data)
+          .then(() => file.sync())
+          .finally(() => file.close());
+        synced.set(name, data);
+      }
+    });
+    const ended = Promise.allSettled(writers);
+    await expect.poll(() => synced.size).toBeGreaterThan(150);
+    await cluster.kill({ pile: 'a' });
+    await ended;
+    await detach();
+
+    await cluster.cli('failover --pile a --yes');
+    await attach('b1');
+    expect(await succeeds('dumpe2fs', '-h', image)).toContain('needs_recovery');
+    await succeeds('mount', '-o', 'loop', image, root);
+    for (const [name, data] of synced) expect(readFileSync(join(root, name)).equals(data), name).toBe(true);
+    await succeeds('umount', root);
+    await succeeds('e2fsck', '-f', '-n', image);
+  },
+);

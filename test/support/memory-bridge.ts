@@ -26,17 +26,26 @@ export async function memoryBridge(pileA = 'none', pileB = 'none', lagTimeoutMs 
   config.groups.length = 1;
   const nodes = {};
   const down = new Set<string>();
-  const hooks = { beforeCall: (node: string, method: string, request): unknown => [node, method, request], afterCall: (node: string, method: string): unknown => [node, method] };
+  const hooks = {
+    beforeCall: (node: string, method: string, request): unknown => [node, method, request],
+    afterCall: (node: string, method: string): unknown => [node, method],
+  };
 
   /** Starts a node anew: after a power loss, or on an empty store. */
   async function restart(name: string, storeId = nodes[name]?.storeId ?? name, survives = undefined) {
     const storage = storeId === nodes[name]?.storeId ? nodes[name].storage : new MemoryStorage();
     nodes[name]?.runtime.stop();
     storage.losePower();
- storage.volumes.losePower(survives);
+    storage.volumes.losePower(survives);
     const own = testRuntime();
     const engine = await storage.open(own);
-    nodes[name] = { storeId, storage, runtime: own, engine, disk: new Disk(own, engine, await Replicas.open(own, storage.volumes.folder(), engine.space)) };
+    nodes[name] = {
+      storeId,
+      storage,
+      runtime: own,
+      engine,
+      disk: new Disk(own, engine, await Replicas.open(own, storage.volumes.folder(), engine.space)),
+    };
   }
   for (const node of config.nodes) await restart(node.name, (node.storeId = node.name));
 
@@ -45,8 +54,8 @@ export async function memoryBridge(pileA = 'none', pileB = 'none', lagTimeoutMs 
       await hooks.beforeCall(node, method, request);
       if (down.has(node)) throw new Fault('UNREACHABLE', 'down');
       const reply = await nodes[node].disk.service[method](request);
- await hooks.afterCall(node, method);
- return reply;
+      await hooks.afterCall(node, method);
+      return reply;
     },
   };
   const isUp = (name: string) =>
@@ -143,7 +152,8 @@ export async function memoryBridge(pileA = 'none', pileB = 'none', lagTimeoutMs 
       .map((disk) => new DiskFill(bridgeOf(pile), 0, disk.successor ?? disk, Boolean(disk.successor)));
     const progress = await run(...streams);
     await editLayout(pile, () => progress.named);
- if (withoutVolumes && disksIn(pile).some((disk) => disk.fill?.stage === 'volumes')) await editLayout(pile, () => []);
+    if (withoutVolumes && disksIn(pile).some((disk) => disk.fill?.stage === 'volumes'))
+      await editLayout(pile, () => []);
     return progress;
   }
 

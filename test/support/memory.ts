@@ -49,11 +49,6 @@ class MemoryFile {
     return this.read(0, this.length);
   }
 
-  set bytes(bytes: Buffer) {
-    this.truncate(0);
-    this.write(0, bytes);
-  }
-
   read(offset: number, length: number) {
     const bytes = Buffer.alloc(Math.max(0, Math.min(length, this.length - offset)));
     for (let at = offset - (offset % PAGE_BYTES); at < offset + bytes.length; at += PAGE_BYTES)
@@ -115,7 +110,10 @@ export class MemoryFolder {
   folder() {
     const { files } = this;
     const life = this.#life;
-    const alive = (work) => async (...args) => (life === this.#life ? work(...args) : new Promise(() => {}));
+    const alive =
+      (work) =>
+      async (...args) =>
+        life === this.#life ? work(...args) : new Promise(() => {});
     const unless = (fails: boolean) => {
       if (fails) throw new Error('EIO');
     };

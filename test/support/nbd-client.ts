@@ -47,10 +47,20 @@ export class NbdClient {
     }
   }
 
-  request(command: number, offset: number | bigint, what: number | Buffer, flags = 0): Promise<{ errno: number; data: Buffer }> {
+  request(
+    command: number,
+    offset: number | bigint,
+    what: number | Buffer,
+    flags = 0,
+  ): Promise<{ errno: number; data: Buffer }> {
     const [cookie, length] = [++this.#cookie, typeof what === 'number' ? what : what.length];
-    void this.wire.write(pack([4, 0x25609513], [2, flags], [2, command], [8, cookie], [8, offset], [4, length]), ...(typeof what === 'number' ? [] : [what]));
-    return new Promise((resolve, reject) => this.#waiting.set(cookie, { resolve, reject, length: command === READ ? length : 0 }));
+    void this.wire.write(
+      pack([4, 0x25609513], [2, flags], [2, command], [8, cookie], [8, offset], [4, length]),
+      ...(typeof what === 'number' ? [] : [what]),
+    );
+    return new Promise((resolve, reject) =>
+      this.#waiting.set(cookie, { resolve, reject, length: command === READ ? length : 0 }),
+    );
   }
 
   async must(...request: Parameters<NbdClient['request']>) {

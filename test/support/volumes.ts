@@ -13,7 +13,8 @@ export async function succeeds(program: string, ...args: string[]) {
 /** Runs fio with verification, again and again, for as long as `work` takes. */
 export async function underFio(uri: string, work: () => Promise<unknown>) {
   let working = true;
-  const job = '--name=job --ioengine=nbd --rw=randwrite --bsrange=512-64k --size=160m --io_size=12m --iodepth=8 --fsync=32 --verify=crc32c --verify_fatal=1 --verify_state_save=0';
+  const job =
+    '--name=job --ioengine=nbd --rw=randwrite --bsrange=512-64k --size=160m --io_size=12m --iodepth=8 --fsync=32 --verify=crc32c --verify_fatal=1 --verify_state_save=0';
   const loop = async () => {
     for (let seed = 1; working; seed++) await succeeds('fio', ...job.split(' '), `--uri=${uri}`, `--randseed=${seed}`);
   };

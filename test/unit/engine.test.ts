@@ -42,12 +42,12 @@ async function twoRecords() {
 
 test('a torn last record is cut off, and a hole before another record is damage', async () => {
   const torn = await twoRecords();
-  torn.file.bytes[torn.file.bytes.indexOf('payload of second')] ^= 1;
+  torn.storage.rot(Buffer.from('payload of second'));
   const engine = await torn.storage.open();
   expect([Boolean(engine.get('first')), Boolean(engine.get('second'))]).toEqual([true, false]);
 
   const holed = await twoRecords();
-  holed.file.bytes[5] ^= 1;
+  holed.file.write(5, Buffer.from([0xff]));
   await expect(holed.storage.open()).rejects.toThrow('The store is damaged');
 });
 

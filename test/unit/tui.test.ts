@@ -24,7 +24,8 @@ function snapshotOf(pileCount: number, nodeCount: number) {
     piles,
     links: [],
     witness: null,
-    jobs: [], volumes: [],
+    jobs: [],
+    volumes: [],
     problems: ['It is down.'],
     next: 'pilebridge failover',
   };

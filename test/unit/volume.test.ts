@@ -17,7 +17,14 @@ const textOf = (bytes: Buffer) => (bytes[0] === 0 ? '' : String(bytes).split(';'
 const turns = async (count = 300) => {
   for (let turn = 0; turn < count; turn++) await new Promise(setImmediate);
 };
-const outcome = (work: Promise<unknown>) => Promise.race([work.then(() => 'done', () => 'failed'), turns().then(() => 'waiting')]);
+const outcome = (work: Promise<unknown>) =>
+  Promise.race([
+    work.then(
+      () => 'done',
+      () => 'failed',
+    ),
+    turns().then(() => 'waiting'),
+  ]);
 
 /** A volume whose clock stands still, so that nothing is sealed until `idle` says so. */
 async function start(pileA = 'none', pileB = 'none') {
@@ -26,18 +33,28 @@ async function start(pileA = 'none', pileB = 'none') {
   let skewMs = 0;
   async function restartTablet(pile = 'a') {
     tablet?.runtime.stop();
-    const clock = { ...systemClock, monotonicMs: () => skewMs, after: (delayMs, action) => systemClock.after(delayMs / 50, action) };
+    const clock = {
+      ...systemClock,
+      monotonicMs: () => skewMs,
+      after: (delayMs, action) => systemClock.after(delayMs / 50, action),
+    };
     const runtime = { ...testRuntime(), clock };
     const record = { id: 2, kind: 'volume', name: 'unit', groups: [0, 0], mayBeNew: !tablet };
     tablet = { runtime, ...(await startVolume({ runtime, bridge: { ...world.bridge, pile }, record })) };
   }
   await restartTablet();
-  const api = new Proxy({}, { get: (_, method) => (request) => tablet.api[method](request, { requestId: null, deadline: new Deadline(systemClock, 30_000) }) });
+  const api = new Proxy(
+    {},
+    {
+      get: (_, method) => (request) =>
+        tablet.api[method](request, { requestId: null, deadline: new Deadline(systemClock, 30_000) }),
+    },
+  );
   const volume = new Volume(api, 4 * GiB, { volumes: new Set(), unflushed: new Map(), writes: 0 });
   volume.shared.volumes.add(volume);
 
   async function steps(method: string, request: object, each: (reply) => unknown) {
-    for (let after = 0; after !== null; ) {
+    for (let after = 0; after !== null;) {
       const reply = await api[method]({ ...request, after });
       each(reply);
       after = reply.next;
@@ -49,14 +66,16 @@ async function start(pileA = 'none', pileB = 'none') {
     return copiedBytes;
   }
   const all = () => [...world.disksIn('a'), ...world.disksIn('b')].map(({ node }) => node);
-  const fileOn = (node: string, row = 0) => [...world.nodes[node].storage.volumes.files].find(([name]) => name.endsWith(`-000${row}`))?.[1];
+  const fileOn = (node: string, row = 0) =>
+    [...world.nodes[node].storage.volumes.files].find(([name]) => name.endsWith(`-000${row}`))?.[1];
   return {
     ...world,
     ...{ volume, restartTablet, copy, all, fileOn },
     tablet: () => tablet,
     write: (offset: number, text: string, sync = false) => volume.write(offset, block(text), sync),
     read: async (offset: number) => textOf(Buffer.concat(await volume.read(offset, BLOCK))),
-    on: (node: string, offset: number) => textOf(fileOn(node, Math.floor(offset / GiB)).read(MiB + (offset % GiB), BLOCK)),
+    on: (node: string, offset: number) =>
+      textOf(fileOn(node, Math.floor(offset / GiB)).read(MiB + (offset % GiB), BLOCK)),
     states: () => Object.fromEntries(tablet.volume.report().replicas.map(({ node, state }) => [node, state])),
     async idle() {
       await expect.poll(() => ((skewMs += 3000), tablet.volume.report().openRegions), { interval: 5 }).toBe(0);
@@ -79,15 +98,29 @@ async function start(pileA = 'none', pileB = 'none') {
 test('any range reads as it was written or zeroed, across blocks, regions and rows', async () => {
   const { volume } = await start();
   const [base, model] = [GiB - 2 * MiB, Buffer.alloc(4 * MiB)];
-  const range = fc.tuple(fc.integer({ min: 2 * MiB - 20_000, max: 2 * MiB + 20_000 }), fc.integer({ min: 1, max: 30_000 }), fc.nat(4));
+  const range = fc.tuple(
+    fc.integer({ min: 2 * MiB - 20_000, max: 2 * MiB + 20_000 }),
+    fc.integer({ min: 1, max: 30_000 }),
+    fc.nat(4),
+  );
   for (const [index, [at, length, kind]] of fc.sample(range, { seed: 1, numRuns: 150 }).entries()) {
     model.fill(kind < 3 ? index : 0, at, at + length);
-    await (kind < 3 ? volume.write(base + at, Buffer.alloc(length, index), false) : volume.zero(base + at, length, false, kind === 3));
-    expect(Buffer.concat(await volume.read(base + at - 5000, length + 10_000)).equals(model.subarray(at - 5000, at + length + 5000))).toBe(true);
+    await (kind < 3
+      ? volume.write(base + at, Buffer.alloc(length, index), false)
+      : volume.zero(base + at, length, false, kind === 3));
+    expect(
+      Buffer.concat(await volume.read(base + at - 5000, length + 10_000)).equals(
+        model.subarray(at - 5000, at + length + 5000),
+      ),
+    ).toBe(true);
   }
   await volume.zero(0, 4 * GiB, true, false);
   await volume.write(8192 + 5, Buffer.from('x'), false);
-  expect(await volume.map(100, 20_000)).toEqual([{ length: 8092, hole: true }, { length: 4096, hole: false }, { length: 7812, hole: true }]);
+  expect(await volume.map(100, 20_000)).toEqual([
+    { length: 8092, hole: true },
+    { length: 4096, hole: false },
+    { length: 7812, hole: true },
+  ]);
 });
 
 test('an open region is read from one replica, and a sealed one from all in turn', async () => {
@@ -129,7 +162,8 @@ test('a claim that waits holds back later ones, and others pass', async () => {
   const lock = new IntervalLock();
   const granted = [];
   const release = deferred();
-  const claim = (name: string, start: number, count: number) => lock.hold({ region: 0, extent: [start, count] }, 'exclusive', async () => (granted.push(name), release.promise));
+  const claim = (name: string, start: number, count: number) =>
+    lock.hold({ region: 0, extent: [start, count] }, 'exclusive', async () => (granted.push(name), release.promise));
   const claims = [claim('write', 0, 1), claim('resync', 0, 8), claim('later', 7, 1), claim('apart', 8, 1)];
   release.resolve();
   await Promise.all(claims);
@@ -163,7 +197,8 @@ test.each([false, true])('a lagging node is sent only what it missed (tablet res
   down.clear();
   if (restarted) await restartTablet();
   let compared = 0;
-  hooks.beforeCall = (node, method, { extent }) => node === 'a1' && method === 'digestRow' && (compared += extent[1] * BLOCK);
+  hooks.beforeCall = (node, method, { extent }) =>
+    node === 'a1' && method === 'digestRow' && (compared += extent[1] * BLOCK);
   expect([await copy('a1'), compared]).toEqual([BLOCK, restarted ? 64 * MiB : MiB]);
   expect([await verify(), states().a1]).toEqual([[], 'clean']);
 });
@@ -205,6 +240,23 @@ test('a block that is torn on every replica is no corruption', async () => {
   }
   await restartTablet();
   expect([await read(0), await verify()]).toEqual(['new', []]);
+});
+
+test('bytes that a power loss left without a checksum count as a torn write, and a rejoin clears them', async () => {
+  const { write, read, restart, restartTablet, fileOn, setStates, rejoinB, on, idle } = await start();
+  await write(0, 'opens');
+  for (const node of ['a1', 'b1']) {
+    fileOn(node).write(MiB + BLOCK, block('torn'));
+    await restart(node, undefined, () => true);
+  }
+  await restartTablet();
+  expect(await read(BLOCK)).toBe('torn');
+  await idle();
+  await setStates('PRIMARY', 'DISCONNECTED');
+  await write(0, 'missed');
+  fileOn('b1').write(MiB + 2 * BLOCK, block('torn'));
+  await rejoinB();
+  expect(on('b1', 2 * BLOCK)).toBe('');
 });
 
 test('when the primary replica fails another takes over, and when all do the client is told and can still read', async () => {
@@ -257,88 +309,98 @@ test('a rejoin copies the blocks that differ, also if their CRCs do not', async 
   for (const node of ['a1', 'b1']) await restart(node);
   await restartTablet();
   expect(await rejoinB()).toBe(2 * BLOCK);
-  expect([await verify(), ...[0, BLOCK, 2 * BLOCK, 3 * GiB].map((offset) => on('b1', offset))]).toEqual([[], 'new', '', 'old', 'far']);
+  expect([await verify(), ...[0, BLOCK, 2 * BLOCK, 3 * GiB].map((offset) => on('b1', offset))]).toEqual([
+    [],
+    'new',
+    '',
+    'old',
+    'far',
+  ]);
 });
 
-test.each([1, 2, 3, 4, 5, 6, 7, 8])('flushed data is kept and reads agree through random faults, seed %i', async (seed) => {
-  const dice = fc.sample(fc.noBias(fc.nat(1e6)), { seed, numRuns: 20_000 });
-  let thrown = 0;
-  const roll = (sides: number) => dice[thrown++ % dice.length] % sides;
-  const world = await start('mirror-3', seed % 2 ? 'block-4-2' : 'none');
-  const { down, hooks, volume } = world;
-  const offsets = [0, BLOCK, MiB, 70 * MiB, GiB, GiB + BLOCK];
-  /** What a block may hold now, and what after a power loss everywhere. */
-  const possible = new Map(offsets.map((offset) => [offset, { now: [''], durable: [''] }]));
-  let sequence = 0;
+test.each([1, 2, 3, 4, 5, 6, 7, 8])(
+  'flushed data is kept and reads agree through random faults, seed %i',
+  async (seed) => {
+    const dice = fc.sample(fc.noBias(fc.nat(1e6)), { seed, numRuns: 20_000 });
+    let thrown = 0;
+    const roll = (sides: number) => dice[thrown++ % dice.length] % sides;
+    const world = await start('mirror-3', seed % 2 ? 'block-4-2' : 'none');
+    const { down, hooks, volume } = world;
+    const offsets = [0, BLOCK, MiB, GiB, GiB + BLOCK, 2 * GiB + 64 * MiB];
+    /** What a block may hold now, and what after a power loss everywhere. */
+    const possible = new Map(offsets.map((offset) => [offset, { now: [''], durable: [''] }]));
+    let sequence = 0;
 
-  const write = async (offset: number) => {
-    const [text, sync, state] = [roll(6) ? `v${++sequence}` : '', roll(4) === 0, possible.get(offset)];
-    for (const values of [state.now, state.durable]) values.push(text);
-    await (text ? world.write(offset, text, sync) : volume.zero(offset, BLOCK, sync, false));
-    Object.assign(state, { now: [text], ...(sync && { durable: [text] }) });
-  };
-  const writes = async () => void (await Promise.allSettled(offsets.filter(() => roll(2)).map(write)));
-  const check = async () => {
-    for (const [offset, state] of possible) {
-      const found = await world.read(offset);
-      expect(state.now, `offset ${offset}`).toContain(found);
-      state.now = [found];
-    }
-  };
+    const write = async (offset: number) => {
+      const [text, sync, state] = [roll(6) ? `v${++sequence}` : '', roll(4) === 0, possible.get(offset)];
+      for (const values of [state.now, state.durable]) values.push(text);
+      await (text ? world.write(offset, text, sync) : volume.zero(offset, BLOCK, sync, false));
+      Object.assign(state, { now: [text], ...(sync && { durable: [text] }) });
+    };
+    const writes = async () => void (await Promise.allSettled(offsets.filter(() => roll(2)).map(write)));
+    const check = async () => {
+      for (const [offset, state] of possible) {
+        const found = await world.read(offset);
+        expect(state.now, `offset ${offset}`).toContain(found);
+        state.now = [found];
+      }
+    };
 
-  for (let round = 0; round < 40; round++) {
-    const pile = seed % 2 ? 'ab'[roll(2)] : 'a';
-    const { node } = world.disksIn(pile)[roll(world.disksIn(pile).length)];
-    const fault = roll(7);
-    if (roll(2)) down.add(node);
-    await writes();
-    if (fault === 0) {
-      // The tablet dies with writes on some of the replicas.
-      const { runtime } = world.tablet();
-      let calls = roll(20);
-      hooks.beforeCall = () => {
-        if (calls-- > 0) return;
+    for (let round = 0; round < 40; round++) {
+      const pile = seed % 2 ? 'ab'[roll(2)] : 'a';
+      const { node } = world.disksIn(pile)[roll(world.disksIn(pile).length)];
+      const fault = roll(7);
+      if (roll(2)) down.add(node);
+      await writes();
+      if (fault === 0) {
+        // The tablet dies with writes on some of the replicas.
+        const { runtime } = world.tablet();
+        let calls = roll(20);
+        hooks.beforeCall = () => {
+          if (calls-- > 0) return;
+          runtime.stop();
+          throw new Fault('STOPPED', 'killed');
+        };
+        await writes();
         runtime.stop();
-        throw new Fault('STOPPED', 'killed');
-      };
-      await writes();
-      runtime.stop();
-      await turns(20);
-      hooks.beforeCall = () => {};
-      await world.restartTablet('ab'[roll(2)]);
-    } else if (fault === 1) await world.restart(world.all()[roll(world.all().length)], undefined, () => roll(2) === 0);
-    else if (fault === 2) {
-      await volume.flush();
+        await turns(20);
+        hooks.beforeCall = () => {};
+        await world.restartTablet('ab'[roll(2)]);
+      } else if (fault === 1)
+        await world.restart(world.all()[roll(world.all().length)], undefined, () => roll(2) === 0);
+      else if (fault === 2) {
+        await volume.flush();
+        await check();
+        for (const state of possible.values()) state.durable = [...state.now];
+        await writes();
+        world.tablet().runtime.stop();
+        await turns(20);
+        for (const name of world.all()) await world.restart(name, undefined, () => roll(2) === 0);
+        for (const state of possible.values()) state.now = [...state.durable];
+        await world.restartTablet();
+      } else if (fault === 3) {
+        down.clear();
+        await world.restartTablet();
+        await world.setStates('PRIMARY', 'DISCONNECTED');
+        await writes();
+        await world.rejoinB(writes);
+      } else if (fault === 4 && down.has(node)) {
+        await world.editLayout(pile);
+        for (let stage = 0; stage < 2; stage++) await world.fill(pile);
+      } else if (fault === 5) await world.idle();
       await check();
-      for (const state of possible.values()) state.durable = [...state.now];
-      await writes();
-      world.tablet().runtime.stop();
-      await turns(20);
-      for (const name of world.all()) await world.restart(name, undefined, () => roll(2) === 0);
-      for (const state of possible.values()) state.now = [...state.durable];
-      await world.restartTablet();
-    } else if (fault === 3) {
+      await check();
       down.clear();
-      await world.restartTablet();
-      await world.setStates('PRIMARY', 'DISCONNECTED');
-      await writes();
-      await world.rejoinB(writes);
-    } else if (fault === 4 && down.has(node)) {
-      await world.editLayout(pile);
-      for (let stage = 0; stage < 2; stage++) await world.fill(pile);
-    } else if (fault === 5) await world.idle();
+      for (const name of world.all()) await world.catchUp(name);
+      if (roll(3) > 0) await Promise.all([world.copy(...world.all()), writes()]);
+      expect(await world.verify()).toEqual([]);
+    }
+    await world.copy(...world.all());
+    await world.idle();
     await check();
-    await check();
-    down.clear();
-    for (const name of world.all()) await world.catchUp(name);
-    if (roll(3) > 0) await Promise.all([world.copy(...world.all()), writes()]);
-    expect(await world.verify()).toEqual([]);
-  }
-  await world.copy(...world.all());
-  await world.idle();
-  await check();
-  for (const [offset, { now }] of possible) {
-    const holders = world.all().filter((node) => world.fileOn(node, Math.floor(offset / GiB)));
-    expect(new Set(holders.map((node) => world.on(node, offset)))).toEqual(new Set(now));
-  }
-});
+    for (const [offset, { now }] of possible) {
+      const holders = world.all().filter((node) => world.fileOn(node, Math.floor(offset / GiB)));
+      expect(new Set(holders.map((node) => world.on(node, offset)))).toEqual(new Set(now));
+    }
+  },
+);

@@ -26,8 +26,6 @@ async function readPadded(file: File, offset: number, length: number): Promise<B
 
 const readTable = (file: File, [block, count]: Extent): Promise<Buffer> =>
   readPadded(file, block * ENTRY_BYTES, count * ENTRY_BYTES);
-const readData = (file: File, [block, count]: Extent): Promise<Buffer> =>
-  readPadded(file, TABLE_BYTES + block * BLOCK_BYTES, count * BLOCK_BYTES);
 
 function allocatedIn(table: Buffer, first: number): Extent[] {
   const blocks: number[] = [];
@@ -56,7 +54,10 @@ export async function punchBlocks(file: File, extent: Extent): Promise<void> {
 
 /** Blocks that are not allocated are read too, so that a lost page of the table shows. */
 export async function readBlocks(file: File, extent: Extent): Promise<{ data: Buffer; bad: number[] }> {
-  const [table, data] = await Promise.all([readTable(file, extent), readData(file, extent)]);
+  const [table, data] = await Promise.all([
+    readTable(file, extent),
+    readPadded(file, TABLE_BYTES + extent[0] * BLOCK_BYTES, extent[1] * BLOCK_BYTES),
+  ]);
   const bad: number[] = [];
   for (let index = 0; index < extent[1]; index++)
     if (!passes(blockIn(data, index), table.readUInt32LE(index * ENTRY_BYTES))) bad.push(extent[0] + index);
@@ -78,15 +79,18 @@ export async function digestBlocks(file: File, extent: Extent, deep: boolean): P
   }
   const [blocks, bad, digests] = [[] as number[], [] as number[], [] as Buffer[]];
   for (const read of reads) {
-    const data = await readData(file, read);
+    const data = await file.read(TABLE_BYTES + read[0] * BLOCK_BYTES, read[1] * BLOCK_BYTES);
     for (let index = 0; index < read[1]; index++) {
       const block = read[0] + index;
       const checksum = table.readUInt32LE((block - extent[0]) * ENTRY_BYTES);
-      if (checksum === 0 && !deep) continue;
-      if (!passes(blockIn(data, index), checksum)) bad.push(block);
+      if (checksum === 0 && (!deep || index * BLOCK_BYTES >= data.length)) continue;
+
+      const found = blockIn(data, index);
+      const bytes = found.length === BLOCK_BYTES ? found : Buffer.concat([found], BLOCK_BYTES);
+      if (!passes(bytes, checksum)) bad.push(block);
       else if (checksum !== 0) {
         blocks.push(block);
-        digests.push(hash('sha256', blockIn(data, index), 'buffer').subarray(0, DIGEST_BYTES));
+        digests.push(hash('sha256', bytes, 'buffer').subarray(0, DIGEST_BYTES));
       }
     }
   }

@@ -11,6 +11,9 @@ export interface Epoch {
   doubtful: Set<number>;
   /** Rises whenever a chunk falls into doubt. */
   doubts: number;
+  /** Some change has failed, and may be half done on a replica. */
+  failed: boolean;
+
   running: number;
   /** How many unflushed writes have ended, and how many of them a flush has covered. */
   written: number;
@@ -22,6 +25,9 @@ export interface Epoch {
 export interface Join {
   targets: string[];
   nextChunk: number;
+  /** Some of it was copied while in doubt. */
+  unsure: boolean;
+
   usedMs: number;
 }
 
@@ -55,6 +61,7 @@ export class Epochs {
     const epoch = this.open.get(region) ?? {
       doubtful: new Set(),
       doubts: 0,
+      failed: false,
       running: 0,
       written: 0,
       flushed: 0,
@@ -92,6 +99,7 @@ export class Epochs {
     try {
       reached = await send();
     } catch (error) {
+      epoch.failed = true;
       this.doubt(span);
       throw error;
     } finally {

@@ -7,7 +7,7 @@ export interface Region {
   holders: string[];
   /** Writes may be under way or unflushed, so after a crash the holders may differ. */
   open: boolean;
-  /** The holders that restarted with unflushed writes, and are inconsistent until the region is resynced. */
+  /** The holders that restarted with unflushed writes, or were copied to in doubt. They are inconsistent until the region is resynced. */
   behind: string[];
 }
 
@@ -15,7 +15,7 @@ export type VolumeCommand =
   /** `holders` counts only for a new region. */
   | ['open', region: number, holders: string[]]
   | ['seal', region: number]
-  | ['include', region: number, replicas: string[]]
+  | ['include', region: number, replicas: string[], behind: boolean]
   | ['exclude', region: number, replicas: string[]]
   /** The replica's file is gone. */
   | ['lose', row: number, replica: string]
@@ -46,7 +46,10 @@ export class VolumeMachine implements Machine<VolumeCommand, null> {
         this.#update(command[1], ({ behind }) => ({ open: behind.length > 0 }));
         break;
       case 'include':
-        this.#update(command[1], ({ holders }) => ({ holders: [...holders, ...command[2]] }));
+        this.#update(command[1], ({ holders, behind, open }) => ({
+          holders: [...holders, ...command[2]],
+          behind: open && command[3] ? [...behind, ...command[2]] : behind,
+        }));
         break;
       case 'exclude':
         this.#drop(command[1], command[2]);

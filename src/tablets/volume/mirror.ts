@@ -232,6 +232,9 @@ export class Mirror {
     };
     try {
       await allFinished(row.sides.map((side) => waits.on(side.side.pile, () => inPile(side))));
+      // After a failure the span is in doubt instead, so writes that wait for a join do not keep cancelling it.
+      const missed = (key: string): boolean => members.some((replica) => replica.key === key && !answers.has(replica));
+      this.epochs.cancelJoins(missed, holders.keys());
       return answers;
     } catch (error) {
       const inSync = members.filter(({ side }) => side.submode === null);
@@ -239,10 +242,7 @@ export class Mirror {
         throw this.raiseAlert(inSync.length > 0 ? 'every replica fails to write' : 'no replica is left of a region');
       throw error;
     } finally {
-      const silent = members.filter((replica) => !answers.has(replica));
-      for (const replica of silent) this.#giveUp(replica);
-      if (silent.length > 0)
-        this.epochs.cancelJoins((key) => silent.some((replica) => replica.key === key), holders.keys());
+      for (const replica of members) if (!answers.has(replica)) this.#giveUp(replica);
     }
   }
 

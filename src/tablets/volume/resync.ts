@@ -67,14 +67,21 @@ export class Resync {
     });
   }
 
-  /** Copies some of a region to replicas that do not hold it, and at its end makes them holders. */
+  /**
+   * Copies some of a region to replicas that do not hold it, and at its end makes them holders. An `urgent` copy is for a
+   * region with too few holders to settle its doubts. It leaves them, and its targets are the last to be believed.
+   */
   async join(
     region: number,
     targets: string[],
-    lane: Lane,
+    urgent: boolean,
     waits: Waits,
   ): Promise<{ copiedBytes: number; done: boolean }> {
     const { epochs, lock } = this.mirror;
+    const lane = urgent ? 'main' : 'bulk';
+
+    // A resync writes to joining replicas too, past the job's pace and count.
+    if (!urgent) await this.settle(chunkSpan(region), waits);
     const join = await this.#joining(region, targets);
     const alive = (): void => {
       if (epochs.joins.get(region) !== join)
@@ -86,10 +93,15 @@ export class Resync {
       const first = join.nextChunk;
       const span = chunkSpan(region, first, Math.min(stride, REGION_CHUNKS - first));
       const chunks = chunksOf(span);
-      await this.settle(span, waits);
+      if (!urgent) await this.settle(span, waits);
       await lock.hold(span, 'exclusive', async () => {
         alive();
-        this.#requireSettled(span);
+        if (!urgent) this.#requireSettled(span);
+        if (epochs.inDoubt(span)) {
+          join.unsure = true;
+          epochs.doubt(span);
+        }
+
         if (!join.targets.some((key) => chunks.some((chunk) => epochs.mayLack(region, key, chunk)))) return;
         const differences = await this.#copyLocked(span, join.targets, lane);
         copiedBytes += BLOCK_BYTES * sum([...differences.sources.values()].map((source) => Number(source !== null)));
@@ -109,7 +121,7 @@ export class Resync {
       await flush();
       await this.mirror.changeRow(row, async () => {
         alive();
-        await this.mirror.log.submit(['include', region, join.targets]);
+        await this.mirror.log.submit(['include', region, join.targets, join.unsure]);
         epochs.joins.delete(region);
         epochs.forgetMissed((key) => join.targets.includes(key), region);
       });
@@ -132,7 +144,7 @@ export class Resync {
       const fresh = this.#replicasOf(row, targets).filter(({ key }) => !mirror.machine.hasFile(region, key));
       await this.#each(row, fresh, ({ disk }, stamp) => disk.createRow({ ...stamp, emptied: false }));
     });
-    const join = { targets: all, nextChunk: 0, usedMs: mirror.runtime.clock.monotonicMs() };
+    const join = { targets: all, nextChunk: 0, unsure: false, usedMs: mirror.runtime.clock.monotonicMs() };
     mirror.epochs.joins.set(region, join);
     return join;
   }
@@ -146,11 +158,11 @@ export class Resync {
     if (sources.length === 0)
       throw mirror.raiseAlert(`no replica is left of the data at offset ${offsetOf(row.row, span.extent[0])}`);
     if (live.length === 0) throw new Fault('UNREACHABLE', 'no replica that has the data answers');
-    let differences = compare(
-      await this.digests(row, [...live.slice(0, 1), ...targets], span, false),
-      live.slice(0, 1),
-      false,
-    );
+    if (mirror.epochs.inDoubt(span)) return this.#copyInDoubt(row, span, live, targets);
+    const source = live.slice(0, 1);
+    // A target may have crashed in mid-write, and have bytes where its table has a hole.
+    const digests = await allFinished([this.digests(row, source, span, false), this.digests(row, targets, span, true)]);
+    let differences = compare(new Map(digests.flatMap((some) => [...some])), source, false);
     if (differences.undecided.length > 0)
       differences = compare(await this.digests(row, [...live, ...targets], span, true), live, false);
     const [lost] = differences.undecided;
@@ -164,6 +176,20 @@ export class Resync {
     return differences;
   }
 
+  /** The sources may differ, and stay so until a resync has a quorum. */
+  async #copyInDoubt(row: Row, span: Span, sources: Replica[], targets: Replica[]): Promise<Differences> {
+    const digests = await this.digests(row, [...sources, ...targets], span, true);
+    const differences = compare(digests, this.#byTrust(span.region, sources), true);
+    for (const source of sources) differences.wrong.delete(source);
+    await this.#patch(row, differences, { sync: false, essential: true }, true);
+    return differences;
+  }
+
+  #byTrust(region: number, sources: Replica[]): Replica[] {
+    const { behind = [] } = this.mirror.machine.regions.get(region) ?? {};
+    return sources.toSorted((left, right) => Number(behind.includes(left.key)) - Number(behind.includes(right.key)));
+  }
+
   async #settleLocked(span: Span, waits: Waits): Promise<number> {
     const { mirror } = this;
     const { region } = span;
@@ -172,21 +198,19 @@ export class Resync {
     const row = mirror.geometry.row(rowOf(region));
     const look = async (deep: boolean): Promise<Differences> => {
       const digests = await mirror.toAll(row, [region], waits, digesting(span, deep));
-      const { behind = [] } = mirror.machine.regions.get(region) ?? {};
       const sources = mirror.sourcesOf(row, region).filter((replica) => digests.has(replica));
-      return compare(
-        digests,
-        sources.sort((left, right) => Number(behind.includes(left.key)) - Number(behind.includes(right.key))),
-        true,
-      );
+      return compare(digests, this.#byTrust(region, sources), true);
     };
     const { doubts } = epoch;
     let stride = 1;
     await mirror.epochs.changing(span, true, async () => {
-      let differences = await look(false);
+      // Only a restart or a failed write leaves bytes where the table has a hole, and looking for them is slow.
+      const deep = epoch.failed || Boolean(mirror.machine.regions.get(region)?.behind.length);
+      let differences = await look(deep);
       stride = strideAfter(differences);
       if (differences.wrong.size > 0) {
-        differences = await look(true);
+        if (!deep) differences = await look(true);
+
         const fetched = await this.#fetch(row, differences, true);
         await mirror.toAll(row, [region], waits, (replica, stamp) =>
           replica.disk.writeRow({
@@ -229,8 +253,13 @@ export class Resync {
     return fetched;
   }
 
-  async #patch(row: Row, differences: Differences, how: { sync: boolean; essential: boolean }): Promise<void> {
-    const fetched = await this.#fetch(row, differences, false);
+  async #patch(
+    row: Row,
+    differences: Differences,
+    how: { sync: boolean; essential: boolean },
+    torn = false,
+  ): Promise<void> {
+    const fetched = await this.#fetch(row, differences, torn);
     await this.#each(row, [...differences.wrong.keys()], (replica, stamp) =>
       replica.disk.writeRow({ ...stamp, ...patchOf(differences.wrong.get(replica) ?? [], fetched), ...how }),
     );

@@ -41,7 +41,7 @@ export class Upkeep {
       await this.mirror.log.confirm();
       return { copiedBytes: 0, next: null };
     }
-    const { copiedBytes, done } = await this.resync.join(region, targets, 'bulk', waits);
+    const { copiedBytes, done } = await this.resync.join(region, targets, false, waits);
     return { copiedBytes, next: region + Number(done) };
   }
 
@@ -72,20 +72,11 @@ export class Upkeep {
     const holders = mirror.holdersOf(region);
     const targets = mirror.geometry
       .row(rowOf(region))
-      .replicas.filter((replica) => mirror.isThere(replica) && !holders.includes(replica.key));
+      .replicas.filter((replica) => mirror.isThere(replica) && !holders.includes(replica.key))
+      .map(({ key }) => key);
     try {
-      while (
-        holders.length > 0 &&
-        targets.length > 0 &&
-        !(
-          await this.resync.join(
-            region,
-            targets.map(({ key }) => key),
-            'main',
-            waits,
-          )
-        ).done
-      );
+      for (let done = holders.length === 0 || targets.length === 0; !done;)
+        ({ done } = await this.resync.join(region, targets, true, waits));
     } catch (error) {
       if (!isFault(error) || error.code === 'BLOCKED') throw error;
     }
