@@ -124,9 +124,11 @@ export class Disk {
       // Looked up each time, because a config may be adopted in between.
       while (this.#groups.get(group)?.store.tidy()) await this.#engine.durable();
     }
+    // One that is retired meanwhile waits for the next round, or its volumes' files would be left behind.
+    const due = this.#retired().filter((share) => this.#serving?.whole.includes(groupOf(share)));
     const needless = (share: string): boolean =>
-      this.#retired().includes(share) && Boolean(this.#serving?.whole.includes(groupOf(share)));
-    if (this.#retired().some(needless) && (await this.replicas.remove(needless)))
+      due.includes(share) && Boolean(this.#serving?.whole.includes(groupOf(share))) && this.#retired().includes(share);
+    if (due.length > 0 && (await this.replicas.remove(needless)))
       while (this.#purge(needless)) await this.#engine.durable();
     await this.replicas.measure();
     await this.#engine.maintain();

@@ -242,7 +242,7 @@ test('a block that is torn on every replica is no corruption', async () => {
   expect([await read(0), await verify()]).toEqual(['new', []]);
 });
 
-test('bytes that a power loss left without a checksum count as a torn write, and a rejoin clears them', async () => {
+test('bytes that a power loss left without a checksum are cleared, by a resync and by a rejoin', async () => {
   const { write, read, restart, restartTablet, fileOn, setStates, rejoinB, on, idle } = await start();
   await write(0, 'opens');
   for (const node of ['a1', 'b1']) {
@@ -250,7 +250,7 @@ test('bytes that a power loss left without a checksum count as a torn write, and
     await restart(node, undefined, () => true);
   }
   await restartTablet();
-  expect(await read(BLOCK)).toBe('torn');
+  expect(await read(BLOCK)).toBe('');
   await idle();
   await setStates('PRIMARY', 'DISCONNECTED');
   await write(0, 'missed');

@@ -2,6 +2,7 @@ import {
   BLOCK_BYTES,
   DIGEST_BYTES,
   type DigestReply,
+  type Extent,
   extentsOf,
   type WriteRequest,
 } from '../../disk/volumes/requests.js';
@@ -87,4 +88,15 @@ export function patchOf(wrong: number[], fetched: Map<number, Buffer>): Patch {
     data: extents.map(join),
     holes: extentsOf(wrong.filter((block) => !fetched.has(block))),
   };
+}
+
+/** Punches what a replica's table calls holes, since a crash in mid-write may have left bytes there. */
+export function clearingOf({ blocks, bad }: Pick<DigestReply, 'blocks' | 'bad'>, [first, count]: Extent): Patch {
+  const holes: Extent[] = [];
+  let from = first;
+  for (const block of [...blocks, ...bad, first + count].sort((left, right) => left - right)) {
+    if (block > from) holes.push([from, block - from]);
+    from = block + 1;
+  }
+  return { blocks: [], data: [], holes };
 }

@@ -4,7 +4,7 @@ import { required } from '../../runtime/errors.js';
 import { Fault, isFault } from '../../runtime/fault.js';
 import { allFinished, sum } from '../../runtime/tasks.js';
 import type { Waits } from './attempts.js';
-import { compare, type Differences, patchOf } from './compare.js';
+import { clearingOf, compare, type Differences, patchOf } from './compare.js';
 import type { Join } from './epochs.js';
 import {
   CHUNK_BLOCKS,
@@ -27,6 +27,13 @@ const digesting =
   ({ extent }: Span, deep: boolean): Send<DigestReply> =>
   ({ disk }, stamp) =>
     disk.digestRow({ ...stamp, extent, deep });
+const clearing =
+  (digests: Digests, { extent }: Span): Send<unknown> =>
+  (replica, stamp) => {
+    const reply = digests.get(replica);
+    const patch = reply ? clearingOf(reply, extent) : patchOf([], new Map());
+    return replica.disk.writeRow({ ...stamp, ...patch, sync: false, essential: true });
+  };
 export const offsetOf = (row: number, block: number): number => row * ROW_BYTES + block * BLOCK_BYTES;
 
 /** How many chunks to take next, given what the last step found. */
@@ -160,9 +167,9 @@ export class Resync {
     if (live.length === 0) throw new Fault('UNREACHABLE', 'no replica that has the data answers');
     if (mirror.epochs.inDoubt(span)) return this.#copyInDoubt(row, span, live, targets);
     const source = live.slice(0, 1);
-    // A target may have crashed in mid-write, and have bytes where its table has a hole.
-    const digests = await allFinished([this.digests(row, source, span, false), this.digests(row, targets, span, true)]);
-    let differences = compare(new Map(digests.flatMap((some) => [...some])), source, false);
+    const digests = await this.digests(row, [...source, ...targets], span, false);
+    await this.#each(row, targets, clearing(digests, span));
+    let differences = compare(digests, source, false);
     if (differences.undecided.length > 0)
       differences = compare(await this.digests(row, [...live, ...targets], span, true), live, false);
     const [lost] = differences.undecided;
@@ -196,21 +203,21 @@ export class Resync {
     if (!mirror.epochs.inDoubt(span)) return 1;
     const epoch = mirror.epochs.of(region);
     const row = mirror.geometry.row(rowOf(region));
-    const look = async (deep: boolean): Promise<Differences> => {
+    const look = async (deep: boolean): Promise<[Differences, Digests]> => {
       const digests = await mirror.toAll(row, [region], waits, digesting(span, deep));
       const sources = mirror.sourcesOf(row, region).filter((replica) => digests.has(replica));
-      return compare(digests, this.#byTrust(region, sources), true);
+      return [compare(digests, this.#byTrust(region, sources), true), digests];
     };
     const { doubts } = epoch;
     let stride = 1;
     await mirror.epochs.changing(span, true, async () => {
-      // Only a restart or a failed write leaves bytes where the table has a hole, and looking for them is slow.
-      const deep = epoch.failed || Boolean(mirror.machine.regions.get(region)?.behind.length);
-      let differences = await look(deep);
-      stride = strideAfter(differences);
-      if (differences.wrong.size > 0) {
-        if (!deep) differences = await look(true);
-
+      const [first, digests] = await look(false);
+      stride = strideAfter(first);
+      // A restart or a failed write may leave bytes where the table has a hole. Reading holes is slow, but a table
+      // that no other agrees with may have lost a page, so only agreed ones are cleared unseen.
+      const torn = epoch.failed || Boolean(mirror.machine.regions.get(region)?.behind.length);
+      if (first.wrong.size > 0 || (torn && digests.size === 1)) {
+        const [differences] = await look(true);
         const fetched = await this.#fetch(row, differences, true);
         await mirror.toAll(row, [region], waits, (replica, stamp) =>
           replica.disk.writeRow({
@@ -220,7 +227,7 @@ export class Resync {
             essential: true,
           }),
         );
-      }
+      } else if (torn) await mirror.toAll(row, [region], waits, clearing(digests, span));
       // Only a replica that was compared has the outcome, and the holders all were.
       return mirror.holdersOf(region);
     });
