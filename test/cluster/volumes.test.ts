@@ -7,7 +7,7 @@ import { DISC, FLUSH, FUA, NbdClient, READ, string, TRIM, WRITE } from '../suppo
 import { exec, lacks } from '../support/programs.js';
 import { type RealCluster, startCluster } from '../support/real-cluster.js';
 import { healthy } from '../support/redundancy.js';
-import { succeeds, underFio, uriOf } from '../support/volumes.js';
+import { succeeds, uriOf } from '../support/volumes.js';
 
 const [MiB, GiB] = [2 ** 20, 2 ** 30];
 const folderOf = (cluster: RealCluster, node: string) => join(cluster.node(node).dataDir, 'store', 'volumes');
@@ -92,33 +92,6 @@ test.skipIf(['nbdcopy', 'qemu-img', 'promtool'].some(lacks))(
       Buffer.alloc(4096),
     );
     await healthy(cluster);
-  },
-);
-
-test.skipIf(lacks('fio'))(
-  'fio sees no error across a switchover, a takedown, a rejoin and the loss of one node of three',
-  async () => {
-    const cluster = await startCluster({ nodes: 3, redundancy: ['mirror-3'] });
-    const { operator } = cluster;
-    await cluster.cli('volume create disk --size 1GiB');
-    await underFio(uriOf(cluster, 'b1'), async () => {
-      await operator.change({ kind: 'switchover', newPrimary: 'b' });
-      await operator.change({ kind: 'takedown', pile: 'a' });
-      await operator.change({ kind: 'rejoin', pile: 'a' });
-      const { host } = (await operator.status()).status.volumes[0];
-      const node = host === 'b1' ? 'b2' : host;
-      await cluster.kill({ node });
-      await expect
-        .poll(
-          async () =>
-            (await operator.status()).status.volumes[0]?.replicas.find((replica) => replica.node === node).state,
-        )
-        .toBe('lagging');
-      await cluster.start({ node });
-      await healthy(cluster);
-      expect((await operator.verify()).details).toEqual([]);
-    });
-    expect(await operator.verify()).toMatchObject({ mismatches: 0, unchecked: 0 });
   },
 );
 

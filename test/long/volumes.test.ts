@@ -180,3 +180,30 @@ test.skipIf(process.getuid() !== 0 || lacks('nbdfuse'))(
     await succeeds('e2fsck', '-f', '-n', image);
   },
 );
+
+test.skipIf(lacks('fio'))(
+  'fio sees no error across a switchover, a takedown, a rejoin and the loss of one node of three',
+  async () => {
+    const cluster = await startCluster({ nodes: 3, redundancy: ['mirror-3'] });
+    const { operator } = cluster;
+    await cluster.cli('volume create disk --size 1GiB');
+    await underFio(uriOf(cluster, 'b1'), async () => {
+      await operator.change({ kind: 'switchover', newPrimary: 'b' });
+      await operator.change({ kind: 'takedown', pile: 'a' });
+      await operator.change({ kind: 'rejoin', pile: 'a' });
+      const { host } = (await operator.status()).status.volumes[0];
+      const node = host === 'b1' ? 'b2' : host;
+      await cluster.kill({ node });
+      await expect
+        .poll(
+          async () =>
+            (await operator.status()).status.volumes[0]?.replicas.find((replica) => replica.node === node).state,
+        )
+        .toBe('lagging');
+      await cluster.start({ node });
+      await healthy(cluster);
+      expect((await operator.verify()).details).toEqual([]);
+    });
+    expect(await operator.verify()).toMatchObject({ mismatches: 0, unchecked: 0 });
+  },
+);

@@ -11,6 +11,7 @@ import { Fault } from '../../src/runtime/fault.js';
 import { startBucket } from '../../src/tablets/bucket.js';
 import { memoryBridge } from '../support/memory-bridge.js';
 import { testRuntime } from '../support/memory.js';
+import { outcome } from '../support/turns.js';
 
 const SIZE = 4000;
 const channel = channelOf(7, 1);
@@ -25,17 +26,6 @@ const collect = (number: number, keep: number[], doNotKeep: number[], soft: numb
   order: { channel, previous: at(number - 1), number: at(number) },
   barriers: [{ channel, soft: at(soft), hard: ORIGIN, number: at(number) }],
 });
-const turns = async (count = 200) => {
-  for (let turn = 0; turn < count; turn++) await new Promise(setImmediate);
-};
-const outcome = (work: Promise<unknown>) =>
-  Promise.race([
-    work.then(
-      () => 'done',
-      () => 'failed',
-    ),
-    turns().then(() => 'waiting'),
-  ]);
 
 test('in whatever order collects arrive, a barrier holds only once all before it have', () => {
   fc.assert(

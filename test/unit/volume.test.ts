@@ -10,21 +10,11 @@ import { startVolume } from '../../src/tablets/volume/volume.js';
 import { Volume } from '../../src/tablets/volumes.js';
 import { memoryBridge } from '../support/memory-bridge.js';
 import { testRuntime } from '../support/memory.js';
+import { outcome, turns } from '../support/turns.js';
 
 const [BLOCK, MiB, GiB] = [4096, 2 ** 20, 2 ** 30];
 const block = (text: string) => Buffer.alloc(BLOCK, `${text};`);
 const textOf = (bytes: Buffer) => (bytes[0] === 0 ? '' : String(bytes).split(';')[0]);
-const turns = async (count = 300) => {
-  for (let turn = 0; turn < count; turn++) await new Promise(setImmediate);
-};
-const outcome = (work: Promise<unknown>) =>
-  Promise.race([
-    work.then(
-      () => 'done',
-      () => 'failed',
-    ),
-    turns().then(() => 'waiting'),
-  ]);
 
 /** A volume whose clock stands still, so that nothing is sealed until `idle` says so. */
 async function start(pileA = 'none', pileB = 'none') {
