@@ -124,10 +124,10 @@ export class Disk {
       // Looked up each time, because a config may be adopted in between.
       while (this.#groups.get(group)?.store.tidy()) await this.#engine.durable();
     }
+    const isSpare = (share: string): boolean => Boolean(this.#serving?.whole.includes(groupOf(share)));
     // One that is retired meanwhile waits for the next round, or its volumes' files would be left behind.
-    const due = this.#retired().filter((share) => this.#serving?.whole.includes(groupOf(share)));
-    const needless = (share: string): boolean =>
-      due.includes(share) && Boolean(this.#serving?.whole.includes(groupOf(share))) && this.#retired().includes(share);
+    const due = this.#retired().filter(isSpare);
+    const needless = (share: string): boolean => due.includes(share) && isSpare(share);
     if (due.length > 0 && (await this.replicas.remove(needless)))
       while (this.#purge(needless)) await this.#engine.durable();
     await this.replicas.measure();

@@ -1,4 +1,4 @@
-import { BLOCK_BYTES, type DigestReply, extentsOf, ROW_BYTES } from '../../disk/volumes/requests.js';
+import { BLOCK_BYTES, type DigestReply, extentsOf, ROW_BYTES, type WriteRequest } from '../../disk/volumes/requests.js';
 import type { Lane } from '../../interconnect/rpc.js';
 import { required } from '../../runtime/errors.js';
 import { Fault, isFault } from '../../runtime/fault.js';
@@ -22,6 +22,7 @@ import type { Mirror, Send } from './mirror.js';
 const SPARSE_CHUNKS = 8;
 
 type Digests = Map<Replica, DigestReply>;
+type Manner = Pick<WriteRequest, 'sync' | 'essential'>;
 
 const digesting =
   ({ extent }: Span, deep: boolean): Send<DigestReply> =>
@@ -34,6 +35,10 @@ const clearing =
     const patch = reply ? clearingOf(reply, extent) : patchOf([], new Map());
     return replica.disk.writeRow({ ...stamp, ...patch, sync: false, essential: true });
   };
+const patching =
+  ({ wrong }: Differences, fetched: Map<number, Buffer>, how: Manner): Send<unknown> =>
+  (replica, stamp) =>
+    replica.disk.writeRow({ ...stamp, ...patchOf(wrong.get(replica) ?? [], fetched), ...how });
 export const offsetOf = (row: number, block: number): number => row * ROW_BYTES + block * BLOCK_BYTES;
 
 /** How many chunks to take next, given what the last step found. */
@@ -219,14 +224,7 @@ export class Resync {
       if (first.wrong.size > 0 || (torn && digests.size === 1)) {
         const [differences] = await look(true);
         const fetched = await this.#fetch(row, differences, true);
-        await mirror.toAll(row, [region], waits, (replica, stamp) =>
-          replica.disk.writeRow({
-            ...stamp,
-            ...patchOf(differences.wrong.get(replica) ?? [], fetched),
-            sync: false,
-            essential: true,
-          }),
-        );
+        await mirror.toAll(row, [region], waits, patching(differences, fetched, { sync: false, essential: true }));
       } else if (torn) await mirror.toAll(row, [region], waits, clearing(digests, span));
       // Only a replica that was compared has the outcome, and the holders all were.
       return mirror.holdersOf(region);
@@ -260,16 +258,9 @@ export class Resync {
     return fetched;
   }
 
-  async #patch(
-    row: Row,
-    differences: Differences,
-    how: { sync: boolean; essential: boolean },
-    torn = false,
-  ): Promise<void> {
+  async #patch(row: Row, differences: Differences, how: Manner, torn = false): Promise<void> {
     const fetched = await this.#fetch(row, differences, torn);
-    await this.#each(row, [...differences.wrong.keys()], (replica, stamp) =>
-      replica.disk.writeRow({ ...stamp, ...patchOf(differences.wrong.get(replica) ?? [], fetched), ...how }),
-    );
+    await this.#each(row, [...differences.wrong.keys()], patching(differences, fetched, how));
   }
 
   #requireSettled(span: Span): void {
