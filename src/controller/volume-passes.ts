@@ -1,7 +1,7 @@
 import type { Pass, Stream } from '../copy/copy-job.js';
 import { STATIC_GROUP } from '../distconf/config.js';
 import type { Bridge } from '../proxyproxy/view.js';
-import { isFault } from '../runtime/fault.js';
+import { Fault, isFault } from '../runtime/fault.js';
 import type { Entry } from '../tablets/catalog.js';
 import type { Directory } from '../tablets/directory.js';
 import type { Client } from '../tablets/tablet.js';
@@ -23,7 +23,7 @@ export class VolumePasses {
   /** Gives these nodes the rows of a group that they lack. The dirty marks in each volume's log are the cursor. */
   copy(group: number, nodes: () => string[]): Required<Pick<Stream, 'passes' | 'measure'>> {
     const selection = (): Selection => ({ generation: this.bridge.config().generation, group, nodes: nodes() });
-    const walk = (step: Step): AsyncGenerator<string> => this.#walk(group, '', step);
+    const walk = (step: Step): AsyncGenerator<string> => this.#walk(group, '', step, true);
     const pass: Pass = (_, work) => {
       // A step's size is known only afterwards, so the next one pays for it.
       let owedBytes = 0;
@@ -62,28 +62,37 @@ export class VolumePasses {
     while (!(await steps.next()).done) yield sizeBytes;
   }
 
-  /** A point to resume after is a volume's id and a position in it. */
-  async *#walk(group: number, from: string, step: Step): AsyncGenerator<string> {
+  /**
+   * A point to resume after is a volume's id and a position in it. A tablet that is stopped has no word on its rows, and
+   * `status` names it. A walk that must be `whole` goes through the others and then fails, or their last copy could be given up.
+   */
+  async *#walk(group: number, from: string, step: Step, whole = false): AsyncGenerator<string> {
     if (group === STATIC_GROUP) return;
     const [firstId = 0, position = 0] = from.split(' ').map(Number);
     const { entries } = await this.directory.list(STEP_TIMEOUT_MS).catch((error: unknown) => {
-      if (isFault(error, 'DAMAGED')) return { entries: [] };
+      if (!whole && isFault(error, 'DAMAGED')) return { entries: [] };
       throw error;
     });
     const volumes = entries.filter(
       ({ kind, id, groups }) => kind === 'volume' && id >= firstId && groups.includes(group),
     );
+    let stopped = null as string | null;
     for (const entry of volumes.sort((left, right) => left.id - right.id)) {
       const volume = this.directory.router.open<VolumeApi>(entry, STEP_TIMEOUT_MS);
       for (let after: number | null = entry.id === firstId ? position : 0; after !== null;) {
         after = await step(volume, after, entry).catch((error: unknown) => {
-          // A tablet that is stopped for good has no word on its rows, and `status` names it.
-          if (isFault(error, 'GONE', 'DAMAGED')) return null;
-          throw error;
+          if (!isFault(error, 'GONE', 'DAMAGED')) throw error;
+          if (error.code === 'DAMAGED') stopped ??= entry.name;
+          return null;
         });
         yield after === null ? `${entry.id + 1} 0` : `${entry.id} ${after}`;
       }
     }
+    if (whole && stopped !== null)
+      throw new Fault(
+        'DAMAGED',
+        `volume ${stopped} is stopped, so its data cannot be copied; bring back what it lacks, or delete it`,
+      );
   }
 }
 

@@ -14,8 +14,8 @@ const REPLY_GRACE_MS = 250;
 export class TabletRouter {
   readonly #session: string;
   readonly #lastHost = new Map<number, string>();
-  /** Lowest first. */
-  readonly #outstanding = new Set<number>();
+  /** For each tablet, lowest first. A tablet remembers all results from the lowest on, so one that is stuck must not hold the others'. */
+  readonly #outstanding = new Map<number, Set<number>>();
   #sequence = 0;
 
   constructor(
@@ -31,7 +31,8 @@ export class TabletRouter {
   open<Api>(tablet: TabletRecord, timeoutMs = this.timeoutMs, abandoned?: AbortSignal): Client<Api> {
     return stub<Client<Api>>(async (method, request) => {
       const sequence = ++this.#sequence;
-      this.#outstanding.add(sequence);
+      const outstanding = this.#outstanding.get(tablet.id) ?? new Set();
+      this.#outstanding.set(tablet.id, outstanding.add(sequence));
       try {
         return await this.#deliver(
           tablet,
@@ -42,7 +43,8 @@ export class TabletRouter {
           abandoned,
         );
       } finally {
-        this.#outstanding.delete(sequence);
+        outstanding.delete(sequence);
+        if (outstanding.size === 0) this.#outstanding.delete(tablet.id);
       }
     });
   }
@@ -62,7 +64,7 @@ export class TabletRouter {
       for (const node of last === undefined ? this.placement.candidates(tablet.id) : [last]) {
         // Sent again after its client has gone, a write could land on top of what the client wrote elsewhere since.
         if (abandoned?.aborted) throw new Fault('STOPPED', 'the client has gone');
-        const [floor = sequence] = this.#outstanding;
+        const [floor = sequence] = this.#outstanding.get(tablet.id) ?? [];
         const requestId: RequestId = [this.#session, sequence, floor];
         const call: TabletCall = { ...request, call: { tablet, method, requestId, timeoutMs: deadline.remainingMs } };
         try {

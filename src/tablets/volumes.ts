@@ -6,11 +6,14 @@ import { type Entry, MAX_ENTRIES } from './catalog.js';
 import type { Directory } from './directory.js';
 import type { Client } from './tablet.js';
 import { CHUNK_BYTES, MAX_VOLUME_BYTES, REGION_BYTES } from './volume/geometry.js';
+import { isAfter, latest, type Mark } from './volume/mark.js';
 import type { VolumeApi } from './volume/volume.js';
 
 /** How long a request waits while service is paused. */
 const PATIENCE_MS = 24 * 3_600_000;
 const PIECES_AT_ONCE = 8;
+/** What zeroing a range with `keepSpace` has in flight at most. */
+export const ZEROING_BYTES = PIECES_AT_ONCE * CHUNK_BYTES;
 const SECTOR_BYTES = 512;
 const ZEROS = Buffer.alloc(CHUNK_BYTES);
 
@@ -35,22 +38,13 @@ function* pieces(offset: number, length: number, unit: number): Generator<{ offs
   }
 }
 
-/** What the connections of one node to one volume know together, since a flush on any covers the writes of all. */
-interface Shared {
-  volumes: Set<Volume>;
-  /** For each count of losses under which writes were acknowledged that no flush has covered: the last such write. */
-  unflushed: Map<number, number>;
-  writes: number;
-}
-
 /** One client's use of a volume, by byte ranges of any size. */
 export class Volume {
-  #lostWrites = false;
-
   constructor(
     private readonly tablet: Client<VolumeApi>,
     readonly sizeBytes: number,
-    private readonly shared: Shared,
+    /** Writes up to here came before the client, or it knows their fate. A flush answers for all later ones, whoever sent them. */
+    private known: Mark,
   ) {}
 
   async read(offset: number, length: number): Promise<Buffer[]> {
@@ -70,23 +64,18 @@ export class Volume {
     const last = keepSpace ? end : Math.max(first, end - (end % BLOCK_BYTES));
     const zeros = (_: number, size: number): Buffer => ZEROS.subarray(0, size);
     await this.#fill(offset, first - offset, sync, zeros);
-    await mapLimited(pieces(first, last - first, REGION_BYTES), PIECES_AT_ONCE, async (piece) =>
-      this.#note(await this.tablet.punch({ ...piece, sync }), sync),
+    await mapLimited(pieces(first, last - first, REGION_BYTES), PIECES_AT_ONCE, (piece) =>
+      this.tablet.punch({ ...piece, sync }),
     );
     await this.#fill(last, end - last, sync, zeros);
   }
 
   /** False if writes that were acknowledged may be lost. */
   async flush(): Promise<boolean> {
-    const { unflushed, writes, volumes } = this.shared;
-    const { losses } = await this.tablet.flush({});
-    for (const [before, lastWrite] of unflushed) {
-      if (before < losses) for (const volume of volumes) volume.#lostWrites = true;
-      if (before < losses || lastWrite <= writes) unflushed.delete(before);
-    }
-    const intact = !this.#lostWrites;
-    this.#lostWrites = false;
-    return intact;
+    const before = this.known;
+    const { covered, lost } = await this.tablet.flush({});
+    this.known = latest(this.known, latest(covered, lost));
+    return !isAfter(lost, before);
   }
 
   /** The ranges from `offset` on, in turn holes and data. They may end before `length`. */
@@ -107,16 +96,9 @@ export class Volume {
     sync: boolean,
     bytesAt: (offset: number, length: number) => Buffer,
   ): Promise<void> {
-    await mapLimited(pieces(offset, length, CHUNK_BYTES), PIECES_AT_ONCE, async (piece) =>
-      this.#note(
-        await this.tablet.write({ offset: piece.offset, data: [bytesAt(piece.offset, piece.length)], sync }),
-        sync,
-      ),
+    await mapLimited(pieces(offset, length, CHUNK_BYTES), PIECES_AT_ONCE, (piece) =>
+      this.tablet.write({ offset: piece.offset, data: [bytesAt(piece.offset, piece.length)], sync }),
     );
-  }
-
-  #note({ losses }: { losses: number }, sync: boolean): void {
-    if (!sync) this.shared.unflushed.set(losses, ++this.shared.writes);
   }
 }
 
@@ -134,8 +116,6 @@ const noSuchVolume = (name: string): PilebridgeError =>
 
 /** The cluster's volumes, as any node sees them. */
 export class Volumes {
-  readonly #shared = new Map<number, Shared>();
-
   constructor(private readonly directory: Directory) {}
 
   async list(): Promise<VolumeInfo[]> {
@@ -199,14 +179,7 @@ export class Volumes {
     const { directory } = this;
     const entry = await directory.catalog(PATIENCE_MS, closed).find({ kind: 'volume', name });
     if (!entry || closed.aborted) return null;
-    const shared = this.#shared.get(entry.id) ?? { volumes: new Set(), unflushed: new Map(), writes: 0 };
-    const volume = new Volume(directory.router.open<VolumeApi>(entry, PATIENCE_MS, closed), entry.sizeBytes, shared);
-    this.#shared.set(entry.id, shared);
-    shared.volumes.add(volume);
-    closed.addEventListener('abort', () => {
-      shared.volumes.delete(volume);
-      if (shared.volumes.size === 0) this.#shared.delete(entry.id);
-    });
-    return volume;
+    const tablet = directory.router.open<VolumeApi>(entry, PATIENCE_MS, closed);
+    return new Volume(tablet, entry.sizeBytes, (await tablet.mark({})).mark);
   }
 }

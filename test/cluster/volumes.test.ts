@@ -155,7 +155,7 @@ test("malformed requests get the protocol's error or a closed connection, and a 
   await client.must(WRITE, 0, data.subarray(0, 4096));
   expect((await client.must(READ, (stored - 1) * MiB, MiB)).equals(data)).toBe(true);
   await client.must(TRIM, 0, GiB, FUA);
-  await expect.poll(async () => (await client.request(WRITE, 50 * MiB, data)).errno).toBe(0);
+  await client.must(WRITE, 60 * MiB, data);
   const last = client.must(WRITE, 0, data);
   client.request(DISC, 0, 0).catch(() => {});
   await last;

@@ -40,8 +40,8 @@ async function start(pileA = 'none', pileB = 'none') {
         tablet.api[method](request, { requestId: null, deadline: new Deadline(systemClock, 30_000) }),
     },
   );
-  const volume = new Volume(api, 4 * GiB, { volumes: new Set(), unflushed: new Map(), writes: 0 });
-  volume.shared.volumes.add(volume);
+  const connect = async () => new Volume(api, 4 * GiB, (await api.mark({})).mark);
+  const volume = await connect();
 
   async function steps(method: string, request: object, each: (reply) => unknown) {
     for (let after = 0; after !== null;) {
@@ -56,19 +56,22 @@ async function start(pileA = 'none', pileB = 'none') {
     return copiedBytes;
   }
   const all = () => [...world.disksIn('a'), ...world.disksIn('b')].map(({ node }) => node);
-  const fileOn = (node: string, row = 0) =>
-    [...world.nodes[node].storage.volumes.files].find(([name]) => name.endsWith(`-000${row}`))?.[1];
+  // A node that left the group and came back may still have the files of its old share.
+  const fileOn = (node: string, row = 0) => {
+    const { since = 0 } = world.disksIn(node[0]).find((disk) => disk.node === node);
+    return world.nodes[node].storage.volumes.files.get(`${since.toString(16).padStart(12, '0')}-00000002-000${row}`);
+  };
   return {
     ...world,
-    ...{ volume, restartTablet, copy, all, fileOn },
+    ...{ volume, connect, restartTablet, copy, all, fileOn },
     tablet: () => tablet,
     write: (offset: number, text: string, sync = false) => volume.write(offset, block(text), sync),
     read: async (offset: number) => textOf(Buffer.concat(await volume.read(offset, BLOCK))),
     on: (node: string, offset: number) =>
       textOf(fileOn(node, Math.floor(offset / GiB)).read(MiB + (offset % GiB), BLOCK)),
     states: () => Object.fromEntries(tablet.volume.report().replicas.map(({ node, state }) => [node, state])),
-    async idle() {
-      await expect.poll(() => ((skewMs += 3000), tablet.volume.report().openRegions), { interval: 5 }).toBe(0);
+    async idle(leftOpen = 0) {
+      await expect.poll(() => ((skewMs += 3000), tablet.volume.report().openRegions), { interval: 5 }).toBe(leftOpen);
     },
     async verify(repair = false) {
       const named = [];
@@ -217,6 +220,100 @@ test('a replica that restarts with unflushed writes is resynced, and if all do, 
   await write(0, 'lost');
   for (const node of ['a1', 'b1']) await restart(node);
   expect([await volume.flush(), await volume.flush(), await read(0)]).toEqual([false, true, 'unflushed']);
+});
+
+test.each([false, true])(
+  'a loss fails the flush of each client that was there, and of no later one (tablet restarted: %s)',
+  async (restarted) => {
+    const { write, restart, restartTablet, connect, idle } = await start();
+    const other = await connect();
+    for (const offset of [0, GiB]) await write(offset, 'lost');
+    for (const node of ['a1', 'b1']) await restart(node);
+    if (restarted) await restartTablet();
+    const later = await connect();
+    await later.write(BLOCK, block('kept'), false);
+    await idle();
+    expect([await later.flush(), await other.flush(), await other.flush()]).toEqual([true, false, true]);
+  },
+);
+
+test('a flush covers what a resync wrote to a restarted replica meanwhile', async () => {
+  const { write, volume, restart, hooks, on, tablet } = await start();
+  await write(0, 'old', true);
+  await write(0, 'new');
+  const [resumed, flushed] = [deferred(), deferred()];
+  let first = true;
+  hooks.beforeCall = (node, method) => node === 'b1' && method === 'flushRow' && first && resumed.promise;
+  hooks.afterCall = (node, method) =>
+    node === 'b1' && method === 'flushRow' && first && ((first = false), flushed.promise);
+  const flushing = volume.flush();
+  await turns(20);
+  await restart('b1');
+  await write(BLOCK, 'finds the restart');
+  resumed.resolve();
+  await turns(20);
+  await volume.read(0, 64 * MiB);
+  expect(tablet().log.machine.regions.get(0).behind).toEqual([]);
+  flushed.resolve();
+  expect(await flushing).toBe(true);
+  await restart('b1');
+  expect(on('b1', 0)).toBe('new');
+});
+
+test('a restarted replica is not read when no resync is possible', async () => {
+  const { write, read, restart, hooks } = await start();
+  await write(0, 'old', true);
+  await write(0, 'new');
+  await restart('a1');
+  hooks.beforeCall = (_, method) => method === 'writeRow' && Promise.reject(new Fault('CORRUPT', 'EIO'));
+  expect(await read(0)).toBe('new');
+});
+
+test('a bad block that cannot be mended is read around, and reported', async () => {
+  const { write, read, fileOn, nodes, tablet } = await start();
+  await write(0, 'data');
+  fileOn('a1').write(MiB, block('rot'));
+  nodes.a1.storage.volumes.failWrites = true;
+  expect([await read(0), tablet().volume.report().alert]).toEqual(['data', expect.stringContaining('node a1')]);
+});
+
+test("a copy does not take its source's lost page of checksums for holes", async () => {
+  const mirrored = await start('mirror-3');
+  mirrored.down.add('a3');
+  await mirrored.write(0, 'data');
+  mirrored.down.clear();
+  await mirrored.idle();
+  mirrored.fileOn('a1').pages.delete(0);
+  await mirrored.copy('a3');
+  expect([mirrored.on('a3', 0), await mirrored.verify()]).toEqual(['data', []]);
+
+  const single = await start();
+  await single.setStates('PRIMARY', 'DISCONNECTED');
+  await single.write(0, 'data');
+  await single.idle();
+  single.fileOn('a1').pages.delete(0);
+  await expect(single.rejoinB()).rejects.toThrow('no replica has a sound block at offset 0');
+});
+
+test("a broken replica in one pile does not stop the other's from regaining its quorum", async () => {
+  const { write, down, nodes, on } = await start('mirror-3', 'mirror-3');
+  await write(0, 'v0');
+  down.add('a1');
+  nodes.b1.storage.volumes.failWrites = true;
+  await write(0, 'v1');
+  down.clear();
+  down.add('a2');
+  await write(BLOCK, 'v2');
+  expect(on('a1', 0)).toBe('v1');
+});
+
+test('a row that cannot be sealed does not keep the others open', async () => {
+  const { write, hooks, tablet, idle } = await start();
+  for (let region = 0; region < 17; region++) await write(region * 64 * MiB, 'data');
+  hooks.beforeCall = (_, method, { row }) =>
+    method === 'flushRow' && row === 0 && Promise.reject(new Fault('CORRUPT', 'EIO'));
+  await idle(16);
+  expect(tablet().log.machine.regions.get(16).open).toBe(false);
 });
 
 test('a block that is torn on every replica is no corruption', async () => {

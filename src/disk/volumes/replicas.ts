@@ -1,3 +1,4 @@
+import { Budget } from '../../runtime/budget.js';
 import { hasCode, messageOf } from '../../runtime/errors.js';
 import { Fault, isFault } from '../../runtime/fault.js';
 import type { File, Folder } from '../../runtime/files.js';
@@ -17,6 +18,8 @@ interface Row {
   changes: number;
   synced: number;
   syncing: Promise<void> | null;
+  /** `allocatedBytes` may be too high. */
+  punched: boolean;
 }
 
 /** The newest word of a volume's tablet. */
@@ -30,7 +33,13 @@ interface Order {
 
 const nameOf = ({ share, actor, row }: Request): string => `${share}-${hex(actor.tablet, 8)}-${hex(row, 4)}`;
 const volumeIn = (name: string): number => parseInt(name.split('-')[1] ?? '', 16);
-const newRow = (allocatedBytes: number): Row => ({ allocatedBytes, changes: 0, synced: 0, syncing: null });
+const newRow = (allocatedBytes: number): Row => ({
+  allocatedBytes,
+  changes: 0,
+  synced: 0,
+  syncing: null,
+  punched: false,
+});
 
 /** The rows of volumes on one disk, each in a file of its own. The fence and the block are checked before this. */
 export class Replicas implements VolumeOperations<{ share: string }> {
@@ -38,6 +47,7 @@ export class Replicas implements VolumeOperations<{ share: string }> {
   readonly #rows = new Map<string, Row>();
   readonly #orders = new Map<number, Order>();
   readonly #files: OpenFiles<string>;
+  readonly #recounts = new Budget(1);
   #allocatedBytes = 0;
 
   private constructor(
@@ -100,6 +110,7 @@ export class Replicas implements VolumeOperations<{ share: string }> {
           ]);
         } finally {
           row.changes += 1;
+          row.punched ||= holes.length > 0;
           this.space.noteWritten(sizeBytes);
         }
       }),
@@ -129,8 +140,10 @@ export class Replicas implements VolumeOperations<{ share: string }> {
   /** Takes the place of a sync in telling what the files that are being written really hold. */
   async measure(): Promise<void> {
     for (const [name, row] of this.#rows) {
-      if (this.#isUnsynced(name))
-        this.#resize(row, await this.#files.use(name, (file) => file.allocatedBytes()).catch(() => row.allocatedBytes));
+      if (!row.punched && !this.#isUnsynced(name)) continue;
+      row.punched = false;
+      const sizeBytes = await this.#files.use(name, (file) => file.allocatedBytes()).catch(() => row.allocatedBytes);
+      if (this.#rows.get(name) === row) this.#resize(row, sizeBytes);
     }
   }
 
@@ -164,7 +177,14 @@ export class Replicas implements VolumeOperations<{ share: string }> {
       data.map(({ length }, index) => mapBlocks(file, [blocks[index] ?? 0, length / BLOCK_BYTES])),
     );
     const newBytes = sum(data.map(({ length }) => length)) - BLOCK_BYTES * sum(maps.flat().map(([, count]) => count));
-    if (newBytes > 0) this.space.admit(newBytes, essential);
+    if (newBytes === 0) return;
+    // The count may be stale: overwrites are taken to need space, and a trim is not known to have freed any.
+    await this.#recounts.spend(1, async () => {
+      if (this.space.fits(newBytes, essential)) return;
+      await this.measure();
+      await this.space.measure();
+    });
+    this.space.admit(newBytes, essential);
   }
 
   /** Callers that come during a sync share the next. */

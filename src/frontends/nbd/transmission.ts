@@ -5,6 +5,7 @@ import { Notifier } from '../../runtime/notifier.js';
 import type { Runtime } from '../../runtime/runtime.js';
 import { deferred, sum } from '../../runtime/tasks.js';
 import { KiB, MiB } from '../../runtime/units.js';
+import { ZEROING_BYTES } from '../../tablets/volumes.js';
 import type { Gate } from '../gate.js';
 import type { Meter } from '../meter.js';
 import type { Session } from './handshake.js';
@@ -57,6 +58,11 @@ class Failure extends Error {
 
 const NAMES = new Map(Object.entries(COMMAND).map(([name, command]) => [command, `nbd-${name}`]));
 
+function bytesHeldBy({ command, flags, length }: Request): number {
+  if (command === COMMAND.writeZeroes && flags & COMMAND_FLAG.noHole) return Math.min(length, ZEROING_BYTES);
+  return (command === COMMAND.read || command === COMMAND.write) && length <= MAX_PAYLOAD_BYTES ? length : 0;
+}
+
 /** Serves one client's requests, several at once, until it disconnects. */
 export class Transmission {
   readonly #ends = new Notifier();
@@ -84,8 +90,7 @@ export class Transmission {
       if (command === COMMAND.disconnect) break;
       if (command === COMMAND.write && length > MAX_PAYLOAD_BYTES) throw new Hangup(`a write claims ${length} bytes`);
 
-      const carries = command === COMMAND.read || command === COMMAND.write;
-      const weight = Math.max(LEAST_REQUEST_BYTES, carries && length <= MAX_PAYLOAD_BYTES ? length : 0);
+      const weight = Math.max(LEAST_REQUEST_BYTES, bytesHeldBy(request));
       while (this.#inFlightBytes > 0 && this.#inFlightBytes + weight > CONNECTION_BYTES)
         await this.#ends.next(runtime.clock, STALL_MS);
       this.#inFlightBytes += weight;

@@ -32,7 +32,10 @@ export class Waits {
 
 /** Too few of the replicas that answer hold the region. Copying it to the others may help. */
 export class ShortOfHolders extends Fault {
-  constructor(readonly region: number) {
+  constructor(
+    readonly region: number,
+    readonly pile: string,
+  ) {
     super('UNREACHABLE', 'too few replicas of a volume answer');
   }
 }
@@ -43,7 +46,7 @@ export async function insist<T>(
   bridge: Bridge,
   deadline: Deadline,
   attempt: (waits: Waits) => Promise<T>,
-  replenish: (region: number) => Promise<void>,
+  replenish: (short: ShortOfHolders) => Promise<void>,
 ): Promise<T> {
   const waits = new Waits(bridge);
   try {
@@ -56,7 +59,7 @@ export async function insist<T>(
         if (isFault(error, 'BLOCKED')) runtime.stop(error);
         if (!isFault(error, 'RACE', 'UNREACHABLE', 'TIMEOUT', 'MISSING')) throw error;
         if (deadline.passed()) throw new Fault('TIMEOUT', error.message);
-        if (error instanceof ShortOfHolders) await replenish(error.region);
+        if (error instanceof ShortOfHolders) await replenish(error);
       }
       if (count > 0 && bridge.config() === config) await bridge.changes.next(runtime.clock, backoffMs(count, 2, 250));
     }

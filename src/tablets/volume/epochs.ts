@@ -1,6 +1,7 @@
 import type { Clock } from '../../runtime/clock.js';
 import { chunkSpan, chunksOf, type Span } from './geometry.js';
 import type { VolumeMachine } from './machine.js';
+import type { Mark } from './mark.js';
 
 /** Past this, a returning replica's regions are compared whole. */
 const MAX_DIRTY_MAPS = 16_384;
@@ -18,6 +19,9 @@ export interface Epoch {
   /** How many unflushed writes have ended, and how many of them a flush has covered. */
   written: number;
   flushed: number;
+  /** The last unflushed write that was acknowledged, and the last such write before a holder restarted. */
+  acknowledged: Mark;
+  exposed: Mark;
   usedMs: number;
 }
 
@@ -42,6 +46,9 @@ export class Epochs {
   readonly open = new Map<number, Epoch>();
   readonly joins = new Map<number, Join>();
   readonly watches = new Set<Watch>();
+  /** Rises whenever a store is found to have restarted. */
+  restarts = 0;
+  mark: Mark;
   readonly #writing = new Set<Span>();
   /** For each region and replica that was excluded from it: the chunks that it has missed since. */
   readonly #missed = new Map<number, Map<string, Set<number>>>();
@@ -49,11 +56,13 @@ export class Epochs {
   constructor(
     private readonly clock: Clock,
     machine: VolumeMachine,
+    generation: number,
   ) {
+    this.mark = [generation, 0];
     for (const [region, { open }] of machine.regions) {
       if (!open) continue;
       this.doubt(chunkSpan(region));
-      this.of(region).written = 1;
+      Object.assign(this.of(region), { written: 1, acknowledged: this.mark, exposed: this.mark });
     }
   }
 
@@ -65,6 +74,8 @@ export class Epochs {
       running: 0,
       written: 0,
       flushed: 0,
+      acknowledged: [0, 0],
+      exposed: [0, 0],
       usedMs: this.clock.monotonicMs(),
     };
     this.open.set(region, epoch);
@@ -82,6 +93,20 @@ export class Epochs {
     for (const chunk of chunksOf(span)) epoch.doubtful.add(chunk);
     epoch.doubts += 1;
     this.#touch(span);
+  }
+
+  acknowledge(region: number): void {
+    this.mark = [this.mark[0], this.mark[1] + 1];
+    this.of(region).acknowledged = this.mark;
+  }
+
+  /** A holder of these regions has restarted. */
+  expose(regions: number[]): void {
+    this.restarts += 1;
+    for (const region of regions) {
+      this.doubt(chunkSpan(region));
+      this.of(region).exposed = this.of(region).acknowledged;
+    }
   }
 
   inDoubt(span: Span): boolean {

@@ -55,6 +55,7 @@ export class VolumeIo {
   async flush(regions: number[], waits: Waits): Promise<void> {
     const { epochs, machine, geometry } = this.mirror;
     const isBehind = (region: number): boolean => Boolean(machine.regions.get(region)?.behind.length);
+    const { restarts } = epochs;
     for (const region of regions.filter(isBehind)) await this.resync.settle(chunkSpan(region), waits);
     const covered = regions.flatMap((region) => {
       const epoch = epochs.open.get(region);
@@ -70,7 +71,8 @@ export class VolumeIo {
       waits,
       ({ disk }, stamp) => disk.flushRow(stamp),
     );
-    if (regions.some(isBehind)) throw new Fault('RACE', 'a replica has restarted');
+    // A resync may have come and gone meanwhile, and what it wrote is not flushed.
+    if (epochs.restarts !== restarts || regions.some(isBehind)) throw new Fault('RACE', 'a replica has restarted');
     for (const { epoch, written } of covered) epoch.flushed = Math.max(epoch.flushed, written);
   }
 
@@ -92,6 +94,7 @@ export class VolumeIo {
     const { mirror } = this;
     await mirror.open(span.region, waits);
     mirror.epochs.of(span.region).usedMs = mirror.runtime.clock.monotonicMs();
+    const { restarts } = mirror.epochs;
     await mirror.epochs.changing(span, !sync, async () => {
       const row = mirror.geometry.row(rowOf(span.region));
       const answers = await mirror.toAll(row, [span.region], waits, ({ disk }, stamp) =>
@@ -99,6 +102,9 @@ export class VolumeIo {
       );
       return [...answers.keys()].map(({ key }) => key);
     });
+    if (sync) return;
+    if (mirror.epochs.restarts !== restarts) throw new Fault('RACE', 'a replica has restarted');
+    mirror.epochs.acknowledge(span.region);
   }
 
   /** Calls `use` with the span's blocks, under the lock. A bad block is mended first. */
@@ -117,19 +123,33 @@ export class VolumeIo {
         () => false,
         (error: unknown) => isFault(error, 'CORRUPT') || Promise.reject(error as Error),
       ));
-    const outcome = await mirror.lock.hold(span, mode, async () => {
-      if (!mirror.machine.regions.has(span.region))
-        return { result: await use(Buffer.alloc(span.extent[1] * BLOCK_BYTES)) };
-      const { data, bad } = await this.#ask(span, waits, read, unsettled);
-      return bad.length > 0 ? null : { result: await use(required(data[0], 'data')) };
-    });
+    const attempt = (send: Send<ReadReply>): Promise<{ result: T } | null> =>
+      mirror.lock.hold(span, mode, async () => {
+        if (!mirror.machine.regions.has(span.region))
+          return { result: await use(Buffer.alloc(span.extent[1] * BLOCK_BYTES)) };
+        const { data, bad } = await this.#ask(span, waits, send, unsettled);
+        return bad.length > 0 ? null : { result: await use(required(data[0], 'data')) };
+      });
+    const outcome = await attempt(read);
     if (outcome) return outcome.result;
 
     mirror.runtime.log.error(
       { offset: offsetOf(rowOf(span.region), span.extent[0]) },
       "a volume's block fails its checksum",
     );
-    const [lost] = (await resync.mend(span, waits)).undecided;
+    const mended = await resync.mend(span, waits).catch((error: unknown) => {
+      if (!isFault(error, 'CORRUPT', 'NO_SPACE')) throw error;
+      mirror.raiseAlert(`a bad block cannot be mended: ${error.message}`);
+    });
+    if (!mended) {
+      const around = await attempt(async (replica, stamp) => {
+        const reply = await read(replica, stamp);
+        if (reply.bad.length > 0) throw new Fault('CORRUPT', 'a block fails its checksum');
+        return reply;
+      });
+      return required(around, 'sound blocks').result;
+    }
+    const [lost] = mended.undecided;
     const row = mirror.geometry.row(rowOf(span.region));
     if (lost !== undefined && mirror.sourcesOf(row, span.region).every((replica) => mirror.isThere(replica))) {
       throw mirror.raiseAlert(`no replica has a sound block at offset ${offsetOf(row.row, lost)}; overwrite it`);
@@ -140,7 +160,9 @@ export class VolumeIo {
   async #ask<T>(span: Span, waits: Waits, send: Send<T>, evenInDoubt = false): Promise<T> {
     const { mirror } = this;
     const row = mirror.geometry.row(rowOf(span.region));
-    const reply = await mirror.fromOne(row, span.region, this.#readOrder(row, span.region), waits, send);
+    const order = this.#readOrder(row, span.region);
+    const trusted = order.filter((replica) => !evenInDoubt || !mirror.isBehind(span.region, replica));
+    const reply = await mirror.fromOne(row, span.region, trusted.length > 0 ? trusted : order, waits, send);
     if (!evenInDoubt && mirror.epochs.inDoubt(span)) throw new Fault('RACE', 'the replicas may differ');
     return reply;
   }

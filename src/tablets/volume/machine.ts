@@ -1,5 +1,6 @@
 import type { Machine } from '../tablet.js';
 import { ROW_REGIONS, rowOf } from './geometry.js';
+import { latest, type Mark } from './mark.js';
 
 /** A region that has been written. Any other reads as zeros. */
 export interface Region {
@@ -21,17 +22,17 @@ export type VolumeCommand =
   | ['lose', row: number, replica: string]
   /** A store answers under another run than before, and these regions had unflushed writes. */
   | ['run', store: string, run: string, regions: number[]]
-  /** These holders are no longer behind. With `lost`, all were. */
-  | ['resynced', region: number, replicas: string[], lost: boolean];
+  /** These holders are no longer behind. If all were, `lost` is the last write that may be gone. */
+  | ['resynced', region: number, replicas: string[], lost: Mark | null];
 
-type Row = ['region', region: number, state: Region] | ['run', store: string, run: string] | ['losses', count: number];
+type Row = ['region', region: number, state: Region] | ['run', store: string, run: string] | ['lost', upTo: Mark];
 
 /** A volume's metadata. It grows with what was written, not with the size. */
 export class VolumeMachine implements Machine<VolumeCommand, null> {
   readonly regions = new Map<number, Region>();
   readonly runs = new Map<string, string>();
-  /** How often acknowledged but unflushed writes were lost on all replicas. */
-  losses = 0;
+  /** The last acknowledged but unflushed write that may have been lost on all replicas. */
+  lost: Mark = [0, 0];
   /** Rises with each change of holders. */
   version = 0;
   /** Most regions have the same holders, and share one list. */
@@ -69,7 +70,7 @@ export class VolumeMachine implements Machine<VolumeCommand, null> {
       }
       case 'resynced':
         this.#update(command[1], ({ behind }) => ({ behind: behind.filter((key) => !command[2].includes(key)) }));
-        this.losses += Number(command[3]);
+        if (command[3]) this.lost = latest(this.lost, command[3]);
     }
     return null;
   }
@@ -88,7 +89,7 @@ export class VolumeMachine implements Machine<VolumeCommand, null> {
 
   rows(): Iterable<Row> {
     return [
-      ['losses', this.losses] satisfies Row,
+      ['lost', this.lost] satisfies Row,
       ...[...this.runs].map(([store, run]): Row => ['run', store, run]),
       ...[...this.regions].map(([region, state]): Row => ['region', region, state]),
     ];
@@ -96,7 +97,7 @@ export class VolumeMachine implements Machine<VolumeCommand, null> {
 
   restore(stored: unknown): void {
     const row = stored as Row;
-    if (row[0] === 'losses') this.losses = row[1];
+    if (row[0] === 'lost') this.lost = row[1];
     else if (row[0] === 'run') this.runs.set(row[1], row[2]);
     else this.#set(row[1], row[2]);
   }

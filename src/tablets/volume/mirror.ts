@@ -11,7 +11,6 @@ import type { TabletContext, TabletLog, TabletRuntime } from '../log/tablet-log.
 import { ShortOfHolders, type Waits } from './attempts.js';
 import { Epochs } from './epochs.js';
 import {
-  chunkSpan,
   Geometry,
   keepsQuorum,
   REGION_BYTES,
@@ -56,7 +55,7 @@ export class Mirror {
     this.bridge = bridge;
     this.machine = log.machine;
     this.geometry = new Geometry(bridge, record.groups.slice(1));
-    this.epochs = new Epochs(runtime.clock, log.machine);
+    this.epochs = new Epochs(runtime.clock, log.machine, log.generation);
     this.#actor = { tablet: record.id, generation: log.generation };
   }
 
@@ -68,6 +67,16 @@ export class Mirror {
   sourcesOf({ replicas }: Row, region: number): Replica[] {
     const holders = this.holdersOf(region);
     return replicas.filter(({ key, side }) => side.submode === null && holders.includes(key));
+  }
+
+  isBehind(region: number, { key }: Replica): boolean {
+    return this.machine.regions.get(region)?.behind.includes(key) ?? false;
+  }
+
+  byTrust(region: number, sources: Replica[]): Replica[] {
+    return sources.toSorted(
+      (left, right) => Number(this.isBehind(region, left)) - Number(this.isBehind(region, right)),
+    );
   }
 
   isThere({ node }: Replica): boolean {
@@ -151,8 +160,8 @@ export class Mirror {
             const dropped = before.filter((key) => !reached(key) && now.includes(key));
             if (dropped.length === 0) return;
             // Another write may have excluded a replica that this one reached.
-            if (!row.sides.every((side) => keepsQuorum(side, now, (key) => !dropped.includes(key))))
-              throw new ShortOfHolders(region);
+            const short = row.sides.find((side) => !keepsQuorum(side, now, (key) => !dropped.includes(key)));
+            if (short) throw new ShortOfHolders(region, short.side.pile);
             this.epochs.excluded(region, dropped);
             await this.log.submit(['exclude', region, dropped]);
           }),
@@ -227,7 +236,9 @@ export class Mirror {
         const region = short((key) =>
           own.some((replica) => replica.key === key && this.isThere(replica) && !broken.has(replica)),
         );
-        throw isFault(error, 'UNREACHABLE') && region !== undefined ? new ShortOfHolders(region) : error;
+        throw isFault(error, 'UNREACHABLE') && region !== undefined
+          ? new ShortOfHolders(region, side.side.pile)
+          : error;
       }
     };
     try {
@@ -270,8 +281,8 @@ export class Mirror {
       const known = this.machine.runs.has(store);
       const regions = known ? this.epochs.unflushed.filter((region) => this.holdersOf(region).some(ofStore)) : [];
       const distrust = (): void => {
-        for (const region of regions) this.epochs.doubt(chunkSpan(region));
         if (!known) return;
+        this.epochs.expose(regions);
         this.epochs.cancelJoins(ofStore);
         this.epochs.forgetMissed(ofStore);
       };

@@ -1,4 +1,11 @@
-import { BLOCK_BYTES, type DigestReply, extentsOf, ROW_BYTES, type WriteRequest } from '../../disk/volumes/requests.js';
+import {
+  BLOCK_BYTES,
+  type DigestReply,
+  type Extent,
+  extentsOf,
+  ROW_BYTES,
+  type WriteRequest,
+} from '../../disk/volumes/requests.js';
 import type { Lane } from '../../interconnect/rpc.js';
 import { required } from '../../runtime/errors.js';
 import { Fault, isFault } from '../../runtime/fault.js';
@@ -22,12 +29,14 @@ import type { Mirror, Send } from './mirror.js';
 const SPARSE_CHUNKS = 8;
 
 type Digests = Map<Replica, DigestReply>;
+/** Whether holes are read too. */
+type Depth = boolean | ((replica: Replica) => boolean);
 type Manner = Pick<WriteRequest, 'sync' | 'essential'>;
 
 const digesting =
-  ({ extent }: Span, deep: boolean): Send<DigestReply> =>
-  ({ disk }, stamp) =>
-    disk.digestRow({ ...stamp, extent, deep });
+  ({ extent }: Span, deep: Depth): Send<DigestReply> =>
+  (replica, stamp) =>
+    replica.disk.digestRow({ ...stamp, extent, deep: typeof deep === 'boolean' ? deep : deep(replica) });
 const clearing =
   (digests: Digests, { extent }: Span): Send<unknown> =>
   (replica, stamp) => {
@@ -141,7 +150,7 @@ export class Resync {
     return { copiedBytes, done: true };
   }
 
-  async digests(row: Row, replicas: Replica[], span: Span, deep: boolean): Promise<Digests> {
+  async digests(row: Row, replicas: Replica[], span: Span, deep: Depth): Promise<Digests> {
     const replies = await this.#each(row, replicas, digesting(span, deep));
     return new Map(replicas.map((replica, index) => [replica, required(replies[index], 'digests')]));
   }
@@ -172,10 +181,23 @@ export class Resync {
     if (live.length === 0) throw new Fault('UNREACHABLE', 'no replica that has the data answers');
     if (mirror.epochs.inDoubt(span)) return this.#copyInDoubt(row, span, live, targets);
     const source = live.slice(0, 1);
-    const digests = await this.digests(row, [...source, ...targets], span, false);
-    await this.#each(row, targets, clearing(digests, span));
+    // A lost page of checksums looks like holes, so those are read, unless a second source confirms them.
+    const [, witness] = live;
+    const digests = await this.digests(
+      row,
+      [...source, ...targets],
+      span,
+      (replica) => !witness && source.includes(replica),
+    );
     let differences = compare(digests, source, false);
-    if (differences.undecided.length > 0)
+    const map: Send<{ allocated: Extent[] }> = ({ disk }, stamp) => disk.mapRow({ ...stamp, extent: span.extent });
+    const [confirmed] = await this.#each(row, witness ? [witness] : [], map);
+    const [claimed] = digests.values();
+    await this.#each(row, targets, clearing(digests, span));
+    if (
+      differences.undecided.length > 0 ||
+      (confirmed && String(confirmed.allocated) !== String(extentsOf(claimed?.blocks ?? [])))
+    )
       differences = compare(await this.digests(row, [...live, ...targets], span, true), live, false);
     const [lost] = differences.undecided;
     if (lost !== undefined)
@@ -191,15 +213,10 @@ export class Resync {
   /** The sources may differ, and stay so until a resync has a quorum. */
   async #copyInDoubt(row: Row, span: Span, sources: Replica[], targets: Replica[]): Promise<Differences> {
     const digests = await this.digests(row, [...sources, ...targets], span, true);
-    const differences = compare(digests, this.#byTrust(span.region, sources), true);
+    const differences = compare(digests, this.mirror.byTrust(span.region, sources), true);
     for (const source of sources) differences.wrong.delete(source);
     await this.#patch(row, differences, { sync: false, essential: true }, true);
     return differences;
-  }
-
-  #byTrust(region: number, sources: Replica[]): Replica[] {
-    const { behind = [] } = this.mirror.machine.regions.get(region) ?? {};
-    return sources.toSorted((left, right) => Number(behind.includes(left.key)) - Number(behind.includes(right.key)));
   }
 
   async #settleLocked(span: Span, waits: Waits): Promise<number> {
@@ -211,7 +228,7 @@ export class Resync {
     const look = async (deep: boolean): Promise<[Differences, Digests]> => {
       const digests = await mirror.toAll(row, [region], waits, digesting(span, deep));
       const sources = mirror.sourcesOf(row, region).filter((replica) => digests.has(replica));
-      return [compare(digests, this.#byTrust(region, sources), true), digests];
+      return [compare(digests, mirror.byTrust(region, sources), true), digests];
     };
     const { doubts } = epoch;
     let stride = 1;
@@ -239,16 +256,19 @@ export class Resync {
     const { behind = [] } = mirror.machine.regions.get(region) ?? {};
     if (behind.length === 0 || mirror.epochs.inDoubt(chunkSpan(region))) return;
     const lost = mirror.sourcesOf(mirror.geometry.row(rowOf(region)), region).every(({ key }) => behind.includes(key));
-    await mirror.log.submit(['resynced', region, behind, lost]);
+    await mirror.log.submit(['resynced', region, behind, lost ? mirror.epochs.of(region).exposed : null]);
   }
 
   async #fetch(row: Row, { sources }: Differences, torn: boolean): Promise<Map<number, Buffer>> {
     const fetched = new Map<number, Buffer>();
     for (const source of new Set([...sources.values()].filter((replica) => replica !== null))) {
       const extents = extentsOf([...sources].filter(([, from]) => from === source).map(([block]) => block));
-      const { data, bad } = await this.mirror.direct(source, row.row, ({ disk }, stamp) =>
-        disk.readRow({ ...stamp, extents }),
-      );
+      const { data, bad } = await this.mirror
+        .direct(source, row.row, ({ disk }, stamp) => disk.readRow({ ...stamp, extents }))
+        .catch((error: unknown) => {
+          // The next comparison leaves out a source that goes on failing.
+          throw isFault(error, 'CORRUPT') ? new Fault('RACE', error.message) : error;
+        });
       if (bad.length > 0 && !torn) throw new Fault('RACE', 'a block has just gone bad');
       extents.forEach(([first, count], index) => {
         for (let at = 0; at < count; at++)

@@ -3,7 +3,7 @@ import { BLOCK_BYTES } from '../../disk/volumes/requests.js';
 import { sleep } from '../../runtime/clock.js';
 import { Fault, isFault } from '../../runtime/fault.js';
 import { sum } from '../../runtime/tasks.js';
-import type { Waits } from './attempts.js';
+import type { ShortOfHolders, Waits } from './attempts.js';
 import { compare, type Differences } from './compare.js';
 import { CHUNK_BLOCKS, chunkSpan, REGION_CHUNKS, type Replica, rowOf, type Span } from './geometry.js';
 import type { VolumeIo } from './io.js';
@@ -66,19 +66,21 @@ export class Upkeep {
     return { sizeBytes, next: regions[REGIONS_MEASURED_AT_ONCE] ?? null };
   }
 
-  /** For a write that finds too few holders: copies the region to every replica that answers, without any pacing. */
-  async replenish(region: number, waits: Waits): Promise<void> {
+  /** For a write that finds too few holders: copies the region, unpaced, to each replica of that pile that answers. */
+  async replenish({ region, pile }: ShortOfHolders, waits: Waits): Promise<void> {
     const { mirror } = this;
-    const holders = mirror.holdersOf(region);
-    const targets = mirror.geometry
-      .row(rowOf(region))
-      .replicas.filter((replica) => mirror.isThere(replica) && !holders.includes(replica.key))
-      .map(({ key }) => key);
-    try {
-      for (let done = holders.length === 0 || targets.length === 0; !done;)
-        ({ done } = await this.resync.join(region, targets, true, waits));
-    } catch (error) {
-      if (!isFault(error) || error.code === 'BLOCKED') throw error;
+    for (const replica of mirror.geometry.row(rowOf(region)).replicas) {
+      const holders = mirror.holdersOf(region);
+      if (replica.side.pile !== pile || !mirror.isThere(replica) || holders.includes(replica.key)) continue;
+      try {
+        for (let done = holders.length === 0; !done;)
+          ({ done } = await this.resync.join(region, [replica.key], true, waits));
+      } catch (error) {
+        if (!isFault(error)) throw error;
+        if (error.code === 'BLOCKED') return mirror.runtime.stop(error);
+        // Left in the join, a target that takes no writes would fail the copy to the next one too.
+        if (error.code !== 'RACE') mirror.epochs.joins.delete(region);
+      }
     }
   }
 

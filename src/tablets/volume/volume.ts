@@ -9,11 +9,12 @@ import { allFinished, mapLimited } from '../../runtime/tasks.js';
 import { RequestTable } from '../log/request-table.js';
 import { type TabletContext, TabletLog } from '../log/tablet-log.js';
 import type { CallContext } from '../tablet.js';
-import { insist, Waits } from './attempts.js';
+import { insist, type ShortOfHolders, Waits } from './attempts.js';
 import { REGION_BYTES, rowOf, type Span, spanOf } from './geometry.js';
 import { IntervalLock } from './interval-lock.js';
 import { VolumeIo } from './io.js';
 import { VolumeMachine } from './machine.js';
+import type { Mark } from './mark.js';
 import { Mirror, type VolumeLog } from './mirror.js';
 import { reporter, type VolumeReport } from './report.js';
 import { Resync } from './resync.js';
@@ -32,18 +33,15 @@ interface Range {
   length: number;
 }
 
-/** A client that finds `losses` changed between a write and a flush may have lost that write. */
-interface Acknowledged {
-  losses: number;
-}
-
 /** No range crosses a region, and none with data is longer than a chunk. */
 export interface VolumeApi {
   read(request: Range, context: CallContext): Promise<{ data: Buffer[] }>;
-  write(request: { offset: number; data: Buffer[]; sync: boolean }, context: CallContext): Promise<Acknowledged>;
+  write(request: { offset: number; data: Buffer[]; sync: boolean }, context: CallContext): Promise<null>;
   /** Of whole blocks. */
-  punch(request: Range & { sync: boolean }, context: CallContext): Promise<Acknowledged>;
-  flush(request: object, context: CallContext): Promise<Acknowledged>;
+  punch(request: Range & { sync: boolean }, context: CallContext): Promise<null>;
+  /** The writes up to `covered` are durable now, except that those up to `lost` may be gone. */
+  flush(request: object, context: CallContext): Promise<{ covered: Mark; lost: Mark }>;
+  mark(request: object, context: CallContext): Promise<{ mark: Mark }>;
   /** This range may be of any length. The answer covers it up to `end`. */
   allocated(request: Range, context: CallContext): Promise<{ end: number; ranges: Range[] }>;
   copy(
@@ -77,11 +75,12 @@ export async function startVolume(context: TabletContext): Promise<RunningVolume
   const upkeep = new Upkeep(mirror, resync, io);
 
   const replenishing = new Map<number, Promise<void>>();
-  const replenish = (region: number): Promise<void> => {
+  const replenish = (short: ShortOfHolders): Promise<void> => {
+    const { region } = short;
     const waits = new Waits(bridge);
     const running =
       replenishing.get(region) ??
-      upkeep.replenish(region, waits).finally(() => {
+      upkeep.replenish(short, waits).finally(() => {
         waits.end();
         replenishing.delete(region);
       });
@@ -105,21 +104,27 @@ export async function startVolume(context: TabletContext): Promise<RunningVolume
       const idle = [...epochs.open]
         .sort(([, left], [, right]) => left.usedMs - right.usedMs)
         .filter(([, { usedMs }], rank) => rank < surplus || nowMs - usedMs >= SEAL_AFTER_MS);
-      await mapLimited(idle, SEALS_AT_ONCE, async ([region]) => {
-        await tried({ deadline: new Deadline(clock, SEAL_AFTER_MS) }, (waits) => io.seal(region, waits));
-        sealed.notify();
-      });
-      if (!confirmed.passed()) return;
-      confirmed = new Deadline(clock, CONFIRM_EVERY_MS);
-      await log.confirm();
+      // One that cannot be sealed must not keep the others open.
+      const failures: unknown[] = [];
+      await mapLimited(idle, SEALS_AT_ONCE, ([region]) =>
+        tried({ deadline: new Deadline(clock, SEAL_AFTER_MS) }, (waits) => io.seal(region, waits)).then(
+          () => sealed.notify(),
+          (error: unknown) => void failures.push(error),
+        ),
+      );
+      if (confirmed.passed()) {
+        confirmed = new Deadline(clock, CONFIRM_EVERY_MS);
+        await log.confirm();
+      }
+      if (failures.length > 0) throw failures[0];
     },
   });
 
   // Unlike the mirror's lock this one is held across attempts, so a write that is retried is never overtaken.
   const order = new IntervalLock();
-  const requests = new RequestTable<Promise<Acknowledged>>();
-  const change = (span: Span, call: CallContext, attempt: (waits: Waits) => Promise<void>): Promise<Acknowledged> => {
-    const run = (): Promise<Acknowledged> =>
+  const requests = new RequestTable<Promise<null>>();
+  const change = (span: Span, call: CallContext, attempt: (waits: Waits) => Promise<void>): Promise<null> => {
+    const run = (): Promise<null> =>
       order.hold(span, 'exclusive', async () => {
         while (
           epochs.open.size >= MAX_OPEN_REGIONS &&
@@ -130,9 +135,8 @@ export async function startVolume(context: TabletContext): Promise<RunningVolume
           crowded.notify();
           await sealed.next(clock, SEAL_AFTER_MS);
         }
-        const { losses } = machine;
         await tried(call, attempt);
-        return { losses };
+        return null;
       });
     return (
       (call.requestId ? requests.once(call.requestId, run).result : run()) ??
@@ -152,14 +156,16 @@ export async function startVolume(context: TabletContext): Promise<RunningVolume
     punch: ({ offset, length, sync }, call) =>
       change(spanOf(offset, length), call, (waits) => io.punch(spanOf(offset, length), sync, waits)),
     async flush(_, call) {
+      const covered = epochs.mark;
       const rows = new Map<number, number[]>();
       for (const region of epochs.unflushed) rows.set(rowOf(region), [...(rows.get(rowOf(region)) ?? []), region]);
       // A newer generation may have taken writes that this one knows nothing of.
       await confirmedly(
         allFinished([...rows.values()].map((regions) => tried(call, (waits) => io.flush(regions, waits)))),
       );
-      return { losses: machine.losses };
+      return { covered, lost: machine.lost };
     },
+    mark: () => Promise.resolve({ mark: epochs.mark }),
     async allocated({ offset, length }, call) {
       let region = Math.floor(offset / REGION_BYTES);
       const endOf = (last: number): number => Math.min(offset + length, (last + 1) * REGION_BYTES);
