@@ -77,7 +77,7 @@ export class Upkeep {
           ({ done } = await this.resync.join(region, [replica.key], true, waits));
       } catch (error) {
         if (!isFault(error)) throw error;
-        if (error.code === 'BLOCKED') return mirror.runtime.stop(error);
+        if (error.code === 'BLOCKED') mirror.runtime.stop(error);
         // Left in the join, a target that takes no writes would fail the copy to the next one too.
         if (error.code !== 'RACE') mirror.epochs.joins.delete(region);
       }
