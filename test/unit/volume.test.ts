@@ -63,7 +63,7 @@ async function start(pileA = 'none', pileB = 'none') {
   };
   return {
     ...world,
-    ...{ volume, connect, restartTablet, copy, all, fileOn },
+    ...{ api, volume, connect, restartTablet, copy, all, fileOn },
     tablet: () => tablet,
     write: (offset: number, text: string, sync = false) => volume.write(offset, block(text), sync),
     read: async (offset: number) => textOf(Buffer.concat(await volume.read(offset, BLOCK))),
@@ -315,6 +315,93 @@ test('a row that cannot be sealed does not keep the others open', async () => {
   await idle(16);
   expect(tablet().log.machine.regions.get(16).open).toBe(false);
 });
+
+test('a copy that a disconnection broke off starts over if the region was written meanwhile', async () => {
+  const { api, volume, write, setStates, rejoin, rejoinB, on } = await start();
+  await setStates('PRIMARY', 'DISCONNECTED');
+  await volume.write(0, Buffer.alloc(2 * MiB, 'old;'), true);
+  await rejoin('b');
+  await setStates('PRIMARY', 'NOT_SYNCHRONIZED', SUBMODES[2]);
+  expect(await api.copy({ generation: 0, group: 0, nodes: ['b1'], after: 0 })).toEqual({ copiedBytes: MiB, next: 0 });
+  await setStates('PRIMARY', 'DISCONNECTED');
+  await write(0, 'new', true);
+  await rejoinB();
+  expect(on('b1', 0)).toBe('new');
+});
+
+test('a loss is not hidden by a replica that becomes a source before the resync ends', async () => {
+  const { volume, write, read, setStates, rejoin, copy, restart } = await start();
+  await setStates('PRIMARY', 'DISCONNECTED');
+  await write(0, 'old', true);
+  await rejoin('b');
+  await setStates('PRIMARY', 'NOT_SYNCHRONIZED', SUBMODES[2]);
+  await copy('b1');
+  await write(0, 'new');
+  await restart('a1');
+  expect(await read(0)).toBe('old');
+  await setStates('PRIMARY', 'SYNCHRONIZED');
+  expect(await volume.flush()).toBe(false);
+});
+
+test('a write that was flushed is never reported as lost', async () => {
+  const { volume, connect, write, restart } = await start();
+  const other = await connect();
+  await write(0, 'kept');
+  await volume.flush();
+  for (const node of ['a1', 'b1']) await restart(node);
+  await write(BLOCK, 'finds the restart', true);
+  expect(await other.flush()).toBe(true);
+});
+
+test('a holder that cannot be read is no source for a copy, urgent or not', async () => {
+  const { write, down, hooks, copy, on, idle } = await start('mirror-3', 'mirror-3');
+  const unreadable = (name: string) => (node, method) =>
+    node === name && method.endsWith('Row') && Promise.reject(new Fault('CORRUPT', 'EIO'));
+  down.add('a1');
+  await write(0, 'v0');
+  await idle();
+  down.clear();
+  hooks.beforeCall = unreadable('a3');
+  await copy('a1');
+  expect(on('a1', 0)).toBe('v0');
+  hooks.beforeCall = () => {};
+  down.add('a1');
+  await write(0, 'v1');
+  down.clear();
+  down.add('a2');
+  hooks.beforeCall = unreadable('b3');
+  await write(BLOCK, 'v2');
+  expect(on('a1', 0)).toBe('v1');
+});
+
+test('an urgent copy waits for a sound block rather than give a rotten one a checksum', async () => {
+  const { write, read, down, setStates, idle, fileOn } = await start('mirror-3');
+  await setStates('PRIMARY', 'DISCONNECTED');
+  down.add('a1');
+  await write(0, 'data', true);
+  await idle();
+  down.clear();
+  down.add('a2');
+  fileOn('a3').write(MiB, block('rot'));
+  const writing = write(BLOCK, 'beside it', true);
+  await turns(2000);
+  expect(await outcome(writing)).toBe('waiting');
+  down.clear();
+  await writing;
+  expect(await read(0)).toBe('data');
+});
+
+test.each(['SYNCHRONIZED', 'DISCONNECTED'])(
+  'a lost page of checksums is not mapped as a hole, with b %s',
+  async (state) => {
+    const { volume, write, idle, fileOn, setStates } = await start();
+    await write(0, 'data', true);
+    await idle();
+    await setStates('PRIMARY', state);
+    fileOn('a1').pages.delete(0);
+    expect(await volume.map(0, BLOCK)).toEqual([{ length: BLOCK, hole: false }]);
+  },
+);
 
 test('a block that is torn on every replica is no corruption', async () => {
   const { write, read, restart, restartTablet, verify, fileOn } = await start();

@@ -6,8 +6,10 @@ import {
   extentsOf,
   type WriteRequest,
 } from '../../disk/volumes/requests.js';
-import type { Replica } from './geometry.js';
+import { CHUNK_BLOCKS, type Replica } from './geometry.js';
 
+/** Where a region is sparse, so many chunks are locked and compared at once. */
+const SPARSE_CHUNKS = 8;
 const HOLE = '';
 const BAD = null;
 
@@ -25,6 +27,10 @@ export interface Differences {
   undecided: number[];
   allocatedBlocks: number;
 }
+
+/** How many chunks to take next, given what the last step found. */
+export const strideAfter = ({ allocatedBlocks }: Differences): number =>
+  allocatedBlocks < CHUNK_BLOCKS ? SPARSE_CHUNKS : 1;
 
 function contentsOf({
   blocks,

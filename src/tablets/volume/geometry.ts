@@ -22,6 +22,7 @@ export interface Span {
 }
 
 export const rowOf = (region: number): number => Math.floor(region / ROW_REGIONS);
+export const offsetOf = (row: number, block: number): number => row * ROW_BYTES + block * BLOCK_BYTES;
 const firstBlockOf = (region: number): number => ((region % ROW_REGIONS) * REGION_BYTES) / BLOCK_BYTES;
 
 export function spanOf(offset: number, length: number): Span {

@@ -1,11 +1,12 @@
-import { BLOCK_BYTES, type Extent, type ReadReply } from '../../disk/volumes/requests.js';
+import { BLOCK_BYTES, type Extent, extentsOf, type ReadReply } from '../../disk/volumes/requests.js';
 import { required } from '../../runtime/errors.js';
 import { Fault, isFault } from '../../runtime/fault.js';
 import type { Waits } from './attempts.js';
 import type { Patch } from './compare.js';
-import { chunkSpan, type Replica, type Row, rowOf, type Span, spanOf } from './geometry.js';
+import { chunkSpan, offsetOf, type Replica, type Row, rowOf, type Span, spanOf } from './geometry.js';
+import { digesting, mapping } from './mender.js';
 import type { Mirror, Send } from './mirror.js';
-import { offsetOf, type Resync } from './resync.js';
+import type { Resync } from './resync.js';
 
 /** One attempt at each thing that an application asks for. None of them crosses a region. */
 export class VolumeIo {
@@ -22,12 +23,26 @@ export class VolumeIo {
     return data.subarray(offset % BLOCK_BYTES, (offset % BLOCK_BYTES) + length);
   }
 
-  /** Counted from the start of the row. */
-  async allocated(span: Span, waits: Waits): Promise<Extent[]> {
-    if (!this.mirror.machine.regions.has(span.region)) return [];
+  /** Counted from the start of the row. An `exact` answer never takes a lost page of checksums for holes. */
+  async allocated(span: Span, waits: Waits, exact: boolean): Promise<Extent[]> {
+    const { mirror } = this;
+    if (!mirror.machine.regions.has(span.region)) return [];
     await this.resync.settle(span, waits);
-    const map: Send<{ allocated: Extent[] }> = ({ disk }, stamp) => disk.mapRow({ ...stamp, extent: span.extent });
-    return (await this.mirror.lock.hold(span, 'shared', () => this.#ask(span, waits, map))).allocated;
+    return mirror.lock.hold(span, 'shared', async () => {
+      const row = mirror.geometry.row(rowOf(span.region));
+      const { allocated, from } = await this.#ask(span, waits, async (replica, stamp) => ({
+        ...(await mapping(span)(replica, stamp)),
+        from: replica.key,
+      }));
+      if (!exact) return allocated;
+      const witness = this.#readOrder(row, span.region).find(
+        (replica) => replica.key !== from && mirror.isThere(replica),
+      );
+      const confirmed = witness && (await mirror.direct(witness, row.row, mapping(span)).catch(() => null));
+      if (confirmed && String(confirmed.allocated) === String(allocated)) return allocated;
+      const { blocks, bad } = await this.#ask(span, waits, digesting(span, true));
+      return extentsOf([...blocks, ...bad].sort((left, right) => left - right));
+    });
   }
 
   async write(offset: number, bytes: Buffer, sync: boolean, waits: Waits): Promise<void> {
@@ -73,7 +88,10 @@ export class VolumeIo {
     );
     // A resync may have come and gone meanwhile, and what it wrote is not flushed.
     if (epochs.restarts !== restarts || regions.some(isBehind)) throw new Fault('RACE', 'a replica has restarted');
-    for (const { epoch, written } of covered) epoch.flushed = Math.max(epoch.flushed, written);
+    for (const { epoch, written } of covered) {
+      epoch.flushed = Math.max(epoch.flushed, written);
+      if (epoch.flushed === epoch.written) epoch.acknowledged = [0, 0];
+    }
   }
 
   /** Ends a region's write epoch, unless it is in use again. */

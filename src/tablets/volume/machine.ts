@@ -22,8 +22,10 @@ export type VolumeCommand =
   | ['lose', row: number, replica: string]
   /** A store answers under another run than before, and these regions had unflushed writes. */
   | ['run', store: string, run: string, regions: number[]]
-  /** These holders are no longer behind. If all were, `lost` is the last write that may be gone. */
-  | ['resynced', region: number, replicas: string[], lost: Mark | null];
+  /** These holders are no longer behind. */
+  | ['resynced', region: number, replicas: string[]]
+  /** A resync has found all its sources behind. */
+  | ['lost', upTo: Mark];
 
 type Row = ['region', region: number, state: Region] | ['run', store: string, run: string] | ['lost', upTo: Mark];
 
@@ -70,7 +72,9 @@ export class VolumeMachine implements Machine<VolumeCommand, null> {
       }
       case 'resynced':
         this.#update(command[1], ({ behind }) => ({ behind: behind.filter((key) => !command[2].includes(key)) }));
-        if (command[3]) this.lost = latest(this.lost, command[3]);
+        break;
+      case 'lost':
+        this.lost = latest(this.lost, command[1]);
     }
     return null;
   }

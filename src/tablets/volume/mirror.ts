@@ -151,6 +151,8 @@ export class Mirror {
     const members = row.replicas.filter(({ key }) => wanted.has(key));
     const answers = await this.#gather(row, members, holders, waits, send);
     const reached = (key: string): boolean => [...answers.keys()].some((replica) => replica.key === key);
+    // After a failure the span is in doubt instead, so writes that wait for a join do not keep cancelling it.
+    this.epochs.cancelJoins((key) => wanted.has(key) && !reached(key), regions);
     await allFinished(
       [...holders]
         .filter(([, before]) => !before.every(reached))
@@ -243,9 +245,6 @@ export class Mirror {
     };
     try {
       await allFinished(row.sides.map((side) => waits.on(side.side.pile, () => inPile(side))));
-      // After a failure the span is in doubt instead, so writes that wait for a join do not keep cancelling it.
-      const missed = (key: string): boolean => members.some((replica) => replica.key === key && !answers.has(replica));
-      this.epochs.cancelJoins(missed, holders.keys());
       return answers;
     } catch (error) {
       const inSync = members.filter(({ side }) => side.submode === null);

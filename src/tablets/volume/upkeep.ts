@@ -4,11 +4,13 @@ import { sleep } from '../../runtime/clock.js';
 import { Fault, isFault } from '../../runtime/fault.js';
 import { sum } from '../../runtime/tasks.js';
 import type { ShortOfHolders, Waits } from './attempts.js';
-import { compare, type Differences } from './compare.js';
-import { CHUNK_BLOCKS, chunkSpan, REGION_CHUNKS, type Replica, rowOf, type Span } from './geometry.js';
+import { compare, type Differences, strideAfter } from './compare.js';
+import { CHUNK_BLOCKS, chunkSpan, offsetOf, REGION_CHUNKS, type Replica, rowOf, type Span } from './geometry.js';
 import type { VolumeIo } from './io.js';
+import { Joiner } from './joiner.js';
+import { Mender } from './mender.js';
 import type { Mirror } from './mirror.js';
-import { offsetOf, type Resync, strideAfter } from './resync.js';
+import type { Resync } from './resync.js';
 
 const VERIFY_ATTEMPTS = 4;
 const VERIFY_RETRY_MS = 20;
@@ -25,11 +27,17 @@ export interface Selection {
 
 /** The steps that the controller's copy jobs drive, so that those are paced and steered like any other. */
 export class Upkeep {
+  readonly #joiner: Joiner;
+  readonly #mender: Mender;
+
   constructor(
     private readonly mirror: Mirror,
     private readonly resync: Resync,
     private readonly io: VolumeIo,
-  ) {}
+  ) {
+    this.#joiner = new Joiner(mirror, resync);
+    this.#mender = new Mender(mirror);
+  }
 
   /** Copies a little of the first region after `after` that is dirty for these replicas. `next` is null when none is. */
   async copy(selection: Selection, after: number, waits: Waits): Promise<{ copiedBytes: number; next: number | null }> {
@@ -41,7 +49,7 @@ export class Upkeep {
       await this.mirror.log.confirm();
       return { copiedBytes: 0, next: null };
     }
-    const { copiedBytes, done } = await this.resync.join(region, targets, false, waits);
+    const { copiedBytes, done } = await this.#joiner.join(region, targets, false, waits);
     return { copiedBytes, next: region + Number(done) };
   }
 
@@ -60,7 +68,7 @@ export class Upkeep {
       const chunks = [...Array(REGION_CHUNKS).keys()].filter(
         (chunk) => lacking?.some((key) => this.mirror.epochs.mayLack(region, key, chunk)) ?? true,
       );
-      const allocated = sum((await this.io.allocated(chunkSpan(region), waits)).map(([, count]) => count));
+      const allocated = sum((await this.io.allocated(chunkSpan(region), waits, false)).map(([, count]) => count));
       sizeBytes += BLOCK_BYTES * Math.min(allocated, chunks.length * CHUNK_BLOCKS);
     }
     return { sizeBytes, next: regions[REGIONS_MEASURED_AT_ONCE] ?? null };
@@ -74,7 +82,7 @@ export class Upkeep {
       if (replica.side.pile !== pile || !mirror.isThere(replica) || holders.includes(replica.key)) continue;
       try {
         for (let done = holders.length === 0; !done;)
-          ({ done } = await this.resync.join(region, [replica.key], true, waits));
+          ({ done } = await this.#joiner.join(region, [replica.key], true, waits));
       } catch (error) {
         if (!isFault(error)) throw error;
         if (error.code === 'BLOCKED') mirror.runtime.stop(error);
@@ -138,9 +146,9 @@ export class Upkeep {
       await this.resync.settle(span, waits);
       const watch = epochs.watch(span);
       try {
-        let found = compare(await this.resync.digests(row, sources, span, false), sources, false);
+        let found = compare(await this.#mender.digests(row, sources, span, false), sources, false);
         if (!watch.touched && found.sources.size + found.undecided.length > 0)
-          found = compare(await this.resync.digests(row, sources, span, true), sources, false);
+          found = compare(await this.#mender.digests(row, sources, span, true), sources, false);
         // A replica that was excluded before the watch began is no longer expected to agree.
         if (!sources.every(({ key }) => this.mirror.holdersOf(span.region).includes(key)))
           throw new Fault('RACE', 'a replica has been excluded');

@@ -172,7 +172,7 @@ export async function startVolume(context: TabletContext): Promise<RunningVolume
       const span = spanOf(offset, endOf(region) - offset);
       while (!machine.regions.has(region) && !machine.regions.has(region + 1) && endOf(region) < offset + length)
         region++;
-      const extents = await confirmedly(tried(call, (waits) => io.allocated(span, waits)));
+      const extents = await confirmedly(tried(call, (waits) => io.allocated(span, waits, true)));
       const ranges = extents.map(([block, count]) => ({
         offset: rowOf(span.region) * ROW_BYTES + block * BLOCK_BYTES,
         length: count * BLOCK_BYTES,
