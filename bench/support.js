@@ -6,7 +6,7 @@ import { buffer } from 'node:stream/consumers';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { LocalCluster } from '../dist/dev/local-cluster.js';
 import { send } from '../dist/operator/http.js';
-import { Cluster } from '../dist/operator/index.js';
+import { Cluster, Objects } from '../dist/operator/index.js';
 
 export const median = (values) => values.toSorted((left, right) => left - right)[values.length >> 1];
 
@@ -39,7 +39,7 @@ export async function withCluster(shape, work) {
     return { status: response.statusCode, body: await buffer(response) };
   };
   try {
-    await s3('a1', 'PUT', '');
+    (await (await Objects.connect(operator.spec)).request('PUT', 'bench', '')).resume();
     return await work({
       local,
       operator,

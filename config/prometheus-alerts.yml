@@ -114,3 +114,9 @@ groups:
         labels: { severity: critical }
         annotations:
           summary: 'Volume {{ $labels.volume }} has given its clients an error. "pilebridge status" says where.'
+
+      - alert: PilebridgeCertificateExpiring
+        expr: pilebridge_certificate_expiry_time_seconds - time() < 30 * 86400
+        labels: { severity: warning }
+        annotations:
+          summary: 'The certificate of {{ $labels.instance }} expires within 30 days. Run "pilebridge certs init --renew".'

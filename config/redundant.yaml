@@ -2,6 +2,8 @@
 version: 1
 name: example
 
+security: { certs: /etc/pilebridge/certs, keys: /etc/pilebridge/keys.yaml }
+
 x-node: &node { dataDir: /var/lib/pilebridge }
 
 piles:

@@ -1,7 +1,8 @@
 # Three data centres with two nodes each. docs/cluster-file.md describes every key.
-# Nothing is encrypted or authenticated, so keep all these addresses on a trusted network.
 version: 1
 name: example
+
+security: { certs: /etc/pilebridge/certs, keys: /etc/pilebridge/keys.yaml }
 
 # Top-level keys that begin with x- are ignored, so they can hold anchors.
 x-node: &node

@@ -1,7 +1,11 @@
 # Two data centres with one node each. docs/cluster-file.md describes every key.
-# Nothing is encrypted or authenticated, so keep all these addresses on a trusted network.
 version: 1
 name: example
+
+# "pilebridge certs init" and "pilebridge keys create" make these. See docs/security.md.
+security:
+  certs: /etc/pilebridge/certs
+  keys: /etc/pilebridge/keys.yaml
 
 piles:
   - name: a # The first pile starts as PRIMARY.

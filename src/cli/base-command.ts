@@ -88,7 +88,7 @@ export abstract class BaseCommand extends Command {
       throw new PilebridgeError('REFUSED', 'Cancelled. Nothing changed.', 'Answer "y" to go ahead.');
   }
 
-  /** Aborts at the first SIGINT, SIGTERM or SIGHUP. */
+  /** Aborts at the first SIGINT, SIGTERM or SIGHUP. The same signal again ends the process. */
   protected interruption(): AbortSignal {
     const controller = new AbortController();
     for (const signal of ['SIGINT', 'SIGTERM', 'SIGHUP']) process.once(signal, () => controller.abort());

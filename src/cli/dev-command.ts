@@ -21,13 +21,14 @@ export abstract class DevCommand extends BaseCommand {
   protected async actOn(
     flags: { dir: string | undefined; json: boolean },
     action: (cluster: LocalCluster) => Promise<void> | void,
+    withSecret = false,
   ): Promise<void> {
     const cluster = await LocalCluster.open(flags.dir ?? defaultDir());
     await action(cluster);
-    this.printCluster(flags.json, cluster);
+    this.printCluster(flags.json, cluster, withSecret);
   }
 
-  protected printCluster(json: boolean, cluster: LocalCluster): void {
+  protected printCluster(json: boolean, cluster: LocalCluster, withSecret: boolean): void {
     const status = cluster.status();
     const running = (pid: number | null): string => (pid === null ? 'stopped' : `pid ${pid}`);
     const lines = status.piles.flatMap(({ name, etcd, nodes }) => [
@@ -35,6 +36,9 @@ export abstract class DevCommand extends BaseCommand {
       ...nodes.map((node) => `Pile ${name}: node ${node.name}, S3 ${node.s3}, NBD ${node.nbd}, ${running(node.pid)}`),
     ]);
     if (status.witness) lines.push(`Witness: etcd ${status.witness.endpoint}, ${running(status.witness.pid)}`);
-    this.print(json, status, [`Cluster file: ${status.config}`, ...lines]);
+    const credentials = status.credentials && { ...status.credentials, ...(!withSecret && { secretKey: null }) };
+    if (credentials)
+      lines.push(`Access key ${credentials.accessKey}, CA ${credentials.caFile}; "dev status --json" has the secret`);
+    this.print(json, { ...status, credentials }, [`Cluster file: ${status.config}`, ...lines]);
   }
 }

@@ -1,153 +1,27 @@
-import { createReadStream } from 'node:fs';
 import { dirname, resolve } from 'node:path';
-import { buffer } from 'node:stream/consumers';
-import { type Document, isAlias, isMap, isNode, isScalar, isSeq, LineCounter, parseDocument, visit } from 'yaml';
-import type { z } from 'zod';
-import { hasCode, messageOf, PilebridgeError } from '../runtime/errors.js';
-import { listed, nearest, printable } from '../runtime/text.js';
-import { formatBytes, MiB } from '../runtime/units.js';
-import { type Complaint, findConflicts, type KeyPath } from './conflicts.js';
-import { decodeText } from './decode.js';
+import { findConflicts } from './conflicts.js';
 import { CLUSTER_FILE_VERSION, clusterSchema, type ClusterSpec, keysUnder } from './schema.js';
-
-const MAX_FILE_BYTES = MiB;
-const MAX_ALIASES = 2000;
-const MAX_COMPLAINTS = 20;
-
-interface Located {
-  offset: number;
-  message: string;
-}
-
-function invalid(message: string, hint = 'Correct the file, and run "pilebridge config check".'): PilebridgeError {
-  return new PilebridgeError('BAD_CLUSTER_FILE', message, hint);
-}
-
-/** Where `path` was typed, or else the nearest thing around it. */
-function offsetOf(document: Document, path: KeyPath): number {
-  let node: unknown = document.contents;
-  let offset = document.contents?.range?.[0] ?? 0;
-  for (const key of path) {
-    if (isAlias(node)) break;
-    const pair = isMap(node) ? node.items.find((item) => isScalar(item.key) && item.key.value === key) : undefined;
-    const marker: unknown = isSeq(node) && typeof key === 'number' ? node.items[key] : pair?.key;
-    if (!isNode(marker)) break;
-    offset = marker.range?.[0] ?? offset;
-    node = pair ? pair.value : marker;
-  }
-  return offset;
-}
-
-function explain(issue: z.core.$ZodIssue): Complaint[] {
-  const { path } = issue;
-  const key = path.findLast((part) => typeof part === 'string');
-  const subject = key === undefined ? 'the file' : typeof path.at(-1) === 'number' ? `an entry of "${key}"` : `"${key}"`;
-  switch (issue.code) {
-    case 'unrecognized_keys':
-      return issue.keys.map((typed) => {
-        const guess = nearest(typed, keysUnder(key));
-        const advice = guess ? `did you mean "${guess}"?` : `the keys here are ${listed(keysUnder(key))}`;
-        return { path: [...path, typed], message: `unknown key "${typed}"; ${advice}` };
-      });
-    case 'invalid_type': {
-      const shape = issue.expected === 'string' ? 'a single value' : issue.expected === 'array' ? 'a list' : 'keys with values';
-      return [{ path, message: issue.input === undefined ? `${subject} is missing` : `${subject} must hold ${shape}` }];
-    }
-    case 'too_small':
-      return [{ path, message: `${subject} needs ${String(issue.minimum)} or more entries` }];
-    case 'too_big':
-      return [{ path, message: `${subject} may have at most ${String(issue.maximum)} entries` }];
-    case 'invalid_key':
-      return [{ path, message: `the key ${subject} must be host:port` }];
-    default:
-      return [{ path, message: `${subject} ${issue.message}` }];
-  }
-}
-
-function syntaxErrors(document: Document, text: string): Located[] {
-  const found: Located[] = document.errors.map(({ code, pos, message }) => ({
-    offset: pos[0],
-    message: code === 'DUPLICATE_KEY' ? 'this key is given twice in one mapping' : message,
-  }));
-  // A tab derails the parser, whose own complaints then point elsewhere.
-  const tab = found.length > 0 ? /^ *\t+ *[^\s#]/m.exec(text) : null;
-  if (tab) return [{ offset: tab.index + tab[0].indexOf('\t'), message: 'a tab indents this line; YAML needs spaces' }];
-  visit(document, {
-    Alias(_, alias) {
-      const message = `the alias *${alias.source} has no anchor above it`;
-      if (!alias.resolve(document)) found.push({ offset: alias.range?.[0] ?? 0, message });
-    },
-    Scalar(_, { value, range }) {
-      const message = 'this value is not valid UTF-8 or UTF-16; save the file as UTF-8';
-      if (String(value).includes('\ufffd')) found.push({ offset: range?.[0] ?? 0, message });
-    },
-  });
-  return found.sort((left, right) => left.offset - right.offset).slice(0, 1);
-}
-
-/** Keys that begin with `x-` only hold anchors, and a section with nothing under it is as good as absent. */
-function withoutUnusedKeys(data: unknown): unknown {
-  if (typeof data !== 'object' || data === null || Array.isArray(data)) return data;
-  return Object.fromEntries(Object.entries(data).filter(([key, value]) => !key.startsWith('x-') && value !== ''));
-}
+import { parseYaml, readLimited } from './yaml-file.js';
 
 export function parseClusterFile(bytes: Buffer, path: string): ClusterSpec {
-  const text = decodeText(bytes);
-  const lineCounter = new LineCounter();
-  const options = { lineCounter, schema: 'failsafe', merge: true, prettyErrors: false, logLevel: 'error' } as const;
-  const document = parseDocument(text, options);
-  const reject = (found: Located[]): PilebridgeError => {
-    const lines = found.map(({ offset, message }) => {
-      const { line, col } = lineCounter.linePos(offset);
-      return printable(`${path}:${Math.max(line, 1)}:${col}: ${message}`);
-    });
-    return invalid(lines.slice(0, MAX_COMPLAINTS).join('\n'));
-  };
-  const locate = ({ path: at, message, earlier }: Complaint): Located => ({
-    offset: offsetOf(document, at),
-    message: earlier ? `${message} (see line ${lineCounter.linePos(offsetOf(document, earlier)).line})` : message,
+  const folder = dirname(path);
+  const spec = parseYaml(bytes, path, {
+    version: CLUSTER_FILE_VERSION,
+    schema: clusterSchema,
+    keysUnder,
+    conflicts: (parsed) => findConflicts(parsed, folder),
+    hint: 'Correct the file, and run "pilebridge config check".',
   });
-
-  const syntax = syntaxErrors(document, text);
-  if (syntax.length > 0) throw reject(syntax);
-  const version = Number(document.get('version'));
-  if (version > CLUSTER_FILE_VERSION) {
-    const message = `the file has version ${version}, and this release reads ${CLUSTER_FILE_VERSION}; upgrade pilebridge`;
-    throw reject([locate({ path: ['version'], message })]);
+  for (const node of spec.piles.flatMap(({ nodes }) => nodes)) node.dataDir = resolve(folder, node.dataDir);
+  for (const key of ['certs', 'keys', 'etcdCaFile', 'etcdPasswordFile'] as const) {
+    const typed = spec.security[key];
+    if (typed !== undefined) spec.security[key] = resolve(folder, typed);
   }
-  let data: unknown;
-  try {
-    data = document.toJS({ maxAliasCount: MAX_ALIASES });
-  } catch (error) {
-    throw reject([{ offset: 0, message: messageOf(error) }]);
-  }
-
-  const parsed = clusterSchema.safeParse(withoutUnusedKeys(data), { reportInput: true });
-  if (!parsed.success) {
-    // A misspelt key also leaves one missing. The misspelling is the cause, so it comes first.
-    const misspelt = parsed.error.issues.filter(({ code }) => code === 'unrecognized_keys');
-    throw reject([...new Set([...misspelt, ...parsed.error.issues])].flatMap(explain).map(locate));
-  }
-  const spec = parsed.data;
-  const conflicts = findConflicts(spec, dirname(path));
-  if (conflicts.length > 0) throw reject(conflicts.map(locate));
-  for (const node of spec.piles.flatMap(({ nodes }) => nodes)) node.dataDir = resolve(dirname(path), node.dataDir);
   return spec;
 }
 
-/** Reads and checks a cluster file. Relative data folders are taken from the file's own folder. */
+/** Reads and checks a cluster file. Relative paths are taken from the file's own folder. */
 export async function loadClusterFile(path: string): Promise<ClusterSpec> {
-  let bytes: Buffer;
-  try {
-    bytes = await buffer(createReadStream(path, { end: MAX_FILE_BYTES }));
-  } catch (error) {
-    throw invalid(
-      `Cannot read the cluster file ${path}: ${hasCode(error, 'ENOENT') ? 'it does not exist' : messageOf(error)}.`,
-      'Name it with --config or PILEBRIDGE_CONFIG, or start a local cluster with "pilebridge dev up".',
-    );
-  }
-  if (bytes.length > MAX_FILE_BYTES) {
-    throw invalid(`${path} is over ${formatBytes(MAX_FILE_BYTES)}, the limit for a cluster file.`, 'Check the path.');
-  }
-  return parseClusterFile(bytes, path);
+  const hint = 'Name it with --config or PILEBRIDGE_CONFIG, or start a local cluster with "pilebridge dev up".';
+  return parseClusterFile(await readLimited(path, 'cluster file', hint), path);
 }

@@ -4,14 +4,7 @@ import { sum } from '../runtime/tasks.js';
 import { hostPort } from '../runtime/transport.js';
 import { addressesOf, type ClusterSpec, MAX_GROUP_DISKS, MAX_GROUPS, type PileSpec } from './schema.js';
 
-export type KeyPath = PropertyKey[];
-
-export interface Complaint {
-  path: KeyPath;
-  message: string;
-  /** Where the same thing was said before. */
-  earlier?: KeyPath;
-}
+import type { Complaint, KeyPath } from './yaml-file.js';
 
 function hostOf(address: string): string {
   const { host } = hostPort(address);
@@ -80,6 +73,9 @@ export function findConflicts(spec: ClusterSpec, baseDir: string): Complaint[] {
   if (spec.auto.rejoin && !spec.auto.failover) {
     complaints.push({ path: ['auto', 'rejoin'], message: 'automatic rejoin only undoes automatic failover; turn that on too' });
   }
+  const { certs, etcdCaFile, etcdUser, etcdPasswordFile } = spec.security;
+  if (etcdCaFile !== undefined && certs === undefined) complaints.push({ path: ['security', 'etcdCaFile'], message: 'TLS towards etcd needs "certs" too' });
+  if (etcdPasswordFile !== undefined && etcdUser === undefined) complaints.push({ path: ['security', 'etcdPasswordFile'], message: 'a password needs an "etcdUser"' });
   spec.pools?.forEach((pool, index) => claimName('pool', pool.name, ['pools', index]));
   if (sum(spec.pools?.map(({ groups }) => groups) ?? []) > mostGroups(spec)) {
     complaints.push({ path: ['pools'], message: `the pools have more than ${mostGroups(spec)} groups together, the limit for these piles` });

@@ -14,7 +14,7 @@ const LEAST_DURATION_MS = 100;
 const LEAST_CAPACITY_BYTES = 32 * MiB;
 
 /** Every scalar arrives as the text that was typed, so `007` and `no` stay what they look like. */
-function scalar<T>(expected: string, read: (text: string) => T | null): z.ZodType<T, string> {
+export function scalar<T>(expected: string, read: (text: string) => T | null): z.ZodType<T, string> {
   return z.string().transform((text, context) => {
     const value = read(text.trim());
     if (value !== null) return value;
@@ -28,13 +28,13 @@ const name = scalar('1 to 63 letters, digits, "-", "_" or ".", beginning with a 
 );
 const readAddress = (text: string): string | null => (parseAddress(text) ? text.toLowerCase() : null);
 const address = scalar('host:port, such as 10.0.0.1:7000', readAddress);
-const endpoint = scalar('host:port, such as 10.0.0.1:2379', (text) => readAddress(text.replace(/^http:\/\/|\/$/g, '')));
+const endpoint = scalar('host:port, such as 10.0.0.1:2379', (text) => readAddress(text.replace(/^https?:\/\/|\/$/g, '')));
 const endpoints = z.preprocess(
   (value) => (typeof value === 'string' && value !== '' ? value.split(',') : value),
   z.array(endpoint).min(1).max(9),
 );
 const path = scalar('a path', (text) => (text === '' || text.includes('\0') ? null : text));
-const count = (most: number): z.ZodType<number, string> =>
+export const count = (most: number): z.ZodType<number, string> =>
   scalar(`a whole number from 1 to ${most}`, (text) => (/^[1-9]\d*$/.test(text) && +text <= most ? +text : null));
 const atLeast = (least: number, value: number | null): number | null => (value !== null && value >= least ? value : null);
 const duration = scalar(`a duration of ${formatDuration(LEAST_DURATION_MS)} or more, with its unit, such as 10s`, (text) =>
@@ -49,7 +49,7 @@ const firstState = scalar('PRIMARY, SYNCHRONIZED or DISCONNECTED', (text) => {
 });
 const redundancy = scalar(listed(REDUNDANCIES, 'or'), (text) => REDUNDANCIES.find((known) => known === text.toLowerCase()) ?? null);
 
-const flag = scalar('true or false', (text) => (/^(true|yes|on)$/i.test(text) ? true : /^(false|no|off)$/i.test(text) ? false : null));
+export const flag = scalar('true or false', (text) => (/^(true|yes|on)$/i.test(text) ? true : /^(false|no|off)$/i.test(text) ? false : null));
 
 const node = z.strictObject({
   name,
@@ -81,6 +81,14 @@ const pool = z.strictObject({ name, groups: count(MAX_GROUPS) });
 const witness = z.strictObject({ etcd: endpoints });
 const auto = z.strictObject({ failover: flag.default(false), rejoin: flag.default(false) });
 
+const security = z.strictObject({
+  certs: path.optional(),
+  keys: path.optional(),
+  etcdCaFile: path.optional(),
+  etcdUser: name.optional(),
+  etcdPasswordFile: path.optional(),
+});
+
 export const clusterSchema = z.strictObject({
   version: count(CLUSTER_FILE_VERSION),
   name,
@@ -92,6 +100,8 @@ export const clusterSchema = z.strictObject({
     .optional(),
   witness: witness.optional(),
  auto: auto.prefault({}),
+ security: security.prefault({}),
+ insecure: flag.default(false),
  settings: settings.prefault({}),
   routes: z.record(address, address).default({}),
 });
@@ -100,9 +110,9 @@ export type ClusterSpec = z.output<typeof clusterSchema>;
 export type PileSpec = ClusterSpec['piles'][number];
 export type NodeSpec = PileSpec['nodes'][number];
 
-/** The keys that may stand in the mapping under `key`, for suggestions. */
+
 export function keysUnder(key: PropertyKey | undefined): string[] {
-  const sections = { nodes: node, piles: pile, pools: pool, witness, auto, settings };
+  const sections = { nodes: node, piles: pile, pools: pool, witness, auto, security, settings };
   return Object.keys((Object.entries(sections).find(([section]) => section === key)?.[1] ?? clusterSchema).shape);
 }
 

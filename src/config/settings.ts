@@ -18,6 +18,10 @@ export const DEFAULT_SETTINGS = {
   drainTimeout: 60_000,
   /** How long the parts of an upload are kept after its node last spoke for it. */
   uploadExpiry: 300_000,
+  /** How long a multipart upload is kept after its last part. */
+  multipartExpiry: 7 * 24 * 3_600_000,
+  /** How long a client may take over its headers, or over the next step of a body. */
+  clientTimeout: 60_000,
 };
 
 export type Settings = typeof DEFAULT_SETTINGS;

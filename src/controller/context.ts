@@ -14,6 +14,8 @@ export interface Beat extends StoreFacts {
   hasQuorum: boolean;
   /** It takes no more clients, and holds no request. */
   drained: boolean;
+  /** It is about to exit, so its tablets should move. */
+  stopping: boolean;
   waits: Wait[];
   /** It has served a client in the last seconds. */
   busy: boolean;

@@ -22,7 +22,9 @@ export class Placer {
 
   async place(config: ClusterConfig): Promise<void> {
     const { context } = this;
-    const hosts = hostsOf(config, context.bridge.pile, (name) => context.peer(name).beat !== null);
+    const live = hostsOf(config, context.bridge.pile, (name) => context.peer(name).beat !== null);
+    const staying = live.filter((name) => !context.peer(name).beat?.stopping);
+    const hosts = staying.length > 0 ? staying : live;
     // The board is a hint, so nothing waits for an etcd that does not take it.
     for (const pile of pilesWhere(config.piles, isConnected)) this.#publish(pile, hosts).catch(ignore);
     await this.#ensure(hosts, [catalogRecord(config)]);
@@ -30,7 +32,8 @@ export class Placer {
       if (isFault(error, 'DAMAGED', 'CORRUPT')) return { entries: [], doomed: [] };
       throw error;
     });
-    await this.#ensure(hosts, entries);
+    const closed = await this.#ensure(hosts, entries);
+    for (const entry of entries.filter(({ id }) => closed.includes(id))) await context.directory.strike(entry);
     for (const entry of doomed) await context.directory.bury(entry);
   }
 
@@ -42,7 +45,7 @@ export class Placer {
       await quorum.swapHint('board', revision, board, BOARD_TIMEOUT_MS);
   }
 
-  async #ensure(hosts: string[], all: TabletRecord[]): Promise<void> {
+  async #ensure(hosts: string[], all: TabletRecord[]): Promise<number[]> {
     const calls = hosts.map((host) => {
       const tablets = all.filter(({ id }) => hostAmong(hosts, id) === host);
       return within(
@@ -52,6 +55,6 @@ export class Placer {
         `node ${host}`,
       );
     });
-    await Promise.all(calls);
+    return (await Promise.all(calls)).flat() as number[];
   }
 }

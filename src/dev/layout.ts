@@ -11,6 +11,7 @@ export interface Shape {
   etcdMembers: number;
   redundancy: string[];
   faults: boolean;
+  secure?: boolean;
   witness: boolean;
   autoFailover: boolean;
   autoRejoin: boolean;
@@ -102,6 +103,15 @@ export function layOut(dir: string, shape: Shape, firstPort: number): Layout {
   return { shape, firstPort, piles, witness, hops, relay };
 }
 
+export function securityIn(dir: string): Record<'certs' | 'keys' | 'etcdUser' | 'etcdPasswordFile', string> {
+  return {
+    certs: join(dir, 'certs'),
+    keys: join(dir, 'keys.yaml'),
+    etcdUser: 'root',
+    etcdPasswordFile: join(dir, 'etcd-password'),
+  };
+}
+
 /** The file that sees every pile directly, or the one that sees the others as `pile` does, through the relay. */
 export function clusterFileOf(dir: string, { hops }: Layout, pile?: string): string {
   return pile !== undefined && hops.length > 0 ? join(dir, pile, 'cluster.yaml') : join(dir, 'cluster.yaml');
@@ -123,7 +133,8 @@ export async function writeClusterFiles(dir: string, layout: Layout): Promise<vo
       layout.hops.filter(({ from }) => from === pile).map(({ target, listen }) => [target, listen]),
     );
     const path = clusterFileOf(dir, layout, pile);
-    const text = stringify({ version: 1, name: 'dev', piles, witness, auto, settings, routes });
+    const security = layout.shape.secure ? securityIn(dir) : undefined;
+    const text = stringify({ version: 1, name: 'dev', piles, witness, auto, security, settings, routes });
     parseClusterFile(Buffer.from(text), path);
     await mkdir(join(path, '..'), { recursive: true });
     await writeFile(path, text);

@@ -1,5 +1,7 @@
 import { mkdir, readFile, rename, writeFile } from 'node:fs/promises';
 import { join, resolve } from 'node:path';
+import { loadClusterFile } from '../config/cluster-file.js';
+import type { ClusterSpec } from '../config/schema.js';
 import { send } from '../operator/http.js';
 import { requireKnownPile } from '../piles/planner.js';
 import { SCHEMES } from '../piles/redundancy.js';
@@ -19,6 +21,7 @@ import {
 import { type Member, membersOf, statePath } from './members.js';
 import { claimPorts } from './ports.js';
 import { isAlive, signalIfAlive, type Started, startDetached } from './processes.js';
+import type { Credentials } from './secrets.js';
 
 const STATE_FORMAT = 1;
 const WAIT_MS = 60_000;
@@ -64,7 +67,7 @@ export interface DevStatus {
     nodes: { name: string; pid: number | null; dataDir: string; s3: string; nbd: string; admin: string }[];
   }[];
   witness: EtcdStatus | null;
-  credentials: null;
+  credentials: Credentials | null;
 }
 
 /** Real etcd and node processes on loopback, which outlive the command that starts them. */
@@ -72,6 +75,7 @@ export class LocalCluster {
   private constructor(
     readonly dir: string,
     private readonly state: DevState,
+    private readonly secure: { spec: ClusterSpec; credentials: Credentials | null } | null,
   ) {}
 
   static async open(folder: string): Promise<LocalCluster> {
@@ -107,13 +111,17 @@ export class LocalCluster {
     }
     const layout = layOut(dir, shape, known?.state.layout.firstPort ?? (await claimPorts(dir)));
     if (!known || JSON.stringify(layout) !== JSON.stringify(known.state.layout)) await writeClusterFiles(dir, layout);
-    const cluster = new LocalCluster(dir, {
-      format: STATE_FORMAT,
-      processes: {},
-      isolated: [],
-      ...known?.state,
-      layout,
-    });
+    const cluster = await LocalCluster.#of(
+      dir,
+      {
+        format: STATE_FORMAT,
+        processes: {},
+        isolated: [],
+        ...known?.state,
+        layout,
+      },
+      true,
+    );
     await cluster.#save();
     try {
       await cluster.#bringUp();
@@ -126,6 +134,7 @@ export class LocalCluster {
 
   status(): DevStatus {
     const { layout, processes } = this.state;
+    const s = this.secure ? 's' : '';
     const pidOf = (name: string): number | null => (isAlive(processes[name]) ? processes[name].pid : null);
     const etcdStatus = ({ name, endpoint, dataDir }: LocalEtcd): EtcdStatus => ({
       endpoint,
@@ -142,13 +151,13 @@ export class LocalCluster {
           name: node.name,
           pid: pidOf(node.name),
           dataDir: node.dataDir,
-          s3: `http://${node.s3}`,
-          nbd: `nbd://${node.nbd}`,
-          admin: `http://${node.admin}`,
+          s3: `http${s}://${node.s3}`,
+          nbd: `nbd${s}://${node.nbd}`,
+          admin: `http${s}://${node.admin}`,
         })),
       })),
       witness: layout.witness && etcdStatus(layout.witness),
-      credentials: null,
+      credentials: this.secure?.credentials ?? null,
     };
   }
 
@@ -186,11 +195,19 @@ export class LocalCluster {
     return this.#kill(this.#members());
   }
 
+  static async #of(dir: string, state: DevState, prepare: boolean): Promise<LocalCluster> {
+    if (!state.layout.shape.secure) return new LocalCluster(dir, state, null);
+    const { makeSecrets, credentialsIn } = await import('./secrets.js');
+    const spec = await loadClusterFile(clusterFileOf(dir, state.layout));
+    if (prepare) await makeSecrets(dir, spec);
+    return new LocalCluster(dir, state, { spec, credentials: await credentialsIn(dir) });
+  }
+
   static async #load(dir: string): Promise<LocalCluster | null> {
     try {
       const state = JSON.parse(await readFile(statePath(dir), 'utf8')) as DevState;
       checkFormat(statePath(dir), state.format, STATE_FORMAT);
-      return new LocalCluster(dir, state);
+      return await LocalCluster.#of(dir, state, false);
     } catch (error) {
       if (hasCode(error, 'ENOENT')) return null;
       throw error;
@@ -200,6 +217,10 @@ export class LocalCluster {
   async #bringUp(): Promise<void> {
     const members = this.#members();
     for (const { name } of members) signalIfAlive(this.state.processes[name], 'SIGCONT');
+    if (this.secure) {
+      await this.#start(members.filter(({ kind }) => kind !== 'node'));
+      await (await import('./secrets.js')).requireEtcdPassword(this.secure.spec, WAIT_MS);
+    }
     await this.#start(members);
     const { Cluster } = await import('../operator/cluster.js');
     const cluster = await Cluster.open(this.status().config);
@@ -244,13 +265,14 @@ export class LocalCluster {
       );
       await this.#save();
     }
-    for (const { name, address, path } of members) {
+    const agent = this.secure ? (await import('./secrets.js')).agentFor(this.secure.spec) : undefined;
+    for (const { name, kind, address, path } of members) {
       await this.#until(`${name} did not answer`, async () => {
         if (!isAlive(processes[name])) {
           const ending = (await readFile(logOf(name), 'utf8')).trim().split('\n').slice(-2).join('\n');
           throw new PilebridgeError('FAULT', `${name} did not start:\n${ending}`, `Its log is ${logOf(name)}.`);
         }
-        return send(address, { path, timeoutMs: 1000 }).then(
+        return send(address, { path, timeoutMs: 1000 }, kind === 'relay' ? undefined : agent).then(
           (response) => Boolean(response.resume()),
           () => false,
         );

@@ -1,17 +1,22 @@
-import { noop } from 'cockatiel';
-import { Etcd3, type IRequestOp } from 'etcd3';
+import type { Etcd3, IRequestOp } from 'etcd3';
+import type { EtcdAccess } from '../config/credentials.js';
+import { routed, type Routes } from '../runtime/address.js';
 import { type Clock, Deadline, sleep } from '../runtime/clock.js';
 import { messageOf } from '../runtime/errors.js';
 import { Fault } from '../runtime/fault.js';
 import { deferred, ignore } from '../runtime/tasks.js';
+import { ATTEMPT_MS, EtcdClient } from './etcd-client.js';
 import type { KeyRange, QuorumStore, Transaction, Versioned } from './quorum-store.js';
 
 /** After this long without an answer, the next member is asked as well. */
 const HEDGE_MS = 250;
-const ATTEMPT_MS = 2000;
+
 /** A watch is renewed this often, because one on a frozen member stays silent for good. */
 const WATCH_LIFE_MS = 10_000;
 const WATCH_RETRY_MS = 250;
+
+/** Asking again would not help. */
+const REFUSAL = /ECONNREFUSED|permission denied|authentication failed|user name is empty|certificate/;
 
 type Call<T> = (client: Etcd3, options: { deadline: number }) => Promise<T>;
 
@@ -27,26 +32,11 @@ export class EtcdStore implements QuorumStore {
   #preferred = 0;
   #closed = false;
 
-  constructor(endpoints: string[], prefix: string, clock: Clock) {
-    this.#endpoints = endpoints;
+  constructor(endpoints: string[], prefix: string, clock: Clock, access: EtcdAccess & { routes: Routes }) {
+    this.#endpoints = endpoints.map((endpoint) => routed(access.routes, endpoint));
     this.#prefix = prefix;
     this.#clock = clock;
-    this.#clients = endpoints.map(
-      (hosts) =>
-        new Etcd3({
-          hosts,
-          faultHandling: { global: noop, host: () => noop },
-          grpcOptions: {
-            'grpc.enable_http_proxy': 0,
-            'grpc.use_local_subchannel_pool': 1,
-            'grpc.initial_reconnect_backoff_ms': 100,
-            'grpc.max_reconnect_backoff_ms': 500,
-            // etcd drops clients that ping more often than every 5 s.
-            'grpc.keepalive_time_ms': 10_000,
-            'grpc.keepalive_timeout_ms': 3000,
-          },
-        }),
-    );
+    this.#clients = endpoints.map((endpoint) => new EtcdClient(endpoint, access));
   }
 
   async get(key: string, timeoutMs: number): Promise<Versioned> {
@@ -77,6 +67,19 @@ export class EtcdStore implements QuorumStore {
       client.maintenance.status(options),
     );
     return { version, hasLeader: leader !== '0', alarms: errors };
+  }
+
+  /** Turns on etcd's authentication, with `root` as its one user, unless that is done. */
+  async requirePassword(password: string, timeoutMs: number): Promise<void> {
+    const steps: Call<unknown>[] = [
+      ({ auth }, options) => auth.userAdd({ name: 'root', password }, options),
+      ({ auth }, options) => auth.userGrantRole({ user: 'root', role: 'root' }, options),
+      ({ auth }, options) => auth.authEnable(options),
+    ];
+    const unlessDone = (error: unknown): void => {
+      if (!/already exists|user name|permission denied/i.test(messageOf(error))) throw error;
+    };
+    for (const step of steps) await this.#call(timeoutMs, (client, options) => step(client, options).catch(unlessDone));
   }
 
   watch(onChange: () => void, signal: AbortSignal): void {
@@ -115,7 +118,7 @@ export class EtcdStore implements QuorumStore {
     return { key: this.#key(from), range_end: this.#key(to) };
   }
 
-  /** Takes the first answer of any member. Gives up at the deadline, or once every member refuses connections. */
+  /** Takes the first answer of any member. Gives up at the deadline, or once every member has refused. */
   async #call<T>(timeoutMs: number, call: Call<T>): Promise<T> {
     const deadline = new Deadline(this.#clock, timeoutMs);
     const refused = new Set<number>();
@@ -131,8 +134,8 @@ export class EtcdStore implements QuorumStore {
         answered.abort();
       } catch (error) {
         const text = messageOf(error);
-        if (/ECONNREFUSED/.test(text)) refused.add(member);
-        if (!/DEADLINE_EXCEEDED/.test(text)) cause = refused.has(member) ? 'connection refused' : text;
+        if (REFUSAL.test(text)) refused.add(member);
+        if (!/DEADLINE_EXCEEDED/.test(text)) cause = text.includes('ECONNREFUSED') ? 'connection refused' : text;
         if (!refused.has(member)) await sleep(this.#clock, HEDGE_MS, answered.signal);
       }
     };

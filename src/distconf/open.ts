@@ -1,19 +1,26 @@
+import { etcdAccessOf } from '../config/credentials.js';
 import type { ClusterSpec } from '../config/schema.js';
-import { routed } from '../runtime/address.js';
 import type { Clock } from '../runtime/clock.js';
 import { EtcdStore } from './etcd-store.js';
 import { Quorum, WITNESS } from './quorum.js';
 import { Quorums } from './quorums.js';
 
-export function openQuorum(spec: ClusterSpec, name: string, etcd: string[], clock: Clock): Quorum {
-  const endpoints = etcd.map((endpoint) => routed(spec.routes, endpoint));
-  return new Quorum(name, new EtcdStore(endpoints, `/pilebridge/${spec.name}/`, clock), clock);
+/** `holder` names the certificate to show. By default it is the operator's. */
+export function openStore(spec: ClusterSpec, etcd: string[], clock: Clock, holder?: string): EtcdStore {
+  return new EtcdStore(etcd, `/pilebridge/${spec.name}/`, clock, {
+    ...etcdAccessOf(spec, holder),
+    routes: spec.routes,
+  });
 }
 
 /** The real etcd clusters that a cluster file names. */
-export function openQuorums(spec: ClusterSpec, clock: Clock): Quorums {
-  const piles = spec.piles.map(({ name, etcd }) => openQuorum(spec, name, etcd, clock));
-  const quorums = new Quorums(piles, clock, (etcd) => openQuorum(spec, WITNESS, etcd, clock));
+export function openQuorums(spec: ClusterSpec, clock: Clock, holder?: string): Quorums {
+  const open = (name: string, etcd: string[]): Quorum => new Quorum(name, openStore(spec, etcd, clock, holder), clock);
+  const quorums = new Quorums(
+    spec.piles.map(({ name, etcd }) => open(name, etcd)),
+    clock,
+    (etcd) => open(WITNESS, etcd),
+  );
   quorums.useWitness(spec.witness?.etcd);
   return quorums;
 }

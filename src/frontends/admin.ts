@@ -1,8 +1,13 @@
 import type { IncomingMessage, ServerResponse } from 'node:http';
 import { messageOf, PilebridgeError } from '../runtime/errors.js';
 import { isFault } from '../runtime/fault.js';
+import { listed } from '../runtime/text.js';
+import { isFrom } from '../runtime/tls.js';
 import type { Volumes } from '../tablets/volumes.js';
 import type { Gate } from './gate.js';
+
+/** For load balancers and scrapers. */
+const OPEN_PATHS = ['/health', '/primary', '/metrics'];
 
 export interface AdminSource {
   gate: Gate;
@@ -31,9 +36,10 @@ async function manageVolumes({ gate, volumes }: AdminSource, method: string, que
   }
 }
 
-/** The admin endpoint. All but `/volumes` only read, and answer while service is paused. */
+/** The admin endpoint. All but `/volumes` only read, and answer while service is paused. So does the check of who asks. */
 export function adminHandler(
   source: AdminSource,
+  secure: boolean,
 ): (request: IncomingMessage, response: ServerResponse) => Promise<void> {
   const checks = new Map<string, () => string | null | Promise<string | null>>([
     ['/health', () => source.unhealthy()],
@@ -44,6 +50,13 @@ export function adminHandler(
     const reply = (status: number, body: object): void =>
       void response.writeHead(status, { 'content-type': 'application/json' }).end(`${JSON.stringify(body)}\n`);
     const [path = '', query] = (request.url ?? '').split('?');
+    if (secure && !OPEN_PATHS.includes(path) && !isFrom(request.socket, 'operator')) {
+      const message = `Only ${listed(OPEN_PATHS)} answer without an operator's certificate from this cluster's CA.`;
+      reply(403, {
+        error: { code: 'REFUSED', message, hint: 'Use operator.pem and operator.key from "pilebridge certs init".' },
+      });
+      return;
+    }
     if (path === '/volumes') {
       try {
         reply(200, await manageVolumes(source, request.method ?? '', new URLSearchParams(query)));

@@ -4,10 +4,13 @@ import { leaderOf } from '../piles/states.js';
 import { type Clock, Deadline } from '../runtime/clock.js';
 import type { ConfigKeeper } from './config-keeper.js';
 
-/** Lets clients in while the pile is connected, and for a grace period once it is SUSPENDED. */
+export const STOPPING = 'This node is stopping.';
+
+/** Lets clients in while the pile is connected, and for a grace period once it is SUSPENDED or the node is stopping. */
 export class ClientGate implements Gate {
   inFlight = 0;
   #grace: Deadline | null = null;
+  #stopGrace: Deadline | null = null;
 
   constructor(
     private readonly clock: Clock,
@@ -16,11 +19,20 @@ export class ClientGate implements Gate {
     private readonly graceMs: number,
   ) {}
 
+  get stopping(): boolean {
+    return this.#stopGrace !== null;
+  }
+
+  stop(): void {
+    this.#stopGrace ??= new Deadline(this.clock, this.graceMs);
+  }
+
   leaving(): boolean {
-    return this.keeper.pileState === 'SUSPENDED' || this.keeper.pileState === 'DISCONNECTED';
+    return this.stopping || this.keeper.pileState === 'SUSPENDED' || this.keeper.pileState === 'DISCONNECTED';
   }
 
   refusal(): string | null {
+    if (this.#stopGrace?.passed()) return STOPPING;
     const { pileState, known } = this.keeper;
     this.#grace = pileState === 'SUSPENDED' ? (this.#grace ?? new Deadline(this.clock, this.graceMs)) : null;
     if (!known || !this.keeper.config)

@@ -147,6 +147,11 @@ export function gaugesOf(report: NodeReport): Registry {
   gauge('disk_used_bytes', 'The size of the journal and the volumes.', usage.usedBytes);
   gauge('disk_free_bytes', 'What they may still grow by.', usage.freeBytes);
   gauge('disk_full', 'Whether the disk refuses writes.', usage.full);
+  gauge(
+    'certificate_expiry_time_seconds',
+    "When the node's certificate or its CA expires.",
+    report.certificateExpiresMs === null ? [] : report.certificateExpiresMs / 1000,
+  );
   gauge('memory_bytes', 'The resident memory of the process.', process.memoryUsage.rss());
   return registry;
 }

@@ -13,6 +13,8 @@ export interface NodeReport extends Beat {
   version: string;
   config: ClusterConfig | null;
 
+  /** Null without TLS. */
+  certificateExpiresMs: number | null;
   usage: Usage;
   controller: boolean;
   splitBrain: boolean;

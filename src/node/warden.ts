@@ -15,6 +15,7 @@ import { Interconnect } from '../interconnect/interconnect.js';
 import { isInSync, pileIn, stateOf } from '../piles/states.js';
 import type { Bridge } from '../proxyproxy/view.js';
 import { Strain } from '../proxyproxy/strain.js';
+import { Deadline, sleep } from '../runtime/clock.js';
 import { hasCode, messageOf, required } from '../runtime/errors.js';
 import { isFault } from '../runtime/fault.js';
 import { Notifier } from '../runtime/notifier.js';
@@ -27,7 +28,7 @@ import { ObjectStore } from '../tablets/object-store.js';
 import { Placement } from '../tablets/placement.js';
 import { TabletRouter } from '../tablets/router.js';
 import { Volumes } from '../tablets/volumes.js';
-import { ClientGate } from './client-gate.js';
+import { ClientGate, STOPPING } from './client-gate.js';
 import { ConfigKeeper, type Meta, type Self } from './config-keeper.js';
 import { gaugesOf } from './gauges.js';
 import { type Neighbours, watchNeighbours } from './neighbours.js';
@@ -36,6 +37,9 @@ import type { NodeReport } from './report.js';
 const POLL_MS = 2000;
 const PROBE_TIMEOUT_MS = 1000;
 const SWEEP_MS = 5000;
+const DRAIN_POLL_MS = 50;
+/** Tablets that have not moved by then restart elsewhere, as after a crash. */
+const HANDOVER_MS = 5000;
 
 export interface WardenParts {
   self: Self;
@@ -44,6 +48,7 @@ export interface WardenParts {
   disk: Disk;
   quorums: Quorums;
   transport: Transport;
+  certificateExpiresMs: number | null;
 }
 
 /** Wires one node together, from parts that a simulation may replace. */
@@ -142,6 +147,20 @@ export class Warden implements AdminSource {
     });
   }
 
+  /** Fails the health check, lets the tablets move, and finishes the requests that the node holds. */
+  async drain(): Promise<void> {
+    const { clock, signal } = this.runtime;
+    const { self, settings } = this.parts;
+    const [deadline, handover] = [new Deadline(clock, settings.drainTimeout), new Deadline(clock, HANDOVER_MS)];
+    const handingOver = (): boolean =>
+      this.#host.report().length > 0 &&
+      this.#neighbours.beatsOf(self.pile).some(({ stopping }) => !stopping) &&
+      !handover.passed();
+    this.gate.stop();
+    while ((!this.gate.drained || handingOver()) && !deadline.passed() && !signal.aborted)
+      await sleep(clock, DRAIN_POLL_MS, signal);
+  }
+
   report(): NodeReport {
     const { self, disk } = this.parts;
     const { config } = this.#keeper;
@@ -154,6 +173,7 @@ export class Warden implements AdminSource {
       version: VERSION,
       config,
 
+      certificateExpiresMs: this.parts.certificateExpiresMs,
       usage: disk.usage,
       controller: Boolean(controller),
       splitBrain: this.#keeper.rival !== null,
@@ -172,6 +192,7 @@ export class Warden implements AdminSource {
   unhealthy(): string | null {
     const { rival, config, pileState } = this.#keeper;
     if (rival) return 'Split brain: the config of another node has diverged from this one. Run "pilebridge status".';
+    if (this.gate.stopping) return STOPPING;
     if (pileState === 'SUSPENDED') return `Pile ${this.parts.self.pile} is SUSPENDED.`;
     const own = config?.nodes.find(({ name }) => name === this.parts.self.node);
     return this.gate.refusal() ?? (own && problemOfNode(own, this.#beat())?.detail) ?? null;
@@ -222,6 +243,7 @@ export class Warden implements AdminSource {
       configId: this.#keeper.config?.id ?? null,
       hasQuorum: this.#keeper.hasQuorum,
       drained: this.gate.drained,
+      stopping: this.gate.stopping,
       waits: this.#bridge.strain.longest(),
       unreachable: (this.#keeper.config?.nodes ?? [])
         .map(({ name }) => name)

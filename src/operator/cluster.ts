@@ -6,8 +6,8 @@ import { type ClusterConfig, type CopyControl, pileOf } from '../distconf/config
 import { Distconf } from '../distconf/distconf.js';
 import { type HistoryEntry, historyEntryOf } from '../distconf/history.js';
 import { areDiverged } from '../distconf/lineage.js';
-import { openQuorum, openQuorums } from '../distconf/open.js';
-import { WITNESS } from '../distconf/quorum.js';
+import { openQuorums, openStore } from '../distconf/open.js';
+import { Quorum, WITNESS } from '../distconf/quorum.js';
 import { type Quorums, STEP_TIMEOUT_MS } from '../distconf/quorums.js';
 import { reconcile } from '../distconf/reconcile.js';
 import { headOf, needsConnected, unreachableError } from '../distconf/survey.js';
@@ -256,7 +256,7 @@ export class Cluster {
   async #checkNewWitness(head: ClusterConfig): Promise<void> {
     const endpoints = this.spec.witness?.etcd;
     if (!endpoints || endpoints.join() === head.witness?.join()) return;
-    const witness = openQuorum(this.spec, WITNESS, endpoints, systemClock);
+    const witness = new Quorum(WITNESS, openStore(this.spec, endpoints, systemClock), systemClock);
     try {
       const { committed } = (await witness.read(STEP_TIMEOUT_MS)).value;
       if (committed && areDiverged(committed, head)) {

@@ -1,8 +1,9 @@
 import { connect } from 'node:net';
+import { exposedAddressOf, identityOf } from '../config/credentials.js';
 import { addressesOf, type ClusterSpec, type NodeSpec } from '../config/schema.js';
 import { assess } from '../distconf/assess.js';
 import type { ClusterConfig } from '../distconf/config.js';
-import { EtcdStore } from '../distconf/etcd-store.js';
+import { openStore } from '../distconf/open.js';
 import { describeQuorum, WITNESS } from '../distconf/quorum.js';
 import type { Quorums } from '../distconf/quorums.js';
 import { reconcile } from '../distconf/reconcile.js';
@@ -19,6 +20,7 @@ import { VERSION } from '../runtime/version.js';
 import { askNodes, REPORT_TIMEOUT_MS, type Reports } from './nodes.js';
 
 const LOW_SPACE_FRACTION = 0.1;
+const RENEW_BEFORE_MS = 30 * 24 * 3_600_000;
 
 export interface Check {
   topic: 'etcd' | 'ports' | 'versions' | 'certificates' | 'space' | 'config' | 'failover';
@@ -40,7 +42,7 @@ function faultOf(error: unknown): Finding {
 }
 
 async function checkEtcdMember(spec: ClusterSpec, endpoint: string): Promise<Finding> {
-  const store = new EtcdStore([routed(spec.routes, endpoint)], '', systemClock);
+  const store = openStore(spec, [endpoint], systemClock);
   try {
     const { version, hasLeader, alarms } = await store.describe(REPORT_TIMEOUT_MS);
     if (!hasLeader) return fault('It has no leader.', 'Start enough of its members for a majority.');
@@ -76,7 +78,7 @@ async function checkPorts(spec: ClusterSpec, node: NodeSpec, asked: Promise<Repo
   if (!cut)
     return fault(
       'Its ports are open, but it does not answer under its name.',
-      'Look whether it is frozen, or another program has its address.',
+      'Look whether it is frozen, another program has its address, or its certificate is from another CA.',
     );
   return cut.length > 0
     ? fault(`It cannot reach ${cut.join(', ')}.`, 'Mend the network between their interconnect ports.')
@@ -93,6 +95,30 @@ function checkVersion({ version }: NodeReport): Finding {
   return version === VERSION
     ? ok(`Version ${version}.`)
     : warning(`It runs ${version}, and this command is ${VERSION}.`, 'Finish the upgrade.');
+}
+
+function checkExpiry(whose: string, expiresMs: number): Finding {
+  const detail = `${whose} is valid until ${new Date(expiresMs).toISOString().slice(0, 10)}.`;
+  const leftMs = expiresMs - Date.now();
+  return leftMs > RENEW_BEFORE_MS
+    ? ok(detail)
+    : (leftMs > 0 ? warning : fault)(detail, 'Run "pilebridge certs init --renew", and hand out the new files.');
+}
+
+function checkSecurity(spec: ClusterSpec): Finding {
+  const exposed = spec.piles
+    .flatMap(({ nodes }) => nodes)
+    .map((node) => exposedAddressOf(spec, node))
+    .find(Boolean);
+  if (exposed)
+    return warning(
+      `${exposed} is open without TLS or without keys.`,
+      'Keep every address on a trusted network, or add "security" to the cluster file.',
+    );
+  const identity = identityOf(spec);
+  return identity
+    ? checkExpiry("The operator's certificate", identity.expiresMs)
+    : ok('None is needed, as every node listens on loopback.');
 }
 
 function checkFile(spec: ClusterSpec, config: ClusterConfig): Finding {
@@ -179,22 +205,14 @@ export async function examine(spec: ClusterSpec, quorums: Quorums): Promise<Chec
   ]);
   const ofNodes = (topic: Check['topic'], check: (report: NodeReport) => Finding): Check[] =>
     [...reports.values()].map((report) => ({ topic, subject: `node ${report.node}`, ...check(report) }));
-  const exposed = spec.piles
-    .flatMap(({ nodes }) => nodes)
-    .some((node) =>
-      addressesOf(node).some(([, address]) => !/^(127\.[\d.]+|localhost|::1)$/.test(hostPort(address).host)),
-    );
-  const certificates = exposed
-    ? warning(
-        'There are none: no connection is encrypted or authenticated.',
-        'Keep every address on a trusted network.',
-      )
-    : ok('None is needed, as every node listens on loopback.');
   return [
     ...probed,
     ...ofNodes('versions', checkVersion),
     ...ofNodes('space', checkSpace),
-    { topic: 'certificates', subject: 'the cluster', ...certificates },
+    { topic: 'certificates', subject: 'the cluster', ...checkSecurity(spec) },
+    ...(identityOf(spec)
+      ? ofNodes('certificates', ({ certificateExpiresMs }) => checkExpiry('Its certificate', certificateExpiresMs ?? 0))
+      : []),
     ...checkCluster(spec, withHearsay(survey, reports), reports),
   ];
 }

@@ -15,3 +15,4 @@ export type { CopyControl } from '../distconf/config.js';
 export type { JobEvent } from '../distconf/quorum.js';
 export type { RepairStatus, Verified } from './jobs.js';
 export { type VolumeEntry, Volumes } from './volumes.js';
+export { createKey, type KeyEntry, listKeys } from './keys.js';

@@ -5,9 +5,9 @@ import { headsOf } from '../distconf/lineage.js';
 import { splitBrainError } from '../distconf/survey.js';
 import type { NodeReport } from '../node/report.js';
 import { isInSync, leaderOf, pilesWhere } from '../piles/states.js';
-import { routed } from '../runtime/address.js';
+
 import { PilebridgeError } from '../runtime/errors.js';
-import { send } from './http.js';
+import { sendToNode } from './http.js';
 
 export const REPORT_TIMEOUT_MS = 1500;
 
@@ -24,8 +24,9 @@ export async function askAdmin<T>(
   path: string,
   timeoutMs: number,
 ): Promise<T | null> {
+  const asked = sendToNode(spec, admin, { path, timeoutMs });
   try {
-    return (await json(await send(routed(spec.routes, admin), { path, timeoutMs }))) as T;
+    return (await json(await asked)) as T;
   } catch {
     return null;
   }

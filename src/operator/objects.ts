@@ -1,11 +1,12 @@
 import type { IncomingMessage } from 'node:http';
 import { text } from 'node:stream/consumers';
 import { XMLParser } from 'fast-xml-parser';
+import { type AccessKey, loadKeysFile } from '../config/keys-file.js';
 import type { ClusterSpec } from '../config/schema.js';
 
-import { routed } from '../runtime/address.js';
+import { ALGORITHM, Signer, stampOf, UNSIGNED_PAYLOAD, uriEncode } from '../frontends/s3/signature.js';
 import { messageOf, PilebridgeError } from '../runtime/errors.js';
-import { type HttpRequest, send } from './http.js';
+import { type HttpRequest, sendToNode } from './http.js';
 import { servingNode } from './nodes.js';
 
 export interface ObjectEntry {
@@ -26,16 +27,58 @@ interface Reply {
 const parser = new XMLParser({ parseTagValue: false, isArray: (name) => name === 'Contents' || name === 'Bucket' });
 const readXml = async (response: IncomingMessage): Promise<Reply> => parser.parse(await text(response)) as Reply;
 
+type KeyPair = Pick<AccessKey, 'accessKey' | 'secretKey'>;
+
+/** From the environment, or else the first in the keys file that may do anything. */
+async function keyFor({ security }: ClusterSpec): Promise<KeyPair | null> {
+  if (security.keys === undefined) return null;
+  const { PILEBRIDGE_ACCESS_KEY: accessKey, PILEBRIDGE_SECRET_KEY: secretKey } = process.env;
+  if (accessKey && secretKey) return { accessKey, secretKey };
+  const keys = await loadKeysFile(security.keys);
+  const key = keys.find((known) => (accessKey ? known.accessKey === accessKey : !known.readOnly && !known.buckets));
+  if (key) return key;
+  throw new PilebridgeError(
+    'USAGE',
+    `${security.keys} has no key ${accessKey ?? 'that may do anything'}.`,
+    'Set PILEBRIDGE_ACCESS_KEY and PILEBRIDGE_SECRET_KEY.',
+  );
+}
+
+function signed(
+  { accessKey, secretKey }: KeyPair,
+  host: string,
+  method: string,
+  path: string,
+  query = '',
+): Record<string, string> {
+  const stamp = stampOf(Date.now());
+  const scope = `${stamp.slice(0, 8)}/us-east-1/s3/aws4_request`;
+  const headers = { host, 'x-amz-content-sha256': UNSIGNED_PAYLOAD, 'x-amz-date': stamp };
+  const request = {
+    method,
+    path,
+    query: new URLSearchParams(query),
+    headers: Object.entries(headers),
+    payloadHash: UNSIGNED_PAYLOAD,
+  };
+  const signature = new Signer(secretKey, stamp, scope).request(request);
+  return {
+    ...headers,
+    authorization: `${ALGORITHM} Credential=${accessKey}/${scope}, SignedHeaders=${Object.keys(headers).join(';')}, Signature=${signature}`,
+  };
+}
+
 /** A small S3 client for the object commands. */
 export class Objects {
   private constructor(
+    private readonly spec: ClusterSpec,
     private readonly address: string,
-    private readonly timeoutMs: number,
+    private readonly key: KeyPair | null,
   ) {}
 
   static async connect(spec: ClusterSpec): Promise<Objects> {
-    const node = await servingNode(spec);
-    return new Objects(routed(spec.routes, node.s3), 3 * spec.settings.requestTimeout);
+    const key = await keyFor(spec);
+    return new Objects(spec, (await servingNode(spec)).s3, key);
   }
 
   /** Returns a successful response, or null if the key does not exist. */
@@ -45,23 +88,32 @@ export class Objects {
     key: string,
     extra: Pick<HttpRequest, 'headers' | 'body'> & { query?: string } = {},
   ): Promise<IncomingMessage | null> {
-    const path = `/${encodeURIComponent(bucket)}${key && '/'}${encodeURIComponent(key)}${extra.query ?? ''}`;
+    const resource = `/${uriEncode(bucket)}${key && '/'}${uriEncode(key)}`;
+    const path = resource + (extra.query ?? '');
+    const headers = {
+      ...extra.headers,
+      ...(this.key && signed(this.key, this.address, method, resource, extra.query)),
+    };
     // A write that got no clear answer may still have landed.
     const unanswered = method === 'GET' ? 'UNREACHABLE' : 'TIMEOUT';
-    const response = await send(this.address, { ...extra, method, path, timeoutMs: this.timeoutMs }).catch(
-      (error: unknown) => {
-        throw new PilebridgeError(
-          unanswered,
-          `The request to ${this.address} failed: ${messageOf(error)}.`,
-          'Run "pilebridge status", then try again.',
-        );
-      },
-    );
+    const response = await sendToNode(this.spec, this.address, {
+      ...extra,
+      method,
+      path,
+      headers,
+      timeoutMs: 3 * this.spec.settings.requestTimeout,
+    }).catch((error: unknown) => {
+      throw new PilebridgeError(
+        unanswered,
+        `The request to ${this.address} failed: ${messageOf(error)}.`,
+        'Run "pilebridge status", then try again.',
+      );
+    });
     const status = response.statusCode ?? 0;
     if (status < 300) return response;
     const { Code = `HTTP ${status}`, Message = '' } = (await readXml(response)).Error ?? {};
     if (Code === 'NoSuchKey') return null;
-    const code = status === 503 ? unanswered : status === 400 ? 'USAGE' : 'FAULT';
+    const code = status === 503 ? unanswered : status === 400 ? 'USAGE' : status === 403 ? 'REFUSED' : 'FAULT';
     throw new PilebridgeError(
       code,
       `${Code}: ${Message}`,

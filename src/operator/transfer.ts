@@ -4,8 +4,10 @@ import { lstat, mkdir, readdir, rename, rm, stat } from 'node:fs/promises';
 import type { IncomingMessage } from 'node:http';
 import { basename, dirname, join } from 'node:path';
 import { pipeline } from 'node:stream/promises';
+import { MAX_PUT_BYTES } from '../frontends/s3/body.js';
 import { hasCode, messageOf, PilebridgeError } from '../runtime/errors.js';
 import { mapLimited, sum } from '../runtime/tasks.js';
+import { formatBytes } from '../runtime/units.js';
 import { asFolder, type Objects, parseLocation } from './objects.js';
 
 const TRANSFERS_AT_ONCE = 16;
@@ -55,6 +57,12 @@ export async function putFiles(
   const skipped: string[] = [];
   const files = walk(source, !info.isDirectory() && key === asFolder(key) ? key + basename(source) : key, skipped);
   const sizes = await mapLimited(files, TRANSFERS_AT_ONCE, async (file) => {
+    if ((await stat(file.path)).size > MAX_PUT_BYTES)
+      throw new PilebridgeError(
+        'USAGE',
+        `${file.path} has more than ${formatBytes(MAX_PUT_BYTES)}.`,
+        'Store it with an S3 client that uploads in parts.',
+      );
     const body = createReadStream(file.path);
     await new Promise<void>((resolve, reject) => body.once('ready', resolve).once('error', reject));
     (await objects.request('PUT', bucket, file.key, { body }).finally(() => body.destroy()))?.resume();
@@ -63,7 +71,7 @@ export async function putFiles(
   return totals(sizes, skipped);
 }
 
-/** The file appears only whole, and only if it matches its ETag. */
+/** The file appears only whole, and only if it matches its ETag. That of a multipart object says nothing of the whole. */
 async function save(response: IncomingMessage, path: string): Promise<number> {
   const partial = join(dirname(path), `.pilebridge-${randomUUID()}`);
   const hash = createHash('md5');
@@ -73,7 +81,8 @@ async function save(response: IncomingMessage, path: string): Promise<number> {
       response.on('data', (piece: Buffer) => hash.update(piece)),
       file,
     );
-    if (response.headers.etag !== `"${hash.digest('hex')}"`) throw new Error('the bytes do not match their ETag');
+    const { etag = '' } = response.headers;
+    if (!etag.includes('-') && etag !== `"${hash.digest('hex')}"`) throw new Error('the bytes do not match their ETag');
     await rename(partial, path);
     return file.bytesWritten;
   } catch (error) {

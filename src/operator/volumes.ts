@@ -1,10 +1,10 @@
 import { json } from 'node:stream/consumers';
 import type { ClusterSpec } from '../config/schema.js';
 import type { NodeConfig } from '../distconf/config.js';
-import { routed } from '../runtime/address.js';
+
 import { type ErrorCode, messageOf, PilebridgeError } from '../runtime/errors.js';
 import type { VolumeInfo } from '../tablets/volumes.js';
-import { send } from './http.js';
+import { sendToNode } from './http.js';
 import { servingNode } from './nodes.js';
 
 export interface VolumeEntry extends VolumeInfo {
@@ -49,7 +49,8 @@ export class Volumes {
   }
 
   #located<T extends VolumeInfo>(volume: T): T & VolumeEntry {
-    return { ...volume, uri: this.node.nbd && `nbd://${this.node.nbd}/${volume.name}` };
+    const scheme = this.spec.security.certs === undefined ? 'nbd' : 'nbds';
+    return { ...volume, uri: this.node.nbd && `${scheme}://${this.node.nbd}/${volume.name}` };
   }
 
   async #request<T>(method: string, query: Record<string, string>): Promise<T> {
@@ -61,7 +62,7 @@ export class Volumes {
     };
     let reply: T & { error?: { code: ErrorCode; message: string; hint: string } };
     try {
-      reply = (await json(await send(routed(spec.routes, node.admin), request))) as typeof reply;
+      reply = (await json(await sendToNode(spec, node.admin, request))) as typeof reply;
     } catch (error) {
       const message = `The request to node ${node.name} failed: ${messageOf(error)}.`;
       throw new PilebridgeError(

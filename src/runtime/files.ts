@@ -1,5 +1,5 @@
 import { constants } from 'node:fs';
-import { mkdir, open, readdir, rm, stat, statfs } from 'node:fs/promises';
+import { chown, mkdir, open, readdir, rename, rm, stat, statfs, writeFile } from 'node:fs/promises';
 import { dirname, join } from 'node:path';
 import { trim } from 'fs-native-extensions';
 import { mapLimited, sum } from './tasks.js';
@@ -41,6 +41,16 @@ export async function makeDurableFolder(path: string): Promise<void> {
   const first = await mkdir(path, { recursive: true, mode: 0o700 });
   if (first === undefined) return;
   for (let made = path; made.length >= first.length; made = dirname(made)) await syncPath(dirname(made));
+}
+
+/** A reader sees the old content or the new, also after a crash. A file that was there keeps its owner and mode. */
+export async function replaceFile(path: string, text: string, mode: number): Promise<void> {
+  const fresh = `${path}.${process.pid}.new`;
+  const before = await stat(path).catch(() => null);
+  await writeFile(fresh, text, { mode: before?.mode ?? mode, flush: true });
+  if (before && process.getuid?.() === 0) await chown(fresh, before.uid, before.gid);
+  await rename(fresh, path);
+  await syncPath(dirname(path));
 }
 
 const STAT_BLOCK_BYTES = 512;

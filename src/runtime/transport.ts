@@ -1,7 +1,9 @@
 import { connect, createServer, type Server } from 'node:net';
 import type { Duplex } from 'node:stream';
+import tls from 'node:tls';
 import { type HostPort, parseAddress, routed, type Routes } from './address.js';
 import { messageOf, PilebridgeError, required } from './errors.js';
+import { type Identity, isFrom, towardsNodes } from './tls.js';
 
 /** Byte streams between nodes. A failed connection shows as an error on its stream. */
 export interface Transport {
@@ -9,7 +11,8 @@ export interface Transport {
   listen(address: string, accept: (stream: Duplex) => void, signal: AbortSignal): Promise<void>;
 }
 
-export const MAX_CONNECTIONS = 2048;
+const MAX_CONNECTIONS = 2048;
+const HANDSHAKE_MS = 10_000;
 
 export function hostPort(address: string): HostPort {
   return required(parseAddress(address), `valid address in ${address}`);
@@ -31,5 +34,30 @@ export function tcpTransport(routes: Routes): Transport {
   return {
     connect: (address) => connect({ ...hostPort(routed(routes, address)), noDelay: true }),
     listen: (address, accept, signal) => listenOn(createServer({ noDelay: true }, accept), address, signal),
+  };
+}
+
+/** Both ends must have a node's certificate. */
+export function tlsTransport(routes: Routes, identity: Identity, onRefusal: (cause: string) => void): Transport {
+  const client = towardsNodes(identity);
+  return {
+    connect: (address) =>
+      tls
+        .connect({ ...hostPort(routed(routes, address)), ...client })
+        .setNoDelay()
+        .on('error', (error: Error) => {
+          if (/certificate/i.test(error.message)) onRefusal(`${address}: ${error.message}`);
+        }),
+    listen(address, accept, signal) {
+      const options = { ...identity, requestCert: true, noDelay: true, handshakeTimeout: HANDSHAKE_MS };
+      const server = tls.createServer(options, (socket) =>
+        isFrom(socket, 'node') ? accept(socket) : socket.destroy(),
+      );
+      return listenOn(
+        server.on('tlsClientError', (_, socket) => socket.destroy()),
+        address,
+        signal,
+      );
+    },
   };
 }

@@ -1,107 +1,230 @@
 import sortedBtree from 'sorted-btree';
 import type { BlobId } from '../disk/blob-id.js';
+import { batches } from '../runtime/tasks.js';
 import type { Machine } from './tablet.js';
+
+/** Under way in one bucket. */
+export const MAX_MULTIPARTS = 10_000;
+/** Keeps a row of a snapshot far below the size of a blob. */
+const ROW_BLOBS = 8192;
+
+export type Headers = [name: string, value: string][];
 
 export interface ObjectInfo {
   sizeBytes: number;
   etag: string;
   modifiedMs: number;
-  headers: [name: string, value: string][];
+  headers: Headers;
 }
 
+/** An object, or a part of a multipart upload. */
 export interface StoredObject extends ObjectInfo {
   blobs: BlobId[];
 }
 
-/** The chunks that were sent ahead of an object's last one. */
+/** The chunks that were sent ahead of a body's last one. */
 export interface Upload {
   id: string;
   chunks: number;
 }
 
+export interface MultipartInfo {
+  id: string;
+  key: string;
+  createdMs: number;
+  headers: Headers;
+  /** Rises with each part. */
+  revision: number;
+}
+
+export interface Multipart extends MultipartInfo {
+  parts: Map<number, StoredObject>;
+}
+
+/** The key must be absent, present, or have one of these ETags. */
+export type Condition = null | 'absent' | 'present' | string[];
+
+export type Outcome =
+  | 'done'
+  /** The chunks that were sent ahead are gone. */
+  | 'expired'
+  | 'no-such-key'
+  | 'unmet'
+  | 'no-such-upload'
+  /** A part has been sent since the revision. */
+  | 'changed'
+  | 'too-many'
+  | 'not-empty'
+  | 'closed';
+
 export type BucketCommand =
-  | ['put', key: string, info: ObjectInfo, upload: Upload | null]
+  | ['put', key: string, info: ObjectInfo, upload: Upload | null, condition: Condition]
   | ['chunk', upload: string, index: number]
-  | ['delete', key: string]
+  | ['delete', key: string, condition: Condition]
   /** Drops an unfinished upload, or an object that was replaced while it might be read. */
-  | ['release', holding: string];
+  | ['release', holding: string]
+  | ['begin', multipart: MultipartInfo]
+  | ['part', key: string, info: ObjectInfo, upload: Upload | null, multipart: string, number: number]
+  | ['complete', key: string, multipart: string, revision: number, numbers: number[], info: ObjectInfo, Condition]
+  | ['cancel', key: string, multipart: string]
+  /** The first step of deleting the bucket, after which it takes nothing more. */
+  | ['close'];
 
 type Row =
-  | ['object', key: string, sizeBytes: number, etag: string, modifiedMs: number, ObjectInfo['headers'], BlobId[]]
+  | ['object', key: string, sizeBytes: number, etag: string, modifiedMs: number, Headers, BlobId[]]
   | ['upload', id: string, chunks: [number, BlobId][]]
-  | ['retired', id: string, blobs: BlobId[]];
+  | ['retired', id: string, blobs: BlobId[]]
+  /** These come before those of the next row. */
+  | ['blobs', BlobId[]]
+  | ['multipart', MultipartInfo]
+  | ['part', multipart: string, number: number, StoredObject]
+  | ['closed'];
+
+type Drop = (id: BlobId) => void;
+
+function* rowsWith(blobs: BlobId[], row: (last: BlobId[]) => Row): Generator<Row> {
+  const pages = blobs.length > ROW_BLOBS ? [...batches(blobs, ROW_BLOBS)] : [blobs];
+  for (const page of pages) yield page === pages.at(-1) ? row(page) : ['blobs', page];
+}
 
 /** A bucket's index. A key is its UTF-8 bytes as a Latin-1 string, so that text order is S3's order. */
-export class BucketMachine implements Machine<BucketCommand, boolean> {
+export class BucketMachine implements Machine<BucketCommand, Outcome> {
   readonly objects = new sortedBtree.default<string, StoredObject>(undefined, sortedBtree.simpleComparator);
   readonly uploads = new Map<string, Map<number, BlobId>>();
   /** Replaced objects of several blobs, by their first, which a download may still be reading. */
   readonly retired = new Map<string, BlobId[]>();
+  readonly multiparts = new Map<string, Multipart>();
+  closed = false;
+  #restoring: BlobId[][] = [];
 
-  /** False only for an object whose upload has lost chunks. */
-  apply(command: BucketCommand, blob: BlobId | null, drop: (id: BlobId) => void): boolean {
+  apply(command: BucketCommand, blob: BlobId | null, drop: Drop): Outcome {
+    // Its blobs are about to go with the tablet.
+    if (this.closed) return 'closed';
     switch (command[0]) {
-      case 'put': {
+      case 'put':
+      case 'part': {
         const [, key, info, upload] = command;
         const blobs = [...(upload ? this.#takeUpload(upload.id) : []), ...(blob ? [blob] : [])];
-        if (blobs.length !== (upload?.chunks ?? 0) + (blob ? 1 : 0)) {
-          blobs.forEach(drop);
-          return false;
-        }
-        this.#retire(key, drop);
-        this.objects.set(key, { ...info, blobs });
-        break;
+        const outcome =
+          blobs.length !== (upload?.chunks ?? 0) + (blob ? 1 : 0)
+            ? 'expired'
+            : command[0] === 'put'
+              ? this.#replace(key, { ...info, blobs }, command[4], drop)
+              : this.#addPart(this.multipartOf(key, command[4]), command[5], { ...info, blobs }, drop);
+        if (outcome !== 'done') blobs.forEach(drop);
+        return outcome;
       }
       case 'chunk': {
         const [, upload, index] = command;
         if (blob) this.uploads.set(upload, (this.uploads.get(upload) ?? new Map<number, BlobId>()).set(index, blob));
-        break;
+        return 'done';
       }
       case 'delete':
-        this.#retire(command[1], drop);
-        this.objects.delete(command[1]);
-        break;
+        return this.#replace(command[1], null, command[2], drop);
       case 'release':
         [...this.#takeUpload(command[1]), ...(this.retired.get(command[1]) ?? [])].forEach(drop);
         this.retired.delete(command[1]);
+        return 'done';
+      case 'begin':
+        if (this.multiparts.size >= MAX_MULTIPARTS) return 'too-many';
+        this.restore(['multipart', command[1]] satisfies Row);
+        return 'done';
+      case 'complete': {
+        const [, key, id, revision, numbers, info, condition] = command;
+        const multipart = this.multipartOf(key, id);
+        if (multipart?.revision !== revision) return multipart ? 'changed' : 'no-such-upload';
+        const blobs = numbers.flatMap((number) => multipart.parts.get(number)?.blobs ?? []);
+        const outcome = this.#replace(key, { ...info, blobs }, condition, drop);
+        if (outcome !== 'done') return outcome;
+        for (const number of numbers) multipart.parts.delete(number);
+        return this.#cancel(multipart, drop);
+      }
+      case 'cancel':
+        return this.#cancel(this.multipartOf(command[1], command[2]), drop);
+      case 'close':
+        this.closed = this.objects.size === 0;
+        return this.closed ? 'closed' : 'not-empty';
     }
-    return true;
+  }
+
+  multipartOf(key: string, id: string): Multipart | undefined {
+    const multipart = this.multiparts.get(id);
+    return multipart?.key === key ? multipart : undefined;
   }
 
   rows(): Iterable<Row> {
     const objects = this.objects.clone();
-    const uploads = [...this.uploads].map(([id, chunks]): Row => ['upload', id, [...chunks]]);
-    const retired = [...this.retired].map(([id, blobs]): Row => ['retired', id, blobs]);
+    const others: Row[] = [
+      ...[...this.uploads].map(([id, chunks]): Row => ['upload', id, [...chunks]]),
+      ...[...this.retired].flatMap(([id, blobs]) => [...rowsWith(blobs, (last) => ['retired', id, last])]),
+      ...[...this.multiparts.values()].flatMap(({ parts, ...info }): Row[] => [
+        ['multipart', info],
+        ...[...parts].map(([number, part]): Row => ['part', info.id, number, part]),
+      ]),
+      ...(this.closed ? [['closed'] satisfies Row] : []),
+    ];
     return (function* (): Generator<Row> {
-      for (const [key, { sizeBytes, etag, modifiedMs, headers, blobs }] of objects.entries()) {
-        yield ['object', key, sizeBytes, etag, modifiedMs, headers, blobs];
-      }
-      yield* uploads;
-      yield* retired;
+      for (const [key, { sizeBytes, etag, modifiedMs, headers, blobs }] of objects.entries())
+        yield* rowsWith(blobs, (last) => ['object', key, sizeBytes, etag, modifiedMs, headers, last]);
+      yield* others;
     })();
   }
 
   restore(stored: unknown): void {
     const row = stored as Row;
-    if (row[0] === 'upload') this.uploads.set(row[1], new Map(row[2]));
-    else if (row[0] === 'retired') this.retired.set(row[1], row[2]);
-    else
-      this.objects.set(row[1], { sizeBytes: row[2], etag: row[3], modifiedMs: row[4], headers: row[5], blobs: row[6] });
+    const whole = (last: BlobId[]): BlobId[] =>
+      this.#restoring.length > 0 ? [...this.#restoring.splice(0), last].flat() : last;
+    if (row[0] === 'object')
+      this.objects.set(row[1], {
+        sizeBytes: row[2],
+        etag: row[3],
+        modifiedMs: row[4],
+        headers: row[5],
+        blobs: whole(row[6]),
+      });
+    else if (row[0] === 'upload') this.uploads.set(row[1], new Map(row[2]));
+    else if (row[0] === 'retired') this.retired.set(row[1], whole(row[2]));
+    else if (row[0] === 'blobs') this.#restoring.push(row[1]);
+    else if (row[0] === 'multipart') this.multiparts.set(row[1].id, { ...row[1], parts: new Map() });
+    else if (row[0] === 'part') this.multiparts.get(row[1])?.parts.set(row[2], row[3]);
+    else this.closed = true;
   }
 
   *blobs(): Generator<BlobId> {
     for (const { blobs } of this.objects.values()) yield* blobs;
+    for (const { parts } of this.multiparts.values()) for (const { blobs } of parts.values()) yield* blobs;
+  }
+
+  #replace(key: string, object: StoredObject | null, condition: Condition, drop: Drop): Outcome {
+    const before = this.objects.get(key);
+    if (condition !== null && condition !== 'absent' && !before) return 'no-such-key';
+    if (before && (condition === 'absent' || (Array.isArray(condition) && !condition.includes(before.etag))))
+      return 'unmet';
+    if (before?.blobs[0] && before.blobs.length > 1) this.retired.set(before.blobs[0], before.blobs);
+    else before?.blobs.forEach(drop);
+    if (object) this.objects.set(key, object);
+    else this.objects.delete(key);
+    return 'done';
+  }
+
+  #addPart(multipart: Multipart | undefined, number: number, part: StoredObject, drop: Drop): Outcome {
+    if (!multipart) return 'no-such-upload';
+    multipart.parts.get(number)?.blobs.forEach(drop);
+    multipart.parts.set(number, part);
+    multipart.revision += 1;
+    return 'done';
+  }
+
+  #cancel(multipart: Multipart | undefined, drop: Drop): Outcome {
+    if (!multipart) return 'no-such-upload';
+    for (const { blobs } of multipart.parts.values()) blobs.forEach(drop);
+    this.multiparts.delete(multipart.id);
+    return 'done';
   }
 
   #takeUpload(id: string): BlobId[] {
     const chunks = [...(this.uploads.get(id) ?? [])];
     this.uploads.delete(id);
     return chunks.sort(([left], [right]) => left - right).map(([, blob]) => blob);
-  }
-
-  #retire(key: string, drop: (id: BlobId) => void): void {
-    const blobs = this.objects.get(key)?.blobs ?? [];
-    if (blobs[0] && blobs.length > 1) this.retired.set(blobs[0], blobs);
-    else blobs.forEach(drop);
   }
 }

@@ -1,11 +1,23 @@
 import type { Settings } from '../config/settings.js';
-import type { BlobId } from '../disk/blob-id.js';
+import { type BlobId, blobSize } from '../disk/blob-id.js';
+import { Deadline } from '../runtime/clock.js';
+import { Fault } from '../runtime/fault.js';
 import { startRoutine } from '../runtime/runtime.js';
-import { type Listing, listObjects, type ListRequest } from './bucket-listing.js';
+import {
+  type Listing,
+  listMultiparts,
+  listObjects,
+  type ListRequest,
+  type MultipartListing,
+} from './bucket-listing.js';
 import {
   type BucketCommand,
   BucketMachine,
+  type Condition,
+  type Headers,
+  type MultipartInfo,
   type ObjectInfo,
+  type Outcome,
   type StoredObject,
   type Upload,
 } from './bucket-machine.js';
@@ -17,43 +29,96 @@ import type { CallContext } from './tablet.js';
 export const HOLD_EVERY_MS = 1000;
 /** How long a replaced object stays after a download last held it. A lapse cuts the download, and harms no data. */
 const DOWNLOAD_GRACE_MS = 5000;
+const PAGE_BLOBS = 1024;
 
+export type NewInfo = Omit<ObjectInfo, 'modifiedMs'>;
+
+/** A body whose last chunk is `data`. */
+export interface Content {
+  key: string;
+  info: NewInfo;
+  upload: Upload | null;
+  data: Buffer[];
+}
+
+export interface Written {
+  outcome: Outcome;
+  modifiedMs: number;
+}
+
+export interface MultipartName {
+  key: string;
+  id: string;
+}
+
+/** Some of an object's blobs, the first of which begins at `offset`. */
+export interface BlobPage {
+  offset: number;
+  blobs: BlobId[];
+}
+
+/** Once the bucket is closed, all but `close` fail with GONE. */
 export interface BucketApi {
-  /** False if the upload's earlier chunks have expired. */
-  put(
-    request: { key: string; info: Omit<ObjectInfo, 'modifiedMs'>; upload: Upload | null; data: Buffer[] },
-    context: CallContext,
-  ): Promise<boolean>;
-  putChunk(request: { upload: string; index: number; data: Buffer[] }, context: CallContext): Promise<boolean>;
-  abort(request: { upload: string }, context: CallContext): Promise<boolean>;
-  remove(request: { key: string }, context: CallContext): Promise<boolean>;
-  /** With `read`, an object of one blob comes with its data, and a larger one is held for reading. */
+  put(request: Content & { condition: Condition }, context: CallContext): Promise<Written>;
+  putChunk(request: { upload: string; index: number; data: Buffer[] }, context: CallContext): Promise<Outcome>;
+  abort(request: { upload: string }, context: CallContext): Promise<Outcome>;
+  remove(request: { key: string; condition: Condition }, context: CallContext): Promise<Outcome>;
+  /** With `read`, an object of one blob comes with its data, and a larger one is held for reading. It has its first page of blobs. */
   find(request: { key: string; read: boolean }): Promise<{ object: StoredObject | null; data: Buffer[] }>;
+  /** The page with this offset, of the object whose first blob is `first`. */
+  locate(request: { key: string; first: BlobId; offset: number }): Promise<BlobPage>;
   readChunk(request: { id: BlobId }): Promise<{ data: Buffer[] }>;
   /** `holding` is an upload, or the first blob of an object. */
   hold(request: { holding: string }): Promise<void>;
   list(request: ListRequest): Promise<Listing>;
+  begin(request: MultipartName & { headers: Headers }, context: CallContext): Promise<Outcome>;
+  putPart(request: Content & { id: string; number: number }, context: CallContext): Promise<Written>;
+  /** Up to `limit` parts after a number. */
+  parts(
+    request: MultipartName & { after: number; limit: number },
+  ): Promise<(MultipartInfo & { parts: (ObjectInfo & { number: number })[] }) | null>;
+  complete(
+    request: MultipartName & { revision: number; numbers: number[]; info: NewInfo; condition: Condition },
+    context: CallContext,
+  ): Promise<Written>;
+  cancel(request: MultipartName, context: CallContext): Promise<Outcome>;
+  multiparts(request: ListRequest & { afterId: string }): Promise<MultipartListing>;
+  close(request: object, context: CallContext): Promise<Outcome>;
 }
 
-type BucketLog = TabletLog<BucketCommand, boolean, BucketMachine>;
+type BucketLog = TabletLog<BucketCommand, Outcome, BucketMachine>;
 
 /** Releases the uploads and replaced objects that nobody holds any more. Holds are not logged: holders repeat them. */
 function startReleasing({ runtime }: TabletContext, log: BucketLog, settings: Settings): (holding: string) => void {
   const { clock } = runtime;
-  const { uploads, retired } = log.machine;
+  const { uploads, retired, multiparts } = log.machine;
   const startedMs = clock.monotonicMs();
   const heldMs = new Map<string, number>();
   const lapsed = (holding: string): boolean =>
     clock.monotonicMs() - (heldMs.get(holding) ?? startedMs) >
     (uploads.has(holding) ? settings.uploadExpiry : DOWNLOAD_GRACE_MS);
+  const abandoned = (): BucketCommand[] => {
+    const oldestMs = clock.wallMs() - settings.multipartExpiry;
+    return [...multiparts.values()]
+      .filter(
+        ({ createdMs, parts }) =>
+          createdMs < oldestMs && [...parts.values()].every(({ modifiedMs }) => modifiedMs < oldestMs),
+      )
+      .map(({ key, id }) => ['cancel', key, id]);
+  };
+  let sweep = new Deadline(clock, 0);
   startRoutine(runtime, {
     name: 'releasing blobs',
     everyMs: HOLD_EVERY_MS / 2,
     async round() {
-      if (uploads.size + retired.size + heldMs.size === 0) return;
-      const unheld = [...uploads.keys(), ...retired.keys()].filter(lapsed);
+      // That is how it learns that it has been buried.
+      if (log.machine.closed) return log.confirm();
+      if (uploads.size + retired.size + heldMs.size + multiparts.size === 0) return;
+      const commands = sweep.passed() ? abandoned() : [];
+      if (sweep.passed()) sweep = new Deadline(clock, Math.min(60_000, settings.multipartExpiry));
+      for (const holding of [...uploads.keys(), ...retired.keys()].filter(lapsed)) commands.push(['release', holding]);
       for (const holding of [...heldMs.keys()].filter(lapsed)) heldMs.delete(holding);
-      await Promise.all(unheld.map((holding) => log.submit(['release', holding])));
+      await Promise.all(commands.map((command) => log.submit(command)));
     },
   });
   return (holding) => heldMs.set(holding, clock.monotonicMs());
@@ -62,26 +127,47 @@ function startReleasing({ runtime }: TabletContext, log: BucketLog, settings: Se
 export async function startBucket(
   context: TabletContext,
   settings: Settings,
-): Promise<{ api: BucketApi; log: BucketLog }> {
+): Promise<{ api: BucketApi; log: BucketLog; isClosed: () => boolean }> {
   const log: BucketLog = await TabletLog.start(context, () => new BucketMachine());
   const { machine } = log;
+  const { clock } = context.runtime;
   const hold = startReleasing(context, log, settings);
+  const gone = (): Fault => new Fault('GONE', 'it has been deleted');
+
+  const submit = async (command: BucketCommand, call: CallContext, data?: Buffer): Promise<Outcome> => {
+    const outcome = await log.submit(command, call, data);
+    if (outcome === 'closed') throw gone();
+    return outcome;
+  };
+  const write = async (
+    info: NewInfo,
+    command: (info: ObjectInfo) => BucketCommand,
+    call: CallContext,
+    data?: Buffer,
+  ): Promise<Written> => {
+    const modifiedMs = clock.wallMs();
+    return { outcome: await submit(command({ ...info, modifiedMs }), call, data), modifiedMs };
+  };
+  const confirm = async (): Promise<void> => {
+    await log.confirm();
+    if (machine.closed) throw gone();
+  };
 
   const api: BucketApi = {
-    put: ({ key, info, upload, data }, call) =>
-      log.submit(['put', key, { ...info, modifiedMs: context.runtime.clock.wallMs() }, upload], call, data[0]),
+    put: ({ key, info, upload, data, condition }, call) =>
+      write(info, (timed) => ['put', key, timed, upload, condition], call, data[0]),
     putChunk: ({ upload, index, data }, call) =>
-      log.submit(['chunk', upload, index], call, data[0]).finally(() => hold(upload)),
-    abort: ({ upload }, call) => log.submit(['release', upload], call),
-    remove: ({ key }, call) => log.submit(['delete', key], call),
+      submit(['chunk', upload, index], call, data[0]).finally(() => hold(upload)),
+    abort: ({ upload }, call) => submit(['release', upload], call),
+    remove: ({ key, condition }, call) => submit(['delete', key, condition], call),
     async find({ key, read }) {
       for (;;) {
         const object = machine.objects.get(key) ?? null;
         const first = read ? object?.blobs[0] : undefined;
         if (!first || object?.blobs.length !== 1) {
           if (first) hold(first);
-          await log.confirm();
-          return { object, data: [] };
+          await confirm();
+          return { object: object && { ...object, blobs: object.blobs.slice(0, read ? PAGE_BLOBS : 0) }, data: [] };
         }
         const data = await log.read(first);
         if (data) return { object, data: [data] };
@@ -89,16 +175,50 @@ export async function startBucket(
         if (machine.objects.get(key) === object) throw missingBlobs([first]);
       }
     },
+    locate({ key, first, offset: wanted }) {
+      const blobs = machine.retired.get(first) ?? machine.objects.get(key)?.blobs;
+      if (blobs?.[0] !== first)
+        return Promise.reject(new Fault('STOPPED', 'the object was replaced during a pause in its download'));
+      let end = 0;
+      const index = blobs.findIndex((id) => (end += blobSize(id)) > wanted);
+      return Promise.resolve({
+        offset: end - blobSize(blobs[index] ?? first),
+        blobs: blobs.slice(index, index + PAGE_BLOBS),
+      });
+    },
     async readChunk({ id }) {
       const data = await log.read(id);
       if (!data) throw missingBlobs([id]);
       return { data: [data] };
     },
     hold: ({ holding }) => Promise.resolve(holding).then(hold),
-    async list(request) {
-      await log.confirm();
-      return listObjects(machine, request);
+    list: (request) => confirm().then(() => listObjects(machine, request)),
+    begin: ({ key, id, headers }, call) =>
+      submit(['begin', { id, key, headers, createdMs: clock.wallMs(), revision: 0 }], call),
+    putPart: ({ key, info, upload, data, id, number }, call) =>
+      write(info, (timed) => ['part', key, timed, upload, id, number], call, data[0]),
+    async parts({ key, id, after, limit }) {
+      await confirm();
+      const multipart = machine.multipartOf(key, id);
+      if (!multipart) return null;
+      const parts = [...multipart.parts]
+        .filter(([number]) => number > after)
+        .sort(([left], [right]) => left - right)
+        .slice(0, limit)
+        .map(([number, { sizeBytes, etag, modifiedMs, headers }]) => ({
+          number,
+          sizeBytes,
+          etag,
+          modifiedMs,
+          headers,
+        }));
+      return { ...multipart, parts };
     },
+    complete: ({ key, id, revision, numbers, info, condition }, call) =>
+      write(info, (timed) => ['complete', key, id, revision, numbers, timed, condition], call),
+    cancel: ({ key, id }, call) => submit(['cancel', key, id], call),
+    multiparts: (request) => confirm().then(() => listMultiparts(machine, request)),
+    close: (_, call) => log.submit(['close'], call),
   };
-  return { api, log };
+  return { api, log, isClosed: () => machine.closed };
 }

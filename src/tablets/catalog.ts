@@ -31,7 +31,8 @@ type Command =
   | ['reserve', Name, groups: number[], sizeBytes: number, createdMs: number]
   | ['open', Name]
   | ['grow', Name, sizeBytes: number]
-  | ['delete', Name]
+  /** With a tablet, only if the name still stands for that. */
+  | ['delete', Name, tablet?: number]
   | ['forget', tablet: number];
 
 export interface CatalogApi {
@@ -40,7 +41,7 @@ export interface CatalogApi {
   open(request: Name, context: CallContext): Promise<Entry | null>;
   /** A smaller size changes nothing. */
   grow(request: Name & { sizeBytes: number }, context: CallContext): Promise<Entry | null>;
-  remove(request: Name, context: CallContext): Promise<Entry | null>;
+  remove(request: Name & { tablet?: number }, context: CallContext): Promise<Entry | null>;
   forget(request: { tablet: number }, context: CallContext): Promise<unknown>;
   find(request: Name): Promise<Entry | null>;
   list(request: object): Promise<Listing>;
@@ -78,6 +79,7 @@ class CatalogMachine implements Machine<Command, Entry | null> {
     if (known && command[0] === 'grow')
       this.entries.set(key, { ...known, sizeBytes: Math.max(known.sizeBytes, command[2]) });
     if (!known || command[0] !== 'delete') return this.entries.get(key) ?? null;
+    if ((command[2] ?? known.id) !== known.id) return null;
     this.entries.delete(key);
     this.doomed.set(known.id, known);
     return known;
@@ -122,7 +124,8 @@ export async function startCatalog(
       log.submit(['reserve', { kind, name }, groups, sizeBytes, context.runtime.clock.wallMs()], call),
     open: ({ kind, name }, call) => log.submit(['open', { kind, name }], call),
     grow: ({ kind, name, sizeBytes }, call) => log.submit(['grow', { kind, name }, sizeBytes], call),
-    remove: ({ kind, name }, call) => log.submit(['delete', { kind, name }], call),
+    remove: ({ kind, name, tablet }, call) =>
+      log.submit(tablet === undefined ? ['delete', { kind, name }] : ['delete', { kind, name }, tablet], call),
     forget: ({ tablet }, call) => log.submit(['forget', tablet], call),
     async find(request) {
       await log.confirm();

@@ -41,6 +41,11 @@ export class Directory {
     return { entry: (await this.catalog().open(name)) ?? entry, created: true };
   }
 
+  /** Takes a closed bucket from the catalog. */
+  async strike({ name, id }: Entry): Promise<void> {
+    await this.catalog().remove({ kind: 'bucket', name, tablet: id });
+  }
+
   /** Stops a deleted tablet for good, and frees its blobs. The controller does so for any whose deleter died. */
   async bury({ id: tablet, groups }: Entry): Promise<void> {
     const runtime = childRuntime(this.runtime);

@@ -32,8 +32,8 @@ export interface TabletCall {
 
 export interface TabletService {
   request(request: TabletCall): Promise<unknown>;
-  /** Starts tablets, and returns when each runs or is known to be damaged. */
-  ensure(request: { tablets: TabletRecord[] }): Promise<void>;
+  /** Starts tablets, and returns when each runs or is known to be damaged. The answer names the closed ones. */
+  ensure(request: { tablets: TabletRecord[] }): Promise<number[]>;
 }
 
 export interface TabletReport {
@@ -48,6 +48,7 @@ interface Running {
   api: object;
   log: { generation: number; confirm(): Promise<void> };
   volume?: RunningVolume['volume'];
+  isClosed?: () => boolean;
 }
 
 interface Instance {
@@ -93,6 +94,7 @@ export class TabletHost {
       for (const start of await Promise.allSettled(starts)) {
         if (start.status === 'rejected' && !isFault(start.reason, 'DAMAGED', 'CORRUPT', 'GONE')) throw start.reason;
       }
+      return tablets.map(({ id }) => id).filter((id) => this.#instances.get(id)?.running?.isClosed?.());
     },
   };
 

@@ -82,7 +82,7 @@ test('S3 keeps odd keys as text, pages its listings, and refuses what it does no
     ['PUT', `/test/${'k'.repeat(1025)}`, {}, 400, 'KeyTooLongError'],
     ['PUT', '/test/a/1', { 'content-md5': 'AAAAAAAAAAAAAAAAAAAAAA==' }, 400, 'BadDigest'],
     ['PUT', '/test/a/1?tagging', {}, 501, 'NotImplemented'],
-    ['PUT', '/test/a/1', { 'x-amz-copy-source': '/test/a/2' }, 501, 'NotImplemented'],
+    ['PUT', '/test/a/1', { 'x-amz-server-side-encryption': 'AES256' }, 501, 'NotImplemented'],
   ] as const) {
     const reply = await cluster.s3('a1', method, path, undefined, headers);
     expect([reply.status, String(reply.body)]).toEqual([status, expect.stringContaining(`<Code>${code}</Code>`)]);

@@ -1,9 +1,13 @@
 import { spawn } from 'node:child_process';
 import { readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
+import { Readable } from 'node:stream';
+import { buffer } from 'node:stream/consumers';
 import { expect, onTestFinished, test } from 'vitest';
+import { Objects } from '../../dist/operator/index.js';
+import { askNodes } from '../../dist/operator/nodes.js';
 import { exec, lacks } from '../support/programs.js';
-import { http, startCluster, Workload } from '../support/real-cluster.js';
+import { startCluster, Workload } from '../support/real-cluster.js';
 
 test.skipIf(lacks('promtool'))(
   'promtool accepts the metrics and the alerts, which use only what nodes export',
@@ -40,12 +44,13 @@ test.skipIf(lacks('promtool'))(
 test.skipIf(lacks('haproxy'))(
   'a client behind the sample HAProxy sees no error across a switchover and a takedown',
   async () => {
-    const cluster = await startCluster();
+    const cluster = await startCluster({ secure: true });
     const portOf = (url: string) => Number(new URL(url).port);
     // The cluster owns a block of ports, and leaves most of it unused.
     const front = `127.0.0.1:${portOf(cluster.node('b1').admin) + 100}`;
     const sample = readFileSync('config/haproxy.cfg', 'utf8')
       .replace('s3.example:9000', front)
+      .replace('/etc/pilebridge', cluster.dir)
       .replace(
         /(\w+)\.dc\d\.example:9000 port 9100/g,
         (_, name) => `${new URL(cluster.node(name).s3).host} port ${portOf(cluster.node(name).admin)}`,
@@ -53,12 +58,22 @@ test.skipIf(lacks('haproxy'))(
     writeFileSync(join(cluster.dir, 'haproxy.cfg'), sample);
     const haproxy = spawn('haproxy', ['-db', '-f', join(cluster.dir, 'haproxy.cfg')], { stdio: 'ignore' });
     onTestFinished(() => void haproxy.kill('SIGKILL'));
-    await expect.poll(async () => (await http(front, 'GET', '/')).status).toBe(200);
+    const objects = new Objects(cluster.operator.spec, front, cluster.credentials);
+    await expect.poll(() => objects.buckets()).toEqual(['test']);
+    let count = 0;
+    const s3 = async (_, method, path, body) => {
+      // A connection stays with its node, so some must end.
+      const extra = { headers: ++count % 10 ? {} : { connection: 'close' }, body: body && Readable.from([body]) };
+      const response = await objects.request(method, 'test', path.slice('/test/'.length), extra);
+      return { status: response?.statusCode ?? 404, body: response ? await buffer(response) : '' };
+    };
 
-    const load = new Workload({ ...cluster, s3: (_, ...request) => http(front, ...request) });
+    const load = new Workload({ s3 });
     await load.start('haproxy');
     await cluster.operator.change({ kind: 'switchover', newPrimary: 'b' });
-    await expect.poll(async () => (await cluster.report('b1')).traffic.requests).toBeGreaterThan(300);
+    await expect
+      .poll(async () => (await askNodes(cluster.operator.spec)).get('b1').traffic.requests)
+      .toBeGreaterThan(300);
     await cluster.operator.change({ kind: 'takedown', pile: 'b' });
     await cluster.kill({ pile: 'b' });
     await load.progress(200);

@@ -11,6 +11,7 @@ import { LocalCluster } from '../../dist/dev/local-cluster.js';
 import { CLI_PATH } from '../../dist/dev/members.js';
 import { Cluster } from '../../dist/operator/cluster.js';
 import { send } from '../../dist/operator/http.js';
+import { Objects } from '../../dist/operator/objects.js';
 
 export function scratch() {
   const dir = mkdtempSync(join(tmpdir(), 'pilebridge-test-'));
@@ -63,7 +64,7 @@ export async function http(url: string, method: string, path: string, body?: Buf
 export async function startCluster(shape = {}, dir = scratch()) {
   const { config } = (await LocalCluster.up(dir, shape, console.error)).status();
   const dev = () => LocalCluster.open(dir);
-  const { piles } = (await dev()).status();
+  const { piles, credentials } = (await dev()).status();
   const operator = await Cluster.open(config);
   onTestFinished(async () => {
     operator.close();
@@ -74,6 +75,7 @@ export async function startCluster(shape = {}, dir = scratch()) {
     dir,
     config,
     piles,
+    credentials,
     node,
     operator,
     s3: (name: string, method: string, path: string, body?: Buffer, headers = {}) =>
@@ -94,7 +96,7 @@ export async function startCluster(shape = {}, dir = scratch()) {
       return JSON.parse(result.stdout);
     },
   };
-  expect((await cluster.s3('a1', 'PUT', '/test')).status).toBe(200);
+  (await (await Objects.connect(operator.spec)).request('PUT', 'test', '')).resume();
   return cluster;
 }
 

@@ -21,7 +21,13 @@ async function start({ bridge }, mayBeNew = false) {
     put(key: string, value: string, number = ++sequence) {
       const context = { requestId: ['session', number, 0], deadline: new Deadline(systemClock, 60_000) };
       return api.put(
-        { key, info: { sizeBytes: value.length, etag: '', headers: [] }, upload: null, data: [Buffer.from(value)] },
+        {
+          key,
+          info: { sizeBytes: value.length, etag: '', headers: [] },
+          upload: null,
+          condition: null,
+          data: [Buffer.from(value)],
+        },
         context,
       );
     },

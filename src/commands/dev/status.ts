@@ -7,6 +7,6 @@ export default class DevStatus extends DevCommand {
 
   async run(): Promise<void> {
     const { flags } = await this.parse(DevStatus);
-    await this.actOn(flags, () => undefined);
+    await this.actOn(flags, () => undefined, true);
   }
 }

@@ -24,6 +24,9 @@ export default class DevUp extends DevCommand {
       description: 'Rejoin such a pile after the cool-down',
       dependsOn: ['auto-failover'],
     }),
+    secure: Flags.boolean({
+      description: 'Use TLS everywhere, an etcd password and an access key, which --json prints',
+    }),
     faults: Flags.boolean({ description: 'Route the links between piles so that "dev partition" can cut them' }),
     set: Flags.string({ description: "A setting, or each node's capacity", helpValue: 'KEY=VALUE', multiple: true }),
   };
@@ -39,12 +42,17 @@ export default class DevUp extends DevCommand {
       etcdMembers: flags['etcd-members'],
       redundancy: flags.redundancy?.split(','),
       faults: flags.faults,
+      secure: flags.secure,
       witness: flags.witness,
       autoFailover: flags['auto-failover'],
       autoRejoin: flags['auto-rejoin'],
       set,
     };
     const shape = Object.fromEntries(Object.entries(given).filter(([, value]) => value));
-    this.printCluster(flags.json, await LocalCluster.up(flags.dir ?? defaultDir(), shape, (line) => this.note(line)));
+    this.printCluster(
+      flags.json,
+      await LocalCluster.up(flags.dir ?? defaultDir(), shape, (line) => this.note(line)),
+      true,
+    );
   }
 }

@@ -27,7 +27,11 @@ export interface Exports {
   open(name: string): Promise<Volume | null>;
 }
 
+/** Ends with a client that has shown its certificate. */
+export type StartTls = (plain: Wire) => Promise<Wire>;
+
 export interface Session {
+  wire: Wire;
   volume: Volume;
   structured: boolean;
   allocation: boolean;
@@ -84,15 +88,18 @@ export class Handshake {
   /** The export for which the client has chosen `base:allocation`. */
   #allocationOf: string | null = null;
   #padded = true;
+  #encrypted = false;
 
   constructor(
-    private readonly wire: Wire,
+    private wire: Wire,
     private readonly exports: Exports,
+    /** If there is one, nothing else is answered before it. */
+    private readonly startTls: StartTls | null,
   ) {}
 
   /** Null if the client has ended it. */
   async run(): Promise<Session | null> {
-    const { wire } = this;
+    let { wire } = this;
     const offered = HANDSHAKE.fixedNewstyle | HANDSHAKE.noZeroes;
     await wire.write(pack([8, MAGIC.init], [8, MAGIC.option], [2, offered]));
     const flags = (await wire.read(4)).readUInt32BE();
@@ -110,6 +117,17 @@ export class Handshake {
         return wire.write(pack([8, MAGIC.optionReply], [4, option], [4, type], [4, body.length]), body);
       };
       try {
+        if (this.startTls && option === OPTION.startTls) {
+          new Fields(data).end();
+          if (this.#encrypted) throw new Refusal(OPTION_REPLY.invalid, 'TLS has started already.');
+          wire.detach();
+          await reply(OPTION_REPLY.ack);
+          wire = this.wire = await this.startTls(wire);
+          this.#encrypted = true;
+          continue;
+        }
+        if (this.startTls && !this.#encrypted && option !== OPTION.abort)
+          throw new Refusal(OPTION_REPLY.tlsRequired, 'This server needs TLS and a client certificate. Use nbds://.');
         if (option === OPTION.exportName) return await this.#exportName(data.toString());
         const session = await this.#answer(option, new Fields(data), reply);
         await reply(OPTION_REPLY.ack);
@@ -198,7 +216,7 @@ export class Handshake {
         OPTION_REPLY.unknown,
         `There is no volume "${name}". "pilebridge volume list" shows the volumes.`,
       );
-    return { volume, structured: this.#structured, allocation: this.#allocationOf === name };
+    return { wire: this.wire, volume, structured: this.#structured, allocation: this.#allocationOf === name };
   }
 
   #describe({ volume, structured }: Session): Buffer {

@@ -14,6 +14,7 @@ export const OPTION = {
   exportName: 1,
   abort: 2,
   list: 3,
+  startTls: 5,
   info: 6,
   go: 7,
   structuredReply: 8,
@@ -28,6 +29,7 @@ export const OPTION_REPLY = {
   metaContext: 4,
   unsupported: ERROR_BIT + 1,
   invalid: ERROR_BIT + 3,
+  tlsRequired: ERROR_BIT + 5,
   unknown: ERROR_BIT + 6,
   shutdown: ERROR_BIT + 7,
 };

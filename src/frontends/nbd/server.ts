@@ -1,5 +1,6 @@
 import { createServer } from 'node:net';
 import type { Duplex } from 'node:stream';
+import { createServer as createTlsServer, type TlsOptions } from 'node:tls';
 import { Budget } from '../../runtime/budget.js';
 import { childRuntime, type Runtime } from '../../runtime/runtime.js';
 import { listenOn } from '../../runtime/transport.js';
@@ -7,7 +8,7 @@ import { MiB } from '../../runtime/units.js';
 import type { Volumes } from '../../tablets/volumes.js';
 import type { Gate } from '../gate.js';
 import type { Meter } from '../meter.js';
-import { Handshake } from './handshake.js';
+import { Handshake, type StartTls } from './handshake.js';
 import { type Surroundings, Transmission } from './transmission.js';
 import { Hangup, Wire } from './wire.js';
 
@@ -17,7 +18,12 @@ const NODE_BYTES = 128 * MiB;
 const HANDSHAKE_MS = 60_000;
 const KEEPALIVE_MS = 60_000;
 
-export async function serveClient(stream: Duplex, volumes: Volumes, around: Surroundings): Promise<void> {
+export async function serveClient(
+  stream: Duplex,
+  volumes: Volumes,
+  around: Surroundings,
+  startTls: StartTls | null = null,
+): Promise<void> {
   const runtime = childRuntime(around.runtime);
   const wire = new Wire(stream);
   const patient = (): (() => void) => runtime.clock.after(HANDSHAKE_MS, () => stream.destroy());
@@ -29,13 +35,17 @@ export async function serveClient(stream: Duplex, volumes: Volumes, around: Surr
   stream.on('close', runtime.stop);
   runtime.signal.addEventListener('abort', () => stream.destroy());
   try {
-    const session = await new Handshake(wire, {
-      refusal: () => around.gate.refusal(),
-      names: async () => (await volumes.list()).map(({ name }) => name),
-      open: (name) => untimed(volumes.open(name, runtime.signal)),
-    }).run();
+    const session = await new Handshake(
+      wire,
+      {
+        refusal: () => around.gate.refusal(),
+        names: async () => (await volumes.list()).map(({ name }) => name),
+        open: (name) => untimed(volumes.open(name, runtime.signal)),
+      },
+      startTls,
+    ).run();
     cancel();
-    if (session) await new Transmission(wire, session, around).run();
+    if (session) await new Transmission(session.wire, session, around).run();
   } catch (error) {
     if (error instanceof Hangup) runtime.log.debug({ cause: error.message }, 'an NBD connection ended');
     else runtime.log.error({ err: error }, 'an NBD connection failed');
@@ -45,17 +55,29 @@ export async function serveClient(stream: Duplex, volumes: Volumes, around: Surr
   }
 }
 
+/** A server of its own for each client, which is the only way to have Node check the certificate on a socket that is open already. */
+const startingTls =
+  (tls: TlsOptions): StartTls =>
+  ({ stream }) =>
+    new Promise((resolve, reject) => {
+      stream.once('close', () => reject(new Hangup('the TLS handshake failed')));
+      createTlsServer({ ...tls, requestCert: true, allowHalfOpen: true }, (socket) => resolve(new Wire(socket)))
+        .on('tlsClientError', () => stream.destroy())
+        .emit('connection', stream);
+    });
+
 export function serveNbd(
   runtime: Runtime,
   address: string,
   { volumes, gate, meter }: { volumes: Volumes; gate: Gate; meter: Meter },
+  tls: TlsOptions | null,
 ): Promise<void> {
   const around = { runtime, gate, meter, memory: new Budget(NODE_BYTES) };
   const server = createServer(
     { noDelay: true, keepAlive: true, keepAliveInitialDelay: KEEPALIVE_MS, allowHalfOpen: true },
     (socket) => {
       meter.connection(socket);
-      void serveClient(socket, volumes, around);
+      void serveClient(socket, volumes, around, tls && startingTls(tls));
     },
   );
   return listenOn(server, address, runtime.signal);

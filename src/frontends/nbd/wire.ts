@@ -17,18 +17,26 @@ export class Wire {
   #ended = false;
   #corked = false;
 
+  readonly #receive = (chunk: Buffer): void => {
+    this.#chunks.push(chunk);
+    this.#bufferedBytes += chunk.length;
+    if (this.#bufferedBytes >= this.#wantedBytes + READ_AHEAD_BYTES) this.stream.pause();
+    if (this.#bufferedBytes >= this.#wantedBytes) this.#wake();
+  };
+
   constructor(readonly stream: Duplex) {
-    stream.on('data', (chunk: Buffer) => {
-      this.#chunks.push(chunk);
-      this.#bufferedBytes += chunk.length;
-      if (this.#bufferedBytes >= this.#wantedBytes + READ_AHEAD_BYTES) stream.pause();
-      if (this.#bufferedBytes >= this.#wantedBytes) this.#wake();
-    });
+    stream.on('data', this.#receive);
     const end = (): void => {
       this.#ended = true;
       this.#wake();
     };
     stream.on('end', end).on('close', end).on('error', end);
+  }
+
+  /** Leaves the bytes that follow to another reader. */
+  detach(): void {
+    if (this.#bufferedBytes > 0) throw new Hangup('the client went on without waiting for the answer');
+    this.stream.pause().off('data', this.#receive);
   }
 
   async read(sizeBytes: number): Promise<Buffer> {

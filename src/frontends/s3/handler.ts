@@ -1,78 +1,89 @@
 import type { IncomingMessage, ServerResponse } from 'node:http';
+import { finished } from 'node:stream/promises';
+import type { AccessKey } from '../../config/keys-file.js';
 import { messageOf } from '../../runtime/errors.js';
 import type { Runtime } from '../../runtime/runtime.js';
-import type { Bucket, ObjectStore } from '../../tablets/object-store.js';
+import { ignore } from '../../runtime/tasks.js';
+import type { ObjectStore } from '../../tablets/object-store.js';
 import type { Gate } from '../gate.js';
 import type { Meter } from '../meter.js';
-import { createBucket, listBuckets, listObjects } from './buckets.js';
+import { ANYONE, authenticate, authorize } from './access.js';
+import { Admission, type Lease } from './admission.js';
+import { Body } from './body.js';
+import type { RequestHeaders } from './call.js';
 import { asS3Error, S3Error } from './errors.js';
-import { getObject, headObject, putObject } from './objects.js';
-import { allowOnly, notImplemented, parseTarget } from './target.js';
+import { headersOf, routeOf } from './routes.js';
+import { parseTarget } from './target.js';
 import { sendXml } from './xml.js';
 
 /** Clients choose the method, so only these become labels. */
 const METERED = ['GET', 'HEAD', 'PUT', 'POST', 'DELETE'];
 /** The status under which a reply counts whose connection was cut, as in nginx. */
 const CUT = 499;
+/** Many clients look at a refusal only once they have sent all. */
+const DISCARD_MS = 10_000;
 
-async function route(store: ObjectStore, request: IncomingMessage, response: ServerResponse): Promise<void> {
-  const target = parseTarget(request);
-  const { key } = target;
-  const bucket = async (): Promise<Bucket> => {
-    const found = await store.bucket(target.bucket);
-    if (!found) throw new S3Error('NoSuchBucket', `The bucket ${target.bucket} does not exist.`);
-    return found;
-  };
-  const operation = `${request.method ?? ''} ${key ? 'object' : target.bucket ? 'bucket' : 'service'}`;
-  if (operation === 'GET bucket') return listObjects(await bucket(), target, response);
-  allowOnly(target);
-  switch (operation) {
-    case 'GET service':
-      return listBuckets(store, response);
-    case 'PUT bucket':
-      return createBucket(store, target.bucket, request, response);
-    case 'HEAD bucket':
-      await (await bucket()).head('');
-      return void response.writeHead(200).end();
-    case 'PUT object':
-      return putObject(await bucket(), key, request, response);
-    case 'GET object':
-      return getObject(await bucket(), key, request, response);
-    case 'HEAD object':
-      return headObject(await bucket(), key, response);
-    case 'DELETE object':
-      await (await bucket()).remove(key);
-      return void response.writeHead(204).end();
-    default:
-      throw notImplemented(operation);
-  }
+export interface S3Parts {
+  objects: ObjectStore;
+  gate: Gate;
+  meter: Meter;
+  /** Null lets anyone do anything. */
+  keys: (() => ReadonlyMap<string, AccessKey>) | null;
+  clientTimeoutMs: number;
 }
 
 export function s3Handler(
-  store: ObjectStore,
-  gate: Gate,
-  meter: Meter,
-  { log, clock }: Runtime,
+  runtime: Runtime,
+  { objects: store, gate, meter, keys, clientTimeoutMs }: S3Parts,
 ): (request: IncomingMessage, response: ServerResponse) => Promise<void> {
+  const { log, clock } = runtime;
+  const admission = new Admission(clock, clientTimeoutMs);
+
+  async function serve(request: IncomingMessage, response: ServerResponse, lease: Lease): Promise<void> {
+    const { method = '', url = '' } = request;
+    const target = parseTarget(url);
+    const { rights, seed } = keys ? authenticate(request, target.query, keys(), clock.wallMs()) : ANYONE;
+    authorize(rights, target.bucket, method !== 'GET' && method !== 'HEAD');
+    const headers = headersOf(request.headers as RequestHeaders, target.query);
+    const body = new Body(request, response, seed, lease, headers['x-amz-content-sha256']);
+    await routeOf(method, target, headers)({ ...target, headers, body, response, rights, lease, store, runtime });
+    if (response.writableFinished) return;
+    lease.note(response.writableLength);
+    lease.watch(true);
+    await finished(response).catch(ignore);
+  }
+
+  function refuse(request: IncomingMessage, response: ServerResponse, error: unknown): void {
+    // Once an object's bytes have begun, only a cut connection tells the client that they are not whole.
+    if ((response.headersSent && request.method === 'GET') || request.socket.destroyed) return void response.destroy();
+    const known = asS3Error(error);
+    if (!known) log.error({ err: error }, 'an S3 request failed');
+    const { status, code, message } = known ?? new S3Error('InternalError', messageOf(error));
+    sendXml(response, status, 'Error', { Code: code, Message: message, Resource: request.url?.split('?')[0] });
+    request.resume();
+    if (!request.complete)
+      request.once(
+        'close',
+        clock.after(DISCARD_MS, () => request.complete || request.socket.destroy()),
+      );
+  }
+
   return async (request, response) => {
     const startMs = clock.monotonicMs();
     const refusal = gate.refusal();
+    let lease: Lease | null = null;
     if (gate.leaving()) response.setHeader('connection', 'close');
     if (refusal === null) gate.inFlight += 1;
     try {
       if (refusal !== null) throw new S3Error('ServiceUnavailable', refusal);
-      await route(store, request, response);
+      await serve(request, response, (lease = admission.admit(request.socket)));
     } catch (error) {
-      // Once a body has begun, only a cut connection tells the client that it is not whole.
-      if (response.headersSent || request.socket.destroyed) return void response.destroy();
-      const known = asS3Error(error);
-      if (!known) log.error({ err: error }, 'an S3 request failed');
-      const { status, code, message } = known ?? new S3Error('InternalError', messageOf(error));
-      request.resume();
-      sendXml(response, status, 'Error', { Code: code, Message: message, Resource: request.url?.split('?')[0] });
+      refuse(request, response, error);
     } finally {
+      lease?.release();
       if (refusal === null) gate.inFlight -= 1;
       const { method = '', url = '' } = request;
+      // A presigned URL's query is as good as a secret.
       const [path] = url.split('?');
       const [status, durationMs] = [response.writableEnded ? response.statusCode : CUT, clock.monotonicMs() - startMs];
       meter.request(METERED.includes(method) ? method : 'other', status, durationMs);

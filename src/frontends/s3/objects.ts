@@ -1,92 +1,130 @@
-import type { IncomingMessage, OutgoingHttpHeaders, ServerResponse } from 'node:http';
 import { pipeline } from 'node:stream/promises';
-import { formatBytes, GiB, KiB } from '../../runtime/units.js';
-import type { ObjectInfo } from '../../tablets/bucket-machine.js';
-import type { Bucket } from '../../tablets/object-store.js';
-import { S3Error } from './errors.js';
+import { mapLimited } from '../../runtime/tasks.js';
+import { formatBytes, KiB } from '../../runtime/units.js';
+import type { Headers } from '../../tablets/bucket-machine.js';
+import type { Call, RequestHeaders } from './call.js';
+import { isChecksum } from './checksums.js';
+import { isUnmodified, quoted, rangeOf, writeCondition } from './conditions.js';
+import { asS3Error, notImplemented, refusalOf, requireDone, S3Error } from './errors.js';
+import { checkKey, toStored } from './target.js';
+import { childrenOf, malformedXml, parseXml, sendXml, textOf } from './xml.js';
 
-const MAX_OBJECT_BYTES = 5 * GiB;
 const MAX_HEADER_BYTES = 8 * KiB;
-const STORED_HEADER = /^(content-(type|encoding|language|disposition)|cache-control|expires|x-amz-meta-.*)$/;
+const MAX_DELETES = 1000;
+const CONTENT_HEADERS = [
+  'content-type',
+  'content-encoding',
+  'content-language',
+  'content-disposition',
+  'cache-control',
+  'expires',
+];
+export const OVERRIDES = CONTENT_HEADERS.map((name) => `response-${name}`);
 
-function checkSize(sizeBytes: number): void {
-  if (sizeBytes > MAX_OBJECT_BYTES)
-    throw new S3Error('EntityTooLarge', `An object has at most ${formatBytes(MAX_OBJECT_BYTES)}.`);
-}
-
-async function* bodyOf(request: IncomingMessage): AsyncGenerator<Buffer> {
-  let sizeBytes = 0;
-  // The connection must outlive a refusal, or the client would never see it.
-  for await (const piece of request.iterator({ destroyOnReturn: false }) as AsyncIterable<Buffer>) {
-    checkSize((sizeBytes += piece.length));
-    yield piece;
-  }
-}
-
-export async function putObject(
-  bucket: Bucket,
-  key: string,
-  request: IncomingMessage,
-  response: ServerResponse,
-): Promise<void> {
-  checkSize(Number(request.headers['content-length'] ?? 0));
-  const headers = Object.entries(request.headers)
-    .filter(([name]) => STORED_HEADER.test(name))
-    .map(([name, value]): [string, string] => [name, String(value)]);
-  if (headers.flat().join('').length > MAX_HEADER_BYTES) {
-    throw new S3Error('MetadataTooLarge', `An object's headers have at most ${formatBytes(MAX_HEADER_BYTES)}.`);
-  }
-  const etag = await bucket.put(key, bodyOf(request), headers, (md5) => {
-    const claimed = request.headers['content-md5'];
-    if (claimed !== undefined && claimed !== md5.toString('base64'))
-      throw new S3Error('BadDigest', 'The body does not match its Content-MD5.');
+export function storedHeaders(headers: RequestHeaders): Headers {
+  const stored = Object.entries(headers).flatMap(([name, value = '']): Headers => {
+    // That one is about the request, not the object.
+    const kept =
+      name === 'content-encoding'
+        ? value
+            .split(',')
+            .filter((coding) => coding.trim() !== 'aws-chunked')
+            .join()
+            .trim()
+        : value;
+    return name.startsWith('x-amz-meta-') || (CONTENT_HEADERS.includes(name) && kept !== '') ? [[name, kept]] : [];
   });
-  response.writeHead(200, { etag: `"${etag}"`, 'content-length': 0 }).end();
+  if (stored.flat().join('').length <= MAX_HEADER_BYTES) return stored;
+  throw new S3Error('MetadataTooLarge', `An object's headers have at most ${formatBytes(MAX_HEADER_BYTES)}.`);
 }
 
-function headersOf(info: ObjectInfo): OutgoingHttpHeaders {
-  return {
-    'content-type': 'binary/octet-stream',
-    ...Object.fromEntries(info.headers),
-    etag: `"${info.etag}"`,
-    'last-modified': new Date(info.modifiedMs).toUTCString(),
-    'accept-ranges': 'bytes',
-    'content-length': info.sizeBytes,
-  };
+export function asHeaderValue(name: string, text: string): string {
+  if (/\p{Cc}/u.test(text)) throw new S3Error('InvalidArgument', `${name} has a control character.`);
+  return toStored(text);
 }
 
-/** As HTTP asks, a range that is malformed or has several parts means the whole object. */
-function rangeOf(header: string | undefined, sizeBytes: number): [start: number, end: number] | null {
-  const [, first, last] = /^bytes=(\d*)-(\d*)$/.exec(header ?? '') ?? [];
-  if ((!first && !last) || (first && last && Number(last) < Number(first))) return null;
-  const start = first ? Number(first) : Math.max(0, sizeBytes - Number(last));
-  if (start >= sizeBytes) throw new S3Error('InvalidRange', `The object has ${sizeBytes} bytes.`);
-  return [start, first && last ? Math.min(sizeBytes, Number(last) + 1) : sizeBytes];
+export function sendStored({ response, body }: Call, etag: string): void {
+  response.writeHead(200, { etag: quoted(etag), ...Object.fromEntries(body.checksum), 'content-length': 0 }).end();
 }
 
-const noSuchKey = (): S3Error => new S3Error('NoSuchKey', 'The key does not exist.');
-
-export async function headObject(bucket: Bucket, key: string, response: ServerResponse): Promise<void> {
-  const info = await bucket.head(key);
-  if (!info) throw noSuchKey();
-  response.writeHead(200, headersOf(info)).end();
+export async function putObject(call: Call): Promise<void> {
+  const [source, condition] = [call.body.source(storedHeaders(call.headers)), writeCondition(call.headers)];
+  const { outcome, etag } = await (await call.store.bucket(call.bucket)).put(call.key, source, condition);
+  requireDone(outcome);
+  sendStored(call, etag);
 }
 
-export async function getObject(
-  bucket: Bucket,
-  key: string,
-  request: IncomingMessage,
-  response: ServerResponse,
-): Promise<void> {
-  const download = await bucket.get(key);
-  if (!download) throw noSuchKey();
+export async function getObject({ store, bucket, key, headers, query, response, lease }: Call): Promise<void> {
+  const withBody = response.req.method === 'GET';
+  const overrides = CONTENT_HEADERS.flatMap((name): Headers => {
+    const value = query.get(`response-${name}`);
+    return value === null ? [] : [[name, asHeaderValue(`response-${name}`, value)]];
+  });
+  const download = await (await store.bucket(bucket)).get(key, withBody);
+  if (!download) throw refusalOf('no-such-key');
   const { info } = download;
-  const range = request.headers['if-range'] ? null : rangeOf(request.headers.range, info.sizeBytes);
+  const validators = { etag: quoted(info.etag), 'last-modified': new Date(info.modifiedMs).toUTCString() };
+  if (isUnmodified(headers, info)) {
+    const caching = info.headers.filter(([name]) => name === 'cache-control' || name === 'expires');
+    return void response.writeHead(304, { ...validators, ...Object.fromEntries(caching) }).end();
+  }
+  const range = rangeOf(headers, info);
   const [start, end] = range ?? [0, info.sizeBytes];
-  const part = range && {
+  const withChecksum = !range && headers['x-amz-checksum-mode'] === 'ENABLED';
+  const chunksInFlight = withBody ? lease.transfer(info.sizeBytes) : 0;
+  response.writeHead(range ? 206 : 200, {
+    'content-type': 'binary/octet-stream',
+    ...Object.fromEntries([...info.headers.filter(([name]) => withChecksum || !isChecksum(name)), ...overrides]),
+    ...validators,
+    'accept-ranges': 'bytes',
     'content-length': end - start,
-    'content-range': `bytes ${start}-${end - 1}/${info.sizeBytes}`,
-  };
-  response.writeHead(range ? 206 : 200, { ...headersOf(info), ...part });
-  await pipeline(download.read(start, end), response);
+    ...(range && { 'content-range': `bytes ${start}-${end - 1}/${info.sizeBytes}` }),
+  });
+  const pieces = download.read(start, end, chunksInFlight);
+  if (Array.isArray(pieces)) return void response.end(pieces[0]);
+  lease.watch(true);
+  await pipeline(pieces, response);
+}
+
+/** No object can be given tags. Clients ask before they copy one. */
+export async function getTagging({ store, bucket, key, response }: Call): Promise<void> {
+  if (!(await (await store.bucket(bucket)).get(key, false))) throw refusalOf('no-such-key');
+  sendXml(response, 200, 'Tagging', { TagSet: '' });
+}
+
+export async function deleteObject({ store, bucket, key, headers, response }: Call): Promise<void> {
+  const condition = writeCondition(headers);
+  requireDone(await (await store.bucket(bucket)).tablet.remove({ key, condition }));
+  response.writeHead(204).end();
+}
+
+export async function deleteObjects({ store, bucket, body, response }: Call): Promise<void> {
+  const { tablet } = await store.bucket(bucket);
+  const request = parseXml(await body.text(), 'Delete');
+  const objects = childrenOf(request, 'Object').map((object) => {
+    const Key = textOf(object, 'Key');
+    if (!Key) throw malformedXml('has an Object without a Key');
+    if (
+      (textOf(object, 'VersionId') ?? 'null') !== 'null' ||
+      (textOf(object, 'Size') ?? textOf(object, 'LastModifiedTime'))
+    )
+      throw notImplemented('Deleting by version, size or time');
+    return { Key, condition: writeCondition({ 'if-match': textOf(object, 'ETag') }) };
+  });
+  if (objects.length === 0 || objects.length > MAX_DELETES) throw malformedXml(`must have 1 to ${MAX_DELETES} objects`);
+  const results = await mapLimited(objects, MAX_DELETES, async ({ Key, condition }) => {
+    try {
+      requireDone(await tablet.remove({ key: checkKey(toStored(Key)), condition }));
+      return { Key };
+    } catch (error) {
+      const refusal = asS3Error(error);
+      // Clients repeat a request that fails as a whole.
+      if (!refusal || refusal.status >= 500 || refusal.code === 'NoSuchBucket') throw error;
+      return { Key, Code: refusal.code, Message: refusal.message };
+    }
+  });
+  sendXml(response, 200, 'DeleteResult', {
+    Deleted: textOf(request, 'Quiet')?.trim() === 'true' ? [] : results.filter(({ Code }) => !Code),
+    Error: results.filter(({ Code }) => Code),
+  });
 }

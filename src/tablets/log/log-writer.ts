@@ -1,4 +1,5 @@
 import { type BlobId, blobId, LOG_CHANNEL, ORIGIN, type Position, positionOf } from '../../disk/blob-id.js';
+import { codec } from '../../disk/engine/entry.js';
 import type { Actor } from '../../disk/requests.js';
 import { Fault } from '../../runtime/fault.js';
 import { Notifier } from '../../runtime/notifier.js';
@@ -12,7 +13,7 @@ import { encodeBlob, type LogEntry, type LoggedCommand } from './entry.js';
 import type { AnyState } from './state.js';
 
 const MAX_COMMANDS = 512;
-const MAX_PARALLEL_BYTES = 2 * MiB;
+const MAX_BATCH_BYTES = 2 * MiB;
 
 export interface Submission {
   /** Left out to ask only for an entry. */
@@ -27,6 +28,8 @@ export interface Submission {
 
 interface Queued extends Submission {
   done: Deferred<unknown>;
+  /** What it adds to an entry, and to the blobs beside that. */
+  weight: number;
 }
 
 /** Appends to a generation's log. One entry is in flight at a time, and all that arrives meanwhile shares the next. */
@@ -52,7 +55,8 @@ export class LogWriter {
   /** Resolves with the command's result once its entry is durable in every pile. */
   append(submission: Submission): Promise<unknown> {
     const done = deferred<unknown>();
-    this.#queue.push({ ...submission, done });
+    const sizeBytes = (submission.data?.length ?? 0) + codec.pack(submission.command).length;
+    this.#queue.push({ ...submission, done, weight: Math.max(sizeBytes, MAX_BATCH_BYTES / MAX_COMMANDS) });
     if (!this.#writing) {
       this.#writing = true;
       this.runtime.clock.defer(() => void this.#writeAll());
@@ -83,8 +87,7 @@ export class LogWriter {
       done.reject(new Fault('TIMEOUT', 'the request waited too long for the log'));
       return false;
     });
-    const weigh = ({ data }: Queued): number => Math.max(data?.length ?? 0, MAX_PARALLEL_BYTES / MAX_COMMANDS);
-    const [batch = []] = batches(wanted, MAX_PARALLEL_BYTES, weigh);
+    const [batch = []] = batches(wanted, MAX_BATCH_BYTES, ({ weight }) => weight);
     this.#queue = wanted.slice(batch.length);
     return batch;
   }

@@ -1,0 +1,77 @@
+import type { Socket } from 'node:net';
+import type { Cancel, Clock } from '../../runtime/clock.js';
+import { KiB, MiB } from '../../runtime/units.js';
+import { CHUNK_BYTES } from '../../tablets/bucket-client.js';
+import { S3Error } from './errors.js';
+
+/** What the S3 requests on one node may hold together. */
+const NODE_BYTES = 384 * MiB;
+const REQUEST_BYTES = 64 * KiB;
+/** While less than this is held, a transfer may have several chunks in flight. */
+const AMPLE_BYTES = 96 * MiB;
+const WIDE_CHUNKS = 4;
+/** What a client must move in each `clientTimeout` while it is waited for. */
+const LEAST_PROGRESS_BYTES = 16 * KiB;
+
+export class Admission {
+  heldBytes = 0;
+
+  constructor(
+    readonly clock: Clock,
+    readonly clientTimeoutMs: number,
+  ) {}
+
+  admit(socket: Socket): Lease {
+    const lease = new Lease(this, socket);
+    lease.take(REQUEST_BYTES);
+    return lease;
+  }
+}
+
+/** One request's share of the node's memory, which a slow client cannot keep. */
+export class Lease {
+  #heldBytes = 0;
+  #unwatch: Cancel | null = null;
+
+  constructor(
+    private readonly node: Admission,
+    private readonly socket: Socket,
+  ) {}
+
+  take(sizeBytes: number): void {
+    if (this.node.heldBytes + sizeBytes > NODE_BYTES)
+      throw new S3Error('SlowDown', 'This node has too many transfers under way. Try again, with fewer at once.');
+    this.note(sizeBytes);
+  }
+
+  /** For memory that is in use already. */
+  note(sizeBytes: number): void {
+    this.node.heldBytes += sizeBytes;
+    this.#heldBytes += sizeBytes;
+  }
+
+  /** Returns how many chunks it may have in flight. */
+  transfer(sizeBytes: number): number {
+    const chunks = this.node.heldBytes < AMPLE_BYTES ? WIDE_CHUNKS : 1;
+    this.take(Math.min(sizeBytes, (chunks + 1) * CHUNK_BYTES));
+    return chunks;
+  }
+
+  /** While it is watched, a connection that moves too little is cut. */
+  watch(watched: boolean): void {
+    const { socket, node } = this;
+    const moved = (): number => socket.bytesRead + socket.bytesWritten;
+    const before = moved();
+    this.#unwatch?.();
+    this.#unwatch = watched
+      ? node.clock.after(node.clientTimeoutMs, () =>
+          moved() - before < LEAST_PROGRESS_BYTES ? socket.destroy() : this.watch(true),
+        )
+      : null;
+  }
+
+  release(): void {
+    this.watch(false);
+    this.note(-this.#heldBytes);
+  }
+}

@@ -1,0 +1,145 @@
+import { createHash, hash } from 'node:crypto';
+import type { IncomingMessage, ServerResponse } from 'node:http';
+import { formatBytes, GiB, MiB } from '../../runtime/units.js';
+import type { Source } from '../../tablets/bucket-client.js';
+import type { Headers } from '../../tablets/bucket-machine.js';
+import type { Sender } from './access.js';
+import type { Lease } from './admission.js';
+import type { RequestHeaders } from './call.js';
+import { checksummerFor, isChecksum } from './checksums.js';
+import { ChunkDecoder } from './chunked.js';
+import { notImplemented, S3Error } from './errors.js';
+import { ALGORITHM, UNSIGNED_PAYLOAD } from './signature.js';
+
+export const MAX_PUT_BYTES = 5 * GiB;
+const MAX_XML_BYTES = 4 * MiB;
+const SIGNED_CHUNKS = [`STREAMING-${ALGORITHM}-PAYLOAD`, `STREAMING-${ALGORITHM}-PAYLOAD-TRAILER`];
+const UNSIGNED_CHUNKS = `STREAMING-${UNSIGNED_PAYLOAD}-TRAILER`;
+
+export function checkPutSize(sizeBytes: number): void {
+  if (sizeBytes > MAX_PUT_BYTES)
+    throw new S3Error(
+      'EntityTooLarge',
+      `One request stores at most ${formatBytes(MAX_PUT_BYTES)}. Use a multipart upload.`,
+    );
+}
+
+function checkXmlSize(sizeBytes: number): void {
+  if (sizeBytes > MAX_XML_BYTES)
+    throw new S3Error('MaxMessageLengthExceeded', `The XML of a request has at most ${formatBytes(MAX_XML_BYTES)}.`);
+}
+
+/** A request's body: decoded, and held against its length, signatures and checksums before it counts as whole. */
+export class Body {
+  /** The checksum that it came with, once it has been read. */
+  checksum: Headers = [];
+
+  constructor(
+    private readonly request: IncomingMessage,
+    private readonly response: ServerResponse,
+    private readonly seed: Sender['seed'],
+    private readonly lease: Lease,
+    /** A presigned URL may name it in its query. */
+    private readonly payloadHash = UNSIGNED_PAYLOAD,
+  ) {}
+
+  /** For an object or a part, which is stored with these headers and its checksum. */
+  source(headers: Headers): Source {
+    const sizeBytes = this.#declaredBytes();
+    checkPutSize(sizeBytes ?? 0);
+    const checkMd5 = this.#md5Check();
+    return {
+      chunksInFlight: this.lease.transfer(sizeBytes ?? Infinity),
+      pieces: this.#read(checkPutSize, true),
+      finish: (md5) => {
+        checkMd5(md5);
+        return [...headers, ...this.checksum];
+      },
+    };
+  }
+
+  /** With `ownChecksum` false, a checksum header is about something else. */
+  async text(ownChecksum = true): Promise<string> {
+    const sizeBytes = this.#declaredBytes() ?? MAX_XML_BYTES;
+    checkXmlSize(sizeBytes);
+    const checkMd5 = this.#md5Check();
+    this.lease.take(2 * sizeBytes);
+    const bytes = Buffer.allocUnsafe(sizeBytes);
+    let filled = 0;
+    for await (const piece of this.#read(checkXmlSize, ownChecksum)) filled += piece.copy(bytes, filled);
+    checkMd5(hash('md5', bytes.subarray(0, filled), 'buffer'));
+    try {
+      return new TextDecoder('utf-8', { fatal: true }).decode(bytes.subarray(0, filled));
+    } catch {
+      throw new S3Error('MalformedXML', 'The XML is not UTF-8.');
+    }
+  }
+
+  get #headers(): RequestHeaders {
+    return this.request.headers as RequestHeaders;
+  }
+
+  get #isChunked(): boolean {
+    return this.payloadHash.startsWith('STREAMING-') || /\baws-chunked\b/.test(this.#headers['content-encoding'] ?? '');
+  }
+
+  #declaredBytes(): number | null {
+    const name = this.#isChunked ? 'x-amz-decoded-content-length' : 'content-length';
+    const text = this.#headers[name];
+    if (text === undefined) return this.#isChunked || this.#headers['transfer-encoding'] ? null : 0;
+    if (!/^\d{1,15}$/.test(text)) throw new S3Error('InvalidArgument', `${name} must be a whole number.`);
+    return Number(text);
+  }
+
+  #md5Check(): (md5: Buffer) => void {
+    const claimed = this.#headers['content-md5'];
+    if (claimed !== undefined && !/^[\w+/]{22}==$/.test(claimed))
+      throw new S3Error('InvalidDigest', 'Content-MD5 is not an MD5 in base64.');
+    return (md5) => {
+      if (claimed !== undefined && claimed !== md5.toString('base64'))
+        throw new S3Error('BadDigest', 'The body does not match its Content-MD5.');
+    };
+  }
+
+  async *#read(checkSize: (sizeBytes: number) => void, ownChecksum: boolean): AsyncGenerator<Buffer> {
+    const { request, payloadHash } = this;
+    const headers = this.#headers;
+    const digest = /^[0-9a-f]{64}$/i.test(payloadHash) ? createHash('sha256') : null;
+    if (!digest && ![UNSIGNED_PAYLOAD, UNSIGNED_CHUNKS, ...SIGNED_CHUNKS].includes(payloadHash))
+      throw notImplemented(`The x-amz-content-sha256 "${payloadHash}"`);
+    const decoder = this.#isChunked ? new ChunkDecoder(SIGNED_CHUNKS.includes(payloadHash) ? this.seed : null) : null;
+    const announced = headers['x-amz-trailer']?.toLowerCase().split(/\s*,\s*/) ?? [];
+    const [name, second] = ownChecksum ? [...Object.keys(headers), ...announced].filter(isChecksum) : [];
+    if (second !== undefined) throw new S3Error('InvalidRequest', 'A request may have only one checksum.');
+    const checksummer = name === undefined ? null : await checksummerFor(name);
+    const declaredBytes = this.#declaredBytes();
+
+    if (headers['expect']) this.response.writeContinue();
+    let sizeBytes = 0;
+    this.lease.watch(true);
+    // The connection must outlive a refusal, or the client would never see it.
+    for await (const bytes of request.iterator({ destroyOnReturn: false }) as AsyncIterable<Buffer>) {
+      digest?.update(bytes);
+      for (const piece of decoder?.push(bytes) ?? [bytes]) {
+        checkSize((sizeBytes += piece.length));
+        if (sizeBytes > (declaredBytes ?? Infinity))
+          throw new S3Error('IncompleteBody', 'The body is longer than it says.');
+        checksummer?.update(piece);
+        yield piece;
+      }
+    }
+    this.lease.watch(false);
+    const trailers = decoder?.end();
+    if (sizeBytes < (declaredBytes ?? 0)) throw new S3Error('IncompleteBody', 'The body is shorter than it says.');
+    if (digest && digest.digest('hex') !== payloadHash.toLowerCase())
+      throw new S3Error('XAmzContentSHA256Mismatch', 'The body does not match its x-amz-content-sha256.');
+    if ([...(trailers?.keys() ?? [])].some((trailer) => !announced.includes(trailer)))
+      throw new S3Error('MalformedTrailerError', 'The body has a trailer that x-amz-trailer does not name.');
+    if (name === undefined || !checksummer) return;
+    const claimed = headers[name] ?? trailers?.get(name);
+    if (claimed === undefined) throw new S3Error('MalformedTrailerError', `The trailer ${name} is missing.`);
+    if (claimed !== checksummer.digest().toString('base64'))
+      throw new S3Error('BadDigest', `The body does not match its ${name}.`);
+    this.checksum = [[name, claimed]];
+  }
+}

@@ -1,0 +1,116 @@
+import type { Source, Stored } from '../../tablets/bucket-client.js';
+import type { Headers, ObjectInfo } from '../../tablets/bucket-machine.js';
+import { authorize } from './access.js';
+import { checkPutSize } from './body.js';
+import type { Call } from './call.js';
+import { asElements, checksumIn, checksummerFor, headerOf, isChecksum } from './checksums.js';
+import { isUnmodified, quoted, type Range, writeCondition } from './conditions.js';
+import { notImplemented, refusalOf, requireDone, S3Error } from './errors.js';
+import { ALGORITHM_HEADER, partNumberOf, partsOf } from './multipart.js';
+import { storedHeaders } from './objects.js';
+import { parseTarget, type Target } from './target.js';
+import { DECLARATION, sendXml, XML_TYPE } from './xml.js';
+
+const SOURCE = 'x-amz-copy-source';
+/** A copy that takes longer begins its reply, and sends a blank this often, so that the client waits on. */
+const KEEP_ALIVE_MS = 15_000;
+
+function originOf({ headers, rights }: Call): Target {
+  const origin = parseTarget((headers[SOURCE] ?? '').replace(/^(\/|%2F)?([^/]*?)(\/|%2F)/i, '/$2/'));
+  if (!origin.bucket || !origin.key) throw new S3Error('InvalidArgument', `${SOURCE} must be BUCKET/KEY.`);
+  if (origin.query.size > 0 && origin.query.toString() !== 'versionId=null') throw notImplemented('Copying a version');
+  authorize(rights, origin.bucket, false);
+  return origin;
+}
+
+function rangeOf(header: string | undefined, sizeBytes: number): Range {
+  if (header === undefined) return [0, sizeBytes];
+  const [first = NaN, last = NaN] = /^bytes=(\d+)-(\d+)$/.exec(header)?.slice(1).map(Number) ?? [];
+  if (first <= last && last < sizeBytes) return [first, last + 1];
+  throw new S3Error(
+    'InvalidArgument',
+    `${SOURCE}-range must be bytes=FIRST-LAST, within the ${sizeBytes} bytes of the source.`,
+  );
+}
+
+interface Copy {
+  root: string;
+  range?: string | undefined;
+  /** The header of the checksum to compute. */
+  checksum: (info: ObjectInfo) => string | undefined;
+  headers: (info: ObjectInfo) => Headers;
+  store: (source: Source) => Promise<Stored>;
+}
+
+/** The bytes pass through this node, so the copy shares no blob with its source. */
+async function copy(call: Call, origin: Target, how: Copy): Promise<void> {
+  const { response, runtime } = call;
+  const download = await (await call.store.bucket(origin.bucket)).get(origin.key);
+  if (!download) throw refusalOf('no-such-key');
+  const { info } = download;
+  if (isUnmodified(call.headers, info, `${SOURCE}-`)) throw refusalOf('unmet');
+  const [start, end] = rangeOf(how.range, info.sizeBytes);
+  checkPutSize(end - start);
+  const [name, headers] = [how.checksum(info), how.headers(info)];
+  const checksummer = name === undefined ? null : await checksummerFor(name);
+  const read = download.read(start, end, call.lease.transfer(info.sizeBytes));
+  async function* pieces(): AsyncGenerator<Buffer> {
+    for await (const piece of read) {
+      if (response.destroyed) throw new S3Error('IncompleteBody', 'The client has gone.');
+      checksummer?.update(piece);
+      yield piece;
+    }
+    if (name !== undefined && checksummer) headers.push([name, checksummer.digest().toString('base64')]);
+  }
+  const keepAlive = (): void => {
+    if (!response.headersSent) response.writeHead(200, XML_TYPE).write(DECLARATION);
+    response.write(' ');
+    cancel = runtime.clock.after(KEEP_ALIVE_MS, keepAlive);
+  };
+  const source = { pieces: pieces(), chunksInFlight: call.lease.transfer(end - start), finish: () => headers };
+  let cancel = runtime.clock.after(KEEP_ALIVE_MS, keepAlive);
+  try {
+    const { outcome, etag, modifiedMs } = await how.store(source);
+    requireDone(outcome);
+    sendXml(response, 200, how.root, {
+      ETag: quoted(etag),
+      LastModified: new Date(modifiedMs).toISOString(),
+      ...asElements(headers),
+    });
+  } finally {
+    cancel();
+  }
+}
+
+export async function copyObject(call: Call): Promise<void> {
+  const { headers, key } = call;
+  const origin = originOf(call);
+  const { 'x-amz-metadata-directive': directive = 'COPY', [ALGORITHM_HEADER]: algorithm } = headers;
+  if (directive !== 'COPY' && directive !== 'REPLACE')
+    throw new S3Error('InvalidArgument', 'x-amz-metadata-directive must be COPY or REPLACE.');
+  if (headers[`${SOURCE}-range`] !== undefined)
+    throw new S3Error('InvalidArgument', 'Only a part can be copied from a range.');
+  if (directive === 'COPY' && !algorithm && origin.bucket === call.bucket && origin.key === key)
+    throw new S3Error('InvalidRequest', 'An object can be copied onto itself only to replace its metadata.');
+  const [condition, bucket] = [writeCondition(headers), await call.store.bucket(call.bucket)];
+  await copy(call, origin, {
+    root: 'CopyObjectResult',
+    checksum: (info) => (algorithm ? headerOf(algorithm) : checksumIn(info.headers)?.[0]),
+    headers: (info) =>
+      directive === 'COPY' ? info.headers.filter(([name]) => !isChecksum(name)) : storedHeaders(headers),
+    store: (source) => bucket.put(key, source, condition),
+  });
+}
+
+export async function copyPart(call: Call): Promise<void> {
+  const [origin, number] = [originOf(call), partNumberOf(call)];
+  const { bucket, name, multipart } = await partsOf(call, 0, 0);
+  const algorithm = new Map(multipart.headers).get(ALGORITHM_HEADER);
+  await copy(call, origin, {
+    root: 'CopyPartResult',
+    range: call.headers[`${SOURCE}-range`],
+    checksum: () => algorithm && headerOf(algorithm),
+    headers: () => [],
+    store: (source) => bucket.putPart(name, number, source),
+  });
+}

@@ -1,0 +1,152 @@
+import { createHash } from 'node:crypto';
+import { type BlobId, blobSize } from '../disk/blob-id.js';
+import { required } from '../runtime/errors.js';
+import { Fault } from '../runtime/fault.js';
+import type { Runtime } from '../runtime/runtime.js';
+import { ignore, mapLimited, pipelined } from '../runtime/tasks.js';
+import { MiB } from '../runtime/units.js';
+import {
+  type BlobPage,
+  type BucketApi,
+  type Content,
+  HOLD_EVERY_MS,
+  type MultipartName,
+  type Written,
+} from './bucket.js';
+import type { Condition, Headers, ObjectInfo, StoredObject } from './bucket-machine.js';
+import type { Client } from './tablet.js';
+
+/** With the number of chunks in flight, this bounds the memory of a transfer, whatever the object's size. */
+export const CHUNK_BYTES = MiB;
+
+const MAX_PIECES = 1024;
+
+export interface Source {
+  pieces: AsyncIterable<Buffer> | Iterable<Buffer>;
+  chunksInFlight: number;
+  /** Sees the MD5 of the whole body, and gives the headers to store, or refuses it by throwing. */
+  finish(md5: Buffer): Headers;
+}
+
+export interface Download {
+  info: ObjectInfo;
+  /** The bytes from `start` up to, but without, `end`. */
+  read(start: number, end: number, chunksInFlight: number): Iterable<Buffer> | AsyncIterable<Buffer>;
+}
+
+export type Stored = Written & Pick<ObjectInfo, 'etag'>;
+
+/** One bucket's objects as streams. What needs no stream is asked of `tablet`. */
+export class Bucket {
+  constructor(
+    private readonly runtime: Runtime,
+    readonly tablet: Client<BucketApi>,
+  ) {}
+
+  put(key: string, source: Source, condition: Condition): Promise<Stored> {
+    return this.#upload(source, (content) => this.tablet.put({ ...content, key, condition }));
+  }
+
+  putPart(name: MultipartName, number: number, source: Source): Promise<Stored> {
+    return this.#upload(source, (content) => this.tablet.putPart({ ...content, ...name, number }));
+  }
+
+  /** Without `read`, only its `info` is of use. */
+  async get(key: string, read = true): Promise<Download | null> {
+    const { object, data } = await this.tablet.find({ key, read });
+    return (
+      object && {
+        info: object,
+        read: (start, end, chunksInFlight) =>
+          object.blobs.length > 1
+            ? this.#stream(key, object, start, end, chunksInFlight)
+            : data.map((whole) => whole.subarray(start, end)),
+      }
+    );
+  }
+
+  async #upload(source: Source, commit: (content: Omit<Content, 'key'>) => Promise<Written>): Promise<Stored> {
+    const { tablet } = this;
+    const hash = createHash('md5');
+    const upload = { id: '', chunks: 0 };
+    let sizeBytes = 0;
+    let rest: Buffer[] = [];
+    let release = ignore;
+    async function* fullChunks(): AsyncGenerator<Buffer> {
+      let restBytes = 0;
+      for await (const piece of source.pieces) {
+        hash.update(piece);
+        sizeBytes += piece.length;
+        rest.push(piece);
+        restBytes += piece.length;
+        // The last chunk, even a full one, travels with the command that makes the object appear.
+        for (; restBytes > CHUNK_BYTES; restBytes -= CHUNK_BYTES) {
+          const joined = Buffer.concat(rest);
+          rest = [joined.subarray(CHUNK_BYTES)];
+          yield joined.subarray(0, CHUNK_BYTES);
+        }
+        // Tiny pieces would cost far more than their bytes.
+        if (rest.length > MAX_PIECES) rest = [Buffer.concat(rest)];
+      }
+    }
+    try {
+      await mapLimited(fullChunks(), source.chunksInFlight, (chunk) => {
+        if (upload.chunks === 0) release = this.#hold((upload.id = this.runtime.random.id()));
+        return tablet.putChunk({ upload: upload.id, index: upload.chunks++, data: [chunk] });
+      });
+      const md5 = hash.digest();
+      const info = { sizeBytes, etag: md5.toString('hex'), headers: source.finish(md5) };
+      const data = rest.length === 1 ? rest : [Buffer.concat(rest)];
+      const written = await commit({ info, upload: upload.chunks > 0 ? upload : null, data });
+      if (written.outcome !== 'expired') return { ...written, etag: info.etag };
+      throw new Fault('TIMEOUT', 'the upload was interrupted for so long that its start has expired');
+    } catch (error) {
+      // If this does not arrive either, the upload expires.
+      if (upload.chunks > 0) tablet.abort({ upload: upload.id }).catch(ignore);
+      throw error;
+    } finally {
+      release();
+    }
+  }
+
+  async *#stream(
+    key: string,
+    { blobs }: StoredObject,
+    start: number,
+    end: number,
+    width: number,
+  ): AsyncGenerator<Buffer> {
+    const { tablet } = this;
+    const first = required(blobs[0], 'blob');
+    async function* wanted(): AsyncGenerator<{ id: BlobId; offset: number }> {
+      for (let page: BlobPage = { offset: 0, blobs }; ;) {
+        let { offset } = page;
+        for (const id of page.blobs) {
+          if (offset < end && offset + blobSize(id) > start) yield { id, offset };
+          offset += blobSize(id);
+        }
+        if (offset >= end) return;
+        page = await tablet.locate({ key, first, offset: Math.max(start, offset) });
+      }
+    }
+    const release = this.#hold(first);
+    try {
+      yield* pipelined(wanted(), width, async ({ id, offset }) => {
+        const { data } = await tablet.readChunk({ id });
+        return required(data[0], 'chunk').subarray(Math.max(0, start - offset), end - offset);
+      });
+    } finally {
+      release();
+    }
+  }
+
+  /** Keeps the tablet, and any successor, from releasing a transfer's blobs until the result is called. */
+  #hold(holding: string): () => void {
+    const renew = (): void => {
+      this.tablet.hold({ holding }).catch(ignore);
+      cancel = this.runtime.clock.after(HOLD_EVERY_MS, renew);
+    };
+    let cancel = this.runtime.clock.after(HOLD_EVERY_MS, renew);
+    return () => cancel();
+  }
+}

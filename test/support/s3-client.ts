@@ -1,0 +1,42 @@
+import { readFileSync } from 'node:fs';
+import { Agent, request } from 'node:https';
+import { text } from 'node:stream/consumers';
+import { S3 } from '@aws-sdk/client-s3';
+import { onTestFinished } from 'vitest';
+import type { RealCluster } from './real-cluster.js';
+
+process.env.AWS_SDK_JS_NODE_VERSION_SUPPORT_WARNING_DISABLED = 'true';
+
+/** The AWS SDK with its defaults, for one node. It looks for no settings or credentials elsewhere. */
+export function sdk(cluster: RealCluster, node: string, key = cluster.credentials, options = {}) {
+  const ca = cluster.credentials && readFileSync(cluster.credentials.caFile);
+  const client = new S3({
+    endpoint: cluster.node(node).s3,
+    region: 'us-east-1',
+    forcePathStyle: true,
+    defaultsMode: 'legacy',
+    maxAttempts: 1,
+    credentials: { accessKeyId: key?.accessKey ?? 'any', secretAccessKey: key?.secretKey ?? 'any' },
+    requestHandler: { httpsAgent: new Agent({ keepAlive: true, ca }) },
+    ...options,
+  });
+  onTestFinished(() => client.destroy());
+  return client;
+}
+
+/** S3's error code, the status if there is no body, or `ok`. */
+export const codeOf = (call: Promise<unknown>) =>
+  call.then(
+    () => 'ok',
+    (error) => error.Code ?? error.$metadata?.httpStatusCode ?? error.message,
+  );
+
+export function https(url: string, options, body = ''): Promise<string> {
+  return new Promise((resolve) => {
+    request(url, { agent: false, ...options }, async (response) =>
+      resolve(`${response.statusCode} ${await text(response)}`),
+    )
+      .on('error', (error) => resolve(error.message))
+      .end(body);
+  });
+}
