@@ -20,7 +20,7 @@ const key = z.strictObject({
     )
     .optional(),
 });
-const schema = z.strictObject({ version: count(KEYS_FILE_VERSION), keys: z.array(key).max(MAX_KEYS) });
+const schema = z.strictObject({ version: count(KEYS_FILE_VERSION), keys: z.array(key).max(MAX_KEYS).default([]) });
 
 /** Without `buckets`, it may use all. */
 export type AccessKey = z.output<typeof key>;

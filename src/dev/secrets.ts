@@ -27,7 +27,8 @@ export async function makeSecrets(dir: string, spec: ClusterSpec): Promise<void>
 
 export async function credentialsIn(dir: string): Promise<Credentials | null> {
   const { keys, certs } = securityIn(dir);
-  const [key] = await loadKeysFile(keys);
+  // A wrong keys file must not keep the cluster from being stopped.
+  const [key] = await loadKeysFile(keys).catch(() => []);
   return key ? { accessKey: key.accessKey, secretKey: key.secretKey, caFile: join(certs, `${CA}.pem`) } : null;
 }
 

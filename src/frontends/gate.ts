@@ -4,5 +4,7 @@ export interface Gate {
   refusal(): string | null;
   /** Clients should take their next request elsewhere. */
   leaving(): boolean;
+  /** The pile is disconnected, so the requests that the node holds cannot end. */
+  stranded(): boolean;
   inFlight: number;
 }

@@ -31,6 +31,10 @@ export class ClientGate implements Gate {
     return this.stopping || this.keeper.pileState === 'SUSPENDED' || this.keeper.pileState === 'DISCONNECTED';
   }
 
+  stranded(): boolean {
+    return this.keeper.pileState === 'DISCONNECTED';
+  }
+
   refusal(): string | null {
     if (this.#stopGrace?.passed()) return STOPPING;
     const { pileState, known } = this.keeper;

@@ -117,6 +117,7 @@ export async function initCerts(
       `"${odd}" is not a host name or an IP address.`,
       'Give it without a scheme or a port.',
     );
+  const holders = holdersOf(spec, hosts);
   const written: string[] = [];
   const write = async (name: string, text: string, mode: number): Promise<void> => {
     await makeDurableFolder(dirname(join(folder, name)));
@@ -136,7 +137,15 @@ export async function initCerts(
         new x509.BasicConstraintsExtension(true, 0, true),
         new x509.KeyUsagesExtension(x509.KeyUsageFlags.keyCertSign, true),
       ];
-      renew = true;
+      const issued = holders.find(
+        (holder) => (holder.role === 'nbd-client') === (name === NBD_CA) && existsSync(join(folder, holder.cert)),
+      );
+      if (issued)
+        throw new PilebridgeError(
+          'USAGE',
+          `${folder} has ${issued.cert}, but not ${cert}, which issued it.`,
+          'Put that back, or use an empty folder for a new CA.',
+        );
       return save(cert, key, await issue([{ O: [spec.name] }, { CN: [`pilebridge ${name}`] }], CA_DAYS, usage));
     }
     try {
@@ -153,7 +162,7 @@ export async function initCerts(
   };
 
   const [ca, nbdCa] = [await authority(CA), await authority(NBD_CA)];
-  for (const holder of holdersOf(spec, hosts)) {
+  for (const holder of holders) {
     if (!renew && existsSync(join(folder, holder.cert))) continue;
     const serves = holder.hosts.length > 0;
     const names = holder.hosts.map((value): x509.JsonGeneralName => ({ type: isIP(value) ? 'ip' : 'dns', value }));

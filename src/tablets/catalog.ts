@@ -59,7 +59,7 @@ export function catalogRecord({ epoch }: ClusterConfig): TabletRecord {
 
 const keyOf = ({ kind, name }: Pick<TabletRecord, 'kind' | 'name'>): string => `${kind}/${name}`;
 
-class CatalogMachine implements Machine<Command, Entry | null> {
+export class CatalogMachine implements Machine<Command, Entry | null> {
   readonly entries = new Map<string, Entry>();
   readonly doomed = new Map<number, Entry>();
   lastTablet = CATALOG_TABLET;

@@ -150,7 +150,8 @@ test('the SDK finds buckets, objects, conditions, copies and multipart uploads a
       'EntityTooSmall',
       'InvalidPart',
     ]);
-    const done = await complete([Parts[0], Parts[2]]);
+    const [done] = await Promise.all([0, 1].map(() => complete([Parts[0], Parts[2]])));
+    expect(await codeOf(complete([Parts[0], Parts[2]], { UploadId: 'another' }))).toBe('NoSuchUpload');
     expect([done.ETag, (await complete([Parts[0], Parts[2]])).ETag]).toEqual([
       expect.stringMatching(/-2"$/),
       done.ETag,
@@ -215,6 +216,7 @@ test('cut, aborted and abandoned uploads leave nothing, and slow or greedy clien
     [put('/absent/key', 'Content-Length: 5\nExpect: 100-continue'), 'NoSuchBucket'],
     [put('/test/key', `Content-Length: ${6 * 2 ** 30}\nExpect: 100-continue`), 'EntityTooLarge'],
     [raw(cluster, `POST /test?delete HTTP/1.1\nHost: x\nContent-Length: ${5 * MiB}\n\n`), 'MaxMessageLengthExceeded'],
+    [put('/test/key', 'X: no length'), 'MissingContentLength'],
     [put('/test/key', `X: ${'x'.repeat(40_000)}`), '431'],
     [raw(cluster, 'GET /test HTTP/1.1\nHost: never ends'), '408'],
   ] as const) {
@@ -226,4 +228,11 @@ test('cut, aborted and abandoned uploads leave nothing, and slow or greedy clien
   await expect.poll(() => stalled.filter(({ text }) => text.includes('SlowDown')).length).toBeGreaterThan(0);
   await expect.poll(() => stalled.every(({ text, socket }) => text || socket.destroyed)).toBe(true);
   await s3.putObject({ Bucket, Key: 'after', Body: randomBytes(9 * MiB) });
+
+  const pipelining = raw(cluster, 'GET /test/after HTTP/1.1\nHost: x\n\n'.repeat(20));
+  await expect.poll(() => pipelining.text.length, { interval: 1 }).toBeGreaterThan(0);
+  pipelining.socket.destroy();
+  // It ends only once it holds no request.
+  await cluster.signal({ node: 'a1' }, 'SIGTERM');
+  await expect.poll(async () => (await cluster.cli('dev status')).piles[0].nodes[0].pid).toBeNull();
 });

@@ -1,5 +1,5 @@
-import { randomBytes } from 'node:crypto';
-import { cpSync, readdirSync, readFileSync, writeFileSync } from 'node:fs';
+import { hash, randomBytes } from 'node:crypto';
+import { cpSync, readdirSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { PassThrough, Readable } from 'node:stream';
 import { connect } from 'node:tls';
@@ -63,6 +63,11 @@ test.skipIf(lacks('nbdinfo'))('a secure cluster serves those with keys and certi
     expect.stringContaining('SignatureDoesNotMatch'),
     '200 ',
   ]);
+  const pinned = await getSignedUrl(
+    s3,
+    new PutObjectCommand({ Bucket, Key, ChecksumSHA256: hash('sha256', 'good', 'base64') }),
+  );
+  expect(await https(pinned, { ca, method: 'PUT' }, 'evil')).toContain('BadDigest');
   expect((await s3.headObject({ Bucket, Key: 'sent' })).Metadata).toEqual({ by: 'url' });
 
   const keysFile = readFileSync(join(dir, 'keys.yaml'));
@@ -186,6 +191,8 @@ test('a node does not listen beyond loopback unprotected, nor start with a certi
     expect((await run([...command.split(' '), '--config', join(dir, `${file}.yaml`)])).code).toBe(0);
   for (const name of ['node-a1.pem', 'node-a1.key']) cpSync(join(dir, 'other', name), join(dir, 'certs', name));
   expect(await refusal(example)).toMatch(/^2 .*node-a1.pem is from another CA/s);
+  rmSync(join(dir, 'certs', 'ca.pem'));
+  expect((await run(['certs', 'init', '--config', join(dir, 'cluster.yaml')])).stderr).toContain('but not ca.pem');
 });
 
 test('SIGTERM fails the health check, finishes what the node holds, and then ends it', async () => {

@@ -161,3 +161,21 @@ test("malformed requests get the protocol's error or a closed connection, and a 
   await last;
   await hangsUp(client);
 });
+
+test('a request that waits in a pile which is then disconnected ends its connection, and never lands', async () => {
+  const cluster = await startCluster();
+  await cluster.cli('volume create disk --size 1GiB');
+  const stranded = await NbdClient.open(cluster.node('b1').nbd, 'disk');
+  await cluster.kill({ node: 'a1' });
+  const before = (await cluster.report('b1')).traffic.bytes;
+  const waiting = stranded.request(WRITE, 0, Buffer.from('late')).catch((error) => error.message);
+  await expect.poll(async () => (await cluster.report('b1')).traffic.bytes).toBe(before + 32);
+  await cluster.signal({ node: 'b1' }, 'SIGSTOP');
+  await cluster.start({ node: 'a1' });
+  await cluster.cli('failover --pile b --yes');
+  await cluster.signal({ node: 'b1' }, 'SIGCONT');
+  expect(await waiting).toContain('closed');
+  await cluster.cli('rejoin --pile b --yes');
+  const client = await NbdClient.open(cluster.node('b1').nbd, 'disk');
+  expect(await client.must(READ, 0, 4)).toEqual(Buffer.alloc(4));
+});

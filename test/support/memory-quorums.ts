@@ -4,31 +4,30 @@ import { Quorums } from '../../src/distconf/quorums.js';
 import { systemClock } from '../../src/runtime/clock.js';
 import { Fault } from '../../src/runtime/fault.js';
 import { systemRandom } from '../../src/runtime/random.js';
+import { EtcdKeys } from './memory-stores.js';
 
-export class MemoryEtcd {
-  readonly values = new Map();
+export class MemoryEtcd extends EtcdKeys {
   down = false;
   beforeWrite: (transaction) => unknown = () => {};
-  #revision = 0n;
 
   async get(key) {
-    if (this.down) throw new Fault('UNREACHABLE', 'down');
-    return this.values.get(key) ?? { value: null, revision: 0n };
+    this.#requireUp();
+    return super.get(key);
   }
 
-  async list({ from, to }) {
-    const keys = [...this.values.keys()].filter((key) => key >= from && key < to);
-    return Promise.all(keys.sort().map(async (key) => (await this.get(key)).value));
+  async list(range) {
+    this.#requireUp();
+    return super.list(range);
   }
 
   async transact(transaction) {
-    const { guard, puts, remove } = transaction;
     await this.beforeWrite(transaction);
+    this.#requireUp();
+    return super.transact(transaction);
+  }
+
+  #requireUp() {
     if (this.down) throw new Fault('UNREACHABLE', 'down');
-    if ((this.values.get(guard.key)?.revision ?? 0n) !== guard.revision) return false;
-    for (const key of this.values.keys()) if (remove && key >= remove.from && key < remove.to) this.values.delete(key);
-    for (const [key, value] of puts) this.values.set(key, { value, revision: ++this.#revision });
-    return true;
   }
 
   watch() {}

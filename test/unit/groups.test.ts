@@ -289,8 +289,8 @@ test.each([1, 2, 3, 4, 5, 6])(
       possible.set(key, [...(possible.get(key) ?? [undefined]), value]);
       const info = { sizeBytes: 0, etag: '', headers: [] };
       const sent = value
-        ? tablet.api.put({ key, info, upload: null, data: [Buffer.from(value)] }, context)
-        : tablet.api.remove({ key }, context);
+        ? tablet.api.put({ key, info, upload: null, condition: null, data: [Buffer.from(value)] }, context)
+        : tablet.api.remove({ key, condition: null }, context);
       await sent.then(() => possible.set(key, [value]), restartTablet);
     }
     async function check() {

@@ -83,6 +83,8 @@ test('any text survives XML, and any document is read or refused', () => {
     `<!DOCTYPE a [<!ENTITY b "c">]>${valid}`,
     '<Delete>' + '<a>'.repeat(50_000) + '</a>'.repeat(50_000) + '</Delete>',
     '<a/>'.repeat(200_000),
+    valid.replace('a&', `${'a'.repeat(9000)}&`),
+    valid.replace('<Key>', `${'<a b="c"/>'.repeat(99)}<Key>`),
   ])
     expect(tried(() => keysIn(xml)).code).toBe('MalformedXML');
 });
@@ -148,6 +150,7 @@ test('a request passes only with the signature that was made for it', () => {
     );
   };
   expect(passes(valid)).toBe(true);
+  expect(passes(valid.replace('host;', `host;${'host;'.repeat(5000)}`))).toBe(false);
   holds(
     mangled(valid),
     (header) =>
@@ -245,6 +248,10 @@ test('a damaged file is read or refused with its line, and no refusal shows a se
     for (const encoded of [Buffer.from(content), Buffer.from(`\ufeff${content}`), wide, Buffer.from(wide).swap16()])
       expect(decodeText(encoded)).toBe(content);
   });
+});
+
+test('a keys file whose last entry was removed has no keys', () => {
+  expect(parseKeysFile(Buffer.from('version: 1\nkeys:\n'), 'file')).toEqual([]);
 });
 
 test('sizes, durations, addresses and states read back, and anything else is null', () => {

@@ -2,7 +2,7 @@ import { createServer } from 'node:net';
 import type { Duplex } from 'node:stream';
 import { createServer as createTlsServer, type TlsOptions } from 'node:tls';
 import { Budget } from '../../runtime/budget.js';
-import { childRuntime, type Runtime } from '../../runtime/runtime.js';
+import { childRuntime, type Runtime, startRoutine } from '../../runtime/runtime.js';
 import { listenOn } from '../../runtime/transport.js';
 import { MiB } from '../../runtime/units.js';
 import type { Volumes } from '../../tablets/volumes.js';
@@ -16,6 +16,7 @@ import { Hangup, Wire } from './wire.js';
 const NODE_BYTES = 128 * MiB;
 /** For a client that says nothing. The wait for a paused cluster is not counted. */
 const HANDSHAKE_MS = 60_000;
+const STRANDED_MS = 500;
 const KEEPALIVE_MS = 60_000;
 
 export async function serveClient(
@@ -45,7 +46,17 @@ export async function serveClient(
       startTls,
     ).run();
     cancel();
-    if (session) await new Transmission(session.wire, session, around).run();
+    if (!session) return;
+    const transmission = new Transmission(session.wire, session, around);
+    // Held until a rejoin, a write would land on top of what its client has since written in the other pile.
+    let stuck = false;
+    const round = (): void => {
+      const stranded = transmission.busy && around.gate.stranded();
+      if (stuck && stranded) runtime.stop();
+      stuck = stranded;
+    };
+    startRoutine(runtime, { name: 'watching a connection', everyMs: STRANDED_MS, round });
+    await transmission.run();
   } catch (error) {
     if (error instanceof Hangup) runtime.log.debug({ cause: error.message }, 'an NBD connection ended');
     else runtime.log.error({ err: error }, 'an NBD connection failed');

@@ -74,6 +74,10 @@ export class Transmission {
     private readonly around: Surroundings,
   ) {}
 
+  get busy(): boolean {
+    return this.#inFlightBytes > 0;
+  }
+
   async run(): Promise<void> {
     const { runtime, memory } = this.around;
     for (;;) {

@@ -90,9 +90,14 @@ export function authenticate(
   const { credential, signedHeaders, signature, stamp, payloadHash, expires } = claim;
   const [, accessKey, scope = '', day] = /^([^/]+)\/((\d{8})\/[^/]*\/s3\/aws4_request)$/.exec(credential) ?? [];
   const names = signedHeaders.split(';');
-  if (accessKey === undefined || day !== stamp.slice(0, 8) || !names.includes('host')) {
+  // A repeated name would make the text to sign many times the size of the request.
+  const repeated = new Set(names).size < names.length;
+  if (accessKey === undefined || day !== stamp.slice(0, 8) || !names.includes('host') || repeated) {
     const code = expires === null ? 'AuthorizationHeaderMalformed' : 'AuthorizationQueryParametersError';
-    throw new S3Error(code, 'The credential must be KEY/DATE/REGION/s3/aws4_request, and the host must be signed.');
+    throw new S3Error(
+      code,
+      'The credential must be KEY/DATE/REGION/s3/aws4_request, and the signed headers must include the host, each once.',
+    );
   }
   const key = keys.get(accessKey);
   if (!key) throw new S3Error('InvalidAccessKeyId', "The access key is not in this node's keys file.");

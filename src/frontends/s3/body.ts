@@ -37,14 +37,15 @@ export class Body {
   constructor(
     private readonly request: IncomingMessage,
     private readonly response: ServerResponse,
+    private readonly headers: RequestHeaders,
     private readonly seed: Sender['seed'],
     private readonly lease: Lease,
-    /** A presigned URL may name it in its query. */
-    private readonly payloadHash = UNSIGNED_PAYLOAD,
   ) {}
 
   /** For an object or a part, which is stored with these headers and its checksum. */
   source(headers: Headers): Source {
+    if ((this.headers['content-length'] ?? this.headers['transfer-encoding']) === undefined)
+      throw new S3Error('MissingContentLength', 'The request must say how long its body is.');
     const sizeBytes = this.#declaredBytes();
     checkPutSize(sizeBytes ?? 0);
     const checkMd5 = this.#md5Check();
@@ -75,24 +76,24 @@ export class Body {
     }
   }
 
-  get #headers(): RequestHeaders {
-    return this.request.headers as RequestHeaders;
+  get #payloadHash(): string {
+    return this.headers['x-amz-content-sha256'] ?? UNSIGNED_PAYLOAD;
   }
 
   get #isChunked(): boolean {
-    return this.payloadHash.startsWith('STREAMING-') || /\baws-chunked\b/.test(this.#headers['content-encoding'] ?? '');
+    return this.#payloadHash.startsWith('STREAMING-') || /\baws-chunked\b/.test(this.headers['content-encoding'] ?? '');
   }
 
   #declaredBytes(): number | null {
     const name = this.#isChunked ? 'x-amz-decoded-content-length' : 'content-length';
-    const text = this.#headers[name];
-    if (text === undefined) return this.#isChunked || this.#headers['transfer-encoding'] ? null : 0;
+    const text = this.headers[name];
+    if (text === undefined) return this.#isChunked || this.headers['transfer-encoding'] ? null : 0;
     if (!/^\d{1,15}$/.test(text)) throw new S3Error('InvalidArgument', `${name} must be a whole number.`);
     return Number(text);
   }
 
   #md5Check(): (md5: Buffer) => void {
-    const claimed = this.#headers['content-md5'];
+    const claimed = this.headers['content-md5'];
     if (claimed !== undefined && !/^[\w+/]{22}==$/.test(claimed))
       throw new S3Error('InvalidDigest', 'Content-MD5 is not an MD5 in base64.');
     return (md5) => {
@@ -102,8 +103,8 @@ export class Body {
   }
 
   async *#read(checkSize: (sizeBytes: number) => void, ownChecksum: boolean): AsyncGenerator<Buffer> {
-    const { request, payloadHash } = this;
-    const headers = this.#headers;
+    const { request, headers } = this;
+    const payloadHash = this.#payloadHash;
     const digest = /^[0-9a-f]{64}$/i.test(payloadHash) ? createHash('sha256') : null;
     if (!digest && ![UNSIGNED_PAYLOAD, UNSIGNED_CHUNKS, ...SIGNED_CHUNKS].includes(payloadHash))
       throw notImplemented(`The x-amz-content-sha256 "${payloadHash}"`);

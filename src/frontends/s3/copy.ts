@@ -3,11 +3,11 @@ import type { Headers, ObjectInfo } from '../../tablets/bucket-machine.js';
 import { authorize } from './access.js';
 import { checkPutSize } from './body.js';
 import type { Call } from './call.js';
-import { asElements, checksumIn, checksummerFor, headerOf, isChecksum } from './checksums.js';
+import { asElements, checksumIn, checksummerFor, headerOf } from './checksums.js';
 import { isUnmodified, quoted, type Range, writeCondition } from './conditions.js';
 import { notImplemented, refusalOf, requireDone, S3Error } from './errors.js';
 import { ALGORITHM_HEADER, partNumberOf, partsOf } from './multipart.js';
-import { storedHeaders } from './objects.js';
+import { shownHeaders, storedHeaders } from './objects.js';
 import { parseTarget, type Target } from './target.js';
 import { DECLARATION, sendXml, XML_TYPE } from './xml.js';
 
@@ -96,8 +96,7 @@ export async function copyObject(call: Call): Promise<void> {
   await copy(call, origin, {
     root: 'CopyObjectResult',
     checksum: (info) => (algorithm ? headerOf(algorithm) : checksumIn(info.headers)?.[0]),
-    headers: (info) =>
-      directive === 'COPY' ? info.headers.filter(([name]) => !isChecksum(name)) : storedHeaders(headers),
+    headers: (info) => (directive === 'COPY' ? shownHeaders(info.headers) : storedHeaders(headers)),
     store: (source) => bucket.put(key, source, condition),
   });
 }

@@ -32,6 +32,7 @@ const STATUS = {
   NoSuchUpload: 404,
   BucketNotEmpty: 409,
   OperationAborted: 409,
+  MissingContentLength: 411,
   PreconditionFailed: 412,
   InvalidRange: 416,
   InternalError: 500,

@@ -1,4 +1,5 @@
 import type { IncomingMessage, ServerResponse } from 'node:http';
+import type { Socket } from 'node:net';
 import { finished } from 'node:stream/promises';
 import type { AccessKey } from '../../config/keys-file.js';
 import { messageOf } from '../../runtime/errors.js';
@@ -22,6 +23,7 @@ const METERED = ['GET', 'HEAD', 'PUT', 'POST', 'DELETE'];
 const CUT = 499;
 /** Many clients look at a refusal only once they have sent all. */
 const DISCARD_MS = 10_000;
+const MAX_PIPELINED = 64;
 
 export interface S3Parts {
   objects: ObjectStore;
@@ -30,6 +32,20 @@ export interface S3Parts {
   /** Null lets anyone do anything. */
   keys: (() => ReadonlyMap<string, AccessKey>) | null;
   clientTimeoutMs: number;
+}
+
+const queues = new WeakMap<Socket, Set<() => void>>();
+
+/** A pipelined request waits for those before it, since until then its reply would never hear of a cut. False if there was one. */
+function turnOf(socket: Socket, response: ServerResponse): Promise<boolean> {
+  const queue = queues.get(socket) ?? new Set();
+  if (!queues.has(socket)) socket.once('close', () => queue.forEach((giveUp) => giveUp()));
+  queues.set(socket, queue);
+  return new Promise((resolve) => {
+    const giveUp = (): void => resolve(false);
+    response.once('socket', () => resolve(queue.delete(giveUp)));
+    if (queue.add(giveUp).size > MAX_PIPELINED) socket.destroy();
+  });
 }
 
 export function s3Handler(
@@ -45,7 +61,7 @@ export function s3Handler(
     const { rights, seed } = keys ? authenticate(request, target.query, keys(), clock.wallMs()) : ANYONE;
     authorize(rights, target.bucket, method !== 'GET' && method !== 'HEAD');
     const headers = headersOf(request.headers as RequestHeaders, target.query);
-    const body = new Body(request, response, seed, lease, headers['x-amz-content-sha256']);
+    const body = new Body(request, response, headers, seed, lease);
     await routeOf(method, target, headers)({ ...target, headers, body, response, rights, lease, store, runtime });
     if (response.writableFinished) return;
     lease.note(response.writableLength);
@@ -70,6 +86,7 @@ export function s3Handler(
 
   return async (request, response) => {
     const startMs = clock.monotonicMs();
+    if (!response.socket && !(await turnOf(request.socket, response))) return;
     const refusal = gate.refusal();
     let lease: Lease | null = null;
     if (gate.leaving()) response.setHeader('connection', 'close');

@@ -10,13 +10,15 @@ import { asElements, checksumIn, checksummerFor, combineCrcs, headerOf, isChecks
 import { quoted, unquoted, writeCondition } from './conditions.js';
 import { refusalOf, requireDone, S3Error } from './errors.js';
 import { OWNER, pageSizeOf } from './listings.js';
-import { sendStored, storedHeaders } from './objects.js';
+import { sendStored, shownHeaders, storedHeaders } from './objects.js';
 import { uriEncode } from './signature.js';
 import { fromStored, wholeNumber } from './target.js';
 import { childrenOf, type Element, malformedXml, parseXml, sendXml, textOf } from './xml.js';
 
 export const ALGORITHM_HEADER = 'x-amz-checksum-algorithm';
 const TYPE_HEADER = 'x-amz-checksum-type';
+/** Stored with the object, and never shown. */
+const UPLOAD_HEADER = 'upload';
 const MAX_PARTS = 10_000;
 const LEAST_PART_BYTES = 5 * MiB;
 const MAX_OBJECT_BYTES = 1024 * GiB;
@@ -162,14 +164,16 @@ export async function completeMultipart(call: Call): Promise<void> {
       ...asElements(stored),
     });
 
-  const multipart = await bucket.tablet.parts({ ...name, after: 0, limit: MAX_PARTS });
-  if (!multipart) {
-    // A client that missed the answer asks again.
+  // A client that missed the answer asks again.
+  const repeat = async (): Promise<void> => {
     const made = await bucket.get(key, false);
-    if (made?.info.etag !== etag) throw refusalOf('no-such-upload');
+    if (made?.info.etag !== etag || new Map(made.info.headers).get(UPLOAD_HEADER) !== name.id)
+      throw refusalOf('no-such-upload');
     reply(made.info.headers);
-    return;
-  }
+  };
+
+  const multipart = await bucket.tablet.parts({ ...name, after: 0, limit: MAX_PARTS });
+  if (!multipart) return repeat();
   const parts = chosenParts(named, multipart);
   const sizeBytes = sum(parts.map((part) => part.sizeBytes));
   if (Number(headers['x-amz-mp-object-size'] ?? sizeBytes) !== sizeBytes)
@@ -180,10 +184,14 @@ export async function completeMultipart(call: Call): Promise<void> {
     (header) => isChecksum(header) && bare(headers[header]) !== bare(new Map(checksum).get(header)),
   );
   if (wrong) throw new S3Error('BadDigest', `The checksums of the parts do not add up to ${wrong}.`);
-  const info = { sizeBytes, etag, headers: [...storedHeaders(Object.fromEntries(multipart.headers)), ...checksum] };
+  const info = {
+    sizeBytes,
+    etag,
+    headers: [...shownHeaders(multipart.headers), ...checksum, [UPLOAD_HEADER, name.id]] satisfies Headers,
+  };
   const numbers = parts.map(({ number }) => number);
-  requireDone(
-    (await bucket.tablet.complete({ ...name, revision: multipart.revision, numbers, info, condition })).outcome,
-  );
+  const { outcome } = await bucket.tablet.complete({ ...name, revision: multipart.revision, numbers, info, condition });
+  if (outcome === 'no-such-upload') return repeat();
+  requireDone(outcome);
   reply(checksum);
 }

@@ -21,6 +21,9 @@ const CONTENT_HEADERS = [
 ];
 export const OVERRIDES = CONTENT_HEADERS.map((name) => `response-${name}`);
 
+const isShown = (name: string): boolean => name.startsWith('x-amz-meta-') || CONTENT_HEADERS.includes(name);
+export const shownHeaders = (headers: Headers): Headers => headers.filter(([name]) => isShown(name));
+
 export function storedHeaders(headers: RequestHeaders): Headers {
   const stored = Object.entries(headers).flatMap(([name, value = '']): Headers => {
     // That one is about the request, not the object.
@@ -32,7 +35,7 @@ export function storedHeaders(headers: RequestHeaders): Headers {
             .join()
             .trim()
         : value;
-    return name.startsWith('x-amz-meta-') || (CONTENT_HEADERS.includes(name) && kept !== '') ? [[name, kept]] : [];
+    return isShown(name) && (kept !== '' || !CONTENT_HEADERS.includes(name)) ? [[name, kept]] : [];
   });
   if (stored.flat().join('').length <= MAX_HEADER_BYTES) return stored;
   throw new S3Error('MetadataTooLarge', `An object's headers have at most ${formatBytes(MAX_HEADER_BYTES)}.`);
@@ -74,7 +77,10 @@ export async function getObject({ store, bucket, key, headers, query, response, 
   const chunksInFlight = withBody ? lease.transfer(info.sizeBytes) : 0;
   response.writeHead(range ? 206 : 200, {
     'content-type': 'binary/octet-stream',
-    ...Object.fromEntries([...info.headers.filter(([name]) => withChecksum || !isChecksum(name)), ...overrides]),
+    ...Object.fromEntries([
+      ...info.headers.filter(([name]) => isShown(name) || (withChecksum && isChecksum(name))),
+      ...overrides,
+    ]),
     ...validators,
     'accept-ranges': 'bytes',
     'content-length': end - start,

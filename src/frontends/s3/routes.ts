@@ -1,5 +1,6 @@
 import { createBucket, deleteBucket, emptySetting, headBucket } from './buckets.js';
 import type { Call, RequestHeaders } from './call.js';
+import { isCrc } from './checksums.js';
 import { copyObject, copyPart } from './copy.js';
 import { notImplemented, S3Error } from './errors.js';
 import { listBuckets, listMultiparts, listObjects } from './listings.js';
@@ -48,9 +49,10 @@ const FIXED_HEADERS = Object.entries<string[]>({
   'x-amz-acl': ['private', 'bucket-owner-full-control'],
   'x-amz-bucket-object-lock-enabled': ['false'],
 });
-/** In a query, these are part of the signature, or a checksum that an SDK made before it had the body. */
-const NO_HEADER =
-  /^x-amz-(algorithm|credential|date|expires|signedheaders|signature|sdk-checksum-algorithm|checksum-(?!(algorithm|mode|type)$).*)$/;
+/** In a query, these are part of the signature. */
+const NO_HEADER = /^x-amz-(algorithm|credential|date|expires|signedheaders|signature)$/;
+/** The SDKs put the CRC of no bytes into a URL that they sign without the body. */
+const EMPTY_CRC = /^A+=+$/;
 /** The older signatures, which only a node without keys lets pass. */
 const IGNORED_PARAMETER = /^(x-id|x-amz-.*|AWSAccessKeyId|Expires|Signature)$/i;
 
@@ -58,7 +60,9 @@ const IGNORED_PARAMETER = /^(x-id|x-amz-.*|AWSAccessKeyId|Expires|Signature)$/i;
 export function headersOf(sent: RequestHeaders, query: URLSearchParams): RequestHeaders {
   const hoisted = [...query].flatMap(([typed, value]) => {
     const name = typed.toLowerCase();
-    return /^x-amz-[\w.-]+$/.test(name) && !NO_HEADER.test(name) ? [[name, asHeaderValue(name, value)] as const] : [];
+    return /^x-amz-[\w.-]+$/.test(name) && !NO_HEADER.test(name) && !(isCrc(name) && EMPTY_CRC.test(value))
+      ? [[name, asHeaderValue(name, value)] as const]
+      : [];
   });
   return hoisted.length > 0 ? { ...Object.fromEntries(hoisted), ...sent } : sent;
 }

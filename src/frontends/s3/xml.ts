@@ -16,6 +16,9 @@ const NAMED = new Map([
 const ENTITIES = new Map([...NAMED].map(([name, character]) => [character, `&${name};`]));
 /** Parsing holds up the node. A request for 10,000 parts has 80,000. */
 const MAX_TAGS = 120_000;
+/** The longest key, with each byte as a reference. */
+const MAX_TEXT_LENGTH = 8192;
+const MAX_TAGS_WITH_ATTRIBUTES = 16;
 
 /** An element's children by name, or its text. */
 export type Element = string | { [name: string]: Element[] | undefined };
@@ -68,7 +71,13 @@ export function sendXml(response: ServerResponse, status: number, root: string, 
 
 export function parseXml(text: string, root: string): Element {
   if (/<!(?!--)/.test(text)) throw malformedXml('may have no DOCTYPE and no CDATA');
-  if (text.split('<', MAX_TAGS + 1).length > MAX_TAGS) throw malformedXml(`has more than ${MAX_TAGS} tags`);
+  const tags = text.split('<', MAX_TAGS + 1);
+  if (tags.length > MAX_TAGS) throw malformedXml(`has more than ${MAX_TAGS} tags`);
+  if (
+    tags.some(({ length }) => length > MAX_TEXT_LENGTH) ||
+    tags.filter((tag) => /^[^>]*["']/.test(tag)).length > MAX_TAGS_WITH_ATTRIBUTES
+  )
+    throw malformedXml('has too long a text, or too many attributes');
   let document: Element;
   try {
     // eslint-disable-next-line @typescript-eslint/no-deprecated -- without it, a cut document would pass

@@ -1,0 +1,220 @@
+// What stands in for files, LMDB and etcd in unit tests and the simulator. store-contract.test.ts holds them to the real ones.
+const PAGE_BYTES = 4096;
+const SECTOR_BYTES = 512;
+const ZEROS = Buffer.alloc(PAGE_BYTES);
+
+const failure = (code) => Object.assign(new Error(code), { code });
+
+/** A sparse file that forgets, at a power loss, whatever was not synced. Pages are replaced, never changed. */
+class MemoryFile {
+  pages = new Map();
+  length = 0;
+  synced = { pages: new Map(), length: 0 };
+  named = false;
+  #dirty = new Set();
+
+  read(offset, length) {
+    const bytes = Buffer.alloc(Math.max(0, Math.min(length, this.length - offset)));
+    for (let at = offset - (offset % PAGE_BYTES); at < offset + bytes.length; at += PAGE_BYTES)
+      this.pages.get(at)?.copy(bytes, Math.max(0, at - offset), Math.max(0, offset - at));
+    return bytes;
+  }
+
+  write(offset, bytes) {
+    for (let at = offset - (offset % PAGE_BYTES); at < offset + bytes.length; at += PAGE_BYTES) {
+      let page = bytes.subarray(Math.max(0, at - offset), at - offset + PAGE_BYTES);
+      if (page.length < PAGE_BYTES) {
+        const part = page;
+        part.copy((page = Buffer.from(this.pages.get(at) ?? ZEROS)), Math.max(0, offset - at));
+      }
+      this.pages.set(at, page);
+      this.#dirty.add(at);
+    }
+    this.length = Math.max(this.length, offset + bytes.length);
+  }
+
+  punch(offset, length) {
+    for (const at of this.pages.keys())
+      if (at >= offset && at < offset + length) this.#dirty.add(at) && this.pages.delete(at);
+  }
+
+  truncate(length) {
+    this.write(length, ZEROS);
+    this.punch(length, Infinity);
+    this.length = length;
+  }
+
+  /** Returns what ends the sync. If that is never called, the pages count as clean all the same, as in Linux. */
+  beginSync() {
+    const { length, synced } = this;
+    const pages = [...this.#dirty].map((at) => [at, this.pages.get(at)]);
+    return (failed = false) => {
+      for (const [at, page] of pages) {
+        if (this.pages.get(at) === page) this.#dirty.delete(at);
+        if (!failed) void (page ? synced.pages.set(at, page) : synced.pages.delete(at));
+      }
+      if (!failed) synced.length = length;
+    };
+  }
+
+  losePower(survives, tears) {
+    const { pages, synced } = this;
+    let kept = false;
+    for (const at of new Set([...pages.keys(), ...synced.pages.keys()])) {
+      const [page, old] = [pages.get(at), synced.pages.get(at)];
+      if (page === old || !survives()) continue;
+      kept = true;
+      if (!page) synced.pages.delete(at);
+      else if (!tears) synced.pages.set(at, page);
+      else {
+        const torn = Buffer.from(page);
+        for (let sector = 0; sector < PAGE_BYTES; sector += SECTOR_BYTES)
+          if (!survives() && !survives()) (old ?? ZEROS).copy(torn, sector, sector, sector + SECTOR_BYTES);
+        synced.pages.set(at, torn);
+      }
+    }
+    this.length = synced.length = kept ? this.length : synced.length;
+    this.pages = new Map(synced.pages);
+    this.#dirty.clear();
+  }
+
+  flip(offset) {
+    const at = offset - (offset % PAGE_BYTES);
+    const page = Buffer.from(this.pages.get(at) ?? ZEROS);
+    page[offset - at] ^= 1;
+    for (const { pages } of [this, this.synced]) pages.set(at, page);
+  }
+}
+
+export class MemoryFolder {
+  files = new Map();
+  failSync = false;
+  failWrites = false;
+  freeBytes = 64 << 20;
+  /** Those whose removal is not synced. */
+  #removed = new Map();
+  /** Handles from before a power loss do nothing. */
+  #life = 0;
+
+  /** Each page that was not synced stays if `survives` says so, and with `tears` perhaps only in part. */
+  losePower(survives = () => false, tears = false) {
+    this.#life += 1;
+    for (const [name, file] of this.#removed) if (!this.files.has(name) && !survives()) this.files.set(name, file);
+    this.#removed.clear();
+    for (const [name, file] of this.files) {
+      if (!file.named) this.files.delete(name);
+      file.losePower(survives, tears);
+    }
+  }
+
+  /** Flips a bit wherever these bytes are stored. Returns whether they are. */
+  rot(content) {
+    const found = [...this.files.values()]
+      .map((file) => [file, file.read(0, file.length).indexOf(content)])
+      .filter(([, at]) => at >= 0);
+    for (const [file, at] of found) file.flip(at);
+    return found.length > 0;
+  }
+
+  /** `later` decides when each operation takes effect. */
+  folder(later = async (work) => work()) {
+    const { files } = this;
+    const life = this.#life;
+    const step =
+      (work) =>
+      (...args) =>
+        life === this.#life ? later(() => work(...args)) : new Promise(() => {});
+    const handleOf = (file) => ({
+      read: (offset, length) => later(() => file.read(offset, length)),
+      write: step((offset, parts) => {
+        const bytes = Buffer.concat(parts);
+        if (this.failWrites) throw failure('EIO');
+        if (
+          this.freeBytes === 0 &&
+          !file.pages.has(offset + bytes.length - 1 - ((offset + bytes.length - 1) % PAGE_BYTES))
+        )
+          throw failure('ENOSPC');
+        file.write(offset, bytes);
+      }),
+      truncate: step((length) => file.truncate(length)),
+      punch: step((offset, length) => file.punch(offset, length)),
+      allocatedBytes: async () => file.pages.size * PAGE_BYTES,
+      close: async () => {},
+      sync: () =>
+        step((end) => {
+          end(this.failSync);
+          if (this.failSync) throw failure('EIO');
+        })(file.beginSync()),
+    });
+    return {
+      list: async () =>
+        [...files].map(([name, file]) => ({
+          name,
+          sizeBytes: file.length,
+          allocatedBytes: file.pages.size * PAGE_BYTES,
+        })),
+      remove: step((name) => {
+        if (files.has(name)) this.#removed.set(name, files.get(name));
+        files.delete(name);
+      }),
+      sync: step(() => {
+        for (const file of files.values()) file.named = true;
+        this.#removed.clear();
+      }),
+      space: async () => ({ totalBytes: 64 << 20, freeBytes: this.freeBytes }),
+      open: step((name, mustExist) => {
+        if (mustExist && !files.has(name)) throw failure('ENOENT');
+        if (!files.has(name)) files.set(name, new MemoryFile());
+        return handleOf(files.get(name));
+      }),
+    };
+  }
+}
+
+export class MemoryIndex {
+  #entries = new Map();
+  #keys = [];
+
+  open(later = async (work) => work()) {
+    const entries = this.#entries;
+    return {
+      get: (key) => entries.get(key),
+      scan: (start, end) => {
+        const keys = this.#keys.filter((key) => (start < end ? key >= start && key < end : key <= start && key > end));
+        return (start < end ? keys : keys.reverse()).map((key) => [key, entries.get(key)]);
+      },
+      write: (mutations) =>
+        later(() => {
+          for (const [key, entry] of mutations) void (entry ? entries.set(key, entry) : entries.delete(key));
+          this.#keys = [...entries.keys()].sort();
+        }),
+      close: async () => {},
+    };
+  }
+}
+
+/** One etcd cluster's keys. */
+export class EtcdKeys {
+  constructor(values = []) {
+    this.values = new Map(values);
+  }
+
+  get(key) {
+    return this.values.get(key) ?? { value: null, revision: 0n };
+  }
+
+  list({ from, to }) {
+    return [...this.values.keys()]
+      .filter((key) => key >= from && key < to)
+      .sort()
+      .map((key) => this.values.get(key).value);
+  }
+
+  transact({ guard, puts, remove }) {
+    const revisionOf = (key) => this.values.get(key)?.revision ?? 0n;
+    if (revisionOf(guard.key) !== guard.revision) return false;
+    for (const key of this.values.keys()) if (remove && key >= remove.from && key < remove.to) this.values.delete(key);
+    for (const [key, value] of puts) this.values.set(key, { value, revision: revisionOf(key) + 1n });
+    return true;
+  }
+}
