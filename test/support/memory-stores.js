@@ -44,13 +44,13 @@ class MemoryFile {
     this.length = length;
   }
 
-  /** Returns what ends the sync. If that is never called, the pages count as clean all the same, as in Linux. */
+  /** Returns what ends the sync. After a failed one the pages count as clean all the same, as in Linux. */
   beginSync() {
     const { length, synced } = this;
     const pages = [...this.#dirty].map((at) => [at, this.pages.get(at)]);
     return (failed = false) => {
       for (const [at, page] of pages) {
-        if (this.pages.get(at) === page) this.#dirty.delete(at);
+        if (this.pages.get(at) === page && (page || !failed)) this.#dirty.delete(at);
         if (!failed) void (page ? synced.pages.set(at, page) : synced.pages.delete(at));
       }
       if (!failed) synced.length = length;

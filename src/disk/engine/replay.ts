@@ -2,6 +2,7 @@ import { PilebridgeError } from '../../runtime/errors.js';
 import type { JournalPosition, Mutation } from './entry.js';
 import { decodeRecords, hasWholePayloads } from './journal-record.js';
 import type { Segments } from './segments.js';
+import { isOutOfSpace } from './space-guard.js';
 
 export function damagedStore(what: string): PilebridgeError {
   return new PilebridgeError(
@@ -31,19 +32,24 @@ export async function replay(
     }
     const bytes = await segments.readAll(segment);
     if (bytes.length < end) throw damagedStore(`journal segment ${segment} is cut short`);
+    let lastRecord = end;
     for (const record of decodeRecords(storeId, segment, bytes, end)) {
       if (record.offset !== end) throw damagedStore(`journal segment ${segment} is unreadable at byte ${end}`);
       if (segment === last && record.end === bytes.length && !hasWholePayloads(segment, bytes, record)) break;
       record.mutations.forEach(apply);
-      end = record.end;
+      [lastRecord, end] = [record.offset, record.end];
     }
     if (segment !== last && end !== bytes.length) {
       throw damagedStore(`journal segment ${segment} is unreadable at byte ${end}`);
     }
-    // After a mere kill, what was just replayed may still be only in the page cache.
+    // After a mere kill, the last record may be only in the page cache. After a failed sync it even counts as clean there.
     const length = end;
     await segments.use(segment, async (file) => {
       if (length < bytes.length) await file.truncate(length);
+      if (segment === last && lastRecord < length)
+        await file.write(lastRecord, [bytes.subarray(lastRecord, length)]).catch((error: unknown) => {
+          if (!isOutOfSpace(error)) throw error;
+        });
       await file.sync();
     });
     segments.sizes.set(segment, end);

@@ -8,7 +8,10 @@ import { allFinished, ignore, sum } from '../../runtime/tasks.js';
 import { hex } from '../blob-id.js';
 import { isOutOfSpace, type SpaceGuard } from '../engine/space-guard.js';
 import { BLOCK_BYTES, type Reply, type Stamp, type VolumeOperations, type WriteRequest } from './requests.js';
-import { digestBlocks, mapBlocks, punchBlocks, readBlocks, writeBlocks } from './row-file.js';
+import { digestBlocks, mapBlocks, punchBlocks, readBlocks, rewriteBlocks, writeBlocks } from './row-file.js';
+
+/** Marks a row whose sync failed. Its pages then count as clean, though they may be only in the page cache. */
+const UNSURE = '.unsure';
 
 type Request = Stamp & { share: string };
 
@@ -66,6 +69,7 @@ export class Replicas implements VolumeOperations<{ share: string }> {
   static async open(runtime: Runtime, folder: Folder, space: SpaceGuard): Promise<Replicas> {
     const replicas = new Replicas(runtime, folder, space);
     for (const { name, allocatedBytes } of await folder.list()) {
+      if (name.endsWith(UNSURE)) await replicas.#rewrite(name.slice(0, -UNSURE.length));
       if (!/^[0-9a-f]{12}-[0-9a-f]{8}-[0-9a-f]{4}$/.test(name)) continue;
       // After a mere kill, the last run's writes may still be only in the page cache.
       replicas.#rows.set(name, { ...newRow(allocatedBytes), synced: -1 });
@@ -84,7 +88,7 @@ export class Replicas implements VolumeOperations<{ share: string }> {
       const file = await this.folder.open(name);
       try {
         if (request.emptied) await file.truncate(0);
-        await this.#surely(Promise.all([file.sync(), this.folder.sync()]));
+        await this.#surely(name, Promise.all([file.sync(), this.folder.sync()]));
       } finally {
         await file.close();
       }
@@ -194,7 +198,7 @@ export class Replicas implements VolumeOperations<{ share: string }> {
       row.syncing ??= this.#files
         .use(name, async (file) => {
           const { changes } = row;
-          await this.#surely(file.sync());
+          await this.#surely(name, file.sync());
           row.synced = changes;
           if (changes === row.changes)
             void file
@@ -207,11 +211,23 @@ export class Replicas implements VolumeOperations<{ share: string }> {
   }
 
   /** After a failed sync the page cache no longer tells what is on the disk. The restart makes the replicas inconsistent. */
-  async #surely(sync: Promise<unknown>): Promise<void> {
-    await sync.catch((error: unknown) => {
+  async #surely(name: string, sync: Promise<unknown>): Promise<void> {
+    await sync.catch(async (error: unknown) => {
+      await this.folder.open(name + UNSURE).catch(ignore);
       this.runtime.crash(error);
       throw new Fault('UNREACHABLE', 'the disk has failed');
     });
+  }
+
+  async #rewrite(name: string): Promise<void> {
+    const file = await this.folder.open(name, true).catch((error: unknown) => {
+      if (!hasCode(error, 'ENOENT')) throw error;
+    });
+    await (file &&
+      rewriteBlocks(file)
+        .then(() => file.sync())
+        .finally(() => file.close()));
+    await this.folder.remove(name + UNSURE);
   }
 
   /** Refuses what the tablet has given up on, and returns what of that must end before anything newer may start. */

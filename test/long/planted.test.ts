@@ -1,0 +1,19 @@
+import { join } from 'node:path';
+import { expect, test } from 'vitest';
+import { PLANTS } from '../sim/plant.js';
+import { exec } from '../support/programs.js';
+
+const SIM = join(import.meta.dirname, '..', 'sim');
+
+test.each(Object.keys(PLANTS))('without %s, a check fails', async (PLANT) => {
+  const [program, ...args] =
+    PLANT === 'the in-doubt rule' ? ['interleavings.js'] : ['run.js', '--seeds', '2000', '--first-failure'];
+  const { code, output } = await exec(
+    process.execPath,
+    ['--import', join(SIM, 'plant.js'), join(SIM, program), ...args],
+    { ...process.env, PLANT },
+  );
+  const [finding] = /^(Seed \d+: |A promise is broken).*/m.exec(output) ?? [];
+  console.log(`Without ${PLANT}: ${finding?.slice(0, 200)}`);
+  expect([code, finding], output).toEqual([1, expect.any(String)]);
+});

@@ -1,0 +1,41 @@
+import { submodeOf } from '../../dist/distconf/config.js';
+import { areDiverged } from '../../dist/distconf/lineage.js';
+import { describeStates, isInSync } from '../../dist/piles/states.js';
+
+/** Follows every config that any quorum has held as committed. */
+export class Commits {
+  head = null;
+  fork = null;
+ /** Called once, at the instant of the next commit. */
+ onNext = null;
+  #seen = new Set();
+
+  constructor(count, say) {
+    Object.assign(this, { count, say });
+  }
+
+  see(config) {
+    if (!config || this.#seen.has(config.id)) return;
+    this.#seen.add(config.id);
+    const { head, count } = this;
+    this.say(`generation ${config.generation}: ${describeStates(config.piles)} (${config.actor}: ${config.reason})`);
+    if (head && areDiverged(head, config))
+      this.fork ??= `generations ${head.generation} and ${config.generation} have diverged`;
+    if (head?.generation > config.generation) return;
+    this.head = config;
+    if (!head) return;
+ const { onNext } = this;
+ this.onNext = null;
+ onNext?.(config);
+    if (config.lineage.at(-1) !== config.parentId) count('a proposal in doubt');
+    if (config.parentId !== head.id) count('a commit in doubt');
+    if (config.reason.startsWith('automatic')) count(`an ${config.reason.split(':')[0]}`);
+    for (const { name, state } of config.piles)
+      if (submodeOf(head, name) && state === 'DISCONNECTED') count(`a rejoin broken off in ${submodeOf(head, name)}`);
+    const inSync = config.piles.filter(({ state }) => isInSync(state)).map(({ name }) => name);
+    const repairing = config.groups.some(({ sides }) =>
+      sides.some(({ pile, disks }) => inSync.includes(pile) && disks.some(({ fill }) => fill)),
+    );
+    if (repairing && config.piles.some(({ name }) => submodeOf(config, name))) count('a repair during a rejoin');
+  }
+}

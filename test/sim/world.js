@@ -1,0 +1,243 @@
+import { parseClusterFile } from '../../dist/config/cluster-file.js';
+import { generationAt, blobPosition } from '../../dist/disk/blob-id.js';
+import { Disk } from '../../dist/disk/disk.js';
+import { Engine } from '../../dist/disk/engine/engine.js';
+import { Replicas } from '../../dist/disk/volumes/replicas.js';
+import { Distconf } from '../../dist/distconf/distconf.js';
+import { Quorum, WITNESS } from '../../dist/distconf/quorum.js';
+import { Quorums } from '../../dist/distconf/quorums.js';
+import { Warden } from '../../dist/node/warden.js';
+import { statusOf } from '../../dist/operator/status.js';
+import { childRuntime } from '../../dist/runtime/runtime.js';
+import { EtcdKeys, MemoryFolder, MemoryIndex } from '../support/memory-stores.js';
+import { Commits } from './commits.js';
+import { Dice } from './dice.js';
+import { Network } from './network.js';
+import { Process, Scheduler } from './scheduler.js';
+
+const specs = new Map();
+
+function specOf({ piles, witness, auto, settings }) {
+  const node = (name) => ({ name, dataDir: name, interconnect: `${name}:1`, s3: `${name}:2`, admin: `${name}:3` });
+  const text = JSON.stringify({
+    version: 1,
+    name: 'sim',
+    piles: piles.map(([redundancy, length], index) => {
+      const name = 'abc'[index];
+      return {
+        name,
+        redundancy,
+        etcd: [`${name}-etcd:1`],
+        nodes: Array.from({ length }, (_, at) => node(name + (at + 1))),
+      };
+    }),
+    pools: [{ name: 'default', groups: 2 }],
+    ...(witness && { witness: { etcd: ['w-etcd:1'] } }),
+    auto: { failover: auto, rejoin: auto },
+    settings,
+  });
+  if (!specs.has(text)) specs.set(text, parseClusterFile(Buffer.from(text), 'sim.yaml'));
+  return specs.get(text);
+}
+
+/** The real nodes of a cluster, on simulated clocks, links, files and etcd. */
+export class World {
+  scheduler = new Scheduler();
+  nodes = new Map();
+  etcd = new Map();
+  /** How often each rare path was taken. */
+  counts = {};
+  /** When any node died, and when with a power loss. */
+  deathsMs = [];
+  powerLossesMs = [];
+
+  constructor(seed, shapeOf, print) {
+    this.dice = new Dice(seed);
+    this.print = print;
+    this.shape = shapeOf(this.dice);
+    this.spec = specOf(this.shape);
+    this.network = new Network(this.scheduler, this.dice);
+    this.commits = new Commits(
+      (what) => this.count(what),
+      (line) => this.say('etcd', line),
+    );
+    for (const site of [...this.spec.piles.map(({ name }) => name), 'w'])
+      this.etcd.set(site, { keys: new EtcdKeys(), up: true, watchers: new Set() });
+    for (const { name: pile, nodes } of this.spec.piles) {
+      for (const spec of nodes)
+        this.nodes.set(spec.name, { name: spec.name, pile, spec, slowMs: 0, ...this.newStore() });
+    }
+  }
+
+  newStore() {
+    return {
+      storeId: this.dice.id(),
+      journal: new MemoryFolder(),
+      volumes: new MemoryFolder(),
+      index: new MemoryIndex(),
+    };
+  }
+
+  count(what) {
+    this.counts[what] = (this.counts[what] ?? 0) + 1;
+  }
+
+  say(who, line) {
+    this.print?.(`${(this.scheduler.nowMs / 1000).toFixed(4).padStart(9)}  ${who.padEnd(8)}  ${line}`);
+  }
+
+  /** Ends the run. */
+  fail(error) {
+    void Promise.reject(error instanceof Error ? error : new Error(error));
+  }
+
+  runtimeOf(process, crash = (error) => this.fail(error)) {
+    const write = (fields, message) => {
+      if (process.dead) return;
+      if (fields.err) this.fail(fields.err);
+      if (/checksum/.test(message)) this.count('a bad checksum found');
+      if (fields.job?.event === 'done' && fields.job.copiedBytes > 0) this.count(`a ${fields.job.kind} that copied`);
+      if (this.print) this.say(process.host, `${message} ${JSON.stringify(fields)}`);
+    };
+    const log = { debug() {}, info: write, warn: write, error: write };
+    return childRuntime({ clock: process.clock, random: this.dice, log, signal: new AbortController().signal, crash });
+  }
+
+  quorumsOf(process) {
+    const open = (name, site) => {
+      const etcd = this.etcd.get(site);
+      const ask = (serve) => (request, timeoutMs) =>
+        this.network.ask(process, `${site}-etcd`, timeoutMs, () => etcd.up && { reply: serve(request) });
+      const transact = (transaction) => {
+        if (!etcd.keys.transact(transaction)) return false;
+        if (transaction.puts[0]?.[0] === 'record') this.commits.see(JSON.parse(transaction.puts[0][1]).committed);
+        for (const watcher of etcd.watchers) watcher();
+        // etcd's client asks a second member when the first is slow, which then answers no.
+        return !this.dice.chance(0.02);
+      };
+      const watch = (onChange) => {
+        const watcher = () =>
+          this.network.isCut(`${site}-etcd`, process.host) ||
+          process.clock.after(this.network.latencyMs(site, process.host), onChange);
+        etcd.watchers.add(watcher);
+        process.mourners.add(() => etcd.watchers.delete(watcher));
+      };
+      const store = {
+        get: ask((key) => etcd.keys.get(key)),
+        list: ask((range) => etcd.keys.list(range)),
+        transact: ask(transact),
+        watch,
+        close() {},
+      };
+      return new Quorum(name, store, process.clock);
+    };
+    const quorums = new Quorums(
+      this.spec.piles.map(({ name }) => open(name, name)),
+      process.clock,
+      () => open(WITNESS, 'w'),
+    );
+    quorums.useWitness(this.spec.witness?.etcd);
+    return quorums;
+  }
+
+  start(node) {
+    if (node.process && !node.process.dead) return;
+    const { dice, scheduler, spec } = this;
+    const process = (node.process = new Process(scheduler, node.name));
+    if (this.shape.skewed)
+      Object.assign(process, { rate: dice.between(0.7, 1.4), offsetMs: (dice.fraction() - 0.5) * 1e7 });
+    const crash = (error) => {
+      if (process.dead) return;
+      if (!/^(EIO|ENOSPC)$/.test(error.code)) return this.fail(error);
+      this.say(node.name, `stops: ${error.code}`);
+      this.count(`a node stopped by ${error.code}`);
+      node.journal.failSync = node.volumes.failSync = false;
+      this.kill(node);
+      scheduler.after(dice.between(100, 2000), () => this.start(node));
+    };
+    const runtime = this.runtimeOf(process, crash);
+    const later = (work) =>
+      new Promise((resolve, reject) => {
+        scheduler.after(dice.between(0.05, node.slowMs || 3), () => {
+          if (process.dead) return;
+          try {
+            const result = work();
+            process.deliver(() => resolve(result));
+          } catch (error) {
+            process.deliver(() => reject(error));
+          }
+        });
+      });
+    const boot = async () => {
+      const engine = await Engine.open(runtime, {
+        storeId: node.storeId,
+        folder: node.journal.folder(later),
+        index: node.index.open(later),
+      });
+      const disk = new Disk(runtime, engine, await Replicas.open(runtime, node.volumes.folder(later), engine.space));
+      const { put } = disk.service;
+      disk.service.put = (request) => {
+        if (!request.mend && request.actor?.generation > generationAt(blobPosition(request.ids[0] ?? '')))
+          this.count('a restore on read');
+        return put(request);
+      };
+      const warden = new Warden(runtime, {
+        self: { cluster: spec.name, node: node.name, pile: node.pile, storeId: node.storeId },
+        spec: node.spec,
+        settings: spec.settings,
+        disk,
+        quorums: this.quorumsOf(process),
+        transport: this.network.transport(process),
+        certificateExpiresMs: null,
+      });
+      await warden.start();
+      Object.assign(node, { warden, disk });
+    };
+    boot().catch(crash);
+  }
+
+  kill(node, powerLoss = false) {
+    node.warden = null;
+    node.process.kill();
+    this.deathsMs.push(this.scheduler.nowMs);
+    if (!powerLoss) return;
+    this.powerLossesMs.push(this.scheduler.nowMs);
+    const odds = this.dice.pick([0, 0.5, 0.9]);
+    node.journal.losePower(() => this.dice.chance(odds), true);
+    node.volumes.losePower(() => this.dice.chance(odds));
+  }
+
+  /** What the commands can do, from a site. */
+  operator(site) {
+    const process = new Process(this.scheduler, `${site}-operator`);
+    const quorums = this.quorumsOf(process);
+    const distconf = new Distconf(quorums, process.clock, this.dice);
+    const reports = async (abandoned = []) => {
+      const asked = [...this.nodes.values()]
+        .filter(({ pile }) => !abandoned.includes(pile))
+        .map((node) =>
+          this.network
+            .ask(process, node.name, 500, () => node.warden && node.process.running && { reply: node.warden.report() })
+            .catch(() => null),
+        );
+      return new Map((await Promise.all(asked)).filter(Boolean).map((report) => [report.node, report]));
+    };
+    return {
+      process,
+      quorums,
+      init: () => distconf.create(this.spec, { actor: site, reason: 'init' }, 10_000),
+      status: async () => statusOf(this.spec, await quorums.survey({ timeoutMs: 500 }), await reports()).status,
+      change: (operation, amend) =>
+        process.unlessKilled(() =>
+          distconf.change({
+            operation,
+            amend,
+            actor: site,
+            reason: operation.kind,
+            timeoutMs: 3000,
+            stores: (_, abandoned) => reports(abandoned),
+          }),
+        ),
+    };
+  }
+}
