@@ -3,10 +3,9 @@ import { destination, pino, stdTimeFunctions } from 'pino';
 import { holderOf } from '../config/credentials.js';
 import type { ClusterSpec } from '../config/schema.js';
 import { DataFolder } from '../disk/data-folder.js';
-import { Disk } from '../disk/disk.js';
-import { Engine } from '../disk/engine/engine.js';
+
 import { openLmdbIndex } from '../disk/engine/index-store.js';
-import { Replicas } from '../disk/volumes/replicas.js';
+import { openDisk } from '../disk/open.js';
 import { openQuorums } from '../distconf/open.js';
 import { systemClock as clock } from '../runtime/clock.js';
 import { PilebridgeError } from '../runtime/errors.js';
@@ -50,20 +49,15 @@ export async function runNode(cluster: ClusterSpec, name: string, level: string,
     const folder = await DataFolder.lock(spec.dataDir);
     const { storeId } = await folder.claim({ cluster: cluster.name, node: name }, random);
     const index = openLmdbIndex(join(folder.storePath, 'index.mdb'));
-    const engine = await Engine.open(runtime, {
-      storeId,
-      folder: systemFolder(folder.storePath),
-      index,
-      capacityBytes: spec.capacity,
-    });
     const volumes = join(folder.storePath, 'volumes');
     await makeDurableFolder(volumes);
-    const replicas = await Replicas.open(runtime, systemFolder(volumes), engine.space);
+    const parts = { storeId, folder: systemFolder(folder.storePath), index, capacityBytes: spec.capacity };
+    const disk = await openDisk(runtime, parts, systemFolder(volumes));
     const warden = new Warden(runtime, {
       self: { cluster: cluster.name, node: name, pile: spec.pile, storeId },
       spec,
       settings: cluster.settings,
-      disk: new Disk(runtime, engine, replicas),
+      disk,
       quorums,
       transport: listeners.transport,
       certificateExpiresMs: listeners.identity?.expiresMs ?? null,

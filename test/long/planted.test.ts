@@ -16,4 +16,10 @@ test.each(Object.keys(PLANTS))('without %s, a check fails', async (PLANT) => {
   const [finding] = /^(Seed \d+: |A promise is broken).*/m.exec(output) ?? [];
   console.log(`Without ${PLANT}: ${finding?.slice(0, 200)}`);
   expect([code, finding], output).toEqual([1, expect.any(String)]);
+  const [, seed] = /^Seed (\d+)/.exec(finding) ?? [];
+  if (seed)
+    expect(
+      (await exec(process.execPath, [join(SIM, program), '--seeds', '0', '--also', seed])).code,
+      'with the safeguard',
+    ).toBe(0);
 });

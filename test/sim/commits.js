@@ -6,8 +6,8 @@ import { describeStates, isInSync } from '../../dist/piles/states.js';
 export class Commits {
   head = null;
   fork = null;
- /** Called once, at the instant of the next commit. */
- onNext = null;
+  /** Called once, at the instant of the next commit. */
+  onNext = null;
   #seen = new Set();
 
   constructor(count, say) {
@@ -24,9 +24,9 @@ export class Commits {
     if (head?.generation > config.generation) return;
     this.head = config;
     if (!head) return;
- const { onNext } = this;
- this.onNext = null;
- onNext?.(config);
+    const { onNext } = this;
+    this.onNext = null;
+    onNext?.(config);
     if (config.lineage.at(-1) !== config.parentId) count('a proposal in doubt');
     if (config.parentId !== head.id) count('a commit in doubt');
     if (config.reason.startsWith('automatic')) count(`an ${config.reason.split(':')[0]}`);

@@ -9,9 +9,10 @@ export class Nemesis {
   #commands = new Set();
   #failingOver = false;
 
-  constructor(world) {
+  constructor(world, longestMs) {
     Object.assign(this, {
       world,
+      longestMs,
       dice: world.dice,
       nodes: [...world.nodes.values()],
       piles: world.spec.piles.map(({ name }) => name),
@@ -93,7 +94,7 @@ export class Nemesis {
     const mend = () => this.#mends.delete(mend) && (world.say('nemesis', `over: ${what}`), undo());
     world.say('nemesis', what);
     this.#mends.add(mend);
-    this.#later(leastMs, 6000, mend);
+    this.#later(leastMs, this.longestMs, mend);
   }
 
   #kill(nodes, powerLoss, leastMs) {
@@ -165,7 +166,7 @@ export class Nemesis {
       ],
       [1, () => set('has a slow disk', [node], 'slowMs', 1500)],
       [1, () => set('has a full disk', [journal, volumes], 'freeBytes', dice.pick([0, 1 << 20]))],
-      [1, () => set('fails to sync', [dice.pick([journal, volumes])], 'failSync', true)],
+      [1, () => set('fails to sync', dice.pick([[journal], [volumes], [journal, volumes]]), 'failSync', true)],
     ])();
   }
 

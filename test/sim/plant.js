@@ -19,8 +19,8 @@ export const PLANTS = {
   "a volume's sync": ['disk/volumes/replicas.js', /if \(request\.sync\)/, 'if (false)'],
   'the resync interlock': [
     'tablets/volume/interval-lock.js',
-    /hold\(span, mode, work\) \{/,
-    '$& if (span.extent[1] >= 256) return work();',
+    /async hold\(.*\) \{/,
+    '$& if (count >= 256) return work();',
   ],
   'the dirty mark': ['tablets/volume/mirror.js', /await this\.log\.submit\(\['exclude'.*/, ''],
 };

@@ -58,12 +58,12 @@ class Scenario {
     workload.start();
     workload.ended.catch((error) => world.fail(error));
 
-    const nemesis = new Nemesis(world);
+    const [nemesis, calmMs] = [new Nemesis(world, dice.pick([1500, 6000])), dice.pick([1000, 4000])];
     await scheduler.sleep(dice.between(50, 1000));
     if (!world.shape.plannedOnly && dice.chance(0.3)) nemesis.replaceDisk();
-    for (let strikes = 2 + dice.below(12); strikes > 0; strikes--) {
+    for (let strikes = 2 + dice.below(dice.pick([10, 20, 40])); strikes > 0; strikes--) {
       void (world.shape.plannedOnly ? nemesis.planned() : nemesis.strike());
-      await scheduler.sleep(dice.between(30, 3000));
+      await scheduler.sleep(dice.between(20, calmMs));
     }
     await this.#inTime('a command does not end', nemesis.mendAll());
     await this.#heal(nemesis);

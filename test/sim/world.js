@@ -1,8 +1,6 @@
 import { parseClusterFile } from '../../dist/config/cluster-file.js';
 import { generationAt, blobPosition } from '../../dist/disk/blob-id.js';
-import { Disk } from '../../dist/disk/disk.js';
-import { Engine } from '../../dist/disk/engine/engine.js';
-import { Replicas } from '../../dist/disk/volumes/replicas.js';
+import { openDisk } from '../../dist/disk/open.js';
 import { Distconf } from '../../dist/distconf/distconf.js';
 import { Quorum, WITNESS } from '../../dist/distconf/quorum.js';
 import { Quorums } from '../../dist/distconf/quorums.js';
@@ -169,12 +167,11 @@ export class World {
         });
       });
     const boot = async () => {
-      const engine = await Engine.open(runtime, {
-        storeId: node.storeId,
-        folder: node.journal.folder(later),
-        index: node.index.open(later),
-      });
-      const disk = new Disk(runtime, engine, await Replicas.open(runtime, node.volumes.folder(later), engine.space));
+      const disk = await openDisk(
+        runtime,
+        { storeId: node.storeId, folder: node.journal.folder(later), index: node.index.open(later) },
+        node.volumes.folder(later),
+      );
       const { put } = disk.service;
       disk.service.put = (request) => {
         if (!request.mend && request.actor?.generation > generationAt(blobPosition(request.ids[0] ?? '')))

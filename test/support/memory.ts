@@ -40,9 +40,9 @@ export function specOf(...described: string[]) {
 /** A journal's folder with its index. */
 export class MemoryStorage extends MemoryFolder {
   readonly volumes = new MemoryFolder();
-  readonly #index = new MemoryIndex();
+  readonly index = new MemoryIndex();
 
   open(runtime = testRuntime()) {
-    return Engine.open(runtime, { storeId: 'unit', folder: this.folder(), index: this.#index.open() });
+    return Engine.open(runtime, { storeId: 'unit', folder: this.folder(), index: this.index.open() });
   }
 }

@@ -1,6 +1,7 @@
 import { crc32 } from '@node-rs/crc32';
 import fc from 'fast-check';
 import { expect, onTestFinished, test, vi } from 'vitest';
+import { openDisk } from '../../src/disk/open.js';
 import { SUBMODES } from '../../src/piles/states.js';
 import { Deadline, systemClock } from '../../src/runtime/clock.js';
 import { Fault } from '../../src/runtime/fault.js';
@@ -9,7 +10,7 @@ import { IntervalLock } from '../../src/tablets/volume/interval-lock.js';
 import { startVolume } from '../../src/tablets/volume/volume.js';
 import { Volume } from '../../src/tablets/volumes.js';
 import { memoryBridge } from '../support/memory-bridge.js';
-import { testRuntime } from '../support/memory.js';
+import { MemoryStorage, testRuntime } from '../support/memory.js';
 import { outcome, turns } from '../support/turns.js';
 
 const [BLOCK, MiB, GiB] = [4096, 2 ** 20, 2 ** 30];
@@ -402,6 +403,29 @@ test.each(['SYNCHRONIZED', 'DISCONNECTED'])(
     expect(await volume.map(0, BLOCK)).toEqual([{ length: BLOCK, hole: false }]);
   },
 );
+
+test('what a failed sync left in the page cache is written again before it counts as flushed', async () => {
+  const storage = new MemoryStorage();
+  const stamp = { actor: { tablet: 1, generation: 1 }, row: 0, dagtag: 1, floor: 0, share: '0'.repeat(12) };
+  const boot = async (crash = undefined) => {
+    const parts = { storeId: 'unit', folder: storage.folder(), index: storage.index.open() };
+    return openDisk(testRuntime(crash), parts, storage.volumes.folder());
+  };
+  const crashed = deferred();
+  const disk = await boot(crashed.resolve);
+  await disk.replicas.createRow(stamp);
+  await disk.replicas.writeRow({ ...stamp, blocks: [0], data: [block('kept')], holes: [] });
+  storage.failSync = storage.volumes.failSync = true;
+  await Promise.allSettled([disk.remember('kept'), disk.replicas.flushRow(stamp), crashed.promise]);
+  storage.failSync = storage.volumes.failSync = false;
+  await (await boot()).replicas.flushRow(stamp);
+  for (const folder of [storage, storage.volumes]) folder.losePower();
+  const after = await boot();
+  expect([after.heard, textOf((await after.replicas.readRow({ ...stamp, extents: [[0, 1]] })).data[0])]).toEqual([
+    'kept',
+    'kept',
+  ]);
+});
 
 test('a block that is torn on every replica is no corruption', async () => {
   const { write, read, restart, restartTablet, verify, fileOn } = await start();

@@ -10,7 +10,7 @@ import { isOutOfSpace, type SpaceGuard } from '../engine/space-guard.js';
 import { BLOCK_BYTES, type Reply, type Stamp, type VolumeOperations, type WriteRequest } from './requests.js';
 import { digestBlocks, mapBlocks, punchBlocks, readBlocks, rewriteBlocks, writeBlocks } from './row-file.js';
 
-/** Marks a row whose sync failed. Its pages then count as clean, though they may be only in the page cache. */
+/** Marks a row whose sync may have failed. Its pages then count as clean, though they may be only in the page cache. */
 const UNSURE = '.unsure';
 
 type Request = Stamp & { share: string };
@@ -52,6 +52,7 @@ export class Replicas implements VolumeOperations<{ share: string }> {
   readonly #files: OpenFiles<string>;
   readonly #recounts = new Budget(1);
   #allocatedBytes = 0;
+  #failed = false;
 
   private constructor(
     private readonly runtime: Runtime,
@@ -88,7 +89,7 @@ export class Replicas implements VolumeOperations<{ share: string }> {
       const file = await this.folder.open(name);
       try {
         if (request.emptied) await file.truncate(0);
-        await this.#surely(name, Promise.all([file.sync(), this.folder.sync()]));
+        await this.#surely(Promise.all([file.sync(), this.folder.sync()]));
       } finally {
         await file.close();
       }
@@ -151,6 +152,13 @@ export class Replicas implements VolumeOperations<{ share: string }> {
     }
   }
 
+  /** For a node that is about to stop on an error. Its next start writes the unsynced rows again. */
+  async markUnsynced(): Promise<void> {
+    this.#failed = true;
+    const unsynced = [...this.#rows].filter(([name, { syncing }]) => syncing !== null || this.#isUnsynced(name));
+    await Promise.allSettled(unsynced.map(([name]) => this.folder.open(name + UNSURE)));
+  }
+
   /** A file that is in use is left for the next time. Returns whether none is. */
   async remove(unwanted: (share: string, volume: number) => boolean): Promise<boolean> {
     const doomed = [...this.#rows].filter(([name]) => unwanted(name.slice(0, name.indexOf('-')), volumeIn(name)));
@@ -198,7 +206,7 @@ export class Replicas implements VolumeOperations<{ share: string }> {
       row.syncing ??= this.#files
         .use(name, async (file) => {
           const { changes } = row;
-          await this.#surely(name, file.sync());
+          await this.#surely(file.sync());
           row.synced = changes;
           if (changes === row.changes)
             void file
@@ -211,12 +219,12 @@ export class Replicas implements VolumeOperations<{ share: string }> {
   }
 
   /** After a failed sync the page cache no longer tells what is on the disk. The restart makes the replicas inconsistent. */
-  async #surely(name: string, sync: Promise<unknown>): Promise<void> {
-    await sync.catch(async (error: unknown) => {
-      await this.folder.open(name + UNSURE).catch(ignore);
+  async #surely(sync: Promise<unknown>): Promise<void> {
+    await sync.catch((error: unknown) => {
+      this.#failed = true;
       this.runtime.crash(error);
-      throw new Fault('UNREACHABLE', 'the disk has failed');
     });
+    if (this.#failed) throw new Fault('UNREACHABLE', 'the disk has failed');
   }
 
   async #rewrite(name: string): Promise<void> {
