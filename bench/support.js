@@ -1,4 +1,4 @@
-import { mkdtempSync, rmSync } from 'node:fs';
+import { mkdtempSync, readFileSync, rmSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { Readable } from 'node:stream';
@@ -16,6 +16,20 @@ export async function until(done) {
     if (performance.now() > deadlineMs) throw new Error('The benchmark waited ten minutes in vain.');
     await sleep(50);
   }
+}
+
+export function usageOf(pid) {
+  const fields = readFileSync(`/proc/${pid}/stat`, 'utf8').split(') ')[1].split(' ');
+  return { cpuMs: 10 * (Number(fields[11]) + Number(fields[12])), memoryMiB: (fields[21] * 4096) / 2 ** 20 };
+}
+
+async function untilIdle(pids) {
+  const cpuMs = () => pids.reduce((total, pid) => total + usageOf(pid).cpuMs, 0);
+  await until(async () => {
+    const beforeMs = cpuMs();
+    await sleep(2500);
+    return cpuMs() - beforeMs < 200 * pids.length;
+  });
 }
 
 /** Runs `work` on a temporary local cluster that has the bucket `bench`. */
@@ -45,6 +59,8 @@ export async function withCluster(shape, work) {
       operator,
       node,
       s3,
+      /** Until the nodes have done what the last step left them to do. */
+      rest: () => untilIdle([...addresses.keys()].map((name) => node(name).pid)),
       healthy: () => until(async () => (await operator.status()).status.health === 'ok'),
     });
   } finally {

@@ -143,8 +143,14 @@ export function nextConfig(
     intent: plan.intent,
   };
   for (const pile of draft.piles) pile.autoDisconnected &&= pile.state === stateOf(plan.piles, pile.name);
-  // A proposal in doubt may have had a pile that is now left behind give up some of its shares.
+  // A proposal in doubt may have had a pile that is now left behind give up some of its shares, or fill a new store.
   for (const { name } of draft.piles.filter((pile) => !isConnected(stateOf(plan.piles, pile.name)))) {
+    for (const node of nodesOf(draft, name)) {
+      const registered = doubts.flatMap(({ nodes }) =>
+        nodes.filter((known) => known.name === node.name).flatMap(({ storeId }) => storeId ?? []),
+      );
+      node.storeId = registered.find((storeId) => storeId !== node.storeId) ?? node.storeId;
+    }
     for (const [group, side] of sidesOf(draft, name).entries()) {
       const kept = ({ node, since = 0 }: GroupDisk, slot: number): boolean =>
         doubts

@@ -9,6 +9,7 @@ import { isConnected, isInSync, type PileState, stateOf } from '../piles/states.
 
 import { Budget } from '../runtime/budget.js';
 import { PilebridgeError } from '../runtime/errors.js';
+import { isFault } from '../runtime/fault.js';
 import { Notifier } from '../runtime/notifier.js';
 import type { Runtime } from '../runtime/runtime.js';
 
@@ -70,7 +71,7 @@ export class ConfigKeeper {
     const own = this.config;
     // Knowing that the pile may lack data must outlast a restart, even if its etcd cannot be told.
     if (own && heard && heard.id !== base?.id && !isInSync(stateOf(heard.piles, this.self.pile))) {
-      this.disk.remember(heard).catch(this.runtime.crash);
+      this.disk.remember(heard).catch(this.#crash);
     }
     if (own) this.#followNeighbours(own, hellos);
     const rival = (own && configs.find((config) => areDiverged(config, own))) ?? null;
@@ -123,8 +124,13 @@ export class ConfigKeeper {
       config && nodesOf(config, this.self.pile).some(({ name }) => name === node) ? config : [],
     );
     const newest = newestFrom(own, configs);
-    if (newest !== own) this.#adopt(newest).catch(this.runtime.crash);
+    if (newest !== own) this.#adopt(newest).catch(this.#crash);
   }
+
+  /** A disk that has failed stops the node itself. */
+  readonly #crash = (error: unknown): void => {
+    if (!isFault(error)) this.runtime.crash(error);
+  };
 
   #newest(): ClusterConfig | null {
     return this.config ? newestFrom(this.config, this.#heard ? [this.#heard] : []) : this.#heard;

@@ -30,7 +30,7 @@ export class Scheduler {
         process.off('unhandledRejection', fail);
         settle(value);
       };
-      const fail = end(reject);
+      const fail = (this.fail = end(reject));
       process.on('unhandledRejection', fail);
       work.then(end(resolve), fail);
       const turn = () => {

@@ -86,7 +86,7 @@ export class World {
 
   /** Ends the run. */
   fail(error) {
-    void Promise.reject(error instanceof Error ? error : new Error(error));
+    this.scheduler.fail(error instanceof Error ? error : new Error(error));
   }
 
   runtimeOf(process, crash = (error) => this.fail(error)) {
