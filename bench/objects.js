@@ -16,7 +16,7 @@ export default async function objects() {
         () => putLoad(node('a1').s3, { clients, seconds: SECONDS }),
         () => postgres.insertsPerSecond(clients, SECONDS),
       ];
-      for (const warmUp of sides(32)) await warmUp();
+      for (const warmUp of [...sides(32), ...sides(1), ...sides(1)]) await warmUp();
       await compare('4 KiB durable puts, 32 clients (/s)', ...sides(32));
       await compare('The same, one client (/s)', ...sides(1));
     }),

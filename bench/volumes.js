@@ -77,6 +77,7 @@ export default () =>
         // What one side left unflushed must not be written back in the other's time.
         const measure = (uri) => () =>
           fio(uri, `${flags} --time_based --runtime=${SECONDS}`).finally(() => run('sync', []));
+        for (const uri of uris) await measure(uri)();
         ratios.push(await compare(name, ...uris.map(measure)));
       }
       row(

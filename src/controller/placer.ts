@@ -4,7 +4,7 @@ import { type Clock, within } from '../runtime/clock.js';
 import { isFault } from '../runtime/fault.js';
 import { ignore } from '../runtime/tasks.js';
 import { catalogRecord } from '../tablets/catalog.js';
-import { TABLET_SERVICE } from '../tablets/host.js';
+import { type Ensured, TABLET_SERVICE, type TabletService } from '../tablets/host.js';
 import { hostAmong, hostsOf } from '../tablets/placement.js';
 import type { TabletRecord } from '../tablets/tablet.js';
 import type { ControllerContext } from './context.js';
@@ -32,7 +32,16 @@ export class Placer {
       if (isFault(error, 'DAMAGED', 'CORRUPT')) return { entries: [], doomed: [] };
       throw error;
     });
-    const closed = await this.#ensure(hosts, entries);
+    const ensured = await this.#ensure(hosts, entries);
+    const [closed, large] = [ensured.flatMap((some) => some.closed), ensured.flatMap((some) => some.large)];
+    for (const pile of pilesWhere(config.piles, (state) => state === 'SYNCHRONIZED')) {
+      const heirs = hostsOf(config, pile, (name) => context.peer(name).beat !== null);
+      this.#share(
+        'standBy',
+        heirs,
+        entries.filter(({ id }) => large.includes(id)),
+      ).catch(ignore);
+    }
     for (const entry of entries.filter(({ id }) => closed.includes(id))) await context.directory.strike(entry);
     for (const entry of doomed) await context.directory.bury(entry);
   }
@@ -45,16 +54,21 @@ export class Placer {
       await quorum.swapHint('board', revision, board, BOARD_TIMEOUT_MS);
   }
 
-  async #ensure(hosts: string[], all: TabletRecord[]): Promise<number[]> {
+  #ensure(hosts: string[], all: TabletRecord[]): Promise<Ensured[]> {
+    return this.#share('ensure', hosts, all) as Promise<Ensured[]>;
+  }
+
+  /** Tells each host of its own tablets. */
+  #share(method: keyof TabletService, hosts: string[], all: TabletRecord[]): Promise<unknown[]> {
     const calls = hosts.map((host) => {
       const tablets = all.filter(({ id }) => hostAmong(hosts, id) === host);
       return within(
         this.clock,
         ENSURE_TIMEOUT_MS,
-        this.context.bridge.rpc.call(host, TABLET_SERVICE, 'ensure', { tablets }),
+        this.context.bridge.rpc.call(host, TABLET_SERVICE, method, { tablets }),
         `node ${host}`,
       );
     });
-    return (await Promise.all(calls)).flat() as number[];
+    return Promise.all(calls);
   }
 }

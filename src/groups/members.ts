@@ -30,7 +30,7 @@ export function membersOf(
   lane: Lane,
 ): Member[] {
   const call = (node: string, method: string, request: unknown): Promise<unknown> => {
-    const sent = rpc.call(node, DISK_SERVICE, method, { ...(request as object), fence }, lane);
+    const sent = rpc.call(node, DISK_SERVICE, method, { fence, ...(request as object) }, lane);
     if (lane === 'main') return sent;
     return within(availability.clock, BULK_ANSWER_MS, sent, `node ${node}`).catch((error: unknown) => {
       if (isFault(error, 'TIMEOUT')) availability.shun(node);

@@ -105,7 +105,7 @@ export class Link<Meta, Beat> {
 
   #sendBody(body: Body, wrap: (body: Body) => Message<Meta, Beat>): void {
     const payloads = payloadsOf(body);
-    this.#send(wrap(payloads.length > 0 ? { ...(body as object), data: [] } : body), payloads);
+    this.#send(wrap(payloads.length > 0 ? Object.assign({}, body, { data: [] }) : body), payloads);
   }
 
   /** All that is sent in one turn leaves in one system call. */

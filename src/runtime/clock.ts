@@ -41,7 +41,8 @@ export function sleep(clock: Clock, delayMs: number, signal?: AbortSignal): Prom
 export function within<T>(clock: Clock, timeoutMs: number, work: Promise<T>, what: string): Promise<T> {
   return new Promise((resolve, reject) => {
     const cancel = clock.after(timeoutMs, () => reject(new Fault('TIMEOUT', `${what} did not answer in time`)));
-    work.finally(cancel).then(resolve, reject);
+    work.then(resolve, reject);
+    work.then(cancel, cancel);
   });
 }
 

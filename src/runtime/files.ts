@@ -1,8 +1,11 @@
-import { constants } from 'node:fs';
+import { constants, fdatasync, readSync, writevSync } from 'node:fs';
 import { chown, mkdir, open, readdir, rename, rm, stat, statfs, writeFile } from 'node:fs/promises';
 import { dirname, join } from 'node:path';
+import { setImmediate } from 'node:timers/promises';
+import { promisify } from 'node:util';
 import { trim } from 'fs-native-extensions';
 import { mapLimited, sum } from './tasks.js';
+import { KiB } from './units.js';
 
 export interface File {
   /** Shorter than `length` only at the end of the file. */
@@ -55,6 +58,40 @@ export async function replaceFile(path: string, text: string, mode: number): Pro
 
 const STAT_BLOCK_BYTES = 512;
 
+const INLINE_BYTES = 256 * KiB;
+const SLOW_MS = 0.25;
+const [MOST_CREDIT_MS, CREDIT_PER_MS] = [50, 0.1];
+
+/**
+ * A small read or write that the page cache serves costs far less than handing it to a thread, so it is done inline.
+ * Those that turn out slow hold up the whole node, and may take a tenth of its time; beyond that, threads take over.
+ */
+class Inline {
+  #creditMs = MOST_CREDIT_MS;
+  #lastMs = 0;
+  #turn: Promise<void> | null = null;
+
+  /** Lets this turn's messages leave first, so that the other piles write at the same time. */
+  turn(): Promise<void> {
+    return (this.#turn ??= setImmediate().then(() => void (this.#turn = null)));
+  }
+
+  /** Null if it must go to a thread. */
+  attempt(sizeBytes: number, call: () => number): number | null {
+    const startMs = performance.now();
+    this.#creditMs = Math.min(MOST_CREDIT_MS, this.#creditMs + (startMs - this.#lastMs) * CREDIT_PER_MS);
+    this.#lastMs = startMs;
+    if (sizeBytes > INLINE_BYTES || this.#creditMs < 0) return null;
+    const doneBytes = call();
+    const tookMs = performance.now() - startMs;
+    if (tookMs > SLOW_MS) this.#creditMs -= tookMs;
+    return doneBytes;
+  }
+}
+
+const inline = new Inline();
+const datasync = promisify(fdatasync);
+
 async function openFile(path: string, mustExist: boolean): Promise<File> {
   const handle = await open(path, constants.O_RDWR | (mustExist ? 0 : constants.O_CREAT), 0o600);
   return {
@@ -62,22 +99,28 @@ async function openFile(path: string, mustExist: boolean): Promise<File> {
       const buffer = Buffer.allocUnsafe(length);
       let filled = 0;
       while (filled < length) {
-        const { bytesRead } = await handle.read(buffer, filled, length - filled, offset + filled);
+        const bytesRead =
+          inline.attempt(length, () => readSync(handle.fd, buffer, filled, length - filled, offset + filled)) ??
+          (await handle.read(buffer, filled, length - filled, offset + filled)).bytesRead;
         if (bytesRead === 0) break;
         filled += bytesRead;
       }
-      return buffer.subarray(0, filled);
+      return filled === length ? buffer : buffer.subarray(0, filled);
     },
     async write(offset, parts) {
-      let written = (await handle.writev(parts, offset)).bytesWritten;
-      if (written === sum(parts.map((part) => part.length))) return;
+      const sizeBytes = sum(parts.map((part) => part.length));
+      if (sizeBytes <= INLINE_BYTES) await inline.turn();
+      let written =
+        inline.attempt(sizeBytes, () => writevSync(handle.fd, parts, offset)) ??
+        (await handle.writev(parts, offset)).bytesWritten;
+      if (written === sizeBytes) return;
       // A short write hides its cause, which the next call reports.
       const whole = Buffer.concat(parts);
       while (written < whole.length) {
         written += (await handle.write(whole, written, whole.length - written, offset + written)).bytesWritten;
       }
     },
-    sync: () => handle.datasync(),
+    sync: () => datasync(handle.fd),
     truncate: (length) => handle.truncate(length),
     punch: (offset, length) => trim(handle.fd, offset, length),
     allocatedBytes: async () => (await handle.stat()).blocks * STAT_BLOCK_BYTES,

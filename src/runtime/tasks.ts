@@ -8,16 +8,19 @@ export function ignore(): void {}
 
 /** Its rejection is no error when nobody waits for it. */
 export function deferred<T = void>(): Deferred<T> {
-  const settle: Omit<Deferred<T>, 'promise'> = { resolve: ignore, reject: ignore };
-  const promise = new Promise<T>((resolve, reject) => Object.assign(settle, { resolve, reject }));
+  let resolve: Deferred<T>['resolve'] = ignore;
+  let reject: Deferred<T>['reject'] = ignore;
+  const promise = new Promise<T>((onValue, onError) => {
+    resolve = onValue;
+    reject = onError;
+  });
   promise.catch(ignore);
-  return { promise, ...settle };
+  return { promise, resolve, reject };
 }
 
 /** Like `Promise.all`, but leaves nothing running when it throws. */
-export async function allFinished<T>(tasks: Promise<T>[]): Promise<T[]> {
-  await Promise.allSettled(tasks);
-  return Promise.all(tasks);
+export function allFinished<T>(tasks: Promise<T>[]): Promise<T[]> {
+  return Promise.all(tasks).catch(() => Promise.allSettled(tasks).then(() => Promise.all(tasks)));
 }
 
 /** Runs up to `width` tasks ahead of the consumer, and yields their results in order. */
@@ -45,6 +48,7 @@ export async function mapLimited<T, R>(
   width: number,
   task: (item: T) => Promise<R>,
 ): Promise<R[]> {
+  if (Array.isArray(items) && items.length <= width) return allFinished((items as T[]).map((item) => task(item)));
   const results: R[] = [];
   for await (const result of pipelined(items, width, task)) results.push(result);
   return results;

@@ -1,4 +1,4 @@
-import { createHash } from 'node:crypto';
+import { createHash, hash } from 'node:crypto';
 import { type BlobId, blobSize } from '../disk/blob-id.js';
 import { required } from '../runtime/errors.js';
 import { Fault } from '../runtime/fault.js';
@@ -19,10 +19,12 @@ import type { Client } from './tablet.js';
 /** With the number of chunks in flight, this bounds the memory of a transfer, whatever the object's size. */
 export const CHUNK_BYTES = MiB;
 
-const MAX_PIECES = 1024;
+/** More are joined, since tiny pieces would cost far more than their bytes. */
+export const MAX_PIECES = 1024;
 
 export interface Source {
-  pieces: AsyncIterable<Buffer> | Iterable<Buffer>;
+  /** A buffer is the whole body. */
+  pieces: AsyncIterable<Buffer> | Buffer;
   chunksInFlight: number;
   /** Sees the MD5 of the whole body, and gives the headers to store, or refuses it by throwing. */
   finish(md5: Buffer): Headers;
@@ -34,6 +36,7 @@ export interface Download {
   read(start: number, end: number, chunksInFlight: number): Iterable<Buffer> | AsyncIterable<Buffer>;
 }
 
+type Commit = (content: Omit<Content, 'key'>) => Promise<Written>;
 export type Stored = Written & Pick<ObjectInfo, 'etag'>;
 
 /** One bucket's objects as streams. What needs no stream is asked of `tablet`. */
@@ -44,7 +47,7 @@ export class Bucket {
   ) {}
 
   put(key: string, source: Source, condition: Condition): Promise<Stored> {
-    return this.#upload(source, (content) => this.tablet.put({ ...content, key, condition }));
+    return this.#upload(source, (content) => this.tablet.put({ key, condition, ...content }));
   }
 
   putPart(name: MultipartName, number: number, source: Source): Promise<Stored> {
@@ -65,17 +68,25 @@ export class Bucket {
     );
   }
 
-  async #upload(source: Source, commit: (content: Omit<Content, 'key'>) => Promise<Written>): Promise<Stored> {
+  async #upload(source: Source, commit: Commit): Promise<Stored> {
+    const { pieces } = source;
+    if (!Buffer.isBuffer(pieces) || pieces.length > CHUNK_BYTES) return this.#uploadInChunks(source, commit);
+    const md5 = hash('md5', pieces, 'buffer');
+    const info = { sizeBytes: pieces.length, etag: md5.toString('hex'), headers: source.finish(md5) };
+    return { etag: info.etag, ...(await commit({ info, upload: null, data: [pieces] })) };
+  }
+
+  async #uploadInChunks(source: Source, commit: Commit): Promise<Stored> {
     const { tablet } = this;
-    const hash = createHash('md5');
+    const digest = createHash('md5');
     const upload = { id: '', chunks: 0 };
     let sizeBytes = 0;
     let rest: Buffer[] = [];
     let release = ignore;
     async function* fullChunks(): AsyncGenerator<Buffer> {
       let restBytes = 0;
-      for await (const piece of source.pieces) {
-        hash.update(piece);
+      for await (const piece of Buffer.isBuffer(source.pieces) ? [source.pieces] : source.pieces) {
+        digest.update(piece);
         sizeBytes += piece.length;
         rest.push(piece);
         restBytes += piece.length;
@@ -85,7 +96,7 @@ export class Bucket {
           rest = [joined.subarray(CHUNK_BYTES)];
           yield joined.subarray(0, CHUNK_BYTES);
         }
-        // Tiny pieces would cost far more than their bytes.
+
         if (rest.length > MAX_PIECES) rest = [Buffer.concat(rest)];
       }
     }
@@ -94,7 +105,7 @@ export class Bucket {
         if (upload.chunks === 0) release = this.#hold((upload.id = this.runtime.random.id()));
         return tablet.putChunk({ upload: upload.id, index: upload.chunks++, data: [chunk] });
       });
-      const md5 = hash.digest();
+      const md5 = digest.digest();
       const info = { sizeBytes, etag: md5.toString('hex'), headers: source.finish(md5) };
       const data = rest.length === 1 ? rest : [Buffer.concat(rest)];
       const written = await commit({ info, upload: upload.chunks > 0 ? upload : null, data });

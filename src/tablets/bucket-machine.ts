@@ -82,6 +82,17 @@ type Row =
 
 type Drop = (id: BlobId) => void;
 
+const NO_HEADERS: Headers = [];
+
+/** Millions are kept, so each is as small as it can be. */
+const objectOf = ({ sizeBytes, etag, modifiedMs, headers }: ObjectInfo, blobs: BlobId[]): StoredObject => ({
+  sizeBytes,
+  etag,
+  modifiedMs,
+  headers: headers.length > 0 ? headers : NO_HEADERS,
+  blobs: blobs.slice(),
+});
+
 function* rowsWith(blobs: BlobId[], row: (last: BlobId[]) => Row): Generator<Row> {
   const pages = blobs.length > ROW_BLOBS ? [...batches(blobs, ROW_BLOBS)] : [blobs];
   for (const page of pages) yield page === pages.at(-1) ? row(page) : ['blobs', page];
@@ -109,8 +120,8 @@ export class BucketMachine implements Machine<BucketCommand, Outcome> {
           blobs.length !== (upload?.chunks ?? 0) + (blob ? 1 : 0)
             ? 'expired'
             : command[0] === 'put'
-              ? this.#replace(key, { ...info, blobs }, command[4], drop)
-              : this.#addPart(this.multipartOf(key, command[4]), command[5], { ...info, blobs }, drop);
+              ? this.#replace(key, objectOf(info, blobs), command[4], drop)
+              : this.#addPart(this.multipartOf(key, command[4]), command[5], objectOf(info, blobs), drop);
         if (outcome !== 'done') blobs.forEach(drop);
         return outcome;
       }
@@ -134,7 +145,7 @@ export class BucketMachine implements Machine<BucketCommand, Outcome> {
         const multipart = this.multipartOf(key, id);
         if (multipart?.revision !== revision) return multipart ? 'changed' : 'no-such-upload';
         const blobs = numbers.flatMap((number) => multipart.parts.get(number)?.blobs ?? []);
-        const outcome = this.#replace(key, { ...info, blobs }, condition, drop);
+        const outcome = this.#replace(key, objectOf(info, blobs), condition, drop);
         if (outcome !== 'done') return outcome;
         for (const number of numbers) multipart.parts.delete(number);
         return this.#cancel(multipart, drop);
@@ -175,13 +186,10 @@ export class BucketMachine implements Machine<BucketCommand, Outcome> {
     const whole = (last: BlobId[]): BlobId[] =>
       this.#restoring.length > 0 ? [...this.#restoring.splice(0), last].flat() : last;
     if (row[0] === 'object')
-      this.objects.set(row[1], {
-        sizeBytes: row[2],
-        etag: row[3],
-        modifiedMs: row[4],
-        headers: row[5],
-        blobs: whole(row[6]),
-      });
+      this.objects.set(
+        row[1],
+        objectOf({ sizeBytes: row[2], etag: row[3], modifiedMs: row[4], headers: row[5] }, whole(row[6])),
+      );
     else if (row[0] === 'upload') this.uploads.set(row[1], new Map(row[2]));
     else if (row[0] === 'retired') this.retired.set(row[1], whole(row[2]));
     else if (row[0] === 'blobs') this.#restoring.push(row[1]);

@@ -146,7 +146,7 @@ export async function startBucket(
     data?: Buffer,
   ): Promise<Written> => {
     const modifiedMs = clock.wallMs();
-    return { outcome: await submit(command({ ...info, modifiedMs }), call, data), modifiedMs };
+    return { outcome: await submit(command({ modifiedMs, ...info }), call, data), modifiedMs };
   };
   const confirm = async (): Promise<void> => {
     await log.confirm();

@@ -1,6 +1,6 @@
 import type { Settings } from '../config/settings.js';
 import { methodOf } from '../interconnect/rpc.js';
-import { isLeading, type PileState } from '../piles/states.js';
+import { isInSync, isLeading, type PileState } from '../piles/states.js';
 import type { Bridge } from '../proxyproxy/view.js';
 import { Budget } from '../runtime/budget.js';
 import { Deadline, within } from '../runtime/clock.js';
@@ -13,6 +13,7 @@ import { startBucket } from './bucket.js';
 import { startCatalog } from './catalog.js';
 import type { TabletRuntime } from './log/tablet-log.js';
 import type { Placement } from './placement.js';
+import { Standbys } from './standby.js';
 import { describeTablet, type RequestId, type TabletRecord } from './tablet.js';
 import type { VolumeReport } from './volume/report.js';
 import { type RunningVolume, startVolume } from './volume/volume.js';
@@ -21,6 +22,7 @@ export const TABLET_SERVICE = 'tablets';
 
 const STARTS_AT_ONCE = 8;
 const REVIEW_MS = 1000;
+const LARGE_BYTES = 256 * KiB;
 /** What the requests on one node may hold, those that their clients gave up on included. */
 const MAX_PENDING_BYTES = 256 * MiB;
 const LEAST_REQUEST_BYTES = 16 * KiB;
@@ -30,10 +32,15 @@ export interface TabletCall {
   data?: Buffer[];
 }
 
+/** The buckets that are closed, and those that would be slow to start elsewhere. */
+export type Ensured = Record<'closed' | 'large', number[]>;
+
 export interface TabletService {
   request(request: TabletCall): Promise<unknown>;
-  /** Starts tablets, and returns when each runs or is known to be damaged. The answer names the closed ones. */
-  ensure(request: { tablets: TabletRecord[] }): Promise<number[]>;
+  /** Starts tablets, and returns when each runs or is known to be damaged. */
+  ensure(request: { tablets: TabletRecord[] }): Promise<Ensured>;
+  /** These run in another pile, and would come here. */
+  standBy(request: { tablets: TabletRecord[] }): Promise<void>;
 }
 
 export interface TabletReport {
@@ -46,7 +53,7 @@ export interface TabletReport {
 
 interface Running {
   api: object;
-  log: { generation: number; confirm(): Promise<void> };
+  log: { generation: number; recoveryBytes: number; confirm(): Promise<void> };
   volume?: RunningVolume['volume'];
   isClosed?: () => boolean;
 }
@@ -73,12 +80,14 @@ export interface HostOptions {
 export class TabletHost {
   readonly #instances = new Map<number, Instance>();
   readonly #starts = new Budget(STARTS_AT_ONCE);
+  readonly #standbys: Standbys;
   #pendingBytes = 0;
 
   constructor(
     private readonly runtime: Runtime,
     private readonly options: HostOptions,
   ) {
+    this.#standbys = new Standbys(runtime, options.bridge);
     startRoutine(runtime, {
       name: 'tablet review',
       everyMs: REVIEW_MS,
@@ -94,8 +103,20 @@ export class TabletHost {
       for (const start of await Promise.allSettled(starts)) {
         if (start.status === 'rejected' && !isFault(start.reason, 'DAMAGED', 'CORRUPT', 'GONE')) throw start.reason;
       }
-      return tablets.map(({ id }) => id).filter((id) => this.#instances.get(id)?.running?.isClosed?.());
+      const buckets = (test: (running: Running) => boolean | undefined): number[] =>
+        tablets.flatMap(({ id, kind }) => {
+          const running = this.#instances.get(id)?.running;
+          return kind === 'bucket' && running && test(running) ? id : [];
+        });
+      return {
+        closed: buckets(({ isClosed }) => isClosed?.()),
+        large: buckets(({ log }) => log.recoveryBytes > LARGE_BYTES),
+      };
     },
+    standBy: ({ tablets }) =>
+      Promise.resolve().then(() => {
+        if (this.options.pileState() === 'SYNCHRONIZED') this.#standbys.follow(tablets);
+      }),
   };
 
   report(): TabletReport[] {
@@ -163,7 +184,7 @@ export class TabletHost {
       throw new Fault('NOT_HERE', `${describeTablet(record)} does not run on node ${this.options.node}`);
     }
     const runtime = childRuntime(this.runtime);
-    const context = { runtime, record, bridge: this.options.bridge };
+    const context = { runtime, record, bridge: this.options.bridge, standby: () => this.#standbys.take(record.id) };
     const configId = this.options.bridge.config().id;
     const started = this.#starts.spend<Running>(1, () =>
       record.kind === 'catalog'
@@ -200,6 +221,7 @@ export class TabletHost {
 
   /** A tablet that belongs elsewhere serves on until its successor blocks it, which a ping finds out. */
   #review(): void {
+    if (!isInSync(this.options.pileState())) this.#standbys.follow([]);
     for (const { record, runtime, running, damage } of [...this.#instances.values()]) {
       const state = this.options.pileState();
       if (!isLeading(state) && state !== 'DEMOTED') runtime.stop(`its pile is ${state}`);

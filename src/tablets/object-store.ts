@@ -8,6 +8,13 @@ import { type Entry, MAX_ENTRIES } from './catalog.js';
 import type { Directory } from './directory.js';
 import type { Client } from './tablet.js';
 
+interface Known {
+  entry: Entry;
+  tablet: Client<BucketApi>;
+  /** It follows the name to another tablet. */
+  bucket: Bucket;
+}
+
 type Calls = Record<string, ((request: unknown) => Promise<unknown>) | undefined>;
 
 const noSuchBucket = (name: string): Fault => new Fault('GONE', `the bucket ${name} does not exist`);
@@ -15,7 +22,7 @@ const noSuchBucket = (name: string): Fault => new Fault('GONE', `the bucket ${na
 /** The cluster's buckets, as any node sees them. A bucket that does not exist gives the fault GONE. */
 export class ObjectStore {
   /** A record needs no confirming, since the tablet of a deleted bucket says so itself. */
-  readonly #known = new Map<string, { entry: Entry; tablet: Client<BucketApi> }>();
+  readonly #known = new Map<string, Known>();
 
   constructor(
     private readonly runtime: Runtime,
@@ -41,7 +48,6 @@ export class ObjectStore {
 
   /** False if it holds objects. Once its tablet is closed, whoever notices strikes it from the catalog. */
   async deleteBucket(name: string): Promise<boolean> {
-    this.#known.delete(name);
     const { entry, tablet } = await this.#find(name);
     if ((await tablet.close({})) === 'not-empty') return false;
     this.#known.delete(name);
@@ -55,34 +61,31 @@ export class ObjectStore {
   }
 
   async bucket(name: string): Promise<Bucket> {
-    let known = await this.#find(name);
+    return (this.#known.get(name) ?? (await this.#find(name))).bucket;
+  }
+
+  async #find(name: string): Promise<Known> {
+    const entry = await this.directory.catalog().find({ kind: 'bucket', name });
+    if (!entry) throw noSuchBucket(name);
+    const tablet = this.directory.router.open<BucketApi>(entry);
+    let current = { entry, tablet };
     const call = async (method: string, request: unknown): Promise<unknown> => {
-      const { entry, tablet } = known;
-      const ask = (asked: Client<BucketApi>): Promise<unknown> | undefined =>
-        (asked as unknown as Calls)[method]?.(request);
+      const asked = current;
       try {
-        return await ask(tablet);
+        return await (asked.tablet as unknown as Calls)[method]?.(request);
       } catch (error) {
         if (!isFault(error, 'GONE')) throw error;
         // Another bucket may have its name by now.
         this.#known.delete(name);
-        await this.directory.strike(entry);
-        known = await this.#find(name);
-        return ask(known.tablet);
+        await this.directory.strike(asked.entry);
+        current = await this.#find(name);
+        return (current.tablet as unknown as Calls)[method]?.(request);
       }
     };
-    return new Bucket(this.runtime, stub<Client<BucketApi>>(call));
-  }
-
-  async #find(name: string): Promise<{ entry: Entry; tablet: Client<BucketApi> }> {
-    const cached = this.#known.get(name);
-    if (cached) return cached;
-    const entry = await this.directory.catalog().find({ kind: 'bucket', name });
-    if (!entry) throw noSuchBucket(name);
-    const found = { entry, tablet: this.directory.router.open<BucketApi>(entry) };
+    const known = { entry, tablet, bucket: new Bucket(this.runtime, stub<Client<BucketApi>>(call)) };
     // Buckets that other nodes deleted would otherwise pile up here.
     if (this.#known.size >= MAX_ENTRIES) this.#known.clear();
-    this.#known.set(name, found);
-    return found;
+    this.#known.set(name, known);
+    return known;
   }
 }

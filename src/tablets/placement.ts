@@ -14,6 +14,7 @@ export interface PlacementFacts {
 
 /** Rendezvous hashing: when a host comes or goes, only its own share of the tablets moves. */
 export function hostAmong(hosts: readonly string[], tablet: number): string | undefined {
+  if (hosts.length === 1) return hosts[0];
   const score = (host: string): string => createHash('sha1').update(`${tablet}/${host}`).digest('hex');
   return hosts
     .map((host) => [score(host), host])

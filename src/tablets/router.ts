@@ -66,7 +66,7 @@ export class TabletRouter {
         if (abandoned?.aborted) throw new Fault('STOPPED', 'the client has gone');
         const [floor = sequence] = this.#outstanding.get(tablet.id) ?? [];
         const requestId: RequestId = [this.#session, sequence, floor];
-        const call: TabletCall = { ...request, call: { tablet, method, requestId, timeoutMs: deadline.remainingMs } };
+        const call: TabletCall = { call: { tablet, method, requestId, timeoutMs: deadline.remainingMs }, ...request };
         try {
           const sent = this.bridge.rpc.call(node, TABLET_SERVICE, 'request', call);
           const reply = await within(clock, deadline.remainingMs + REPLY_GRACE_MS, sent, `node ${node}`);

@@ -30,12 +30,14 @@ const infoOf = ({ name, sizeBytes, createdMs }: Entry): VolumeInfo => ({
 });
 
 /** Cuts a range at the multiples of `unit`. */
-function* pieces(offset: number, length: number, unit: number): Generator<{ offset: number; length: number }> {
+function pieces(offset: number, length: number, unit: number): { offset: number; length: number }[] {
+  const all = [];
   for (let at = offset, end = offset + length; at < end;) {
     const piece = { offset: at, length: Math.min(end, (Math.floor(at / unit) + 1) * unit) - at };
     at += piece.length;
-    yield piece;
+    all.push(piece);
   }
+  return all;
 }
 
 /** One client's use of a volume, by byte ranges of any size. */

@@ -29,7 +29,7 @@ export function simPort(world) {
     put: (name, key, body, { condition, inParts, etag, padding }) =>
       inBucket(name, async (bucket) => {
         const headers = [['x-amz-meta-padding', padding]];
-        const source = { pieces: [body], chunksInFlight: 2, finish: () => headers };
+        const source = { pieces: body, chunksInFlight: 2, finish: () => headers };
         if (!inParts) return (await bucket.put(key, source, condition)).outcome;
         const upload = { key, id: dice.id() };
         await bucket.tablet.begin({ ...upload, headers });

@@ -4,7 +4,7 @@ import { Fault, isFault } from '../../runtime/fault.js';
 import type { File, Folder } from '../../runtime/files.js';
 import { OpenFiles } from '../../runtime/open-files.js';
 import type { Runtime } from '../../runtime/runtime.js';
-import { allFinished, ignore, sum } from '../../runtime/tasks.js';
+import { allFinished, sum } from '../../runtime/tasks.js';
 import { hex } from '../blob-id.js';
 import { isOutOfSpace, type SpaceGuard } from '../engine/space-guard.js';
 import { BLOCK_BYTES, type Reply, type Stamp, type VolumeOperations, type WriteRequest } from './requests.js';
@@ -22,7 +22,7 @@ interface Row {
   synced: number;
   syncing: Promise<void> | null;
   /** `allocatedBytes` may be too high. */
-  punched: boolean;
+  changed: boolean;
 }
 
 /** The newest word of a volume's tablet. */
@@ -41,7 +41,7 @@ const newRow = (allocatedBytes: number): Row => ({
   changes: 0,
   synced: 0,
   syncing: null,
-  punched: false,
+  changed: false,
 });
 
 /** The rows of volumes on one disk, each in a file of its own. The fence and the block are checked before this. */
@@ -105,7 +105,7 @@ export class Replicas implements VolumeOperations<{ share: string }> {
       this.#use(request, async (file, row) => {
         const sizeBytes = sum(data.map(({ length }) => length));
         if (!this.space.fits(sizeBytes, request.essential)) await this.#admitNew(file, request);
-        // Until the next sync tells, every write is taken to need new space.
+        // Until it is measured, every write is taken to need new space.
         this.space.note(sizeBytes);
         this.#resize(row, row.allocatedBytes + sizeBytes);
         try {
@@ -115,7 +115,7 @@ export class Replicas implements VolumeOperations<{ share: string }> {
           ]);
         } finally {
           row.changes += 1;
-          row.punched ||= holes.length > 0;
+          row.changed = true;
           this.space.noteWritten(sizeBytes);
         }
       }),
@@ -142,11 +142,11 @@ export class Replicas implements VolumeOperations<{ share: string }> {
   readonly mapRow: VolumeOperations<{ share: string }>['mapRow'] = (request) =>
     this.#look(request, async (file) => ({ allocated: await mapBlocks(file, request.extent) }));
 
-  /** Takes the place of a sync in telling what the files that are being written really hold. */
+  /** Finds out what the files that were written really hold. */
   async measure(): Promise<void> {
     for (const [name, row] of this.#rows) {
-      if (!row.punched && !this.#isUnsynced(name)) continue;
-      row.punched = false;
+      if (!row.changed) continue;
+      row.changed = false;
       const sizeBytes = await this.#files.use(name, (file) => file.allocatedBytes()).catch(() => row.allocatedBytes);
       if (this.#rows.get(name) === row) this.#resize(row, sizeBytes);
     }
@@ -208,10 +208,6 @@ export class Replicas implements VolumeOperations<{ share: string }> {
           const { changes } = row;
           await this.#surely(file.sync());
           row.synced = changes;
-          if (changes === row.changes)
-            void file
-              .allocatedBytes()
-              .then((sizeBytes) => this.#rows.has(name) && this.#resize(row, sizeBytes), ignore);
         })
         .finally(() => (row.syncing = null));
       await row.syncing;
@@ -257,14 +253,18 @@ export class Replicas implements VolumeOperations<{ share: string }> {
     const { running, earlier } = this.#admit(request);
     const done = (earlier ? earlier.then(work) : work()).catch(explain);
     running.add(done);
-    await done.finally(() => running.delete(done));
+    try {
+      await done;
+    } finally {
+      running.delete(done);
+    }
     return { run: this.#run };
   }
 
   async #look<T>(request: Request, work: (file: File) => Promise<T>): Promise<T & Reply> {
     const { earlier } = this.#admit(request);
     if (earlier) await earlier;
-    return { ...(await this.#use(request, work).catch(explain)), run: this.#run };
+    return { run: this.#run, ...(await this.#use(request, work).catch(explain)) };
   }
 
   async #use<T>(request: Request, work: (file: File, row: Row) => Promise<T>): Promise<T> {

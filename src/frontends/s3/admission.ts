@@ -7,9 +7,11 @@ import { S3Error } from './errors.js';
 /** What the S3 requests on one node may hold together. */
 const NODE_BYTES = 384 * MiB;
 const REQUEST_BYTES = 64 * KiB;
-/** While less than this is held, a transfer may have several chunks in flight. */
-const AMPLE_BYTES = 96 * MiB;
-const WIDE_CHUNKS = 4;
+/** While less than so much is held, a transfer may have so many chunks in flight, and otherwise one. */
+const WIDTHS = [
+  [32 * MiB, 24],
+  [96 * MiB, 4],
+] as const;
 /** What a client must move in each `clientTimeout` while it is waited for. */
 const LEAST_PROGRESS_BYTES = 16 * KiB;
 
@@ -52,7 +54,7 @@ export class Lease {
 
   /** Returns how many chunks it may have in flight. */
   transfer(sizeBytes: number): number {
-    const chunks = this.node.heldBytes < AMPLE_BYTES ? WIDE_CHUNKS : 1;
+    const chunks = WIDTHS.find(([belowBytes]) => this.node.heldBytes < belowBytes)?.[1] ?? 1;
     this.take(Math.min(sizeBytes, (chunks + 1) * CHUNK_BYTES));
     return chunks;
   }

@@ -1,7 +1,7 @@
 import { createHash, hash } from 'node:crypto';
 import type { IncomingMessage, ServerResponse } from 'node:http';
 import { formatBytes, GiB, MiB } from '../../runtime/units.js';
-import type { Source } from '../../tablets/bucket-client.js';
+import { CHUNK_BYTES, MAX_PIECES, type Source } from '../../tablets/bucket-client.js';
 import type { Headers } from '../../tablets/bucket-machine.js';
 import type { Sender } from './access.js';
 import type { Lease } from './admission.js';
@@ -29,6 +29,18 @@ function checkXmlSize(sizeBytes: number): void {
     throw new S3Error('MaxMessageLengthExceeded', `The XML of a request has at most ${formatBytes(MAX_XML_BYTES)}.`);
 }
 
+interface Reader {
+  push(bytes: Buffer): Buffer[];
+  end(): void;
+}
+
+function moved(request: IncomingMessage): Promise<void> {
+  return new Promise((resolve) => {
+    const wake = (): void => resolve(void request.off('readable', wake).off('close', wake));
+    request.on('readable', wake).on('close', wake);
+  });
+}
+
 /** A request's body: decoded, and held against its length, signatures and checksums before it counts as whole. */
 export class Body {
   /** The checksum that it came with, once it has been read. */
@@ -43,7 +55,7 @@ export class Body {
   ) {}
 
   /** For an object or a part, which is stored with these headers and its checksum. */
-  source(headers: Headers): Source {
+  async source(headers: Headers): Promise<Source> {
     if ((this.headers['content-length'] ?? this.headers['transfer-encoding']) === undefined)
       throw new S3Error('MissingContentLength', 'The request must say how long its body is.');
     const sizeBytes = this.#declaredBytes();
@@ -51,7 +63,7 @@ export class Body {
     const checkMd5 = this.#md5Check();
     return {
       chunksInFlight: this.lease.transfer(sizeBytes ?? Infinity),
-      pieces: this.#read(checkPutSize, true),
+      pieces: sizeBytes !== null && sizeBytes <= CHUNK_BYTES ? await this.#whole(checkPutSize, true) : this.#stream(),
       finish: (md5) => {
         checkMd5(md5);
         return [...headers, ...this.checksum];
@@ -65,12 +77,10 @@ export class Body {
     checkXmlSize(sizeBytes);
     const checkMd5 = this.#md5Check();
     this.lease.take(2 * sizeBytes);
-    const bytes = Buffer.allocUnsafe(sizeBytes);
-    let filled = 0;
-    for await (const piece of this.#read(checkXmlSize, ownChecksum)) filled += piece.copy(bytes, filled);
-    checkMd5(hash('md5', bytes.subarray(0, filled), 'buffer'));
+    const bytes = await this.#whole(checkXmlSize, ownChecksum);
+    checkMd5(hash('md5', bytes, 'buffer'));
     try {
-      return new TextDecoder('utf-8', { fatal: true }).decode(bytes.subarray(0, filled));
+      return new TextDecoder('utf-8', { fatal: true }).decode(bytes);
     } catch {
       throw new S3Error('MalformedXML', 'The XML is not UTF-8.');
     }
@@ -102,8 +112,33 @@ export class Body {
     };
   }
 
-  async *#read(checkSize: (sizeBytes: number) => void, ownChecksum: boolean): AsyncGenerator<Buffer> {
-    const { request, headers } = this;
+  async *#stream(): AsyncGenerator<Buffer> {
+    const reader = await this.#begin(checkPutSize, true);
+    // The connection must outlive a refusal, or the client would never see it.
+    for await (const bytes of this.request.iterator({ destroyOnReturn: false }) as AsyncIterable<Buffer>)
+      yield* reader.push(bytes);
+    reader.end();
+  }
+
+  async #whole(checkSize: (sizeBytes: number) => void, ownChecksum: boolean): Promise<Buffer> {
+    const { request } = this;
+    const reader = await this.#begin(checkSize, ownChecksum);
+    const pieces: Buffer[] = [];
+    while (!request.complete || request.readableLength > 0) {
+      const bytes = request.read() as Buffer | null;
+      if (bytes) pieces.push(...reader.push(bytes));
+      else if (request.destroyed) throw new S3Error('IncompleteBody', 'The client has gone.');
+      else await moved(request);
+      if (pieces.length > MAX_PIECES) pieces.push(Buffer.concat(pieces.splice(0)));
+    }
+    request.resume();
+    reader.end();
+    return pieces.length === 1 && pieces[0] ? pieces[0] : Buffer.concat(pieces);
+  }
+
+  /** Asks for the body. `end` throws unless all that was pushed is as the request says. */
+  async #begin(checkSize: (sizeBytes: number) => void, ownChecksum: boolean): Promise<Reader> {
+    const { headers } = this;
     const payloadHash = this.#payloadHash;
     const digest = /^[0-9a-f]{64}$/i.test(payloadHash) ? createHash('sha256') : null;
     if (!digest && ![UNSIGNED_PAYLOAD, UNSIGNED_CHUNKS, ...SIGNED_CHUNKS].includes(payloadHash))
@@ -118,29 +153,32 @@ export class Body {
     if (headers['expect']) this.response.writeContinue();
     let sizeBytes = 0;
     this.lease.watch(true);
-    // The connection must outlive a refusal, or the client would never see it.
-    for await (const bytes of request.iterator({ destroyOnReturn: false }) as AsyncIterable<Buffer>) {
+    const push = (bytes: Buffer): Buffer[] => {
       digest?.update(bytes);
-      for (const piece of decoder?.push(bytes) ?? [bytes]) {
+      const pieces = decoder?.push(bytes) ?? [bytes];
+      for (const piece of pieces) {
         checkSize((sizeBytes += piece.length));
         if (sizeBytes > (declaredBytes ?? Infinity))
           throw new S3Error('IncompleteBody', 'The body is longer than it says.');
         checksummer?.update(piece);
-        yield piece;
       }
-    }
-    this.lease.watch(false);
-    const trailers = decoder?.end();
-    if (sizeBytes < (declaredBytes ?? 0)) throw new S3Error('IncompleteBody', 'The body is shorter than it says.');
-    if (digest && digest.digest('hex') !== payloadHash.toLowerCase())
-      throw new S3Error('XAmzContentSHA256Mismatch', 'The body does not match its x-amz-content-sha256.');
-    if ([...(trailers?.keys() ?? [])].some((trailer) => !announced.includes(trailer)))
-      throw new S3Error('MalformedTrailerError', 'The body has a trailer that x-amz-trailer does not name.');
-    if (name === undefined || !checksummer) return;
-    const claimed = headers[name] ?? trailers?.get(name);
-    if (claimed === undefined) throw new S3Error('MalformedTrailerError', `The trailer ${name} is missing.`);
-    if (claimed !== checksummer.digest().toString('base64'))
-      throw new S3Error('BadDigest', `The body does not match its ${name}.`);
-    this.checksum = [[name, claimed]];
+      return pieces;
+    };
+    const end = (): void => {
+      this.lease.watch(false);
+      const trailers = decoder?.end();
+      if (sizeBytes < (declaredBytes ?? 0)) throw new S3Error('IncompleteBody', 'The body is shorter than it says.');
+      if (digest && digest.digest('hex') !== payloadHash.toLowerCase())
+        throw new S3Error('XAmzContentSHA256Mismatch', 'The body does not match its x-amz-content-sha256.');
+      if ([...(trailers?.keys() ?? [])].some((trailer) => !announced.includes(trailer)))
+        throw new S3Error('MalformedTrailerError', 'The body has a trailer that x-amz-trailer does not name.');
+      if (name === undefined || !checksummer) return;
+      const claimed = headers[name] ?? trailers?.get(name);
+      if (claimed === undefined) throw new S3Error('MalformedTrailerError', `The trailer ${name} is missing.`);
+      if (claimed !== checksummer.digest().toString('base64'))
+        throw new S3Error('BadDigest', `The body does not match its ${name}.`);
+      this.checksum = [[name, claimed]];
+    };
+    return { push, end };
   }
 }

@@ -62,7 +62,7 @@ export function s3Handler(
     authorize(rights, target.bucket, method !== 'GET' && method !== 'HEAD');
     const headers = headersOf(request.headers as RequestHeaders, target.query);
     const body = new Body(request, response, headers, seed, lease);
-    await routeOf(method, target, headers)({ ...target, headers, body, response, rights, lease, store, runtime });
+    await routeOf(method, target, headers)({ headers, body, response, rights, lease, store, runtime, ...target });
     if (response.writableFinished) return;
     lease.note(response.writableLength);
     lease.watch(true);

@@ -58,9 +58,9 @@ export async function createMultipart({ store, bucket, key, headers, response, r
 }
 
 export async function putPart(call: Call): Promise<void> {
-  const [number, source] = [partNumberOf(call), call.body.source([])];
+  const number = partNumberOf(call);
   const { bucket, name } = await partsOf(call, 0, 0);
-  const { outcome, etag } = await bucket.putPart(name, number, source);
+  const { outcome, etag } = await bucket.putPart(name, number, await call.body.source([]));
   requireDone(outcome);
   sendStored(call, etag);
 }

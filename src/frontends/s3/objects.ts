@@ -25,18 +25,21 @@ const isShown = (name: string): boolean => name.startsWith('x-amz-meta-') || CON
 export const shownHeaders = (headers: Headers): Headers => headers.filter(([name]) => isShown(name));
 
 export function storedHeaders(headers: RequestHeaders): Headers {
-  const stored = Object.entries(headers).flatMap(([name, value = '']): Headers => {
-    // That one is about the request, not the object.
-    const kept =
-      name === 'content-encoding'
-        ? value
-            .split(',')
-            .filter((coding) => coding.trim() !== 'aws-chunked')
-            .join()
-            .trim()
-        : value;
-    return isShown(name) && (kept !== '' || !CONTENT_HEADERS.includes(name)) ? [[name, kept]] : [];
-  });
+  const stored = Object.keys(headers)
+    .filter(isShown)
+    .flatMap((name): Headers => {
+      const value = headers[name] ?? '';
+      // That one is about the request, not the object.
+      const kept =
+        name === 'content-encoding'
+          ? value
+              .split(',')
+              .filter((coding) => coding.trim() !== 'aws-chunked')
+              .join()
+              .trim()
+          : value;
+      return kept !== '' || !CONTENT_HEADERS.includes(name) ? [[name, kept]] : [];
+    });
   if (stored.flat().join('').length <= MAX_HEADER_BYTES) return stored;
   throw new S3Error('MetadataTooLarge', `An object's headers have at most ${formatBytes(MAX_HEADER_BYTES)}.`);
 }
@@ -47,12 +50,13 @@ export function asHeaderValue(name: string, text: string): string {
 }
 
 export function sendStored({ response, body }: Call, etag: string): void {
-  response.writeHead(200, { etag: quoted(etag), ...Object.fromEntries(body.checksum), 'content-length': 0 }).end();
+  response.writeHead(200, ['etag', quoted(etag), 'content-length', '0', ...(body.checksum[0] ?? [])]).end();
 }
 
 export async function putObject(call: Call): Promise<void> {
-  const [source, condition] = [call.body.source(storedHeaders(call.headers)), writeCondition(call.headers)];
-  const { outcome, etag } = await (await call.store.bucket(call.bucket)).put(call.key, source, condition);
+  const [headers, condition] = [storedHeaders(call.headers), writeCondition(call.headers)];
+  const bucket = await call.store.bucket(call.bucket);
+  const { outcome, etag } = await bucket.put(call.key, await call.body.source(headers), condition);
   requireDone(outcome);
   sendStored(call, etag);
 }

@@ -58,6 +58,7 @@ const IGNORED_PARAMETER = /^(x-id|x-amz-.*|AWSAccessKeyId|Expires|Signature)$/i;
 
 /** A presigned URL has some of its headers in the query. */
 export function headersOf(sent: RequestHeaders, query: URLSearchParams): RequestHeaders {
+  if (query.size === 0) return sent;
   const hoisted = [...query].flatMap(([typed, value]) => {
     const name = typed.toLowerCase();
     return /^x-amz-[\w.-]+$/.test(name) && !NO_HEADER.test(name) && !(isCrc(name) && EMPTY_CRC.test(value))

@@ -1,30 +1,27 @@
-import {
-  blobChannelIndex,
-  type BlobId,
-  blobSize,
-  LOG_CHANNEL,
-  ORIGIN,
-  type Position,
-  positionOf,
-} from '../../disk/blob-id.js';
+import { blobChannelIndex, type BlobId, LOG_CHANNEL, ORIGIN, type Position, positionOf } from '../../disk/blob-id.js';
 import { codec } from '../../disk/engine/entry.js';
 import { type Actor, MAX_IDS } from '../../disk/requests.js';
 import { Deadline, sleep } from '../../runtime/clock.js';
 import type { Runtime } from '../../runtime/runtime.js';
-import { allFinished, batches, sum } from '../../runtime/tasks.js';
-import { KiB, MiB } from '../../runtime/units.js';
+import { allFinished, batches } from '../../runtime/tasks.js';
+import { KiB } from '../../runtime/units.js';
 import type { Channels } from './channels.js';
 import type { DataWriter } from './data-writer.js';
-import { encodeBlob, type Snapshot } from './entry.js';
+import { encodeList, type Snapshot } from './entry.js';
 import type { LogWriter } from './log-writer.js';
 import type { AnyState, Flags } from './state.js';
 
 /** Lets the flags of many entries share one collect. */
 const GATHER_MS = 200;
-/** A snapshot is due when the log after the last one outweighs this, and half of that snapshot. */
+/** A snapshot is due when the log after the last one outweighs this, and that snapshot. */
 const LEAST_LOG_BYTES = 256 * KiB;
-const PART_BYTES = MiB;
+/** Encoding one holds up every request. */
+const PART_BYTES = 256 * KiB;
 const SNAPSHOT_RETRY_MS = 5000;
+
+function* encoded(rows: Iterable<unknown>): Generator<Buffer> {
+  for (const row of rows) yield codec.pack(row);
+}
 
 /** Gives a tablet's space back: sends its flags and barriers, takes snapshots, and cuts the log behind them. */
 export class Collector {
@@ -71,9 +68,8 @@ export class Collector {
   }
 
   #isSnapshotDue(): boolean {
-    const { snapshot, logBytes } = this.state;
-    const dueBytes = Math.max(LEAST_LOG_BYTES, sum(snapshot?.parts.map(blobSize) ?? []) / 2);
-    return logBytes - (snapshot?.logBytes ?? 0) > dueBytes && this.#nextSnapshot.passed();
+    const { tailBytes } = this.state;
+    return tailBytes > LEAST_LOG_BYTES && tailBytes > this.state.snapshotBytes && this.#nextSnapshot.passed();
   }
 
   async #collect(channel: number, flags: Flags[], soft: Position): Promise<void> {
@@ -110,8 +106,8 @@ export class Collector {
   /** The flags up to its position are confirmed, so it need not hold them. A crash leaves its parts as orphans. */
   async #writeSnapshot(snapshot: Snapshot, rows: Iterable<unknown>): Promise<void> {
     try {
-      for (const part of batches(rows, PART_BYTES, (row) => codec.pack(row).length)) {
-        const data = [encodeBlob(part)];
+      for (const part of batches(encoded(rows), PART_BYTES, ({ length }) => length)) {
+        const data = [encodeList(part)];
         const ids = this.data.name(data);
         snapshot.parts.push(...ids);
         await this.data.write(ids, data, false);

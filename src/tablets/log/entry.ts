@@ -37,6 +37,13 @@ export function encodeBlob(content: unknown): Buffer {
   return codec.pack([LOG_FORMAT, content]);
 }
 
+/** The same for a list whose items are encoded already, behind MessagePack's header of an array. */
+export function encodeList(items: Buffer[]): Buffer {
+  const head = Buffer.concat([encodeBlob(null).subarray(0, -1), Buffer.from([0xdd, 0, 0, 0, 0])]);
+  head.writeUInt32BE(items.length, head.length - 4);
+  return Buffer.concat([head, ...items]);
+}
+
 export function decodeBlob(bytes: Buffer): unknown {
   const [format, content] = codec.unpack(bytes) as [number, unknown];
   if (format === LOG_FORMAT) return content;

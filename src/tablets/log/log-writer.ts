@@ -18,7 +18,7 @@ const MAX_BATCH_BYTES = 2 * MiB;
 export interface Submission {
   /** Left out to ask only for an entry. */
   command?: unknown;
-  context?: CallContext;
+  context?: CallContext | undefined;
   /** Written already. */
   blob?: BlobId;
   /** To be written beside the entry. */
@@ -56,7 +56,7 @@ export class LogWriter {
   append(submission: Submission): Promise<unknown> {
     const done = deferred<unknown>();
     const sizeBytes = (submission.data?.length ?? 0) + codec.pack(submission.command).length;
-    this.#queue.push({ ...submission, done, weight: Math.max(sizeBytes, MAX_BATCH_BYTES / MAX_COMMANDS) });
+    this.#queue.push({ done, weight: Math.max(sizeBytes, MAX_BATCH_BYTES / MAX_COMMANDS), ...submission });
     if (!this.#writing) {
       this.#writing = true;
       this.runtime.clock.defer(() => void this.#writeAll());

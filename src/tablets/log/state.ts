@@ -1,4 +1,5 @@
-import { type BlobId, ORIGIN, type Position } from '../../disk/blob-id.js';
+import { type BlobId, blobSize, ORIGIN, type Position } from '../../disk/blob-id.js';
+import { sum } from '../../runtime/tasks.js';
 import type { Machine } from '../tablet.js';
 import type { LogEntry, Snapshot } from './entry.js';
 import { type RequestRows, RequestTable } from './request-table.js';
@@ -23,6 +24,15 @@ export class TabletState<Command, Result, M extends Machine<Command, Result>> {
   #requests = new RequestTable<Result>();
 
   constructor(readonly machine: M) {}
+
+  get snapshotBytes(): number {
+    return sum(this.snapshot?.parts.map(blobSize) ?? []);
+  }
+
+  /** The weight of the log after the snapshot. */
+  get tailBytes(): number {
+    return this.logBytes - (this.snapshot?.logBytes ?? 0);
+  }
 
   apply(position: Position, entry: LogEntry<Command>, sizeBytes: number): (Result | undefined)[] {
     const flags: Flags = { position, keep: [], doNotKeep: [] };

@@ -11,7 +11,7 @@ import { Collector } from './collector.js';
 import { DataWriter } from './data-writer.js';
 import { LogWriter } from './log-writer.js';
 import { LogReader, winGeneration } from './recovery.js';
-import { TabletState } from './state.js';
+import { type AnyState, TabletState } from './state.js';
 
 /** Up to this size a blob is written beside its entry, which saves a round trip and a sync. */
 const PARALLEL_BLOB_BYTES = 128 * KiB;
@@ -25,6 +25,8 @@ export interface TabletContext {
   runtime: TabletRuntime;
   bridge: Bridge;
   record: TabletRecord;
+  /** An earlier state of this tablet, which saves reading it. */
+  standby?: () => Promise<AnyState | null>;
 }
 
 /** One generation of a tablet's durable state. Once it is blocked, its runtime stops. */
@@ -37,6 +39,7 @@ export class TabletLog<Command, Result, M extends Machine<Command, Result>> {
   readonly #actor: NonNullable<Actor>;
   readonly #data: DataWriter;
   readonly #log: LogWriter;
+  readonly #state: AnyState;
   #nextPing: Promise<void> | null = null;
 
   private constructor(
@@ -48,6 +51,7 @@ export class TabletLog<Command, Result, M extends Machine<Command, Result>> {
   ) {
     this.machine = state.machine;
     this.generation = actor.generation;
+    this.#state = state;
     this.#runtime = runtime;
     this.#channels = channels;
     this.#actor = actor;
@@ -56,13 +60,13 @@ export class TabletLog<Command, Result, M extends Machine<Command, Result>> {
   }
 
   static async start<Command, Result, M extends Machine<Command, Result>>(
-    { runtime, bridge, record }: TabletContext,
+    { runtime, bridge, record, standby }: TabletContext,
     newMachine: () => M,
   ): Promise<TabletLog<Command, Result, M>> {
     const channels = new Channels(runtime, bridge, record);
     const newState = (): TabletState<Command, Result, M> => new TabletState(newMachine());
     // Most of the state is read while a running instance still serves, so the pause does not grow with the data.
-    let warm: TabletState<Command, Result, M> | null = null;
+    let warm = ((await standby?.()) ?? null) as TabletState<Command, Result, M> | null;
     for (let pass = 0; pass < WARM_UP_PASSES; pass++) {
       warm = await new LogReader(channels, null, newState).read(warm).catch((error: unknown) => {
         if (isFault(error, 'DAMAGED')) return null;
@@ -85,12 +89,16 @@ export class TabletLog<Command, Result, M extends Machine<Command, Result>> {
     return tablet;
   }
 
+  /** What a start would have to read. */
+  get recoveryBytes(): number {
+    return this.#state.snapshotBytes + this.#state.tailBytes;
+  }
+
   /** Logs a command, with the blob that it brings, and returns its result. */
   async submit(command: Command, context?: CallContext, data?: Buffer): Promise<Result> {
-    const submission = { command, ...(context && { context }) };
-    if (!data?.length) return (await this.#log.append(submission)) as Result;
+    if (!data?.length) return (await this.#log.append({ command, context })) as Result;
     if (data.length <= PARALLEL_BLOB_BYTES && this.#data.roomy)
-      return (await this.#log.append({ ...submission, data })) as Result;
+      return (await this.#log.append({ command, context, data })) as Result;
     const ids = this.#data.name([data]);
     try {
       await this.#guard(this.#data.write(ids, [data], false));
@@ -99,7 +107,7 @@ export class TabletLog<Command, Result, M extends Machine<Command, Result>> {
       this.#log.commits.notify();
       throw error;
     }
-    return (await this.#log.append({ ...submission, blob: required(ids[0], 'id') })) as Result;
+    return (await this.#log.append({ command, context, blob: required(ids[0], 'id') })) as Result;
   }
 
   /** Reading a blob confirms as `confirm` does. */

@@ -116,7 +116,7 @@ export class VolumeIo {
     await mirror.epochs.changing(span, !sync, async () => {
       const row = mirror.geometry.row(rowOf(span.region));
       const answers = await mirror.toAll(row, [span.region], waits, ({ disk }, stamp) =>
-        disk.writeRow({ ...stamp, ...patch, sync, essential: false }),
+        disk.writeRow({ sync, essential: false, ...stamp, ...patch }),
       );
       return [...answers.keys()].map(({ key }) => key);
     });
@@ -133,7 +133,7 @@ export class VolumeIo {
     use: (blocks: Buffer) => Promise<T>,
   ): Promise<T> {
     const { mirror, resync } = this;
-    const read: Send<ReadReply> = ({ disk }, stamp) => disk.readRow({ ...stamp, extents: [span.extent] });
+    const read: Send<ReadReply> = ({ disk }, stamp) => disk.readRow({ extents: [span.extent], ...stamp });
     // If no replica takes writes, none can be resynced, and the primary one is read as it is.
     const unsettled =
       mirror.epochs.inDoubt(span) &&

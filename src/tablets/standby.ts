@@ -1,0 +1,57 @@
+import type { Bridge } from '../proxyproxy/view.js';
+import { childRuntime, type Runtime } from '../runtime/runtime.js';
+import { BucketMachine } from './bucket-machine.js';
+import { Channels } from './log/channels.js';
+import { LogReader } from './log/recovery.js';
+import { type AnyState, TabletState } from './log/state.js';
+import type { TabletRecord } from './tablet.js';
+
+interface Follower {
+  reader: LogReader<AnyState>;
+  state: Promise<AnyState | null>;
+  reading: boolean;
+  stop: () => void;
+}
+
+/** The indexes of large buckets that run in another pile, kept nearly current so that a failover need not read them. */
+export class Standbys {
+  readonly #followers = new Map<number, Follower>();
+
+  constructor(
+    private readonly runtime: Runtime,
+    private readonly bridge: Bridge,
+  ) {}
+
+  /** Reads on in these buckets' logs, and forgets all others. */
+  follow(records: TabletRecord[]): void {
+    for (const tablet of this.#followers.keys()) if (!records.some(({ id }) => id === tablet)) void this.take(tablet);
+    for (const record of records) {
+      const follower = this.#followers.get(record.id) ?? this.#start(record);
+      if (follower.reading) continue;
+      follower.reading = true;
+      follower.state = follower.state
+        .then((state) => follower.reader.read(state))
+        .catch(() => null)
+        .finally(() => (follower.reading = false));
+    }
+  }
+
+  /** A read that is under way ends first. */
+  async take(tablet: number): Promise<AnyState | null> {
+    const follower = this.#followers.get(tablet);
+    this.#followers.delete(tablet);
+    return (await follower?.state.finally(follower.stop)) ?? null;
+  }
+
+  #start(record: TabletRecord): Follower {
+    const runtime = childRuntime(this.runtime);
+    const reader = new LogReader<AnyState>(
+      new Channels(runtime, this.bridge, record),
+      null,
+      () => new TabletState(new BucketMachine()),
+    );
+    const follower = { reader, state: Promise.resolve(null), reading: false, stop: () => runtime.stop() };
+    this.#followers.set(record.id, follower);
+    return follower;
+  }
+}
