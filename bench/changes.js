@@ -12,7 +12,8 @@ async function pilesOf(operator) {
   return ['PRIMARY', 'SYNCHRONIZED'].map((wanted) => piles.find(({ state }) => state === wanted).name);
 }
 
-export async function switchoverPauseMs({ operator, s3 }) {
+export async function switchoverPauseMs({ operator, s3, rest }) {
+  await rest();
   const [primary, standby] = await pilesOf(operator);
   const change = () => operator.change({ kind: 'switchover', newPrimary: standby }, { timeoutMs: 300_000 });
   const { longestMs, failed } = await longestPauseMs(s3, `${primary}1`, change, () => true);

@@ -40,7 +40,7 @@ async function measure(name, cluster, uriOf = null) {
 const parts = {
   idle: () =>
     withCluster({}, async ({ node }) => {
-      await sleep(IDLE_MS);
+      await sleep(2 * IDLE_MS);
       const { pid } = node('a1');
       const before = usageOf(pid);
       await sleep(IDLE_MS);

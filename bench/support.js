@@ -27,8 +27,8 @@ async function untilIdle(pids) {
   const cpuMs = () => pids.reduce((total, pid) => total + usageOf(pid).cpuMs, 0);
   await until(async () => {
     const beforeMs = cpuMs();
-    await sleep(2500);
-    return cpuMs() - beforeMs < 200 * pids.length;
+    await sleep(2200);
+    return cpuMs() - beforeMs < 250 * pids.length;
   });
 }
 

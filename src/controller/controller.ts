@@ -4,6 +4,7 @@ import { newestFrom } from '../distconf/lineage.js';
 import { WITNESS } from '../distconf/quorum.js';
 import { committedIn, sideOf } from '../distconf/survey.js';
 import { isConnected, isLeading, stateOf } from '../piles/states.js';
+import { Deadline } from '../runtime/clock.js';
 import { Notifier } from '../runtime/notifier.js';
 import { type Runtime, startRoutine } from '../runtime/runtime.js';
 import { Autopilot } from './autopilot.js';
@@ -19,6 +20,8 @@ import { Syncs } from './syncs.js';
 const STEP_MS = 250;
 const PLACE_MS = 2000;
 const UPKEEP_MS = 1000;
+/** While nothing is amiss and no watch has fired, the quorums are read only this often. */
+const CALM_UPKEEP_MS = 4000;
 const COMMIT_TIMEOUT_MS = 3000;
 /** Service may be paused meanwhile, and upkeep reaches the quorums that this misses. */
 const GRACE_MS = 100;
@@ -34,6 +37,7 @@ export class Controller {
   readonly #stateSinceMs = new Map<string, { state: string; sinceMs: number }>();
   #placedUnder: string | null = null;
   #witnessUp = true;
+  #calm: Deadline | null = null;
   #silent: string[] = [];
   /** The quorums that held the newest config when they were last read. */
   #holders = { configId: '', names: [] as string[] };
@@ -46,6 +50,11 @@ export class Controller {
     const { bridge } = context;
     const placer = new Placer(runtime.clock, context);
     const unplaced = new Notifier();
+    for (const changes of [bridge.changes, etcdChanges])
+      runtime.signal.addEventListener(
+        'abort',
+        changes.subscribe(() => (this.#calm = null)),
+      );
     this.#autopilot = new Autopilot(runtime.clock, context);
     this.jobs = new Jobs(runtime, context);
     this.#syncs = new Syncs(this.jobs, bridge);
@@ -86,6 +95,8 @@ export class Controller {
 
   /** Spreads commits, to DISCONNECTED piles too, and settles what dead writers left. */
   async #upkeep(): Promise<void> {
+    if (this.#calm?.passed() === false) return;
+    this.#calm = new Deadline(this.runtime.clock, CALM_UPKEEP_MS);
     const { quorums } = this.context.distconf;
     const own = this.context.bridge.config();
     const survey = sideOf(await quorums.survey({ timeoutMs: UPKEEP_MS, needs: () => false }), own);
@@ -94,6 +105,8 @@ export class Controller {
     this.#holders = { configId: head.id, names: holders };
     this.#silent = [...survey.silent.keys()];
     this.#witnessUp = Boolean(survey.records.get(WITNESS)?.committed);
+    const settled = [...survey.records.values()].every(({ proposals }) => proposals.length === 0);
+    if (!settled || holders.length < quorums.all.length) this.#calm = null;
     await quorums.spread(head, survey);
     await quorums.settle(survey, head, ABANDONED_MS);
     if (survey.silent.has(WITNESS) && head.piles.every(({ name }) => holders.includes(name)))

@@ -1,9 +1,12 @@
+import { Deadline } from '../runtime/clock.js';
 import type { Notifier } from '../runtime/notifier.js';
 import { childRuntime, type Runtime, startRoutine } from '../runtime/runtime.js';
 import type { ControllerContext } from './context.js';
 import { Controller } from './controller.js';
 
 const REVIEW_MS = 1000;
+/** The holder's watch tells it of a rival, so it seldom needs to look. */
+const HOLDER_REVIEW_MS = 4000;
 
 /**
  * Elects the pile's controller by compare-and-swap in its own etcd. There is no lease to lose: the role moves only
@@ -11,6 +14,7 @@ const REVIEW_MS = 1000;
  */
 export class Election {
   #held: { controller: Controller; stop: () => void } | null = null;
+  #secure: Deadline | null = null;
   #term = { revision: -1n, sinceMs: 0 };
 
   constructor(
@@ -19,6 +23,7 @@ export class Election {
     private readonly etcdChanges: Notifier,
   ) {
     startRoutine(runtime, { name: 'the election', everyMs: REVIEW_MS, on: [etcdChanges], round: () => this.#review() });
+    etcdChanges.subscribe(() => (this.#secure = null));
   }
 
   get controller(): Controller | null {
@@ -26,6 +31,8 @@ export class Election {
   }
 
   async #review(): Promise<void> {
+    if (this.#secure?.passed() === false) return;
+    this.#secure = this.#held && new Deadline(this.runtime.clock, HOLDER_REVIEW_MS);
     const { context } = this;
     const quorum = context.distconf.quorums.get(context.bridge.pile);
     const { value, revision } = await quorum.readHint('controller', REVIEW_MS);
@@ -41,13 +48,14 @@ export class Election {
       const fresh = value !== null && nowMs - this.#term.sinceMs < context.settings.lagTimeout;
       mine = !able && !fresh && (await quorum.swapHint('controller', revision, { node: context.node }, REVIEW_MS));
     }
+
     if (mine && !this.#held) {
       const runtime = childRuntime(this.runtime);
       this.#held = { controller: new Controller(runtime, context, this.etcdChanges), stop: runtime.stop };
       runtime.log.info({}, "this node is now its pile's controller");
     } else if (!mine) {
       this.#held?.stop();
-      this.#held = null;
+      this.#held = this.#secure = null;
     }
   }
 }

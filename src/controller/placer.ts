@@ -1,6 +1,6 @@
 import type { ClusterConfig } from '../distconf/config.js';
 import { isConnected, pilesWhere } from '../piles/states.js';
-import { type Clock, within } from '../runtime/clock.js';
+import { type Clock, Deadline, within } from '../runtime/clock.js';
 import { isFault } from '../runtime/fault.js';
 import { ignore } from '../runtime/tasks.js';
 import { catalogRecord } from '../tablets/catalog.js';
@@ -10,11 +10,14 @@ import type { TabletRecord } from '../tablets/tablet.js';
 import type { ControllerContext } from './context.js';
 
 const BOARD_TIMEOUT_MS = 1000;
+const RECHECK_MS = 6000;
 /** Starts go on after this; only the wait for them is repeated. */
 const ENSURE_TIMEOUT_MS = 2000;
 
 /** Spreads the tablets over the leading pile's live nodes, and sees that they run there. */
 export class Placer {
+  readonly #published = new Map<string, { under: string; recheck: Deadline }>();
+
   constructor(
     private readonly clock: Clock,
     private readonly context: ControllerContext,
@@ -49,9 +52,14 @@ export class Placer {
   async #publish(pile: string, hosts: string[]): Promise<void> {
     const quorum = this.context.distconf.quorums.get(pile);
     const board = { pile: this.context.bridge.pile, hosts };
+    const under = `${this.context.bridge.config().id} ${hosts.join()}`;
+    const known = this.#published.get(pile);
+    if (known?.under === under && !known.recheck.passed()) return;
+    this.#published.delete(pile);
     const { value, revision } = await quorum.readHint('board', BOARD_TIMEOUT_MS);
-    if (value?.pile !== board.pile || value.hosts.join() !== hosts.join())
-      await quorum.swapHint('board', revision, board, BOARD_TIMEOUT_MS);
+    if (value?.pile === board.pile && value.hosts.join() === hosts.join())
+      this.#published.set(pile, { under, recheck: new Deadline(this.clock, RECHECK_MS) });
+    else await quorum.swapHint('board', revision, board, BOARD_TIMEOUT_MS);
   }
 
   #ensure(hosts: string[], all: TabletRecord[]): Promise<Ensured[]> {

@@ -63,7 +63,11 @@ function* castsFor(names) {
     const all = [...planned, ...(before.length === 0 ? failovers : [])];
     for (const [index, first] of all.entries()) {
       const seconds = [...planned, ...failovers].slice(index + 1);
-      for (const second of [...seconds, UPKEEP]) yield { before, cast: [first, second], losses: 1 };
+      for (const second of [...seconds, UPKEEP]) {
+        // With three piles, a lost reply among writers who share most quorums would take hours.
+        const shared = names.filter((name) => [first, second].every(({ unheard = [] }) => !unheard.includes(name)));
+        yield { before, cast: [first, second], losses: names.length > 2 && shared.length > 1 ? 0 : 1 };
+      }
     }
     for (const first of planned) yield { before, cast: [first, ...failovers.slice(0, 2)], losses: 0 };
   }

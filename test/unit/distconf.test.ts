@@ -39,6 +39,17 @@ test('a proposal that a failover only absorbed is not reported as committed', as
   await expect(change({ kind: 'maintain' })).rejects.toMatchObject({ exitCode: 5 });
 });
 
+test('a store that a commit in doubt registered stays registered after a failover', async () => {
+  const { etcd, change } = await memoryDistconf(specOf('a', 'b'));
+  let writes = 0;
+  etcd.b.beforeWrite = () => ++writes === 2 && Promise.reject(new Fault('UNREACHABLE', 'cut off'));
+  await expect(
+    change({ kind: 'maintain' }, { amend: ({ nodes }) => (nodes[0].storeId = 'new') }),
+  ).rejects.toMatchObject({ exitCode: 5 });
+  etcd.a.down = true;
+  expect((await change({ kind: 'failover', piles: ['a'] })).nodes[0].storeId).toBe('new');
+});
+
 test('the lineage is trimmed only once all have seen the config, and the history keeps 1,000 entries', async () => {
   const { change, quorums, first } = await memoryDistconf(specOf('a', 'b'));
   let config = await change({ kind: 'maintain' }, { amend: ({ nodes }) => nodes.forEach((n) => (n.storeId = n.name)) });

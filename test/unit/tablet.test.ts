@@ -7,15 +7,16 @@ import { BucketMachine } from '../../src/tablets/bucket-machine.js';
 import { Channels } from '../../src/tablets/log/channels.js';
 import { LogReader } from '../../src/tablets/log/recovery.js';
 import { TabletState } from '../../src/tablets/log/state.js';
+import { Standbys } from '../../src/tablets/standby.js';
 import { memoryBridge } from '../support/memory-bridge.js';
 import { testRuntime } from '../support/memory.js';
 
 let sequence = 0;
 
-async function start({ bridge }, mayBeNew = false) {
+async function start({ bridge }, mayBeNew = false, standby = undefined) {
   const runtime = testRuntime();
   const record = { id: 2, kind: 'bucket', name: 'unit', groups: [0, 0], mayBeNew };
-  const { api } = await startBucket({ runtime, bridge, record }, DEFAULT_SETTINGS);
+  const { api } = await startBucket({ runtime, bridge, record, standby }, DEFAULT_SETTINGS);
   return {
     stop: runtime.stop,
     put(key: string, value: string, number = ++sequence) {
@@ -89,6 +90,24 @@ test('in a pile that was forced in the middle of a sync, a tablet that misses bl
     code: 'DAMAGED',
     message: expect.stringContaining('1 of its blobs'),
   });
+});
+
+test('a tablet that starts from a standby reads no snapshot, and has the latest writes', async () => {
+  const world = await memoryBridge();
+  const tablet = await start(world, true);
+  await Promise.all(Array.from({ length: 300 }, (_, index) => tablet.put(String(index).padEnd(1000, 'k'), 'v')));
+  const logged = async () => (await world.held('b1')).filter((id) => blobChannelIndex(id) === 0);
+  const [oldest] = await logged();
+  await expect.poll(() => logged()).not.toContain(oldest);
+  const standbys = new Standbys(testRuntime(), { ...world.bridge, pile: 'b' });
+  standbys.follow([{ id: 2, groups: [0, 0] }]);
+  const state = await standbys.take(2);
+  await tablet.put('latest', 'write');
+  const read = [];
+  world.hooks.beforeCall = (_, method, { ids }) => method === 'get' && read.push(...ids);
+  const heir = await start(world, false, async () => state);
+  expect([await heir.get('latest'), await heir.get('0'.padEnd(1000, 'k'))]).toEqual(['write', 'v']);
+  expect(read.filter((id) => state.snapshot.parts.includes(id))).toEqual([]);
 });
 
 test('a warm-up succeeds when the last thing logged was a snapshot', async () => {
