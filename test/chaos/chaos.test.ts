@@ -73,6 +73,7 @@ test(`${MINUTES} minutes of faults, seed ${SEED}`, { timeout: MINUTES * 60_000 +
     expect(workload.check({ deathsMs, powerLossesMs: [] })).toBeNull();
   }
 
+  await workload.fill();
   workload.start();
   const strikes = async () => {
     for (const endMs = performance.now() + MINUTES * 60_000; performance.now() < endMs;) {

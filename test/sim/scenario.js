@@ -55,6 +55,7 @@ class Scenario {
       world.print &&
       world.say('client', `${JSON.stringify({ ...operation, endMs: undefined })} since ${(startMs / 1000).toFixed(4)}`);
     const workload = new Workload(simPort(world), dice, { pauseMs: [5, dice.pick([300, 1000, 1500])], say });
+    if (dice.chance(0.15)) await workload.fill();
     workload.start();
     workload.ended.catch((error) => world.fail(error));
 

@@ -6,6 +6,7 @@ export const BUCKETS = ['one', 'two'];
 export const VOLUME = { name: 'disk', sizeBytes: 2 ** 31 };
 export const BLOCK_BYTES = 4096;
 const KEYS = ['x', 'y', 'z'];
+const FILLER = 'filler-';
 const OBJECT_CLIENTS = 3;
 /** For each client of the volume: pairs of neighbours, in two chunks of one row and in another row. */
 const BLOCKS = [0, 2].map((first) => [0, 256, 2 ** 18].flatMap((base) => [base + first, base + first + 1]));
@@ -33,6 +34,16 @@ export class Workload {
   /** A port's methods throw an error that is `refused` if the request was not taken, and `fatal` for an answer that is never right. */
   constructor(port, dice, { pauseMs, say = () => {} }) {
     Object.assign(this, { port, dice, pauseMs, say });
+  }
+
+  /** Makes a bucket large enough to have a standby. */
+  fill() {
+    const padding = 'p'.repeat(7000);
+    return Promise.all(
+      Array.from({ length: 45 }, (_, index) =>
+        this.port.put(BUCKETS[0], `${FILLER}${index}`, Buffer.from('x'), { condition: null, padding }),
+      ),
+    );
   }
 
   start() {
@@ -156,7 +167,9 @@ export class Workload {
   #list(bucket) {
     return this.#record(this.objects.get(bucket), { kind: 'list', bucket }, async () =>
       Object.fromEntries(
-        (await this.port.list(bucket)).map(({ key, etag }) => [key, this.#values.get(etag) ?? 'garbage']),
+        (await this.port.list(bucket))
+          .filter(({ key }) => !key.startsWith(FILLER))
+          .map(({ key, etag }) => [key, this.#values.get(etag) ?? 'garbage']),
       ),
     );
   }

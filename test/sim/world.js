@@ -93,6 +93,7 @@ export class World {
     const write = (fields, message) => {
       if (process.dead) return;
       if (fields.err) this.fail(fields.err);
+      if (/standby/.test(message)) this.count('a start from a standby');
       if (/checksum/.test(message)) this.count('a bad checksum found');
       if (fields.job?.event === 'done' && fields.job.copiedBytes > 0) this.count(`a ${fields.job.kind} that copied`);
       if (this.print) this.say(process.host, `${message} ${JSON.stringify(fields)}`);

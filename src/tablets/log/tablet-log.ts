@@ -5,7 +5,7 @@ import { required } from '../../runtime/errors.js';
 import { Fault, isFault } from '../../runtime/fault.js';
 import { type Runtime, startRoutine } from '../../runtime/runtime.js';
 import { KiB } from '../../runtime/units.js';
-import type { CallContext, Machine, TabletRecord } from '../tablet.js';
+import { type CallContext, describeTablet, type Machine, type TabletRecord } from '../tablet.js';
 import { Channels } from './channels.js';
 import { Collector } from './collector.js';
 import { DataWriter } from './data-writer.js';
@@ -67,6 +67,7 @@ export class TabletLog<Command, Result, M extends Machine<Command, Result>> {
     const newState = (): TabletState<Command, Result, M> => new TabletState(newMachine());
     // Most of the state is read while a running instance still serves, so the pause does not grow with the data.
     let warm = ((await standby?.()) ?? null) as TabletState<Command, Result, M> | null;
+    if (warm) runtime.log.info({ tablet: describeTablet(record) }, 'a tablet starts from its standby');
     for (let pass = 0; pass < WARM_UP_PASSES; pass++) {
       warm = await new LogReader(channels, null, newState).read(warm).catch((error: unknown) => {
         if (isFault(error, 'DAMAGED')) return null;
