@@ -4,7 +4,7 @@ import { describeAuto, describePiles } from '../operator/words.js';
 import { printable } from '../runtime/text.js';
 
 /** Leaves out what changes all the time, such as rates, so that a new line means news. */
-export function changeLine({ status, error }: Snapshot): string {
+function changeLine({ status, error }: Snapshot): string {
   if (error || !status) return `unknown: ${error?.message ?? ''}`;
   const { health, generation, piles, auto, problems, next } = status;
   const progress = piles.flatMap(({ name, sync }) =>

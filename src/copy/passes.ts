@@ -38,7 +38,7 @@ export function eachPage<T>(list: Listing<T>, handle: (items: T[]) => Promise<un
   };
 }
 
-export const idsOf = (items: BlobFacts[]): BlobId[] => items.map(({ id }) => id);
+const idsOf = (items: BlobFacts[]): BlobId[] => items.map(({ id }) => id);
 
 /** The passes that rejoin, catch-up, repair and drain are made of. `ends` is asked for each step, as configs come and go. */
 export class Passes {

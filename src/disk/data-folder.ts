@@ -6,7 +6,7 @@ import { checkFormat, hasCode, messageOf, PilebridgeError } from '../runtime/err
 import { makeDurableFolder, syncPath } from '../runtime/files.js';
 import type { Random } from '../runtime/random.js';
 
-export const DISK_FORMAT = 1;
+const DISK_FORMAT = 1;
 
 const STORE = 'store';
 const IDENTITY = 'identity.json';

@@ -6,7 +6,7 @@ import { HISTORY_GENERATIONS, type HistoryEntry, historyEntryOf } from './histor
 import type { QuorumStore } from './quorum-store.js';
 import { EMPTY_RECORD, type QuorumRecord } from './record.js';
 
-export const ETCD_FORMAT = 1;
+const ETCD_FORMAT = 1;
 /** No pile can have this name. */
 export const WITNESS = '(witness)';
 

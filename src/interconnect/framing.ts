@@ -3,8 +3,8 @@ import { Packr } from 'msgpackr';
 import { Fault } from '../runtime/fault.js';
 import { MiB } from '../runtime/units.js';
 
-export const PROTOCOL_VERSION = 1;
-export const MAX_FRAME_BYTES = 32 * MiB;
+const PROTOCOL_VERSION = 1;
+const MAX_FRAME_BYTES = 32 * MiB;
 
 const MAGIC = 'PILEBRDG';
 const PREAMBLE_BYTES = 12;

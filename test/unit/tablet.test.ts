@@ -92,13 +92,18 @@ test('in a pile that was forced in the middle of a sync, a tablet that misses bl
   });
 });
 
-test('a tablet that starts from a standby reads no snapshot, and has the latest writes', async () => {
+async function afterSnapshot() {
   const world = await memoryBridge();
   const tablet = await start(world, true);
   await Promise.all(Array.from({ length: 300 }, (_, index) => tablet.put(String(index).padEnd(1000, 'k'), 'v')));
   const logged = async () => (await world.held('b1')).filter((id) => blobChannelIndex(id) === 0);
   const [oldest] = await logged();
   await expect.poll(() => logged()).not.toContain(oldest);
+  return { world, tablet };
+}
+
+test('a tablet that starts from a standby reads no snapshot, and has the latest writes', async () => {
+  const { world, tablet } = await afterSnapshot();
   const standbys = new Standbys(testRuntime(), { ...world.bridge, pile: 'b' });
   standbys.follow([{ id: 2, groups: [0, 0] }]);
   const state = await standbys.take(2);
@@ -111,12 +116,7 @@ test('a tablet that starts from a standby reads no snapshot, and has the latest 
 });
 
 test('a warm-up succeeds when the last thing logged was a snapshot', async () => {
-  const world = await memoryBridge();
-  const tablet = await start(world, true);
-  await Promise.all(Array.from({ length: 300 }, (_, index) => tablet.put(String(index).padEnd(1000, 'k'), 'v')));
-  const logged = async () => (await world.held('b1')).filter((id) => blobChannelIndex(id) === 0);
-  const [oldest] = await logged();
-  await expect.poll(() => logged()).not.toContain(oldest);
+  const { world } = await afterSnapshot();
   const channels = new Channels(testRuntime(), world.bridge, { id: 2, groups: [0, 0] });
   const warm = await new LogReader(channels, null, () => new TabletState(new BucketMachine())).read(null);
   expect(warm.machine.objects.size).toBe(300);

@@ -4,7 +4,7 @@ import { decodeRecords, hasWholePayloads } from './journal-record.js';
 import type { Segments } from './segments.js';
 import { isOutOfSpace } from './space-guard.js';
 
-export function damagedStore(what: string): PilebridgeError {
+function damagedStore(what: string): PilebridgeError {
   return new PilebridgeError(
     'FAULT',
     `The store is damaged: ${what}.`,

@@ -19,7 +19,7 @@ const HANDSHAKE_MS = 60_000;
 const STRANDED_MS = 500;
 const KEEPALIVE_MS = 60_000;
 
-export async function serveClient(
+async function serveClient(
   stream: Duplex,
   volumes: Volumes,
   around: Surroundings,

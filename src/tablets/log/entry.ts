@@ -3,7 +3,7 @@ import { codec } from '../../disk/engine/entry.js';
 import { Fault } from '../../runtime/fault.js';
 import type { RequestId } from '../tablet.js';
 
-export const LOG_FORMAT = 1;
+const LOG_FORMAT = 1;
 
 export interface Snapshot {
   /** The last entry that it includes. */
