@@ -23,6 +23,7 @@ test(`${MINUTES} minutes of faults, seed ${SEED}`, { timeout: MINUTES * 60_000 +
   await cluster.cli(`volume create ${VOLUME.name} --size ${VOLUME.sizeBytes}`);
   const [dice, clients] = [new Dice(SEED), new Dice(SEED + 1)];
   const workload = new Workload(realPort(cluster, clients), clients, { pauseMs: [10, 300] });
+  const histories = [...workload.objects.values(), ...workload.blocks];
   const deathsMs = [];
   const tally = {};
 
@@ -67,10 +68,10 @@ test(`${MINUTES} minutes of faults, seed ${SEED}`, { timeout: MINUTES * 60_000 +
       return split ? [split.message] : [...status.problems, ...status.jobs.map(({ kind }) => kind)];
     };
     await expect.poll(look, { timeout: RECOVERY_MS, interval: 500 }).toEqual([]);
-    await expect
-      .poll(() => workload.objects.get(BUCKETS[0]).at(-1)?.result, { timeout: RECOVERY_MS })
-      .not.toBe('unknown');
-    expect(workload.check({ deathsMs, powerLossesMs: [] })).toBeNull();
+    const healedMs = performance.now();
+    const isServed = (history) => history.at(-1)?.endMs > healedMs && history.at(-1).result !== 'unknown';
+    for (const [index, history] of histories.entries())
+      await expect.poll(() => isServed(history), { timeout: RECOVERY_MS, message: `history ${index}` }).toBe(true);
   }
 
   await workload.fill();
@@ -100,7 +101,7 @@ test(`${MINUTES} minutes of faults, seed ${SEED}`, { timeout: MINUTES * 60_000 +
     await workload.readAll();
   }
   expect(workload.check({ deathsMs, powerLossesMs: [] })).toBeNull();
-  const requests = [...workload.objects.values(), ...workload.blocks].flat().length;
+  const requests = histories.map(({ length }) => length).join(' + ');
   console.log(
     `${requests} requests, ${workload.failures.length} of unknown outcome, ${(await cluster.operator.list()).generation} generations`,
     tally,

@@ -13,6 +13,7 @@ export class NbdClient {
   sizeBytes = 0;
   readonly #waiting = new Map();
   #cookie = 0;
+  #hangup: Error | null = null;
 
   private constructor(url: string) {
     const socket = connect({ host: '127.0.0.1', port: Number(new URL(url).port), noDelay: true });
@@ -32,7 +33,10 @@ export class NbdClient {
     const client = await NbdClient.greet(url, flags);
     await client.wire.write(Buffer.from('IHAVEOPT'), pack([4, 1]), string(name));
     client.sizeBytes = Number((await client.wire.read(flags & 2 ? 10 : 134)).readBigUInt64BE());
-    client.#receive().catch((error) => client.#waiting.forEach(({ reject }) => reject(error)));
+    client.#receive().catch((error) => {
+      client.#hangup = error;
+      client.#waiting.forEach(({ reject }) => reject(error));
+    });
     return client;
   }
 
@@ -53,6 +57,7 @@ export class NbdClient {
     what: number | Buffer,
     flags = 0,
   ): Promise<{ errno: number; data: Buffer }> {
+    if (this.#hangup) return Promise.reject(this.#hangup);
     const [cookie, length] = [++this.#cookie, typeof what === 'number' ? what : what.length];
     void this.wire.write(
       pack([4, 0x25609513], [2, flags], [2, command], [8, cookie], [8, offset], [4, length]),
