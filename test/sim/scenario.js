@@ -1,5 +1,6 @@
 import { isConnected, leaderOf } from '../../dist/piles/states.js';
 import { audit } from './audit.js';
+import { watchCollections } from './collections.js';
 import { Nemesis } from './nemesis.js';
 import { simPort } from './sim-port.js';
 import { BUCKETS, VOLUME, Workload } from './workload.js';
@@ -159,6 +160,7 @@ class Scenario {
 /** Runs one seed. `print` gets its trace, line by line. */
 export async function simulate(seed, print = null) {
   const world = new World(seed, shapeOf, print);
+  watchCollections((error) => world.fail(error));
   const failure = await world.scheduler.run(new Scenario(world).run()).then(
     () => null,
     (error) => error,
