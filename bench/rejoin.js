@@ -34,6 +34,8 @@ export default () =>
     const copyMs = async () => {
       rmSync(copy, { recursive: true, force: true });
       await run('sync', []);
+      // As before a rejoin. Pages that were freed a moment ago are far cheaper to fill, in a virtual machine.
+      await rest();
       return timeMs(() => run('cp', ['-r', '--reflink=never', source, copy]).then(() => run('sync', [])));
     };
     const [full, copied, partial] = await alternate(

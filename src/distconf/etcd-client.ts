@@ -4,7 +4,6 @@ import { Channel, type ChannelOptions, credentials } from '@grpc/grpc-js';
 import { noop } from 'cockatiel';
 import { Etcd3, type IOptions } from 'etcd3';
 import type { EtcdAccess } from '../config/credentials.js';
-import { routed, type Routes } from '../runtime/address.js';
 import { hostPort } from '../runtime/transport.js';
 
 export const ATTEMPT_MS = 2000;
@@ -34,9 +33,10 @@ function overTls(endpoint: string, { ca, cert, key }: NonNullable<EtcdAccess['tl
 
 /** A client of one member, with no retries of its own. */
 export class EtcdClient extends Etcd3 {
-  constructor(endpoint: string, { tls, login, routes }: EtcdAccess & { routes: Routes }) {
+  /** `address` is where the endpoint is reached. */
+  constructor(endpoint: string, address: string, { tls, login }: EtcdAccess) {
     const options: IOptions = {
-      hosts: routed(routes, endpoint),
+      hosts: address,
       faultHandling: { global: noop, host: () => noop },
       grpcOptions: { ...CHANNEL_OPTIONS, ...(tls && overTls(endpoint, tls)) },
     };

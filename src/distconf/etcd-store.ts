@@ -25,7 +25,7 @@ type Call<T> = (client: Etcd3, options: { deadline: number }) => Promise<T>;
  * client, and the rotation is done here. Every write is guarded, which makes sending it twice harmless.
  */
 export class EtcdStore implements QuorumStore {
-  readonly #endpoints: string[];
+  readonly #addresses: string[];
   readonly #clients: Etcd3[];
   readonly #prefix: string;
   readonly #clock: Clock;
@@ -33,10 +33,11 @@ export class EtcdStore implements QuorumStore {
   #closed = false;
 
   constructor(endpoints: string[], prefix: string, clock: Clock, access: EtcdAccess & { routes: Routes }) {
-    this.#endpoints = endpoints.map((endpoint) => routed(access.routes, endpoint));
+    const members = endpoints.map((endpoint) => ({ endpoint, address: routed(access.routes, endpoint) }));
+    this.#addresses = members.map(({ address }) => address);
     this.#prefix = prefix;
     this.#clock = clock;
-    this.#clients = endpoints.map((endpoint) => new EtcdClient(endpoint, access));
+    this.#clients = members.map(({ endpoint, address }) => new EtcdClient(endpoint, address, access));
   }
 
   async get(key: string, timeoutMs: number): Promise<Versioned> {
@@ -148,6 +149,6 @@ export class EtcdStore implements QuorumStore {
       if (answered.signal.aborted) return answer.promise;
     }
     answered.abort();
-    throw new Fault('UNREACHABLE', `etcd at ${this.#endpoints.join(', ')}: ${cause}`);
+    throw new Fault('UNREACHABLE', `etcd at ${this.#addresses.join(', ')}: ${cause}`);
   }
 }

@@ -16,6 +16,7 @@ import { deferred, ignore } from '../runtime/tasks.js';
 import { listed } from '../runtime/text.js';
 
 import { VERSION } from '../runtime/version.js';
+import { tuneHeap } from './heap.js';
 import { Listeners } from './listeners.js';
 import { Warden } from './warden.js';
 
@@ -43,6 +44,7 @@ export async function runNode(cluster: ClusterSpec, name: string, level: string,
   const [ended, crashed] = [deferred(), deferred()];
   const runtime = childRuntime({ clock, random, log, signal: new AbortController().signal, crash: crashed.reject });
   signal.addEventListener('abort', () => ended.resolve());
+  tuneHeap(runtime);
   try {
     const listeners = await Listeners.prepare(runtime, cluster, spec);
     const quorums = openQuorums(cluster, clock, holderOf(name));

@@ -117,7 +117,7 @@ export class Warden implements AdminSource {
       new TabletRouter(runtime, bridge, placement, settings.requestTimeout),
     );
     this.objects = new ObjectStore(runtime, this.#directory);
-    this.volumes = new Volumes(this.#directory);
+    this.volumes = new Volumes(runtime.clock, this.#directory);
     interconnect.register(DISK_SERVICE, disk.service);
     interconnect.register(TABLET_SERVICE, this.#host.service);
   }

@@ -9,17 +9,29 @@ export class Budget {
   }
 
   async spend<T>(amount: number, work: () => Promise<T>): Promise<T> {
-    if (this.#waiting.length === 0 && this.#fits(amount)) this.#used += amount;
-    else await new Promise<void>((admit) => this.#waiting.push({ amount, admit }));
+    const admitted = this.acquire(amount);
+    if (admitted) await admitted;
     try {
       return await work();
     } finally {
-      this.#used -= amount;
-      for (let next = this.#waiting[0]; next && this.#fits(next.amount); next = this.#waiting[0]) {
-        this.#waiting.shift();
-        this.#used += next.amount;
-        next.admit();
-      }
+      this.release(amount);
+    }
+  }
+
+  /** Null if there is nothing to wait for. */
+  acquire(amount: number): Promise<void> | null {
+    if (this.#waiting.length > 0 || !this.#fits(amount))
+      return new Promise((admit) => this.#waiting.push({ amount, admit }));
+    this.#used += amount;
+    return null;
+  }
+
+  release(amount: number): void {
+    this.#used -= amount;
+    for (let next = this.#waiting[0]; next && this.#fits(next.amount); next = this.#waiting[0]) {
+      this.#waiting.shift();
+      this.#used += next.amount;
+      next.admit();
     }
   }
 

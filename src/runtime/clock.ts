@@ -46,6 +46,17 @@ export function within<T>(clock: Clock, timeoutMs: number, work: Promise<T>, wha
   });
 }
 
+/** A turn's first caller runs `work` at once, and the others share one run after that turn. None gets a run from before its call. */
+export function shared<T>(clock: Clock, work: () => Promise<T>): () => Promise<T> {
+  let turn: Promise<void> | null = null;
+  let second: Promise<T> | null = null;
+  return () => {
+    if (turn) return (second ??= turn.then(work));
+    turn = new Promise((resolve) => clock.defer(() => resolve(void (turn = second = null))));
+    return work();
+  };
+}
+
 export class Deadline {
   readonly #clock: Clock;
   readonly #atMs: number;

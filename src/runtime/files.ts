@@ -71,7 +71,7 @@ class Inline {
   #lastMs = 0;
   #turn: Promise<void> | null = null;
 
-  /** Lets this turn's messages leave first, so that the other piles write at the same time. */
+  /** Lets this turn's messages leave first, so that the other piles work at the same time. */
   turn(): Promise<void> {
     return (this.#turn ??= setImmediate().then(() => void (this.#turn = null)));
   }
@@ -96,6 +96,7 @@ async function openFile(path: string, mustExist: boolean): Promise<File> {
   const handle = await open(path, constants.O_RDWR | (mustExist ? 0 : constants.O_CREAT), 0o600);
   return {
     async read(offset, length) {
+      if (length <= INLINE_BYTES) await inline.turn();
       const buffer = Buffer.allocUnsafe(length);
       let filled = 0;
       while (filled < length) {

@@ -139,7 +139,7 @@ export class TabletHost {
     const { tablet, method, requestId, timeoutMs } = request.call;
     const { clock } = this.runtime;
     const instance = this.#instance(tablet);
-    const sizeBytes = LEAST_REQUEST_BYTES + (request.data?.[0]?.length ?? 0);
+    const sizeBytes = (request.data ?? []).reduce((total, { length }) => total + length, LEAST_REQUEST_BYTES);
     if (this.#pendingBytes + sizeBytes > MAX_PENDING_BYTES)
       throw new Fault('UNREACHABLE', 'too many requests are waiting');
     const context = { requestId, deadline: new Deadline(clock, timeoutMs) };

@@ -20,7 +20,7 @@ export const PLANTS = {
   'the resync interlock': [
     'tablets/volume/interval-lock.js',
     /async hold\(.*\) \{/,
-    '$& if (count >= 256) return work();',
+    '$& if (spans[0].extent[1] >= 256) return work();',
   ],
   'the dirty mark': ['tablets/volume/mirror.js', /await this\.log\.submit\(\['exclude'.*/, ''],
 };

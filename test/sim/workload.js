@@ -1,5 +1,6 @@
 // The clients of the simulator and of the chaos run. They reach the cluster through a `port`, which each of those supplies.
 import { hash } from 'node:crypto';
+import { extentsOf } from '../../dist/disk/volumes/requests.js';
 import { checkBlocks, checkObjects } from './checker.js';
 
 export const BUCKETS = ['one', 'two'];
@@ -8,10 +9,21 @@ export const BLOCK_BYTES = 4096;
 const KEYS = ['x', 'y', 'z'];
 const FILLER = 'filler-';
 const OBJECT_CLIENTS = 3;
-/** For each client of the volume: pairs of neighbours, in two chunks of one row and in another row. */
-const BLOCKS = [0, 2].map((first) => [0, 256, 2 ** 18].flatMap((base) => [base + first, base + first + 1]));
+/** For each client of the volume: pairs of neighbours, in two chunks of one region, in another region and in another row. */
+const BLOCKS = [0, 2].map((first) => [0, 256, 2 ** 14, 2 ** 18].flatMap((base) => [base + first, base + first + 1]));
 
 const contentOf = (value, sizeBytes) => Buffer.alloc(sizeBytes, `<${value}>`);
+
+/** One request for each run of neighbours, all at once. It counts as refused only if all of them were. */
+async function eachRun(blocks, request) {
+  const results = await Promise.allSettled(
+    extentsOf(blocks).map(([block, count]) => request(block * BLOCK_BYTES, count)),
+  );
+  const errors = results.flatMap(({ reason }) => reason ?? []);
+  if (errors.length === 0) return results.map(({ value }) => value);
+  if (errors.length === results.length && errors.every(({ refused }) => refused)) throw errors[0];
+  throw errors.find(({ fatal }) => fatal) ?? new Error(errors[0].message);
+}
 
 /** Null for zeros. Bytes that nobody wrote give a value that nobody wrote. */
 export function valueIn(bytes) {
@@ -176,14 +188,18 @@ export class Workload {
 
   #blockStep(client) {
     const { dice } = this;
-    const at = dice.below(BLOCKS[client].length);
-    const blocks = BLOCKS[client].slice(at, at % 2 === 0 && dice.chance(0.3) ? at + 2 : at + 1);
+    const own = BLOCKS[client];
+    const at = dice.below(own.length);
+    const blocks = dice.chance(0.25)
+      ? own.filter((_, index) => index === at || dice.chance(0.3))
+      : own.slice(at, at % 2 === 0 && dice.chance(0.3) ? at + 2 : at + 1);
     const [value, sync] = [dice.chance(0.1) ? null : `b${++this.#count}`, dice.chance(0.25)];
-    const [offset, length] = [blocks[0] * BLOCK_BYTES, blocks.length * BLOCK_BYTES];
     const write = async (volume) => {
-      await (value
-        ? volume.write(offset, Buffer.concat(blocks.map(() => contentOf(value, BLOCK_BYTES))), sync)
-        : volume.trim(offset, length, sync));
+      await eachRun(blocks, (offset, count) =>
+        value
+          ? volume.write(offset, Buffer.concat(Array(count).fill(contentOf(value, BLOCK_BYTES))), sync)
+          : volume.trim(offset, count * BLOCK_BYTES, sync),
+      );
       return 'done';
     };
     return dice.weighted([
@@ -199,7 +215,7 @@ export class Workload {
 
   #readBlocks(client, blocks) {
     return this.#onVolume(client, { kind: 'read', blocks }, async (volume) => {
-      const bytes = await volume.read(blocks[0] * BLOCK_BYTES, blocks.length * BLOCK_BYTES);
+      const bytes = Buffer.concat(await eachRun(blocks, (offset, count) => volume.read(offset, count * BLOCK_BYTES)));
       return blocks.map((_, index) => valueIn(bytes.subarray(index * BLOCK_BYTES, (index + 1) * BLOCK_BYTES)));
     });
   }

@@ -17,7 +17,8 @@ export function sdk(cluster: RealCluster, node: string, key = cluster.credential
     defaultsMode: 'legacy',
     maxAttempts: 1,
     credentials: { accessKeyId: key?.accessKey ?? 'any', secretAccessKey: key?.secretKey ?? 'any' },
-    requestHandler: { httpsAgent: new Agent({ keepAlive: true, ca }) },
+    // Only an agent with a timeout heeds the node's keep-alive hint. Another may reuse a connection as the node ends it.
+    requestHandler: { httpsAgent: new Agent({ keepAlive: true, ca, timeout: 600_000 }) },
     ...options,
   });
   onTestFinished(() => client.destroy());

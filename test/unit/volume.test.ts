@@ -8,7 +8,7 @@ import { Fault } from '../../src/runtime/fault.js';
 import { deferred } from '../../src/runtime/tasks.js';
 import { IntervalLock } from '../../src/tablets/volume/interval-lock.js';
 import { startVolume } from '../../src/tablets/volume/volume.js';
-import { Volume } from '../../src/tablets/volumes.js';
+import { Volume } from '../../src/tablets/volume/client.js';
 import { memoryBridge } from '../support/memory-bridge.js';
 import { MemoryStorage, testRuntime } from '../support/memory.js';
 import { outcome, turns } from '../support/turns.js';
@@ -41,7 +41,7 @@ async function start(pileA = 'none', pileB = 'none') {
         tablet.api[method](request, { requestId: null, deadline: new Deadline(systemClock, 30_000) }),
     },
   );
-  const connect = async () => new Volume(api, 4 * GiB, (await api.mark({})).mark);
+  const connect = async () => new Volume(systemClock, api, 4 * GiB, (await api.mark({})).mark);
   const volume = await connect();
 
   async function steps(method: string, request: object, each: (reply) => unknown) {
@@ -157,7 +157,7 @@ test('a claim that waits holds back later ones, and others pass', async () => {
   const granted = [];
   const release = deferred();
   const claim = (name: string, start: number, count: number) =>
-    lock.hold({ region: 0, extent: [start, count] }, 'exclusive', async () => (granted.push(name), release.promise));
+    lock.hold([{ region: 0, extent: [start, count] }], 'exclusive', async () => (granted.push(name), release.promise));
   const claims = [claim('write', 0, 1), claim('resync', 0, 8), claim('later', 7, 1), claim('apart', 8, 1)];
   release.resolve();
   await Promise.all(claims);
@@ -406,25 +406,24 @@ test.each(['SYNCHRONIZED', 'DISCONNECTED'])(
 
 test('what a failed sync left in the page cache is written again before it counts as flushed', async () => {
   const storage = new MemoryStorage();
-  const stamp = { actor: { tablet: 1, generation: 1 }, row: 0, dagtag: 1, floor: 0, share: '0'.repeat(12) };
+  const [share, stamp] = ['0'.repeat(12), { actor: { tablet: 1, generation: 1 }, row: 0, dagtag: 1, floor: 0 }];
   const boot = async (crash = undefined) => {
     const parts = { storeId: 'unit', folder: storage.folder(), index: storage.index.open() };
     return openDisk(testRuntime(crash), parts, storage.volumes.folder());
   };
   const crashed = deferred();
   const disk = await boot(crashed.resolve);
-  await disk.replicas.createRow(stamp);
-  await disk.replicas.writeRow({ ...stamp, blocks: [0], data: [block('kept')], holes: [] });
+  await disk.replicas.createRow(share, stamp);
+  await disk.replicas.writeRow(share, { ...stamp, blocks: [0], data: [block('kept')], holes: [] });
   storage.failSync = storage.volumes.failSync = true;
-  await Promise.allSettled([disk.remember('kept'), disk.replicas.flushRow(stamp), crashed.promise]);
+  await Promise.allSettled([disk.remember('kept'), disk.replicas.flushRow(share, stamp), crashed.promise]);
   storage.failSync = storage.volumes.failSync = false;
-  await (await boot()).replicas.flushRow(stamp);
+  await (await boot()).replicas.flushRow(share, stamp);
   for (const folder of [storage, storage.volumes]) folder.losePower();
   const after = await boot();
-  expect([after.heard, textOf((await after.replicas.readRow({ ...stamp, extents: [[0, 1]] })).data[0])]).toEqual([
-    'kept',
-    'kept',
-  ]);
+  expect([after.heard, textOf((await after.replicas.readRow(share, { ...stamp, extents: [[0, 1]] })).data[0])]).toEqual(
+    ['kept', 'kept'],
+  );
 });
 
 test('a block that is torn on every replica is no corruption', async () => {

@@ -4,16 +4,22 @@ import { Fault, isFault } from '../../runtime/fault.js';
 import type { File, Folder } from '../../runtime/files.js';
 import { OpenFiles } from '../../runtime/open-files.js';
 import type { Runtime } from '../../runtime/runtime.js';
-import { allFinished, sum } from '../../runtime/tasks.js';
+import { allFinished, ignore, sum } from '../../runtime/tasks.js';
 import { hex } from '../blob-id.js';
 import { isOutOfSpace, type SpaceGuard } from '../engine/space-guard.js';
-import { BLOCK_BYTES, type Reply, type Stamp, type VolumeOperations, type WriteRequest } from './requests.js';
+import {
+  BLOCK_BYTES,
+  type DigestReply,
+  type Extent,
+  type ReadReply,
+  type Reply,
+  type Stamp,
+  type WriteRequest,
+} from './requests.js';
 import { digestBlocks, mapBlocks, punchBlocks, readBlocks, rewriteBlocks, writeBlocks } from './row-file.js';
 
 /** Marks a row whose sync may have failed. Its pages then count as clean, though they may be only in the page cache. */
 const UNSURE = '.unsure';
-
-type Request = Stamp & { share: string };
 
 interface Row {
   allocatedBytes: number;
@@ -21,6 +27,9 @@ interface Row {
   changes: number;
   synced: number;
   syncing: Promise<void> | null;
+  /** How many changes had ended at the last flush, and whether that was one more than at the flush before. */
+  flushAsked: number;
+  flushesEach: boolean;
   /** `allocatedBytes` may be too high. */
   changed: boolean;
 }
@@ -34,18 +43,20 @@ interface Order {
   earlier: Promise<unknown> | null;
 }
 
-const nameOf = ({ share, actor, row }: Request): string => `${share}-${hex(actor.tablet, 8)}-${hex(row, 4)}`;
+const nameOf = (share: string, { actor, row }: Stamp): string => `${share}-${hex(actor.tablet, 8)}-${hex(row, 4)}`;
 const volumeIn = (name: string): number => parseInt(name.split('-')[1] ?? '', 16);
 const newRow = (allocatedBytes: number): Row => ({
   allocatedBytes,
   changes: 0,
   synced: 0,
   syncing: null,
+  flushAsked: 0,
+  flushesEach: false,
   changed: false,
 });
 
 /** The rows of volumes on one disk, each in a file of its own. The fence and the block are checked before this. */
-export class Replicas implements VolumeOperations<{ share: string }> {
+export class Replicas {
   readonly #run: string;
   readonly #rows = new Map<string, Row>();
   readonly #orders = new Map<number, Order>();
@@ -83,8 +94,8 @@ export class Replicas implements VolumeOperations<{ share: string }> {
     return [...new Set([...this.#rows.keys()].map(volumeIn))];
   }
 
-  createRow(request: Request & { emptied: boolean }): Promise<Reply> {
-    const name = nameOf(request);
+  createRow(share: string, request: Stamp & { emptied: boolean }): Promise<Reply> {
+    const name = nameOf(share, request);
     return this.#change(request, async () => {
       const file = await this.folder.open(name);
       try {
@@ -97,12 +108,12 @@ export class Replicas implements VolumeOperations<{ share: string }> {
     });
   }
 
-  async writeRow(request: Request & WriteRequest): Promise<Reply> {
+  async writeRow(share: string, request: WriteRequest): Promise<Reply> {
     const { blocks, data, holes } = request;
     if (blocks.length !== data.length || data.some(({ length }) => length % BLOCK_BYTES !== 0))
       throw new Fault('INVALID', 'a write must be of whole blocks');
     const reply = await this.#change(request, () =>
-      this.#use(request, async (file, row) => {
+      this.#use(share, request, async (file, row) => {
         const sizeBytes = sum(data.map(({ length }) => length));
         if (!this.space.fits(sizeBytes, request.essential)) await this.#admitNew(file, request);
         // Until it is measured, every write is taken to need new space.
@@ -120,27 +131,40 @@ export class Replicas implements VolumeOperations<{ share: string }> {
         }
       }),
     );
-    if (request.sync) await this.#sync(nameOf(request));
+    const name = nameOf(share, request);
+    const row = this.#rows.get(name);
+    if (request.sync) await this.#sync(name);
+    // A client that flushes after each write finds its sync under way already.
+    else if (row?.flushesEach && row.changes === row.flushAsked + 1) this.#sync(name).catch(ignore);
     return reply;
   }
 
-  async flushRow(request: Request): Promise<Reply> {
-    await this.#change(request, () => this.#use(request, () => Promise.resolve()));
-    await this.#sync(nameOf(request));
+  async flushRow(share: string, request: Stamp): Promise<Reply> {
+    await this.#change(request, () =>
+      this.#use(share, request, (_, row) => {
+        row.flushesEach = row.changes === row.flushAsked + 1;
+        row.flushAsked = row.changes;
+        return Promise.resolve();
+      }),
+    );
+    await this.#sync(nameOf(share, request));
     return { run: this.#run };
   }
 
-  readonly readRow: VolumeOperations<{ share: string }>['readRow'] = (request) =>
-    this.#look(request, async (file) => {
+  readRow(share: string, request: Stamp & { extents: Extent[] }): Promise<ReadReply> {
+    return this.#look(share, request, async (file) => {
       const reads = await Promise.all(request.extents.map((extent) => readBlocks(file, extent)));
       return { data: reads.map(({ data }) => data), bad: reads.flatMap(({ bad }) => bad) };
     });
+  }
 
-  readonly digestRow: VolumeOperations<{ share: string }>['digestRow'] = (request) =>
-    this.#look(request, (file) => digestBlocks(file, request.extent, request.deep));
+  digestRow(share: string, request: Stamp & { extent: Extent; deep: boolean }): Promise<DigestReply> {
+    return this.#look(share, request, (file) => digestBlocks(file, request.extent, request.deep));
+  }
 
-  readonly mapRow: VolumeOperations<{ share: string }>['mapRow'] = (request) =>
-    this.#look(request, async (file) => ({ allocated: await mapBlocks(file, request.extent) }));
+  mapRow(share: string, request: Stamp & { extent: Extent }): Promise<Reply & { allocated: Extent[] }> {
+    return this.#look(share, request, async (file) => ({ allocated: await mapBlocks(file, request.extent) }));
+  }
 
   /** Finds out what the files that were written really hold. */
   async measure(): Promise<void> {
@@ -249,7 +273,7 @@ export class Replicas implements VolumeOperations<{ share: string }> {
     return order;
   }
 
-  async #change(request: Request, work: () => Promise<void>): Promise<Reply> {
+  async #change(request: Stamp, work: () => Promise<void>): Promise<Reply> {
     const { running, earlier } = this.#admit(request);
     const done = (earlier ? earlier.then(work) : work()).catch(explain);
     running.add(done);
@@ -261,14 +285,14 @@ export class Replicas implements VolumeOperations<{ share: string }> {
     return { run: this.#run };
   }
 
-  async #look<T>(request: Request, work: (file: File) => Promise<T>): Promise<T & Reply> {
+  async #look<T>(share: string, request: Stamp, work: (file: File) => Promise<T>): Promise<T & Reply> {
     const { earlier } = this.#admit(request);
     if (earlier) await earlier;
-    return { run: this.#run, ...(await this.#use(request, work).catch(explain)) };
+    return { run: this.#run, ...(await this.#use(share, request, work).catch(explain)) };
   }
 
-  async #use<T>(request: Request, work: (file: File, row: Row) => Promise<T>): Promise<T> {
-    const name = nameOf(request);
+  async #use<T>(share: string, request: Stamp, work: (file: File, row: Row) => Promise<T>): Promise<T> {
+    const name = nameOf(share, request);
     const row = this.#rows.get(name);
     if (!row) throw new Fault('MISSING', `the file of row ${request.row} is not there`);
     return this.#files.use(name, (file) => work(file, row));

@@ -1,7 +1,7 @@
 import { BLOCK_BYTES } from '../../disk/volumes/requests.js';
 import { messageOf } from '../../runtime/errors.js';
 import { isFault } from '../../runtime/fault.js';
-import type { Volume } from '../../tablets/volumes.js';
+import type { Volume } from '../../tablets/volume/client.js';
 import {
   ALLOCATION_CONTEXT,
   EXPORT_FLAG,

@@ -10,6 +10,7 @@ import type { Gate } from '../gate.js';
 import type { Meter } from '../meter.js';
 import { Handshake, type StartTls } from './handshake.js';
 import { type Surroundings, Transmission } from './transmission.js';
+import { Vigil } from './vigil.js';
 import { Hangup, Wire } from './wire.js';
 
 /** The payloads of all connections together. */
@@ -23,7 +24,7 @@ async function serveClient(
   stream: Duplex,
   volumes: Volumes,
   around: Surroundings,
-  startTls: StartTls | null = null,
+  startTls: StartTls | null,
 ): Promise<void> {
   const runtime = childRuntime(around.runtime);
   const wire = new Wire(stream);
@@ -47,7 +48,7 @@ async function serveClient(
     ).run();
     cancel();
     if (!session) return;
-    const transmission = new Transmission(session.wire, session, around);
+    const transmission = new Transmission(session, around);
     // Held until a rejoin, a write would land on top of what its client has since written in the other pile.
     let stuck = false;
     const round = (): void => {
@@ -83,7 +84,7 @@ export function serveNbd(
   { volumes, gate, meter }: { volumes: Volumes; gate: Gate; meter: Meter },
   tls: TlsOptions | null,
 ): Promise<void> {
-  const around = { runtime, gate, meter, memory: new Budget(NODE_BYTES) };
+  const around = { runtime, gate, meter, memory: new Budget(NODE_BYTES), vigil: new Vigil() };
   const server = createServer(
     { noDelay: true, keepAlive: true, keepAliveInitialDelay: KEEPALIVE_MS, allowHalfOpen: true },
     (socket) => {

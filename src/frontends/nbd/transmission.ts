@@ -3,9 +3,9 @@ import { messageOf } from '../../runtime/errors.js';
 import { isFault } from '../../runtime/fault.js';
 import { Notifier } from '../../runtime/notifier.js';
 import type { Runtime } from '../../runtime/runtime.js';
-import { deferred, sum } from '../../runtime/tasks.js';
+import { sum } from '../../runtime/tasks.js';
 import { KiB, MiB } from '../../runtime/units.js';
-import { ZEROING_BYTES } from '../../tablets/volumes.js';
+import { ZEROING_BYTES } from '../../tablets/volume/client.js';
 import type { Gate } from '../gate.js';
 import type { Meter } from '../meter.js';
 import type { Session } from './handshake.js';
@@ -22,6 +22,7 @@ import {
   pack,
   text,
 } from './protocol.js';
+import type { Vigil } from './vigil.js';
 import { Hangup, type Wire } from './wire.js';
 
 const REQUEST_BYTES = 28;
@@ -37,12 +38,13 @@ export interface Surroundings {
   meter: Meter;
   /** Of the whole node. */
   memory: Budget;
+  vigil: Vigil;
 }
 
 interface Request {
   flags: number;
   command: number;
-  cookie: Buffer;
+  cookie: bigint;
   offset: number;
   length: number;
 }
@@ -57,6 +59,11 @@ class Failure extends Error {
 }
 
 const NAMES = new Map(Object.entries(COMMAND).map(([name, command]) => [command, `nbd-${name}`]));
+const SPECIAL_FLAGS = new Map([
+  [COMMAND.read, COMMAND_FLAG.dontFragment],
+  [COMMAND.writeZeroes, COMMAND_FLAG.noHole],
+  [COMMAND.blockStatus, COMMAND_FLAG.one],
+]);
 
 function bytesHeldBy({ command, flags, length }: Request): number {
   if (command === COMMAND.writeZeroes && flags & COMMAND_FLAG.noHole) return Math.min(length, ZEROING_BYTES);
@@ -66,28 +73,32 @@ function bytesHeldBy({ command, flags, length }: Request): number {
 /** Serves one client's requests, several at once, until it disconnects. */
 export class Transmission {
   readonly #ends = new Notifier();
+  readonly #wire: Wire;
   #inFlightBytes = 0;
+  /** The replies of one turn leave together, and are watched together. */
+  #sending = { written: Promise.resolve(), watched: Promise.resolve() };
 
   constructor(
-    private readonly wire: Wire,
     private readonly session: Session,
     private readonly around: Surroundings,
-  ) {}
+  ) {
+    this.#wire = session.wire;
+  }
 
   get busy(): boolean {
     return this.#inFlightBytes > 0;
   }
 
   async run(): Promise<void> {
-    const { runtime, memory } = this.around;
+    const { runtime, memory, vigil } = this.around;
     for (;;) {
-      const header = await this.wire.read(REQUEST_BYTES);
+      const header = this.#wire.take(REQUEST_BYTES) ?? (await this.#wire.read(REQUEST_BYTES));
       if (header.readUInt32BE() !== MAGIC.request) throw new Hangup('a request has the wrong magic');
       const [flags, command, length] = [header.readUInt16BE(4), header.readUInt16BE(6), header.readUInt32BE(24)];
       const request = {
         flags,
         command,
-        cookie: header.subarray(8, 16),
+        cookie: header.readBigUInt64BE(8),
         offset: Number(header.readBigUInt64BE(16)),
         length,
       };
@@ -98,25 +109,29 @@ export class Transmission {
       while (this.#inFlightBytes > 0 && this.#inFlightBytes + weight > CONNECTION_BYTES)
         await this.#ends.next(runtime.clock, STALL_MS);
       this.#inFlightBytes += weight;
-      const received = deferred();
-      void memory
-        .spend(weight, async () => {
-          const payload = command === COMMAND.write ? await this.#unstalled(this.wire.read(length)) : Buffer.alloc(0);
-          received.resolve();
-          await this.#serve(request, payload);
-        })
-        .catch(received.reject)
-        .finally(() => {
-          this.#inFlightBytes -= weight;
-          this.#ends.notify();
-        });
-      await received.promise;
+      vigil.note(this.#inFlightBytes === LEAST_REQUEST_BYTES);
+      const end = (): void => {
+        vigil.note(this.#inFlightBytes === LEAST_REQUEST_BYTES);
+        memory.release(weight);
+        this.#inFlightBytes -= weight;
+        this.#ends.notify();
+      };
+      const admitted = memory.acquire(weight);
+      if (admitted) await admitted;
+      const payloadBytes = command === COMMAND.write ? length : 0;
+      try {
+        const payload = this.#wire.take(payloadBytes) ?? (await this.#unstalled(this.#wire.read(payloadBytes)));
+        this.#serve(request, payload).then(end, end);
+      } catch (error) {
+        end();
+        throw error;
+      }
     }
     while (this.#inFlightBytes > 0) await this.#ends.next(runtime.clock, STALL_MS);
   }
 
   async #unstalled<T>(transfer: Promise<T>): Promise<T> {
-    const cancel = this.around.runtime.clock.after(STALL_MS, () => this.wire.stream.destroy());
+    const cancel = this.around.runtime.clock.after(STALL_MS, () => this.#wire.stream.destroy());
     return transfer.finally(cancel);
   }
 
@@ -140,19 +155,18 @@ export class Transmission {
         : this.#simple(request, errno);
     }
     meter.request(NAMES.get(request.command) ?? 'nbd-other', errno, runtime.clock.monotonicMs() - startMs);
-    await this.#unstalled(this.wire.write(...reply));
+    const written = this.#wire.write(...reply);
+    if (written !== this.#sending.written) this.#sending = { written, watched: this.#unstalled(written) };
+    await this.#sending.watched;
     gate.inFlight -= Number(refusal === null);
   }
 
   #check({ command, flags, offset, length }: Request): void {
     const { volume, structured, allocation } = this.session;
-    const { fua, dontFragment, noHole, one } = COMMAND_FLAG;
-    const special =
-      { [COMMAND.read]: structured ? dontFragment : 0, [COMMAND.writeZeroes]: noHole, [COMMAND.blockStatus]: one }[
-        command
-      ] ?? 0;
+    const special = command === COMMAND.read && !structured ? 0 : (SPECIAL_FLAGS.get(command) ?? 0);
     if (!NAMES.has(command)) throw new Failure(ERRNO.invalid, `Command ${command} is not supported.`);
-    if (flags & ~(fua | special)) throw new Failure(ERRNO.invalid, 'The request has a flag that does not apply to it.');
+    if (flags & ~(COMMAND_FLAG.fua | special))
+      throw new Failure(ERRNO.invalid, 'The request has a flag that does not apply to it.');
     if (command === COMMAND.flush ? offset + length > 0 : length === 0)
       throw new Failure(ERRNO.invalid, 'The length or the offset is not allowed.');
     if (command === COMMAND.read && length > MAX_PAYLOAD_BYTES)
@@ -188,11 +202,11 @@ export class Transmission {
   }
 
   #simple({ cookie }: Request, errno: number): Buffer[] {
-    return [Buffer.concat([pack([4, MAGIC.simple], [4, errno]), cookie])];
+    return [pack([4, MAGIC.simple], [4, errno], [8, cookie])];
   }
 
   #chunk({ cookie }: Request, type: number, parts: Buffer[]): Buffer[] {
-    const length = pack([4, sum(parts.map((part) => part.length))]);
-    return [Buffer.concat([pack([4, MAGIC.structured], [2, CHUNK_DONE], [2, type]), cookie, length]), ...parts];
+    const length = sum(parts.map((part) => part.length));
+    return [pack([4, MAGIC.structured], [2, CHUNK_DONE], [2, type], [8, cookie], [4, length]), ...parts];
   }
 }

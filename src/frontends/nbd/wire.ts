@@ -4,18 +4,22 @@ import { MiB } from '../../runtime/units.js';
 
 /** Reading stops at this much beyond what is asked for. */
 const READ_AHEAD_BYTES = MiB;
+const NOTHING = Buffer.alloc(0);
 
 /** The client has gone, or has broken the protocol so that nothing more can be said to it. */
 export class Hangup extends Error {}
 
 /** A connection as exact reads and batched writes. */
 export class Wire {
-  #chunks: Buffer[] = [];
+  readonly #chunks: Buffer[] = [];
+  /** Where the unread bytes of the first chunk begin. */
+  #start = 0;
   #bufferedBytes = 0;
   #wantedBytes = 0;
   #wake = ignore;
   #ended = false;
-  #corked = false;
+  readonly #unsent: Buffer[] = [];
+  #sent: Promise<void> | null = null;
 
   readonly #receive = (chunk: Buffer): void => {
     this.#chunks.push(chunk);
@@ -47,30 +51,40 @@ export class Wire {
       await new Promise<void>((resolve) => (this.#wake = resolve));
     }
     this.#wantedBytes = 0;
-    this.#bufferedBytes -= sizeBytes;
-    const parts: Buffer[] = [];
-    for (let missing = sizeBytes; missing > 0;) {
-      const chunk = this.#chunks[parts.length] ?? Buffer.alloc(0);
-      parts.push(chunk.subarray(0, missing));
-      missing -= chunk.length;
-      if (missing <= 0) this.#chunks.splice(0, parts.length, ...(missing < 0 ? [chunk.subarray(missing)] : []));
-    }
-    return parts.length === 1 && parts[0] ? parts[0] : Buffer.concat(parts);
+    return this.#cut(sizeBytes);
+  }
+
+  /** Null unless all of it has come. */
+  take(sizeBytes: number): Buffer | null {
+    return this.#bufferedBytes < sizeBytes ? null : this.#cut(sizeBytes);
   }
 
   /** Resolves once the bytes have left this process, or never will. All that is written in one turn leaves together. */
   write(...parts: Buffer[]): Promise<void> {
+    this.#unsent.push(...parts);
+    return (this.#sent ??= new Promise((resolve) => process.nextTick(() => this.#send(resolve))));
+  }
+
+  #send(done: () => void): void {
     const { stream } = this;
-    if (!this.#corked) {
-      this.#corked = true;
-      stream.cork();
-      process.nextTick(() => {
-        this.#corked = false;
-        stream.uncork();
-      });
+    const parts = this.#unsent.splice(0);
+    this.#sent = null;
+    stream.cork();
+    parts.forEach((part, index) => stream.write(part, index === parts.length - 1 ? () => done() : undefined));
+    stream.uncork();
+  }
+
+  #cut(sizeBytes: number): Buffer {
+    const parts: Buffer[] = [];
+    this.#bufferedBytes -= sizeBytes;
+    for (let missing = sizeBytes; missing > 0;) {
+      const chunk = this.#chunks[parts.length] ?? NOTHING;
+      const end = Math.min(chunk.length, this.#start + missing);
+      parts.push(chunk.subarray(this.#start, end));
+      missing -= end - this.#start;
+      this.#start = end === chunk.length ? 0 : end;
     }
-    return new Promise((resolve) =>
-      parts.forEach((part, index) => stream.write(part, index === parts.length - 1 ? () => resolve() : undefined)),
-    );
+    if (sizeBytes > 0) this.#chunks.splice(0, parts.length - Number(this.#start > 0));
+    return parts.length > 1 ? Buffer.concat(parts) : (parts[0] ?? NOTHING);
   }
 }

@@ -12,13 +12,15 @@ import {
 } from '../../disk/blob-id.js';
 import type { Actor } from '../../disk/requests.js';
 import { Fault, isFault } from '../../runtime/fault.js';
-import { pipelined } from '../../runtime/tasks.js';
+import { batches, pipelined } from '../../runtime/tasks.js';
+import { KiB } from '../../runtime/units.js';
 import { type Channels, missingBlobs } from './channels.js';
 import { decodeBlob, type LogEntry, predecessorOf, type Snapshot } from './entry.js';
 import type { AnyState } from './state.js';
 
 const MAX_BLOCK_ATTEMPTS = 8;
 const PARTS_IN_FLIGHT = 4;
+const SLICE_BYTES = 128 * KiB;
 
 interface Link {
   position: Position;
@@ -76,7 +78,11 @@ export class LogReader<State extends AnyState> {
         snapshot,
         pipelined(snapshot.parts, PARTS_IN_FLIGHT, (id) => this.#readPart(id)),
       );
-    for (const { position, entry, sizeBytes } of chain.reverse()) state.apply(position, entry, sizeBytes);
+    await this.#inSlices(
+      chain.reverse(),
+      ({ sizeBytes }) => sizeBytes,
+      ({ position, entry, sizeBytes }) => state.apply(position, entry, sizeBytes),
+    );
     return state;
   }
 
@@ -94,10 +100,14 @@ export class LogReader<State extends AnyState> {
     const { actor, channels } = this;
     const ids = await channels.list(LOG_CHANNEL, after + END, actor, actor !== null);
     const links = new Map<Position, Link>();
-    for (const [id, bytes] of await channels.read(ids, actor)) {
-      const position = blobPosition(id);
-      links.set(position, { position, entry: decodeBlob(bytes) as LogEntry<unknown>, sizeBytes: blobSize(id) });
-    }
+    await this.#inSlices(
+      await channels.read(ids, actor),
+      ([id]) => blobSize(id),
+      ([id, bytes]) => {
+        const position = blobPosition(id);
+        links.set(position, { position, entry: decodeBlob(bytes) as LogEntry<unknown>, sizeBytes: blobSize(id) });
+      },
+    );
     const lastId = ids.at(-1);
     const last = lastId && links.get(blobPosition(lastId));
     if (!last) return { links, head: lastId ? blobPosition(lastId) : ORIGIN };
@@ -105,6 +115,16 @@ export class LogReader<State extends AnyState> {
     const { parallel } = last.entry;
     const whole = actor !== null && (await channels.read(parallel, actor, true)).size === parallel.length;
     return { links, head: whole ? last.position : predecessorOf(last.position, last.entry) };
+  }
+
+  /** A long log would otherwise hold up every request on this node, those for the running instance too. */
+  async #inSlices<T>(items: Iterable<T>, bytesOf: (item: T) => number, handle: (item: T) => unknown): Promise<void> {
+    let isFirst = true;
+    for (const slice of batches(items, SLICE_BYTES, bytesOf)) {
+      if (!isFirst) await new Promise<void>((resolve) => this.channels.clock.defer(resolve));
+      isFirst = false;
+      for (const item of slice) handle(item);
+    }
   }
 
   async #readPart(id: BlobId): Promise<unknown[]> {

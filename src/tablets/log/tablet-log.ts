@@ -1,6 +1,7 @@
 import { type BlobId, LOG_CHANNEL, ORIGIN } from '../../disk/blob-id.js';
 import type { Actor } from '../../disk/requests.js';
 import type { Bridge } from '../../proxyproxy/view.js';
+import { shared } from '../../runtime/clock.js';
 import { required } from '../../runtime/errors.js';
 import { Fault, isFault } from '../../runtime/fault.js';
 import { type Runtime, startRoutine } from '../../runtime/runtime.js';
@@ -40,7 +41,7 @@ export class TabletLog<Command, Result, M extends Machine<Command, Result>> {
   readonly #data: DataWriter;
   readonly #log: LogWriter;
   readonly #state: AnyState;
-  #nextPing: Promise<void> | null = null;
+  readonly #ping: () => Promise<void>;
 
   private constructor(
     runtime: TabletRuntime,
@@ -55,6 +56,7 @@ export class TabletLog<Command, Result, M extends Machine<Command, Result>> {
     this.#runtime = runtime;
     this.#channels = channels;
     this.#actor = actor;
+    this.#ping = shared(runtime.clock, () => this.#guard(channels.group(LOG_CHANNEL).ping({ actor })));
     this.#data = new DataWriter(channels, actor);
     this.#log = new LogWriter(runtime, channels, actor, epoch, state, this.#data);
   }
@@ -116,13 +118,9 @@ export class TabletLog<Command, Result, M extends Machine<Command, Result>> {
     return (await this.#guard(this.#channels.read([id], this.#actor))).get(id);
   }
 
-  /** Proves that no newer generation had started when this was called. Callers in one turn share the ping. */
+  /** Proves that no newer generation had started when this was called. */
   confirm(): Promise<void> {
-    this.#nextPing ??= new Promise<void>((resolve) => this.#runtime.clock.defer(resolve)).then(() => {
-      this.#nextPing = null;
-      return this.#guard(this.#channels.group(LOG_CHANNEL).ping({ actor: this.#actor }));
-    });
-    return this.#nextPing;
+    return this.#ping();
   }
 
   async #guard<T>(work: Promise<T>): Promise<T> {

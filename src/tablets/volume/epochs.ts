@@ -1,5 +1,5 @@
 import type { Clock } from '../../runtime/clock.js';
-import { chunkSpan, chunksOf, type Span } from './geometry.js';
+import { chunkSpan, chunksOf, overlap, type Span } from './geometry.js';
 import type { VolumeMachine } from './machine.js';
 import type { Mark } from './mark.js';
 
@@ -49,7 +49,7 @@ export class Epochs {
   /** Rises whenever a store is found to have restarted. */
   restarts = 0;
   mark: Mark;
-  readonly #writing = new Set<Span>();
+  readonly #writing = new Set<Span[]>();
   /** For each region and replica that was excluded from it: the chunks that it has missed since. */
   readonly #missed = new Map<number, Map<string, Set<number>>>();
 
@@ -115,30 +115,39 @@ export class Epochs {
   }
 
   /** `send` returns the replicas that took the change. If it fails, some may have it and others not. */
-  async changing(span: Span, unflushed: boolean, send: () => Promise<string[]>): Promise<void> {
-    const epoch = this.of(span.region);
+  async changing(spans: Span[], unflushed: boolean, send: () => Promise<string[]>): Promise<void> {
+    const changes = spans.map((span) => ({ span, epoch: this.of(span.region) }));
     let reached: string[] = [];
-    epoch.running += 1;
-    this.#writing.add(span);
-    this.#touch(span);
+    this.#writing.add(spans);
+    for (const { span, epoch } of changes) {
+      epoch.running += 1;
+      this.#touch(span);
+    }
     try {
       reached = await send();
     } catch (error) {
-      epoch.failed = true;
-      this.doubt(span);
+      for (const { span, epoch } of changes) {
+        epoch.failed = true;
+        this.doubt(span);
+      }
       throw error;
     } finally {
-      this.#writing.delete(span);
-      epoch.running -= 1;
-      epoch.written += Number(unflushed || reached.length === 0);
-      for (const [key, chunks] of this.#missed.get(span.region) ?? []) {
-        if (!reached.includes(key)) for (const chunk of chunksOf(span)) chunks.add(chunk);
+      this.#writing.delete(spans);
+      for (const { span, epoch } of changes) {
+        epoch.running -= 1;
+        epoch.written += Number(unflushed || reached.length === 0);
+        for (const [key, chunks] of this.#missed.get(span.region) ?? []) {
+          if (!reached.includes(key)) for (const chunk of chunksOf(span)) chunks.add(chunk);
+        }
       }
     }
   }
 
   watch(span: Span): Watch {
-    const watch = { span, touched: this.inDoubt(span) || [...this.#writing].some((other) => overlap(other, span)) };
+    const watch = {
+      span,
+      touched: this.inDoubt(span) || [...this.#writing].flat().some((other) => overlap(other, span)),
+    };
     this.watches.add(watch);
     return watch;
   }
@@ -170,12 +179,4 @@ export class Epochs {
   #touch(span: Span): void {
     for (const watch of this.watches) watch.touched ||= overlap(watch.span, span);
   }
-}
-
-function overlap(left: Span, right: Span): boolean {
-  return (
-    left.region === right.region &&
-    left.extent[0] < right.extent[0] + right.extent[1] &&
-    right.extent[0] < left.extent[0] + left.extent[1]
-  );
 }

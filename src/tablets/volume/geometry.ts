@@ -15,6 +15,12 @@ export const REGION_CHUNKS = REGION_BYTES / CHUNK_BYTES;
 export const ROW_REGIONS = ROW_BYTES / REGION_BYTES;
 const REPLICAS = 3;
 
+/** Bytes of a volume. */
+export interface Range {
+  offset: number;
+  length: number;
+}
+
 /** Whole blocks of one region. `extent` is counted from the start of its row. */
 export interface Span {
   region: number;
@@ -36,6 +42,16 @@ export function spanOf(offset: number, length: number): Span {
 export function chunkSpan(region: number, chunk = 0, count = REGION_CHUNKS): Span {
   return { region, extent: [firstBlockOf(region) + chunk * CHUNK_BLOCKS, count * CHUNK_BLOCKS] };
 }
+
+export function overlap(left: Span, right: Span): boolean {
+  return (
+    left.region === right.region &&
+    left.extent[0] < right.extent[0] + right.extent[1] &&
+    right.extent[0] < left.extent[0] + left.extent[1]
+  );
+}
+
+export const regionsOf = (spans: Span[]): number[] => [...new Set(spans.map(({ region }) => region))];
 
 /** Counted from the start of the region. */
 export function chunksOf({ region, extent: [block, count] }: Span): number[] {

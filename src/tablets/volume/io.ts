@@ -3,12 +3,31 @@ import { required } from '../../runtime/errors.js';
 import { Fault, isFault } from '../../runtime/fault.js';
 import type { Waits } from './attempts.js';
 import type { Patch } from './compare.js';
-import { chunkSpan, offsetOf, type Replica, type Row, rowOf, type Span, spanOf } from './geometry.js';
+import { chunkSpan, offsetOf, regionsOf, type Replica, type Row, rowOf, type Span, spanOf } from './geometry.js';
 import { digesting, mapping } from './mender.js';
 import type { Mirror, Send } from './mirror.js';
 import type { Resync } from './resync.js';
 
-/** One attempt at each thing that an application asks for. None of them crosses a region. */
+/** Without bytes, the span becomes a hole. */
+interface Change {
+  span: Span;
+  bytes: Buffer | null;
+}
+
+const spansOf = (changes: Change[]): Span[] => changes.map(({ span }) => span);
+
+function patchOf(changes: Change[]): Patch {
+  const patch: Patch = { blocks: [], data: [], holes: [] };
+  for (const { span, bytes } of changes) {
+    if (bytes) {
+      patch.blocks.push(span.extent[0]);
+      patch.data.push(bytes);
+    } else patch.holes.push(span.extent);
+  }
+  return patch;
+}
+
+/** One attempt at each thing that an application asks for. No range crosses a region. */
 export class VolumeIo {
   #turn = 0;
 
@@ -23,12 +42,36 @@ export class VolumeIo {
     return data.subarray(offset % BLOCK_BYTES, (offset % BLOCK_BYTES) + length);
   }
 
+  /** Whole blocks of one row, in one request to a replica. Null if any of them needs the care of `read`. */
+  readTogether(spans: Span[], waits: Waits): Promise<Buffer[] | null> {
+    const { mirror } = this;
+    const { epochs, machine } = mirror;
+    return mirror.lock.hold(spans, 'shared', async () => {
+      const regions = regionsOf(spans);
+      // The primary replica of an open region may serve the sealed ones too.
+      const leading = regions.find((region) => machine.regions.get(region)?.open) ?? regions[0] ?? 0;
+      const inDoubt = (): boolean => spans.some((span) => epochs.inDoubt(span));
+      if (inDoubt() || !regions.every((region) => machine.regions.has(region) && mirror.areAlike(leading, region)))
+        return null;
+      const row = mirror.geometry.row(rowOf(leading));
+      const extents = spans.map(({ extent }) => extent);
+      const { data, bad } = await mirror.fromOne(
+        row,
+        leading,
+        this.#readOrder(row, leading),
+        waits,
+        ({ disk }, stamp) => disk.readRow({ extents, ...stamp }),
+      );
+      return bad.length > 0 || inDoubt() ? null : data;
+    });
+  }
+
   /** Counted from the start of the row. An `exact` answer never takes a lost page of checksums for holes. */
   async allocated(span: Span, waits: Waits, exact: boolean): Promise<Extent[]> {
     const { mirror } = this;
     if (!mirror.machine.regions.has(span.region)) return [];
     await this.resync.settle(span, waits);
-    return mirror.lock.hold(span, 'shared', async () => {
+    return mirror.lock.hold([span], 'shared', async () => {
       const row = mirror.geometry.row(rowOf(span.region));
       const { allocated, from } = await this.#ask(span, waits, async (replica, stamp) => ({
         ...(await mapping(span)(replica, stamp)),
@@ -45,23 +88,23 @@ export class VolumeIo {
     });
   }
 
-  async write(offset: number, bytes: Buffer, sync: boolean, waits: Waits): Promise<void> {
-    const span = spanOf(offset, bytes.length);
-    const put = (data: Buffer): Promise<void> =>
-      this.#change(span, { blocks: [span.extent[0]], data: [data], holes: [] }, sync, waits);
+  /** Several must be of whole blocks of one row, and must not overlap. */
+  async write(offsets: number[], data: Buffer[], sync: boolean, waits: Waits): Promise<void> {
+    const changes = data.map((bytes, index) => ({ span: spanOf(offsets[index] ?? 0, bytes.length), bytes }));
+    const { span, bytes } = required(changes[0], 'write');
     if (bytes.length === span.extent[1] * BLOCK_BYTES)
-      return this.mirror.lock.hold(span, 'exclusive', () => put(bytes));
+      return this.mirror.lock.hold(spansOf(changes), 'exclusive', () => this.#change(changes, sync, waits));
     await this.#soundly(span, waits, 'exclusive', (blocks) => {
       const merged = Buffer.from(blocks);
-      bytes.copy(merged, offset % BLOCK_BYTES);
-      return put(merged);
+      bytes.copy(merged, (offsets[0] ?? 0) % BLOCK_BYTES);
+      return this.#change([{ span, bytes: merged }], sync, waits);
     });
   }
 
   punch(span: Span, sync: boolean, waits: Waits): Promise<void> {
-    return this.mirror.lock.hold(span, 'exclusive', () =>
+    return this.mirror.lock.hold([span], 'exclusive', () =>
       this.mirror.machine.regions.has(span.region)
-        ? this.#change(span, { blocks: [], data: [], holes: [span.extent] }, sync, waits)
+        ? this.#change([{ span, bytes: null }], sync, waits)
         : this.mirror.log.confirm(),
     );
   }
@@ -100,7 +143,7 @@ export class VolumeIo {
     const whole = chunkSpan(region);
     await this.resync.settle(whole, waits);
     await this.flush([region], waits);
-    await lock.hold(whole, 'exclusive', async () => {
+    await lock.hold([whole], 'exclusive', async () => {
       const epoch = epochs.open.get(region);
       if (!epoch || epoch.written > epoch.flushed || epochs.inDoubt(whole)) return;
       await log.submit(['seal', region]);
@@ -108,21 +151,30 @@ export class VolumeIo {
     });
   }
 
-  async #change(span: Span, patch: Patch, sync: boolean, waits: Waits): Promise<void> {
+  async #change(changes: Change[], sync: boolean, waits: Waits): Promise<void> {
     const { mirror } = this;
-    await mirror.open(span.region, waits);
-    mirror.epochs.of(span.region).usedMs = mirror.runtime.clock.monotonicMs();
+    const regions = regionsOf(spansOf(changes));
+    for (const region of regions) {
+      if (!mirror.machine.regions.get(region)?.open) await mirror.open(region, waits);
+      mirror.epochs.of(region).usedMs = mirror.runtime.clock.monotonicMs();
+    }
     const { restarts } = mirror.epochs;
-    await mirror.epochs.changing(span, !sync, async () => {
-      const row = mirror.geometry.row(rowOf(span.region));
-      const answers = await mirror.toAll(row, [span.region], waits, ({ disk }, stamp) =>
-        disk.writeRow({ sync, essential: false, ...stamp, ...patch }),
-      );
-      return [...answers.keys()].map(({ key }) => key);
-    });
+    for (let left = regions; left[0] !== undefined;) {
+      const [first] = left;
+      const alike = left.filter((region) => mirror.areAlike(first, region));
+      const some = changes.filter(({ span }) => alike.includes(span.region));
+      const patch = patchOf(some);
+      left = left.filter((region) => !alike.includes(region));
+      await mirror.epochs.changing(spansOf(some), !sync, async () => {
+        const answers = await mirror.toAll(mirror.geometry.row(rowOf(first)), alike, waits, ({ disk }, stamp) =>
+          disk.writeRow({ sync, essential: false, ...stamp, ...patch }),
+        );
+        return [...answers.keys()].map(({ key }) => key);
+      });
+    }
     if (sync) return;
     if (mirror.epochs.restarts !== restarts) throw new Fault('RACE', 'a replica has restarted');
-    mirror.epochs.acknowledge(span.region);
+    for (const region of regions) mirror.epochs.acknowledge(region);
   }
 
   /** Calls `use` with the span's blocks, under the lock. A bad block is mended first. */
@@ -142,7 +194,7 @@ export class VolumeIo {
         (error: unknown) => isFault(error, 'CORRUPT') || Promise.reject(error as Error),
       ));
     const attempt = (send: Send<ReadReply>): Promise<{ result: T } | null> =>
-      mirror.lock.hold(span, mode, async () => {
+      mirror.lock.hold([span], mode, async () => {
         if (!mirror.machine.regions.has(span.region))
           return { result: await use(Buffer.alloc(span.extent[1] * BLOCK_BYTES)) };
         const { data, bad } = await this.#ask(span, waits, send, unsettled);

@@ -63,6 +63,13 @@ export class Mirror {
     return this.machine.regions.get(region)?.holders ?? [];
   }
 
+  /** Whether the writes to both regions go to the same replicas. */
+  areAlike(one: number, other: number): boolean {
+    const joined = this.epochs.joins.has(one) || this.epochs.joins.has(other);
+    const [left, right] = [this.holdersOf(one), this.holdersOf(other)];
+    return one === other || (!joined && left.length === right.length && left.every((key) => right.includes(key)));
+  }
+
   /** The holders in the piles that are in sync, those of the own pile first. */
   sourcesOf({ replicas }: Row, region: number): Replica[] {
     const holders = this.holdersOf(region);

@@ -10,10 +10,10 @@ import type { Mirror } from './mirror.js';
  * data never lands on new, and application writes queue behind a step that waits.
  */
 export class Resync {
-  readonly #mender: Mender;
+  readonly mender: Mender;
 
   constructor(private readonly mirror: Mirror) {
-    this.#mender = new Mender(mirror);
+    this.mender = new Mender(mirror);
   }
 
   /** Resyncs the chunks of a span that are in doubt. The caller holds no lock. */
@@ -24,7 +24,7 @@ export class Resync {
     for (let [chunk = 0] = chunks, stride = 1; chunk < end;) {
       const step = chunkSpan(span.region, chunk, Math.min(stride, end - chunk));
       chunk += stride;
-      if (epochs.inDoubt(step)) stride = await lock.hold(step, 'exclusive', () => this.#settleLocked(step, waits));
+      if (epochs.inDoubt(step)) stride = await lock.hold([step], 'exclusive', () => this.#settleLocked(step, waits));
     }
     await this.#noteResynced(span.region);
   }
@@ -33,12 +33,12 @@ export class Resync {
   async mend(span: Span, waits: Waits): Promise<Differences> {
     const { mirror } = this;
     await this.settle(span, waits);
-    return mirror.lock.hold(span, 'exclusive', async () => {
+    return mirror.lock.hold([span], 'exclusive', async () => {
       const row = mirror.geometry.row(rowOf(span.region));
       const sources = mirror.sourcesOf(row, span.region).filter((replica) => mirror.isThere(replica));
-      const differences = compare(await this.#mender.digests(row, sources, span, true), sources, false);
-      this.#mender.requireSettled(span);
-      await this.#mender.patch(row, differences, { sync: true, essential: true });
+      const differences = compare(await this.mender.digests(row, sources, span, true), sources, false);
+      this.mender.requireSettled(span);
+      await this.mender.patch(row, differences, { sync: true, essential: true });
       return differences;
     });
   }
@@ -59,7 +59,7 @@ export class Resync {
     };
     const { doubts } = epoch;
     let stride = 1;
-    await mirror.epochs.changing(span, true, async () => {
+    await mirror.epochs.changing([span], true, async () => {
       const [first, digests] = await look(false);
       stride = strideAfter(first);
       // A restart or a failed write may leave bytes where the table has a hole. Reading holes is slow, but a table
@@ -67,7 +67,7 @@ export class Resync {
       const torn = epoch.failed || Boolean(mirror.machine.regions.get(region)?.behind.length);
       if (first.wrong.size > 0 || (torn && digests.size === 1)) {
         const [differences] = await look(true);
-        const fetched = await this.#mender.fetch(row, differences, true);
+        const fetched = await this.mender.fetch(row, differences, true);
         await mirror.toAll(row, [region], waits, patching(differences, fetched, { sync: false, essential: true }));
       } else if (torn) await mirror.toAll(row, [region], waits, clearing(digests, span));
       // Only a replica that was compared has the outcome, and the holders all were.

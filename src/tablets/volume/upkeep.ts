@@ -8,7 +8,6 @@ import { compare, type Differences, strideAfter } from './compare.js';
 import { CHUNK_BLOCKS, chunkSpan, offsetOf, REGION_CHUNKS, type Replica, rowOf, type Span } from './geometry.js';
 import type { VolumeIo } from './io.js';
 import { Joiner } from './joiner.js';
-import { Mender } from './mender.js';
 import type { Mirror } from './mirror.js';
 import type { Resync } from './resync.js';
 
@@ -28,7 +27,6 @@ export interface Selection {
 /** The steps that the controller's copy jobs drive, so that those are paced and steered like any other. */
 export class Upkeep {
   readonly #joiner: Joiner;
-  readonly #mender: Mender;
 
   constructor(
     private readonly mirror: Mirror,
@@ -36,7 +34,6 @@ export class Upkeep {
     private readonly io: VolumeIo,
   ) {
     this.#joiner = new Joiner(mirror, resync);
-    this.#mender = new Mender(mirror);
   }
 
   /** Copies a little of the first region after `after` that is dirty for these replicas. `next` is null when none is. */
@@ -146,9 +143,9 @@ export class Upkeep {
       await this.resync.settle(span, waits);
       const watch = epochs.watch(span);
       try {
-        let found = compare(await this.#mender.digests(row, sources, span, false), sources, false);
+        let found = compare(await this.resync.mender.digests(row, sources, span, false), sources, false);
         if (!watch.touched && found.sources.size + found.undecided.length > 0)
-          found = compare(await this.#mender.digests(row, sources, span, true), sources, false);
+          found = compare(await this.resync.mender.digests(row, sources, span, true), sources, false);
         // A replica that was excluded before the watch began is no longer expected to agree.
         if (!sources.every(({ key }) => this.mirror.holdersOf(span.region).includes(key)))
           throw new Fault('RACE', 'a replica has been excluded');

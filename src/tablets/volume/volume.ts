@@ -10,7 +10,7 @@ import { RequestTable } from '../log/request-table.js';
 import { type TabletContext, TabletLog } from '../log/tablet-log.js';
 import type { CallContext } from '../tablet.js';
 import { insist, type ShortOfHolders, Waits } from './attempts.js';
-import { REGION_BYTES, rowOf, type Span, spanOf } from './geometry.js';
+import { type Range, REGION_BYTES, rowOf, type Span, spanOf } from './geometry.js';
 import { IntervalLock } from './interval-lock.js';
 import { VolumeIo } from './io.js';
 import { VolumeMachine } from './machine.js';
@@ -28,15 +28,13 @@ const JOIN_EXPIRY_MS = 60_000;
 /** An idle tablet asks this often whether it has been replaced or deleted. */
 const CONFIRM_EVERY_MS = 5000;
 
-interface Range {
-  offset: number;
-  length: number;
-}
-
-/** No range crosses a region, and none with data is longer than a chunk. */
+/**
+ * No range crosses a region, and none with data is longer than a chunk. Several in one request are of whole blocks of
+ * one row, and those of a write do not overlap.
+ */
 export interface VolumeApi {
-  read(request: Range, context: CallContext): Promise<{ data: Buffer[] }>;
-  write(request: { offset: number; data: Buffer[]; sync: boolean }, context: CallContext): Promise<null>;
+  read(request: { ranges: Range[] }, context: CallContext): Promise<{ data: Buffer[] }>;
+  write(request: { offsets: number[]; data: Buffer[]; sync: boolean }, context: CallContext): Promise<null>;
   /** Of whole blocks. */
   punch(request: Range & { sync: boolean }, context: CallContext): Promise<null>;
   /** The writes up to `covered` are durable now, except that those up to `lost` may be gone. */
@@ -123,12 +121,12 @@ export async function startVolume(context: TabletContext): Promise<RunningVolume
   // Unlike the mirror's lock this one is held across attempts, so a write that is retried is never overtaken.
   const order = new IntervalLock();
   const requests = new RequestTable<Promise<null>>();
-  const change = (span: Span, call: CallContext, attempt: (waits: Waits) => Promise<void>): Promise<null> => {
+  const change = (spans: Span[], call: CallContext, attempt: (waits: Waits) => Promise<void>): Promise<null> => {
     const run = (): Promise<null> =>
-      order.hold(span, 'exclusive', async () => {
+      order.hold(spans, 'exclusive', async () => {
         while (
           epochs.open.size >= MAX_OPEN_REGIONS &&
-          !epochs.open.has(span.region) &&
+          spans.some(({ region }) => !epochs.open.has(region)) &&
           !runtime.signal.aborted &&
           !call.deadline.passed()
         ) {
@@ -144,17 +142,23 @@ export async function startVolume(context: TabletContext): Promise<RunningVolume
     );
   };
   const confirmedly = async <T>(work: Promise<T>): Promise<T> => (await Promise.all([work, log.confirm()]))[0];
+  const read = async (ranges: Range[], call: CallContext): Promise<Buffer[]> => {
+    const spans = ranges.map(({ offset, length }) => spanOf(offset, length));
+    const together = ranges.length > 1 && (await tried(call, (waits) => io.readTogether(spans, waits)));
+    return (
+      together ||
+      allFinished(ranges.map(({ offset, length }) => tried(call, (waits) => io.read(offset, length, waits))))
+    );
+  };
 
   const api: VolumeApi = {
-    read: async ({ offset, length }, call) => ({
-      data: [await confirmedly(tried(call, (waits) => io.read(offset, length, waits)))],
-    }),
-    write({ offset, data: [data], sync }, call) {
-      const bytes = required(data, 'data');
-      return change(spanOf(offset, bytes.length), call, (waits) => io.write(offset, bytes, sync, waits));
+    read: async ({ ranges }, call) => ({ data: await confirmedly(read(ranges, call)) }),
+    write({ offsets, data, sync }, call) {
+      const spans = offsets.map((offset, index) => spanOf(offset, required(data[index], 'data').length));
+      return change(spans, call, (waits) => io.write(offsets, data, sync, waits));
     },
     punch: ({ offset, length, sync }, call) =>
-      change(spanOf(offset, length), call, (waits) => io.punch(spanOf(offset, length), sync, waits)),
+      change([spanOf(offset, length)], call, (waits) => io.punch(spanOf(offset, length), sync, waits)),
     async flush(_, call) {
       const covered = epochs.mark;
       const rows = new Map<number, number[]>();

@@ -1,0 +1,23 @@
+import { getHeapStatistics, setFlagsFromString } from 'node:v8';
+import { type Runtime, startRoutine } from '../runtime/runtime.js';
+import { KiB, MiB } from '../runtime/units.js';
+
+const HEADROOM_BYTES = 128 * MiB;
+const [LEAST_GROWTH_PERCENT, MOST_GROWTH_PERCENT] = [50, 500];
+const REVIEW_MS = 5000;
+
+/**
+ * V8 counts buffers towards the growth that starts a full collection. With a small heap, a transfer would start ten a
+ * second. A large index, in turn, would be let grow to several times its size.
+ */
+export function tuneHeap(runtime: Runtime): void {
+  // Blocks of a volume then share their allocations.
+  Buffer.poolSize = 128 * KiB;
+  const round = (): void => {
+    const percent = Math.round((100 * HEADROOM_BYTES) / getHeapStatistics().used_heap_size);
+    setFlagsFromString(
+      `--heap-growing-percent=${Math.min(MOST_GROWTH_PERCENT, Math.max(LEAST_GROWTH_PERCENT, percent))}`,
+    );
+  };
+  startRoutine(runtime, { name: 'tuning the heap', everyMs: REVIEW_MS, round });
+}
