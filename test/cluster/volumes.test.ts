@@ -153,6 +153,9 @@ test("malformed requests get the protocol's error or a closed connection, and a 
   while (stored < 40 && (await client.request(WRITE, stored * MiB, data, FUA)).errno === 0) stored++;
   expect([stored > 16, (await client.request(WRITE, 50 * MiB, data)).errno]).toEqual([true, 28]);
   await client.must(WRITE, 0, data.subarray(0, 4096));
+  for (let at = 51 * MiB; (await client.request(WRITE, at, data.subarray(0, 65_536))).errno === 0;) at += 65_536;
+  const mixed = [0, 55 * MiB, MiB].map((offset) => client.request(WRITE, offset, data.subarray(0, 65_536)));
+  expect((await Promise.all(mixed)).map(({ errno }) => errno)).toEqual([0, 28, 0]);
   expect((await client.must(READ, (stored - 1) * MiB, MiB)).equals(data)).toBe(true);
   await client.must(TRIM, 0, GiB, FUA);
   await client.must(WRITE, 60 * MiB, data);
@@ -160,6 +163,22 @@ test("malformed requests get the protocol's error or a closed connection, and a 
   client.request(DISC, 0, 0).catch(() => {});
   await last;
   await hangsUp(client);
+});
+
+test('many small requests at once, forwarded from the other pile, are all kept through a failover', async () => {
+  const cluster = await startCluster();
+  await cluster.cli('volume create disk --size 2GiB');
+  const client = await NbdClient.open(cluster.node('b1').nbd, 'disk');
+  const blocks = Array.from(
+    { length: 200 },
+    (_, index) => [index * 10 * MiB, randomBytes(4096 * (1 + (index % 3)))] as const,
+  );
+  await Promise.all(blocks.map(([offset, data], index) => client.must(WRITE, offset, data, index % 5 ? 0 : FUA)));
+  await Promise.all([client.must(FLUSH, 0, 0), client.must(FLUSH, 0, 0), client.must(FLUSH, 0, 0)]);
+  await cluster.kill({ pile: 'a' });
+  await cluster.cli('failover --pile a --yes');
+  const found = await Promise.all(blocks.map(([offset, data]) => client.must(READ, offset, data.length)));
+  expect(blocks.filter(([, data], index) => !data.equals(found[index])).map(([offset]) => offset)).toEqual([]);
 });
 
 test('a request that waits in a pile which is then disconnected ends its connection, and never lands', async () => {

@@ -10,6 +10,7 @@ import { TabletState } from '../../src/tablets/log/state.js';
 import { Standbys } from '../../src/tablets/standby.js';
 import { memoryBridge } from '../support/memory-bridge.js';
 import { testRuntime } from '../support/memory.js';
+import { turns } from '../support/turns.js';
 
 let sequence = 0;
 
@@ -120,4 +121,18 @@ test('a warm-up succeeds when the last thing logged was a snapshot', async () =>
   const channels = new Channels(testRuntime(), world.bridge, { id: 2, groups: [0, 0] });
   const warm = await new LogReader(channels, null, () => new TabletState(new BucketMachine())).read(null);
   expect(warm.machine.objects.size).toBe(300);
+});
+
+test('other work gets its turn while a long log is replayed', async () => {
+  const world = await memoryBridge();
+  const tablet = await start(world, true);
+  world.hooks.beforeCall = (_, method) => method === 'collect' && new Promise(() => {});
+  for (let index = 0; index < 100; index++) await tablet.put(String(index).padEnd(10_000, 'k'), 'v');
+  const state = new TabletState(new BucketMachine());
+  const channels = new Channels(testRuntime(), world.bridge, { id: 2, groups: [0, 0] });
+  const reading = new LogReader(channels, null, () => state).read(null);
+  const sizes = new Set();
+  for (; state.machine.objects.size < 99; await turns(1)) sizes.add(state.machine.objects.size);
+  await reading;
+  expect(sizes.size).toBeGreaterThan(5);
 });

@@ -1,14 +1,19 @@
 import type { Waiting } from '../../proxyproxy/strain.js';
 import type { Bridge } from '../../proxyproxy/view.js';
 import { backoffMs, type Deadline } from '../../runtime/clock.js';
-import { Fault, isFault } from '../../runtime/fault.js';
+import { Fault, type FaultCode, isFault } from '../../runtime/fault.js';
+import { allFinished } from '../../runtime/tasks.js';
 import type { TabletRuntime } from '../log/tablet-log.js';
 
 /** Which piles one request waits for, across its attempts. */
 export class Waits {
   readonly #waiting = new Map<string, Waiting>();
 
-  constructor(private readonly bridge: Bridge) {}
+  constructor(
+    private readonly bridge: Bridge,
+    /** For several ranges at once, whose failure says nothing of any one of them. */
+    readonly tentative = false,
+  ) {}
 
   async on<T>(pile: string, work: () => Promise<T>): Promise<T> {
     const { strain } = this.bridge;
@@ -66,4 +71,36 @@ export async function insist<T>(
   } finally {
     waits.end();
   }
+}
+
+/** The ranges of a request that failed by themselves. */
+export type Refusals = [index: number, code: FaultCode, message: string][];
+
+/** One attempt at several ranges. If it gives null or fails, each is served alone, so that a full disk or a bad block fails only its own. */
+export async function togetherOrAlone<T>(
+  runtime: TabletRuntime,
+  bridge: Bridge,
+  count: number,
+  together: (waits: Waits) => Promise<T[] | null>,
+  alone: (index: number) => Promise<T>,
+): Promise<{ results: (T | null)[]; refused: Refusals }> {
+  const refused: Refusals = [];
+  const waits = new Waits(bridge, true);
+  try {
+    const results = count > 1 && !runtime.signal.aborted && (await together(waits));
+    if (results) return { results, refused };
+  } catch (error) {
+    if (!isFault(error)) throw error;
+    if (error.code === 'BLOCKED') runtime.stop(error);
+  } finally {
+    waits.end();
+  }
+  const each = Array.from({ length: count }, (_, index) =>
+    alone(index).catch((error: unknown) => {
+      if (!isFault(error, 'NO_SPACE', 'CORRUPT')) throw error;
+      refused.push([index, error.code, error.message]);
+      return null;
+    }),
+  );
+  return { results: await allFinished(each), refused };
 }

@@ -31,8 +31,8 @@ function pieces(offset: number, length: number, unit: number): Range[] {
 /** One client's use of a volume, by byte ranges of any size. */
 export class Volume {
   readonly #flush: () => ReturnType<VolumeApi['flush']>;
-  readonly #reads: Gatherer<Range, Buffer>;
-  readonly #writes: Record<'synced' | 'unsynced', Gatherer<Write, null>>;
+  readonly #reads: Gatherer<Range>;
+  readonly #writes: Record<'synced' | 'unsynced', Gatherer<Write>>;
 
   constructor(
     clock: Clock,
@@ -41,13 +41,16 @@ export class Volume {
     /** Writes up to here came before the client, or it knows their fate. A flush answers for all later ones, whoever sent them. */
     private known: Mark,
   ) {
-    const writes = (sync: boolean): Gatherer<Write, null> =>
-      new Gatherer(clock, async (items) => {
-        await tablet.write({ offsets: items.map(({ offset }) => offset), data: items.map(({ bytes }) => bytes), sync });
-        return items.map(() => null);
-      });
+    const writes = (sync: boolean): Gatherer<Write> =>
+      new Gatherer(clock, async (items) => ({
+        refused: await tablet.write({
+          offsets: items.map(({ offset }) => offset),
+          data: items.map(({ bytes }) => bytes),
+          sync,
+        }),
+      }));
     this.#flush = shared(clock, () => tablet.flush({}));
-    this.#reads = new Gatherer(clock, async (ranges) => (await tablet.read({ ranges })).data);
+    this.#reads = new Gatherer(clock, (ranges) => tablet.read({ ranges }));
     this.#writes = { synced: writes(true), unsynced: writes(false) };
   }
 
@@ -99,7 +102,7 @@ export class Volume {
     bytesAt: (offset: number, length: number) => Buffer,
   ): Promise<unknown> {
     const writes = this.#writes[sync ? 'synced' : 'unsynced'];
-    const write = ({ offset: at, length: size }: Range): Promise<null> =>
+    const write = ({ offset: at, length: size }: Range): Promise<unknown> =>
       writes.add({ offset: at, length: size, bytes: bytesAt(at, size) });
     const all = pieces(offset, length, CHUNK_BYTES);
     return all.length === 1 && all[0] ? write(all[0]) : mapLimited(all, PIECES_AT_ONCE, write);

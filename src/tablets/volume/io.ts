@@ -3,7 +3,17 @@ import { required } from '../../runtime/errors.js';
 import { Fault, isFault } from '../../runtime/fault.js';
 import type { Waits } from './attempts.js';
 import type { Patch } from './compare.js';
-import { chunkSpan, offsetOf, regionsOf, type Replica, type Row, rowOf, type Span, spanOf } from './geometry.js';
+import {
+  chunkSpan,
+  offsetOf,
+  type Range,
+  regionsOf,
+  type Replica,
+  type Row,
+  rowOf,
+  type Span,
+  spanOf,
+} from './geometry.js';
 import { digesting, mapping } from './mender.js';
 import type { Mirror, Send } from './mirror.js';
 import type { Resync } from './resync.js';
@@ -36,7 +46,7 @@ export class VolumeIo {
     private readonly resync: Resync,
   ) {}
 
-  async read(offset: number, length: number, waits: Waits): Promise<Buffer> {
+  async read({ offset, length }: Range, waits: Waits): Promise<Buffer> {
     const span = spanOf(offset, length);
     const data = await this.#soundly(span, waits, 'shared', (blocks) => Promise.resolve(blocks));
     return data.subarray(offset % BLOCK_BYTES, (offset % BLOCK_BYTES) + length);

@@ -142,7 +142,8 @@ export class Mirror {
       );
       return required([...answers.values()][0], 'answer');
     } catch (error) {
-      throw sources.every((source) => broken.has(source)) ? this.raiseAlert('every replica fails to read') : error;
+      if (waits.tentative || !sources.every((source) => broken.has(source))) throw error;
+      throw this.raiseAlert('every replica fails to read');
     }
   }
 
@@ -255,7 +256,7 @@ export class Mirror {
       return answers;
     } catch (error) {
       const inSync = members.filter(({ side }) => side.submode === null);
-      if (inSync.every((replica) => broken.has(replica)))
+      if (!waits.tentative && inSync.every((replica) => broken.has(replica)))
         throw this.raiseAlert(inSync.length > 0 ? 'every replica fails to write' : 'no replica is left of a region');
       throw error;
     } finally {

@@ -9,7 +9,7 @@ import { allFinished, mapLimited } from '../../runtime/tasks.js';
 import { RequestTable } from '../log/request-table.js';
 import { type TabletContext, TabletLog } from '../log/tablet-log.js';
 import type { CallContext } from '../tablet.js';
-import { insist, type ShortOfHolders, Waits } from './attempts.js';
+import { insist, type Refusals, type ShortOfHolders, togetherOrAlone, Waits } from './attempts.js';
 import { type Range, REGION_BYTES, rowOf, type Span, spanOf } from './geometry.js';
 import { IntervalLock } from './interval-lock.js';
 import { VolumeIo } from './io.js';
@@ -33,10 +33,10 @@ const CONFIRM_EVERY_MS = 5000;
  * one row, and those of a write do not overlap.
  */
 export interface VolumeApi {
-  read(request: { ranges: Range[] }, context: CallContext): Promise<{ data: Buffer[] }>;
-  write(request: { offsets: number[]; data: Buffer[]; sync: boolean }, context: CallContext): Promise<null>;
+  read(request: { ranges: Range[] }, context: CallContext): Promise<{ data: Buffer[]; refused: Refusals }>;
+  write(request: { offsets: number[]; data: Buffer[]; sync: boolean }, context: CallContext): Promise<Refusals>;
   /** Of whole blocks. */
-  punch(request: Range & { sync: boolean }, context: CallContext): Promise<null>;
+  punch(request: Range & { sync: boolean }, context: CallContext): Promise<unknown>;
   /** The writes up to `covered` are durable now, except that those up to `lost` may be gone. */
   flush(request: object, context: CallContext): Promise<{ covered: Mark; lost: Mark }>;
   mark(request: object, context: CallContext): Promise<{ mark: Mark }>;
@@ -120,9 +120,9 @@ export async function startVolume(context: TabletContext): Promise<RunningVolume
 
   // Unlike the mirror's lock this one is held across attempts, so a write that is retried is never overtaken.
   const order = new IntervalLock();
-  const requests = new RequestTable<Promise<null>>();
-  const change = (spans: Span[], call: CallContext, attempt: (waits: Waits) => Promise<void>): Promise<null> => {
-    const run = (): Promise<null> =>
+  const requests = new RequestTable<Promise<Refusals>>();
+  const change = (spans: Span[], call: CallContext, work: () => Promise<Refusals>): Promise<Refusals> => {
+    const run = (): Promise<Refusals> =>
       order.hold(spans, 'exclusive', async () => {
         while (
           epochs.open.size >= MAX_OPEN_REGIONS &&
@@ -133,8 +133,7 @@ export async function startVolume(context: TabletContext): Promise<RunningVolume
           crowded.notify();
           await sealed.next(clock, SEAL_AFTER_MS);
         }
-        await tried(call, attempt);
-        return null;
+        return work();
       });
     return (
       (call.requestId ? requests.once(call.requestId, run).result : run()) ??
@@ -142,23 +141,39 @@ export async function startVolume(context: TabletContext): Promise<RunningVolume
     );
   };
   const confirmedly = async <T>(work: Promise<T>): Promise<T> => (await Promise.all([work, log.confirm()]))[0];
-  const read = async (ranges: Range[], call: CallContext): Promise<Buffer[]> => {
-    const spans = ranges.map(({ offset, length }) => spanOf(offset, length));
-    const together = ranges.length > 1 && (await tried(call, (waits) => io.readTogether(spans, waits)));
-    return (
-      together ||
-      allFinished(ranges.map(({ offset, length }) => tried(call, (waits) => io.read(offset, length, waits))))
-    );
-  };
 
   const api: VolumeApi = {
-    read: async ({ ranges }, call) => ({ data: await confirmedly(read(ranges, call)) }),
+    async read({ ranges }, call) {
+      const { results, refused } = await confirmedly(
+        togetherOrAlone(
+          runtime,
+          bridge,
+          ranges.length,
+          (waits) =>
+            io.readTogether(
+              ranges.map(({ offset, length }) => spanOf(offset, length)),
+              waits,
+            ),
+          (index) => tried(call, (waits) => io.read(required(ranges[index], 'range'), waits)),
+        ),
+      );
+      return { data: results.map((data) => data ?? Buffer.alloc(0)), refused };
+    },
     write({ offsets, data, sync }, call) {
       const spans = offsets.map((offset, index) => spanOf(offset, required(data[index], 'data').length));
-      return change(spans, call, (waits) => io.write(offsets, data, sync, waits));
+      const writeAlone = (index: number): Promise<void> =>
+        tried(call, (waits) => io.write(offsets.slice(index, index + 1), data.slice(index, index + 1), sync, waits));
+      const writeAll = (waits: Waits): Promise<[]> => io.write(offsets, data, sync, waits).then(() => []);
+      return change(
+        spans,
+        call,
+        async () => (await togetherOrAlone(runtime, bridge, spans.length, writeAll, writeAlone)).refused,
+      );
     },
-    punch: ({ offset, length, sync }, call) =>
-      change([spanOf(offset, length)], call, (waits) => io.punch(spanOf(offset, length), sync, waits)),
+    punch({ offset, length, sync }, call) {
+      const span = spanOf(offset, length);
+      return change([span], call, () => tried(call, (waits) => io.punch(span, sync, waits)).then(() => []));
+    },
     async flush(_, call) {
       const covered = epochs.mark;
       const rows = new Map<number, number[]>();
