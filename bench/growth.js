@@ -8,7 +8,7 @@ import { usageOf, withCluster } from './support.js';
 import { alternate, rounded, row, summary } from './table.js';
 import { fio } from './volumes.js';
 
-const IDLE_MS = 20_000;
+const IDLE_MS = 60_000;
 const body = Buffer.alloc(1024);
 
 async function measure(name, cluster, uriOf = null) {
@@ -40,14 +40,13 @@ async function measure(name, cluster, uriOf = null) {
 const parts = {
   idle: () =>
     withCluster({}, async ({ node }) => {
-      await sleep(2 * IDLE_MS);
+      await sleep(IDLE_MS);
       const { pid } = node('a1');
       const before = usageOf(pid);
       await sleep(IDLE_MS);
       const { cpuMs, memoryMiB } = usageOf(pid);
-      console.log(
-        `An idle primary uses ${rounded(memoryMiB)} MiB and ${rounded((100 * (cpuMs - before.cpuMs)) / IDLE_MS)}% of a core.`,
-      );
+      const percent = rounded((100 * (cpuMs - before.cpuMs)) / IDLE_MS);
+      row(`Nothing: an idle primary, on ${percent}% of a core`, '', '', '', '', rounded(memoryMiB), '');
     }),
   objects: () =>
     withCluster({}, async (cluster) => {

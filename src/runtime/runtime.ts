@@ -40,6 +40,13 @@ export interface Routine {
   round: () => Promise<void> | void;
 }
 
+const BEAT_MS = 250;
+
+/** Rounds that start at the same instants share a wake-up, which is most of what an idle node costs. */
+function ontoBeat(nowMs: number, everyMs: number): number {
+  return everyMs % BEAT_MS === 0 ? BEAT_MS * Math.round((nowMs + everyMs) / BEAT_MS) - nowMs : everyMs;
+}
+
 /** Repeats a round until the service stops. An expected failure is logged once; any other stops the node. */
 export function startRoutine(runtime: Runtime, { name, everyMs, on = [], round }: Routine): void {
   const { clock, signal } = runtime;
@@ -67,7 +74,7 @@ export function startRoutine(runtime: Runtime, { name, everyMs, on = [], round }
         if (cause !== lastFailure && !isFault(error, 'STOPPED')) runtime.log.warn({ cause }, `${name} failed`);
         lastFailure = cause;
       }
-      if (pokes === pokesBefore) await wake.next(clock, everyMs);
+      if (pokes === pokesBefore) await wake.next(clock, ontoBeat(clock.monotonicMs(), everyMs));
       else await new Promise<void>((resolve) => clock.defer(resolve));
     }
   };
