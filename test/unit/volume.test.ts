@@ -347,6 +347,34 @@ test('what a failed sync left in the page cache is written again before it count
   );
 });
 
+test('once a sync has failed, the row of a write under way is marked too, and nothing more is synced', async () => {
+  const storage = new MemoryStorage();
+  const [share, stamp] = ['0'.repeat(12), { actor: { tablet: 1, generation: 1 }, dagtag: 1, floor: 0 }];
+  const [crashed, slow] = [deferred(), deferred()];
+  let gate = Promise.resolve();
+  const folder = storage.volumes.folder((work) => gate.then(work));
+  const parts = { storeId: 'unit', folder: storage.folder(), index: storage.index.open() };
+  const { replicas } = await openDisk(testRuntime(crashed.resolve), parts, folder);
+  const write = (row: number, text: string) =>
+    replicas.writeRow(share, { ...stamp, row, blocks: [0], data: [block(text)], holes: [], sync: true });
+  for (const row of [0, 1, 2]) await replicas.createRow(share, { ...stamp, row }).then(() => write(row, 'old'));
+
+  gate = slow.promise;
+  const underWay = write(0, 'new');
+  await turns();
+  gate = Promise.resolve();
+  storage.volumes.failSync = true;
+  await Promise.allSettled([write(1, 'new'), crashed.promise]);
+  storage.volumes.failSync = false;
+  slow.resolve();
+  expect([await outcome(underWay), await outcome(write(2, 'new'))]).toEqual(['failed', 'failed']);
+  const [marked, rows] = [true, false].map((mark) =>
+    [...storage.volumes.files].filter(([name]) => name.endsWith('.unsure') === mark),
+  );
+  expect(marked.map(([name]) => name.slice(-8)).sort()).toEqual(['0.unsure', '1.unsure']);
+  expect(rows.map(([, { synced }]) => textOf(synced.pages.get(MiB)))).toEqual(['old', 'old', 'old']);
+});
+
 test('a block that is torn on every replica is no corruption', async () => {
   const { write, read, restart, restartTablet, verify, fileOn } = await start();
   await write(0, 'old', true);

@@ -59,6 +59,8 @@ const newRow = (allocatedBytes: number): Row => ({
 export class Replicas {
   readonly #run: string;
   readonly #rows = new Map<string, Row>();
+  /** The changes under way, each with its row. */
+  readonly #changing = new Map<Promise<unknown>, string>();
   readonly #orders = new Map<number, Order>();
   readonly #files: OpenFiles<string>;
   readonly #recounts = new Budget(1);
@@ -96,11 +98,11 @@ export class Replicas {
 
   createRow(share: string, request: Stamp & { emptied: boolean }): Promise<Reply> {
     const name = nameOf(share, request);
-    return this.#change(request, async () => {
+    return this.#change(share, request, async () => {
       const file = await this.folder.open(name);
       try {
         if (request.emptied) await file.truncate(0);
-        await this.#surely(Promise.all([file.sync(), this.folder.sync()]));
+        await this.#surely(() => Promise.all([file.sync(), this.folder.sync()]));
       } finally {
         await file.close();
       }
@@ -112,7 +114,7 @@ export class Replicas {
     const { blocks, data, holes } = request;
     if (blocks.length !== data.length || data.some(({ length }) => length % BLOCK_BYTES !== 0))
       throw new Fault('INVALID', 'a write must be of whole blocks');
-    const reply = await this.#change(request, () =>
+    const reply = await this.#change(share, request, () =>
       this.#use(share, request, async (file, row) => {
         const sizeBytes = sum(data.map(({ length }) => length));
         if (!this.space.fits(sizeBytes, request.essential)) await this.#admitNew(file, request);
@@ -140,7 +142,7 @@ export class Replicas {
   }
 
   async flushRow(share: string, request: Stamp): Promise<Reply> {
-    await this.#change(request, () =>
+    await this.#change(share, request, () =>
       this.#use(share, request, (_, row) => {
         row.flushesEach = row.changes === row.flushAsked + 1;
         row.flushAsked = row.changes;
@@ -180,7 +182,8 @@ export class Replicas {
   async markUnsynced(): Promise<void> {
     this.#failed = true;
     const unsynced = [...this.#rows].filter(([name, { syncing }]) => syncing !== null || this.#isUnsynced(name));
-    await Promise.allSettled(unsynced.map(([name]) => this.folder.open(name + UNSURE)));
+    const names = new Set([...unsynced.map(([name]) => name), ...this.#changing.values()]);
+    await Promise.allSettled([...names].map((name) => this.folder.open(name + UNSURE)));
   }
 
   /** A file that is in use is left for the next time. Returns whether none is. */
@@ -230,7 +233,7 @@ export class Replicas {
       row.syncing ??= this.#files
         .use(name, async (file) => {
           const { changes } = row;
-          await this.#surely(file.sync());
+          await this.#surely(() => file.sync());
           row.synced = changes;
         })
         .finally(() => (row.syncing = null));
@@ -239,11 +242,17 @@ export class Replicas {
   }
 
   /** After a failed sync the page cache no longer tells what is on the disk. The restart makes the replicas inconsistent. */
-  async #surely(sync: Promise<unknown>): Promise<void> {
-    await sync.catch((error: unknown) => {
+  async #surely(sync: () => Promise<unknown>): Promise<void> {
+    this.#requireSound();
+    await sync().catch((error: unknown) => {
       this.#failed = true;
       this.runtime.crash(error);
     });
+    this.#requireSound();
+  }
+
+  /** Once the unsynced rows have been marked, no other may be changed or synced. */
+  #requireSound(): void {
     if (this.#failed) throw new Fault('UNREACHABLE', 'the disk has failed');
   }
 
@@ -273,14 +282,17 @@ export class Replicas {
     return order;
   }
 
-  async #change(request: Stamp, work: () => Promise<void>): Promise<Reply> {
+  async #change(share: string, request: Stamp, work: () => Promise<void>): Promise<Reply> {
+    this.#requireSound();
     const { running, earlier } = this.#admit(request);
     const done = (earlier ? earlier.then(work) : work()).catch(explain);
     running.add(done);
+    this.#changing.set(done, nameOf(share, request));
     try {
       await done;
     } finally {
       running.delete(done);
+      this.#changing.delete(done);
     }
     return { run: this.#run };
   }
