@@ -1,15 +1,17 @@
-import { type BlobId, blobSize, type Channel, describeBlob, END } from '../disk/blob-id.js';
-import { blobBatches, type BlobFacts, type Block, type Page, partSize } from '../disk/requests.js';
+import { type BlobId, blobSize, type Channel, describeBlob, END, ORIGIN } from '../disk/blob-id.js';
+import { type Barrier, blobBatches, type BlobFacts, type Block, type Page, partSize } from '../disk/requests.js';
 import type { Group } from '../groups/group.js';
 import type { Target } from '../groups/target.js';
 import { Fault, isFault } from '../runtime/fault.js';
-import { pipelined, sum } from '../runtime/tasks.js';
+import { mapLimited, pipelined, sum } from '../runtime/tasks.js';
 import { MiB } from '../runtime/units.js';
 import type { Pass, Work } from './copy-job.js';
 
 /** These two bound the memory of one group's copy. A batch is also what a client's write may have to wait behind. */
 export const BATCH_BYTES = MiB;
 export const BATCHES_IN_FLIGHT = 3;
+/** They share one sync, and one connection keeps their order. */
+export const COLLECTS_AT_ONCE = 64;
 const actor = null;
 
 export interface Ends {
@@ -58,10 +60,13 @@ export class Passes {
     (items) => this.ends().target.collect({ keep: idsOf(items.filter(({ keep }) => keep)) }),
   );
 
-  /** For a target that has been sent all Keeps. */
+  /** The same, and then tells the target up to which collect of each channel it has them all. */
+  readonly vouchedKeeps: Pass = (after, work) => this.#vouchedKeeps(after, work);
+
+  /** For a target that has been sent the Keeps. One that is newer than those waits, since its own may be in flight. */
   readonly barriers = eachPage(
     (after) => this.ends().source.listBarriers({ after }),
-    (barriers) => this.ends().target.collect({ barriers, vouched: true }),
+    (barriers) => this.ends().target.collect({ barriers }),
   );
 
   /** Keeps and barriers, for a target that has been taking collects beyond a gap. */
@@ -103,6 +108,18 @@ export class Passes {
       yield* this.copy(items, work);
       yield next ?? END;
     }
+  }
+
+  async *#vouchedKeeps(after: string, work: Work): AsyncGenerator<string> {
+    const barriers: Barrier[] = [];
+    // A scan that is resumed began before it could have read them, so it leaves every channel to `gaps`.
+    if (after === '')
+      for await (const { items } of pagesOf('', (from) => this.ends().source.listBarriers({ after: from })))
+        barriers.push(...items);
+    yield* this.keeps(after, work);
+    await mapLimited(barriers, COLLECTS_AT_ONCE, ({ channel, number = ORIGIN }) =>
+      this.ends().target.collect({ order: { channel, previous: ORIGIN, number }, vouched: true }),
+    );
   }
 
   async *#closeGaps(after: string, list: Listing<{ channel: Channel }>): AsyncGenerator<string> {

@@ -11,8 +11,8 @@ export interface PollContext {
   /** Whether this node is still on the config that the fence is from. */
   isCurrent(): boolean;
   changes: Notifier;
-  /** The group's pile is rejoining. */
-  syncing: boolean;
+  /** The group's pile is rejoining, and has a stage to come that closes its gaps. */
+  catchingUp: boolean;
 }
 
 export type Answers<T> = Map<Member, T>;

@@ -62,7 +62,7 @@ export class RedundantGroup extends GroupReader {
         note: { collect: { ...step, actor: null } },
         send: ({ disk }, missed) => disk.collect({ ...step, missed }),
         // A sync or a repair closes the gaps of the disks that it fills.
-        behind: ({ gap }, { state }) => gap && state === 'complete' && !this.context.syncing,
+        behind: ({ gap }, { state }) => gap && state === 'complete' && !this.context.catchingUp,
       });
     }
   }

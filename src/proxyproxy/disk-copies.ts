@@ -1,5 +1,5 @@
 import type { Cursor, Pass, Stream, Work } from '../copy/copy-job.js';
-import { type Ends, Passes } from '../copy/passes.js';
+import { COLLECTS_AT_ONCE, type Ends, Passes } from '../copy/passes.js';
 import { END } from '../disk/blob-id.js';
 import { type CollectRequest, MAX_IDS, type Note } from '../disk/requests.js';
 import { disksOf, type GroupDisk } from '../distconf/config.js';
@@ -8,9 +8,6 @@ import { Target } from '../groups/target.js';
 import { Fault } from '../runtime/fault.js';
 import { batches } from '../runtime/tasks.js';
 import { type Bridge, followView, type View } from './view.js';
-
-/** They share one sync, and one connection keeps their order. */
-const COLLECTS_AT_ONCE = 64;
 
 /** Copies to one disk of the node's own pile: from the rest of its group, or else from another pile that is in sync. */
 abstract class DiskCopy {

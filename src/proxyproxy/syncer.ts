@@ -27,13 +27,13 @@ export class GroupSync implements Stream {
     groupId: number,
     private readonly stage: Stage,
   ) {
-    const { blocks, keeps, barriers, doNotKeeps, data } = this.#passes;
+    const { blocks, vouchedKeeps, barriers, gaps, doNotKeeps, data } = this.#passes;
     this.#job = `${stage.syncId}/${stage.submode}`;
     this.#view = followView(bridge, groupId, 'bulk');
     this.passes = {
-      WRITE_KEEP: [this.#blocksOfTarget(), blocks, keeps],
-      WRITE_KEEP_BARRIER_DONOTKEEP: [barriers, doNotKeeps],
-      WRITE_KEEP_BARRIER_DONOTKEEP_DATA: [data],
+      WRITE_KEEP: [this.#blocksOfTarget(), blocks, vouchedKeeps],
+      WRITE_KEEP_BARRIER_DONOTKEEP: [barriers, gaps, doNotKeeps],
+      WRITE_KEEP_BARRIER_DONOTKEEP_DATA: [data, gaps],
     }[stage.submode];
   }
 

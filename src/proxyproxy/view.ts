@@ -62,7 +62,12 @@ function viewOf(bridge: Bridge, groupId: number, lane: Lane): View {
   const sides = pair.sides
     .map((side): Side => {
       const { pile, submode } = side;
-      const context = { availability, changes, isCurrent: () => bridge.config() === config, syncing: submode !== null };
+      const context = {
+        availability,
+        changes,
+        isCurrent: () => bridge.config() === config,
+        catchingUp: !takesData(side),
+      };
       const scheme = schemeOf(config, pile);
       const disks = membersOf(rpc, availability, side, fence, lane);
       return {
@@ -89,6 +94,6 @@ export function followView(bridge: Bridge, groupId: number, lane: Lane): () => V
   return () => (view?.config === bridge.config() ? view : (view = viewOf(bridge, groupId, lane)));
 }
 
-export function takesData({ submode }: Side): boolean {
+export function takesData({ submode }: Pick<Side, 'submode'>): boolean {
   return submode === null || submode === 'WRITE_KEEP_BARRIER_DONOTKEEP_DATA';
 }

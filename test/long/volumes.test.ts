@@ -145,6 +145,8 @@ test.skipIf(process.getuid() !== 0 || lacks('nbdfuse'))(
         await exec('umount', [root]);
         await expect.poll(async () => server.exitCode !== null || (await exec('umount', [fuse])).code === 0).toBe(true);
         await exited;
+        // One that ends with its connection can leave a dead mount, over whose parent the next would mount.
+        await exec('umount', ['--lazy', fuse]);
       };
       onTestFinished(detach);
       return detach;

@@ -13,7 +13,7 @@ export const PLANTS = {
   ],
   'the PPGeneration check': ['disk/disk.js', /served\?\.fence\.ppGeneration !== [^{]*\{/, '!served) {'],
   'the in-doubt rule': ['piles/operations.js', /\[piles, \.\.\.doubts\]/, '[piles]'],
-  'the Keep stage': ['proxyproxy/syncer.js', /blocks, keeps\],/, 'blocks],'],
+  'the Keep stage': ['copy/passes.js', /yield\* this\.keeps\(after, work\);/, ''],
   'the tablet block': ['disk/disk.js', /actor\.generation <= generation/, 'false'],
   "the journal's sync": ['disk/engine/journal.js', /file\.sync\(\)/, 'null'],
   "a volume's sync": ['disk/volumes/replicas.js', /if \(request\.sync\)/, 'if (false)'],

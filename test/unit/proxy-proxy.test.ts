@@ -86,6 +86,35 @@ describe('a rejoin', () => {
     expect((await direct('b1', 'get', { ids: [id(2)] })).ids.length).toBe(steps.includes(2) ? 1 : 0);
   });
 
+  const numbered = (number: number, keep: number[], doNotKeep: number[], soft: number) => ({
+    ...flags(keep, doNotKeep),
+    order: { channel, previous: number > 1 ? positionOf(1, number - 1) : ORIGIN, number: positionOf(1, number) },
+    barriers: [{ channel, soft: positionOf(1, soft), hard: ORIGIN, number: positionOf(1, number) }],
+  });
+
+  test('copies no barrier ahead of a Keep that has reached only the source', async () => {
+    const { proxy, setStates, rejoin, direct, held } = await memoryBridge();
+    await proxy.put(blobs(1, 2, 3));
+    await proxy.collect(numbered(1, [1], [], 1));
+    await setStates('PRIMARY', 'DISCONNECTED');
+    await rejoin('b', [0, 1], async (stage) => stage === 1 && direct('a1', 'collect', numbered(2, [2], [], 3)));
+    expect(await held('b1')).toEqual([id(1), id(2)]);
+  });
+
+  test('leaves no barrier waiting for a collect that a disk missed without a mark', async () => {
+    const { proxy, setStates, rejoin, direct, held, disksIn, isLagging } = await memoryBridge('none', 'mirror-3');
+    const [late, ...others] = disksIn('b').map(({ node }) => node);
+    await proxy.put(blobs(1));
+    await setStates('PRIMARY', 'DISCONNECTED');
+    await rejoin('b', [0, 1, 2], async (stage) => {
+      if (stage < 2) return;
+      for (const node of ['a1', ...others]) await direct(node, 'collect', numbered(1, [], [1], 1));
+      await proxy.collect(numbered(2, [], [1], 1));
+      expect(isLagging(late)).toBe(true);
+    });
+    expect(await held(late)).toEqual([]);
+  });
+
   test('sends each submode its own share of the live traffic', async () => {
     const { rejoin, proxy, direct } = await behind();
     const seen = [];
