@@ -1,6 +1,7 @@
 import { submodeOf } from '../../dist/distconf/config.js';
 import { draining } from '../../dist/operator/edits.js';
 import { isConnected, isInSync, leaderOf, pilesWhere, stateOf } from '../../dist/piles/states.js';
+import { sleep } from '../../dist/runtime/clock.js';
 import { PilebridgeError } from '../../dist/runtime/errors.js';
 
 /** Breaks things and gives commands, at random. Each fault mends by itself, or at the latest with `mendAll`. */
@@ -47,6 +48,24 @@ export class Nemesis {
     this.stopped = true;
     for (const mend of this.#mends) mend();
     await Promise.all(this.#commands);
+  }
+
+  /** A pile rejoins while one node of the leading pile is slow to adopt each stage, and so writes under the one before. */
+  async rejoinPastSlowNode() {
+    const { world, dice } = this;
+    const leader = leaderOf(world.commits.head.piles);
+    const nodes = this.nodes.filter(({ pile }) => pile === leader);
+    if (nodes.length === 1) return;
+    const [node, pile] = [dice.pick(nodes), this.#successorOf([leader])];
+    await this.command(leader, { kind: 'failover', piles: [pile] }).done;
+    const { disk, process } = node;
+    const { adopt } = disk;
+    world.say('nemesis', `${node.name} learns of each config late`);
+    disk.adopt = (adoption) => sleep(process.clock, 700).then(() => adopt.call(disk, adoption));
+    await this.command(pile, { kind: 'rejoin', pile }).done;
+    const endMs = world.scheduler.nowMs + 20_000;
+    while (submodeOf(world.commits.head, pile) && world.scheduler.nowMs < endMs) await world.scheduler.sleep(50);
+    disk.adopt = adopt;
   }
 
   /** Only for a healthy cluster: a second loss before this one is made good may be one too many. */

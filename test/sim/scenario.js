@@ -69,6 +69,11 @@ class Scenario {
     }
     await this.#inTime('a command does not end', nemesis.mendAll());
     await this.#heal(nemesis);
+    // Last, since later writes would cover up one that the rejoin missed.
+    if (!world.shape.plannedOnly && dice.chance(0.3)) {
+      await this.#inTime('a rejoin does not end', nemesis.rejoinPastSlowNode());
+      await this.#heal(nemesis);
+    }
     await this.#inTime('a request does not end', workload.stop());
     if (world.shape.plannedOnly && workload.failures.length > 0)
       throw new Error(`Planned work failed a request: ${workload.failures[0]}`);
