@@ -1,4 +1,5 @@
 import type { Settings } from '../config/settings.js';
+import { payloadsOf } from '../interconnect/link.js';
 import { methodOf } from '../interconnect/rpc.js';
 import { isInSync, isLeading, type PileState } from '../piles/states.js';
 import type { Bridge } from '../proxyproxy/view.js';
@@ -139,7 +140,7 @@ export class TabletHost {
     const { tablet, method, requestId, timeoutMs } = request.call;
     const { clock } = this.runtime;
     const instance = this.#instance(tablet);
-    const sizeBytes = (request.data ?? []).reduce((total, { length }) => total + length, LEAST_REQUEST_BYTES);
+    const sizeBytes = payloadsOf(request).reduce((total, { length }) => total + length, LEAST_REQUEST_BYTES);
     if (this.#pendingBytes + sizeBytes > MAX_PENDING_BYTES)
       throw new Fault('UNREACHABLE', 'too many requests are waiting');
     const context = { requestId, deadline: new Deadline(clock, timeoutMs) };

@@ -98,7 +98,7 @@ export class Replicas {
 
   createRow(share: string, request: Stamp & { emptied: boolean }): Promise<Reply> {
     const name = nameOf(share, request);
-    return this.#change(share, request, async () => {
+    return this.#change(name, request, async () => {
       const file = await this.folder.open(name);
       try {
         if (request.emptied) await file.truncate(0);
@@ -114,8 +114,9 @@ export class Replicas {
     const { blocks, data, holes } = request;
     if (blocks.length !== data.length || data.some(({ length }) => length % BLOCK_BYTES !== 0))
       throw new Fault('INVALID', 'a write must be of whole blocks');
-    const reply = await this.#change(share, request, () =>
-      this.#use(share, request, async (file, row) => {
+    const name = nameOf(share, request);
+    const reply = await this.#change(name, request, () =>
+      this.#use(name, request, async (file, row) => {
         const sizeBytes = sum(data.map(({ length }) => length));
         if (!this.space.fits(sizeBytes, request.essential)) await this.#admitNew(file, request);
         // Until it is measured, every write is taken to need new space.
@@ -133,7 +134,6 @@ export class Replicas {
         }
       }),
     );
-    const name = nameOf(share, request);
     const row = this.#rows.get(name);
     if (request.sync) await this.#sync(name);
     // A client that flushes after each write finds its sync under way already.
@@ -142,14 +142,15 @@ export class Replicas {
   }
 
   async flushRow(share: string, request: Stamp): Promise<Reply> {
-    await this.#change(share, request, () =>
-      this.#use(share, request, (_, row) => {
+    const name = nameOf(share, request);
+    await this.#change(name, request, () =>
+      this.#use(name, request, (_, row) => {
         row.flushesEach = row.changes === row.flushAsked + 1;
         row.flushAsked = row.changes;
         return Promise.resolve();
       }),
     );
-    await this.#sync(nameOf(share, request));
+    await this.#sync(name);
     return { run: this.#run };
   }
 
@@ -282,12 +283,12 @@ export class Replicas {
     return order;
   }
 
-  async #change(share: string, request: Stamp, work: () => Promise<void>): Promise<Reply> {
+  async #change(name: string, request: Stamp, work: () => Promise<void>): Promise<Reply> {
     this.#requireSound();
     const { running, earlier } = this.#admit(request);
     const done = (earlier ? earlier.then(work) : work()).catch(explain);
     running.add(done);
-    this.#changing.set(done, nameOf(share, request));
+    this.#changing.set(done, name);
     try {
       await done;
     } finally {
@@ -300,11 +301,10 @@ export class Replicas {
   async #look<T>(share: string, request: Stamp, work: (file: File) => Promise<T>): Promise<T & Reply> {
     const { earlier } = this.#admit(request);
     if (earlier) await earlier;
-    return { run: this.#run, ...(await this.#use(share, request, work).catch(explain)) };
+    return { run: this.#run, ...(await this.#use(nameOf(share, request), request, work).catch(explain)) };
   }
 
-  async #use<T>(share: string, request: Stamp, work: (file: File, row: Row) => Promise<T>): Promise<T> {
-    const name = nameOf(share, request);
+  async #use<T>(name: string, request: Stamp, work: (file: File, row: Row) => Promise<T>): Promise<T> {
     const row = this.#rows.get(name);
     if (!row) throw new Fault('MISSING', `the file of row ${request.row} is not there`);
     return this.#files.use(name, (file) => work(file, row));

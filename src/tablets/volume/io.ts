@@ -26,7 +26,7 @@ interface Change {
 
 const spansOf = (changes: Change[]): Span[] => changes.map(({ span }) => span);
 
-function patchOf(changes: Change[]): Patch {
+function asPatch(changes: Change[]): Patch {
   const patch: Patch = { blocks: [], data: [], holes: [] };
   for (const { span, bytes } of changes) {
     if (bytes) {
@@ -173,7 +173,7 @@ export class VolumeIo {
       const [first] = left;
       const alike = left.filter((region) => mirror.areAlike(first, region));
       const some = changes.filter(({ span }) => alike.includes(span.region));
-      const patch = patchOf(some);
+      const patch = asPatch(some);
       left = left.filter((region) => !alike.includes(region));
       await mirror.epochs.changing(spansOf(some), !sync, async () => {
         const answers = await mirror.toAll(mirror.geometry.row(rowOf(first)), alike, waits, ({ disk }, stamp) =>
