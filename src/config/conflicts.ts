@@ -3,7 +3,6 @@ import { SCHEMES } from '../piles/redundancy.js';
 import { sum } from '../runtime/tasks.js';
 import { hostPort } from '../runtime/transport.js';
 import { addressesOf, type ClusterSpec, MAX_GROUP_DISKS, MAX_GROUPS, type PileSpec } from './schema.js';
-
 import type { Complaint, KeyPath } from './yaml-file.js';
 
 function hostOf(address: string): string {
@@ -13,13 +12,17 @@ function hostOf(address: string): string {
 
 /** As many groups as a cluster with these piles may have. */
 export function mostGroups({ piles }: ClusterSpec): number {
-  return Math.min(MAX_GROUPS, Math.floor(MAX_GROUP_DISKS / sum(piles.map(({ redundancy }) => SCHEMES[redundancy].width))));
+  return Math.min(
+    MAX_GROUPS,
+    Math.floor(MAX_GROUP_DISKS / sum(piles.map(({ redundancy }) => SCHEMES[redundancy].width))),
+  );
 }
 
 function layoutConflicts({ redundancy, nodes }: PileSpec, path: KeyPath): Complaint[] {
   const unracked = nodes.findIndex(({ rack }) => rack === undefined);
   const hasRacks = nodes.some(({ rack }) => rack !== undefined);
-  if (hasRacks && unracked >= 0) return [{ path: [...path, 'nodes', unracked], message: 'this node has no "rack", but others of its pile do' }];
+  if (hasRacks && unracked >= 0)
+    return [{ path: [...path, 'nodes', unracked], message: 'this node has no "rack", but others of its pile do' }];
   const places = new Set(nodes.map(({ name, rack }) => rack ?? name)).size;
   const { width } = SCHEMES[redundancy];
   const message = `${redundancy} needs ${width} or more ${hasRacks ? 'racks' : 'nodes'}, and this pile has ${places}`;
@@ -43,7 +46,7 @@ export function findConflicts(spec: ClusterSpec, baseDir: string): Complaint[] {
     }
     claim(`address ${hostOf(address)} ${hostPort(address).port}`, path, (earlier) =>
       path.includes('etcd') && earlier.includes('etcd') && path[1] !== earlier[1]
- ? `the etcd endpoint ${address} is shared by ${path[0] === 'witness' ? 'a pile and the witness' : 'two piles'}, but each needs an etcd cluster of its own`
+        ? `the etcd endpoint ${address} is shared by ${path[0] === 'witness' ? 'a pile and the witness' : 'two piles'}, but each needs an etcd cluster of its own`
         : `the address ${address} is used twice`,
     );
   };
@@ -51,7 +54,7 @@ export function findConflicts(spec: ClusterSpec, baseDir: string): Complaint[] {
   for (const [pileIndex, pile] of spec.piles.entries()) {
     const pilePath = ['piles', pileIndex];
     claimName('pile', pile.name, pilePath);
- complaints.push(...layoutConflicts(pile, pilePath));
+    complaints.push(...layoutConflicts(pile, pilePath));
     if (pile.state === 'PRIMARY') claim('primary', [...pilePath, 'state'], () => 'only one pile can be PRIMARY');
     pile.etcd.forEach((endpoint, index) => claimAddress(endpoint, [...pilePath, 'etcd', index]));
     for (const [nodeIndex, node] of pile.nodes.entries()) {
@@ -71,14 +74,22 @@ export function findConflicts(spec: ClusterSpec, baseDir: string): Complaint[] {
     complaints.push({ path: ['auto', 'failover'], message });
   }
   if (spec.auto.rejoin && !spec.auto.failover) {
-    complaints.push({ path: ['auto', 'rejoin'], message: 'automatic rejoin only undoes automatic failover; turn that on too' });
+    complaints.push({
+      path: ['auto', 'rejoin'],
+      message: 'automatic rejoin only undoes automatic failover; turn that on too',
+    });
   }
   const { certs, etcdCaFile, etcdUser, etcdPasswordFile } = spec.security;
-  if (etcdCaFile !== undefined && certs === undefined) complaints.push({ path: ['security', 'etcdCaFile'], message: 'TLS towards etcd needs "certs" too' });
-  if (etcdPasswordFile !== undefined && etcdUser === undefined) complaints.push({ path: ['security', 'etcdPasswordFile'], message: 'a password needs an "etcdUser"' });
+  if (etcdCaFile !== undefined && certs === undefined)
+    complaints.push({ path: ['security', 'etcdCaFile'], message: 'TLS towards etcd needs "certs" too' });
+  if (etcdPasswordFile !== undefined && etcdUser === undefined)
+    complaints.push({ path: ['security', 'etcdPasswordFile'], message: 'a password needs an "etcdUser"' });
   spec.pools?.forEach((pool, index) => claimName('pool', pool.name, ['pools', index]));
   if (sum(spec.pools?.map(({ groups }) => groups) ?? []) > mostGroups(spec)) {
-    complaints.push({ path: ['pools'], message: `the pools have more than ${mostGroups(spec)} groups together, the limit for these piles` });
+    complaints.push({
+      path: ['pools'],
+      message: `the pools have more than ${mostGroups(spec)} groups together, the limit for these piles`,
+    });
   }
   if (spec.piles.every(({ state }) => state !== undefined && state !== 'PRIMARY')) {
     complaints.push({ path: ['piles', 0, 'state'], message: 'no pile is PRIMARY' });

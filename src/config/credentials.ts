@@ -24,7 +24,11 @@ function read(path: string, hint = CERTS_HINT): Buffer {
   try {
     return readFileSync(path);
   } catch (error) {
-    throw new PilebridgeError('BAD_CLUSTER_FILE', `Cannot read ${path}: ${hasCode(error, 'ENOENT') ? 'it does not exist' : messageOf(error)}.`, hint);
+    throw new PilebridgeError(
+      'BAD_CLUSTER_FILE',
+      `Cannot read ${path}: ${hasCode(error, 'ENOENT') ? 'it does not exist' : messageOf(error)}.`,
+      hint,
+    );
   }
 }
 
@@ -37,7 +41,8 @@ function parsed<T>(path: string, parse: (bytes: Buffer) => T): [Buffer, T] {
   }
 }
 
-export const readCertificate = (path: string): [Buffer, X509Certificate] => parsed(path, (bytes) => new X509Certificate(bytes));
+export const readCertificate = (path: string): [Buffer, X509Certificate] =>
+  parsed(path, (bytes) => new X509Certificate(bytes));
 
 const identities = new WeakMap<ClusterSpec, Map<string, Identity>>();
 
@@ -65,7 +70,12 @@ function loadIdentity(folder: string, holder: string): Identity {
     : isSingle(ca) && isSingle(cert) && !certificate.verify(authority.publicKey)
       ? `is from another CA than ${CA}.pem`
       : expiresMs < Date.now() && `expired on ${new Date(expiresMs).toISOString()}`;
-  if (flaw) throw new PilebridgeError('BAD_CLUSTER_FILE', `The certificate ${path} ${flaw}.`, CERTS_HINT.replace('init', 'init --renew'));
+  if (flaw)
+    throw new PilebridgeError(
+      'BAD_CLUSTER_FILE',
+      `The certificate ${path} ${flaw}.`,
+      CERTS_HINT.replace('init', 'init --renew'),
+    );
   return { ca, cert, key, expiresMs: Math.min(expiresMs, Date.parse(authority.validTo)) };
 }
 
@@ -75,7 +85,12 @@ export function etcdAccessOf(spec: ClusterSpec, holder = OPERATOR): EtcdAccess {
   const tls = identity && (etcdCaFile === undefined ? identity : { ...identity, ca: readCertificate(etcdCaFile)[0] });
   if (username === undefined) return { tls, login: null };
   const hint = 'Put the password in the file that "etcdPasswordFile" names, or in PILEBRIDGE_ETCD_PASSWORD.';
-  const password = process.env['PILEBRIDGE_ETCD_PASSWORD'] || (etcdPasswordFile && read(etcdPasswordFile, hint).toString().replace(/^\ufeff|[\r\n]+$/g, ''));
+  const password =
+    process.env['PILEBRIDGE_ETCD_PASSWORD'] ||
+    (etcdPasswordFile &&
+      read(etcdPasswordFile, hint)
+        .toString()
+        .replace(/^\ufeff|[\r\n]+$/g, ''));
   if (!password) throw new PilebridgeError('BAD_CLUSTER_FILE', `The etcd user ${username} has no password.`, hint);
   return { tls, login: { username, password } };
 }

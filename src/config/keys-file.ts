@@ -5,9 +5,11 @@ import { type Complaint, parseYaml, readLimited } from './yaml-file.js';
 export const KEYS_FILE_VERSION = 1;
 const MAX_KEYS = 4096;
 
-export const isBucketName = (name: string): boolean => /^[a-z0-9][a-z0-9.-]{1,61}[a-z0-9]$/.test(name) && !name.includes('..');
+export const isBucketName = (name: string): boolean =>
+  /^[a-z0-9][a-z0-9.-]{1,61}[a-z0-9]$/.test(name) && !name.includes('..');
 
-const matching = (expected: string, pattern: RegExp): z.ZodType<string, string> => scalar(expected, (text) => (pattern.test(text) ? text : null));
+const matching = (expected: string, pattern: RegExp): z.ZodType<string, string> =>
+  scalar(expected, (text) => (pattern.test(text) ? text : null));
 
 const key = z.strictObject({
   accessKey: matching('3 to 128 letters, digits, "-", "_" or "."', /^[\w.-]{3,128}$/),
@@ -29,7 +31,9 @@ function repeatedIn({ keys }: z.output<typeof schema>): Complaint[] {
   const firsts = new Map(keys.map(({ accessKey }, index) => [accessKey, index] as const).reverse());
   return keys.flatMap(({ accessKey }, index) => {
     const first = firsts.get(accessKey) ?? index;
-    return first < index ? { path: ['keys', index], message: 'this access key is given twice', earlier: ['keys', first] } : [];
+    return first < index
+      ? { path: ['keys', index], message: 'this access key is given twice', earlier: ['keys', first] }
+      : [];
   });
 }
 
@@ -44,7 +48,8 @@ export function parseKeysFile(bytes: Buffer, path: string): AccessKey[] {
   }).keys;
 }
 
-export const readKeysFile = (path: string): Promise<Buffer> => readLimited(path, 'keys file', 'Make it with "pilebridge keys create", and copy it to each node.');
+export const readKeysFile = (path: string): Promise<Buffer> =>
+  readLimited(path, 'keys file', 'Make it with "pilebridge keys create", and copy it to each node.');
 
 export async function loadKeysFile(path: string): Promise<AccessKey[]> {
   return parseKeysFile(await readKeysFile(path), path);

@@ -28,7 +28,9 @@ const name = scalar('1 to 63 letters, digits, "-", "_" or ".", beginning with a 
 );
 const readAddress = (text: string): string | null => (parseAddress(text) ? text.toLowerCase() : null);
 const address = scalar('host:port, such as 10.0.0.1:7000', readAddress);
-const endpoint = scalar('host:port, such as 10.0.0.1:2379', (text) => readAddress(text.replace(/^https?:\/\/|\/$/g, '')));
+const endpoint = scalar('host:port, such as 10.0.0.1:2379', (text) =>
+  readAddress(text.replace(/^https?:\/\/|\/$/g, '')),
+);
 const endpoints = z.preprocess(
   (value) => (typeof value === 'string' && value !== '' ? value.split(',') : value),
   z.array(endpoint).min(1).max(9),
@@ -36,9 +38,11 @@ const endpoints = z.preprocess(
 const path = scalar('a path', (text) => (text === '' || text.includes('\0') ? null : text));
 export const count = (most: number): z.ZodType<number, string> =>
   scalar(`a whole number from 1 to ${most}`, (text) => (/^[1-9]\d*$/.test(text) && +text <= most ? +text : null));
-const atLeast = (least: number, value: number | null): number | null => (value !== null && value >= least ? value : null);
-const duration = scalar(`a duration of ${formatDuration(LEAST_DURATION_MS)} or more, with its unit, such as 10s`, (text) =>
-  atLeast(LEAST_DURATION_MS, parseDurationMs(text)),
+const atLeast = (least: number, value: number | null): number | null =>
+  value !== null && value >= least ? value : null;
+const duration = scalar(
+  `a duration of ${formatDuration(LEAST_DURATION_MS)} or more, with its unit, such as 10s`,
+  (text) => atLeast(LEAST_DURATION_MS, parseDurationMs(text)),
 );
 const capacity = scalar(`a size of ${formatBytes(LEAST_CAPACITY_BYTES)} or more, such as 500GiB`, (text) =>
   atLeast(LEAST_CAPACITY_BYTES, parseSizeBytes(text)),
@@ -47,9 +51,14 @@ const firstState = scalar('PRIMARY, SYNCHRONIZED or DISCONNECTED', (text) => {
   const state = parseState(text);
   return state === 'PRIMARY' || state === 'SYNCHRONIZED' || state === 'DISCONNECTED' ? state : null;
 });
-const redundancy = scalar(listed(REDUNDANCIES, 'or'), (text) => REDUNDANCIES.find((known) => known === text.toLowerCase()) ?? null);
+const redundancy = scalar(
+  listed(REDUNDANCIES, 'or'),
+  (text) => REDUNDANCIES.find((known) => known === text.toLowerCase()) ?? null,
+);
 
-export const flag = scalar('true or false', (text) => (/^(true|yes|on)$/i.test(text) ? true : /^(false|no|off)$/i.test(text) ? false : null));
+export const flag = scalar('true or false', (text) =>
+  /^(true|yes|on)$/i.test(text) ? true : /^(false|no|off)$/i.test(text) ? false : null,
+);
 
 const node = z.strictObject({
   name,
@@ -57,9 +66,9 @@ const node = z.strictObject({
   interconnect: address,
   s3: address,
   nbd: address.optional(),
- admin: address,
+  admin: address,
   rack: name.optional(),
- capacity: capacity.optional(),
+  capacity: capacity.optional(),
 });
 
 const pile = z.strictObject({
@@ -93,23 +102,18 @@ export const clusterSchema = z.strictObject({
   version: count(CLUSTER_FILE_VERSION),
   name,
   piles: z.array(pile).min(2).max(8),
-  pools: z
-    .array(pool)
-    .min(1)
-    .max(16)
-    .optional(),
+  pools: z.array(pool).min(1).max(16).optional(),
   witness: witness.optional(),
- auto: auto.prefault({}),
- security: security.prefault({}),
- insecure: flag.default(false),
- settings: settings.prefault({}),
+  auto: auto.prefault({}),
+  security: security.prefault({}),
+  insecure: flag.default(false),
+  settings: settings.prefault({}),
   routes: z.record(address, address).default({}),
 });
 
 export type ClusterSpec = z.output<typeof clusterSchema>;
 export type PileSpec = ClusterSpec['piles'][number];
 export type NodeSpec = PileSpec['nodes'][number];
-
 
 export function keysUnder(key: PropertyKey | undefined): string[] {
   const sections = { nodes: node, piles: pile, pools: pool, witness, auto, security, settings };

@@ -5,10 +5,10 @@ export const DEFAULT_SETTINGS = {
   /** How long a node may be silent before the others route around it. */
   lagTimeout: 2000,
   /** How long a node may stay away before its data is rebuilt on the others. */
- replaceAfter: 600_000,
- /** From the end of one background scrub to the start of the next. */
- scrubInterval: 7 * 24 * 3_600_000,
- /** How long a pile may fail before the controller acts on it. */
+  replaceAfter: 600_000,
+  /** From the end of one background scrub to the start of the next. */
+  scrubInterval: 7 * 24 * 3_600_000,
+  /** How long a pile may fail before the controller acts on it. */
   detectionTime: 3000,
   /** How long a pile that was disconnected automatically must stay healthy before it is rejoined. */
   cooldown: 60_000,

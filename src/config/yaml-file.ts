@@ -1,14 +1,11 @@
 import { createReadStream } from 'node:fs';
-
 import { buffer } from 'node:stream/consumers';
 import { type Document, isAlias, isMap, isNode, isScalar, isSeq, LineCounter, parseDocument, visit } from 'yaml';
 import type { z } from 'zod';
 import { hasCode, messageOf, PilebridgeError } from '../runtime/errors.js';
 import { listed, nearest, printable } from '../runtime/text.js';
 import { formatBytes, MiB } from '../runtime/units.js';
-
 import { decodeText } from './decode.js';
-
 
 const MAX_FILE_BYTES = MiB;
 const MAX_ALIASES = 2000;
@@ -58,7 +55,8 @@ function offsetOf(document: Document, path: KeyPath): number {
 function explain<T>(issue: z.core.$ZodIssue, { keysUnder, secret }: YamlFormat<T>): Complaint[] {
   const { path } = issue;
   const key = path.findLast((part) => typeof part === 'string');
-  const subject = key === undefined ? 'the file' : typeof path.at(-1) === 'number' ? `an entry of "${key}"` : `"${key}"`;
+  const subject =
+    key === undefined ? 'the file' : typeof path.at(-1) === 'number' ? `an entry of "${key}"` : `"${key}"`;
   switch (issue.code) {
     case 'unrecognized_keys':
       return issue.keys.map((typed) => {
@@ -67,7 +65,8 @@ function explain<T>(issue: z.core.$ZodIssue, { keysUnder, secret }: YamlFormat<T
         return { path: [...path, typed], message: `unknown key${secret ? '' : ` "${typed}"`}; ${advice}` };
       });
     case 'invalid_type': {
-      const shape = issue.expected === 'string' ? 'a single value' : issue.expected === 'array' ? 'a list' : 'keys with values';
+      const shape =
+        issue.expected === 'string' ? 'a single value' : issue.expected === 'array' ? 'a list' : 'keys with values';
       return [{ path, message: issue.input === undefined ? `${subject} is missing` : `${subject} must hold ${shape}` }];
     }
     case 'too_small':
@@ -77,7 +76,7 @@ function explain<T>(issue: z.core.$ZodIssue, { keysUnder, secret }: YamlFormat<T
     case 'invalid_key':
       return [{ path, message: `the key ${subject} must be host:port` }];
     default:
- return [{ path, message: `${subject} ${secret ? issue.message.replace(/^is ".*", but /s, '') : issue.message}` }];
+      return [{ path, message: `${subject} ${secret ? issue.message.replace(/^is ".*", but /s, '') : issue.message}` }];
   }
 }
 
@@ -107,7 +106,6 @@ function withoutUnusedKeys(data: unknown): unknown {
   if (typeof data !== 'object' || data === null || Array.isArray(data)) return data;
   return Object.fromEntries(Object.entries(data).filter(([key, value]) => !key.startsWith('x-') && value !== ''));
 }
-
 
 /** Reads and checks a file. Each complaint says where. */
 export function parseYaml<T>(bytes: Buffer, path: string, format: YamlFormat<T>): T {
@@ -147,7 +145,9 @@ export function parseYaml<T>(bytes: Buffer, path: string, format: YamlFormat<T>)
   if (!parsed.success) {
     // A misspelt key also leaves one missing. The misspelling is the cause, so it comes first.
     const misspelt = parsed.error.issues.filter(({ code }) => code === 'unrecognized_keys');
-    throw reject([...new Set([...misspelt, ...parsed.error.issues])].flatMap((issue) => explain(issue, format)).map(locate));
+    throw reject(
+      [...new Set([...misspelt, ...parsed.error.issues])].flatMap((issue) => explain(issue, format)).map(locate),
+    );
   }
   const conflicts = format.conflicts(parsed.data);
   if (conflicts.length > 0) throw reject(conflicts.map(locate));
@@ -163,5 +163,9 @@ export async function readLimited(path: string, what: string, hint: string): Pro
     throw new PilebridgeError('BAD_CLUSTER_FILE', `Cannot read the ${what} ${path}: ${cause}.`, hint);
   }
   if (bytes.length <= MAX_FILE_BYTES) return bytes;
-  throw new PilebridgeError('BAD_CLUSTER_FILE', `${path} is over ${formatBytes(MAX_FILE_BYTES)}, the limit for a ${what}.`, 'Check the path.');
+  throw new PilebridgeError(
+    'BAD_CLUSTER_FILE',
+    `${path} is over ${formatBytes(MAX_FILE_BYTES)}, the limit for a ${what}.`,
+    'Check the path.',
+  );
 }

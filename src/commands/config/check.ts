@@ -9,8 +9,15 @@ export default class ConfigCheck extends BaseCommand {
 
   async run(): Promise<void> {
     const { args, flags } = await this.parse(ConfigCheck);
-const { name, piles } = await this.loadSpec(args.file ?? flags.config);
-const result = { valid: true, name, piles: piles.map((pile) => ({ name: pile.name, etcd: pile.etcd, nodes: pile.nodes.map((node) => node.name) })) };
-this.print(flags.json, result, [`The file of cluster ${name} is valid.`, ...result.piles.map((pile) => `Pile ${pile.name}: nodes ${pile.nodes.join(', ')}; etcd ${pile.etcd.join(', ')}`)]);
+    const { name, piles } = await this.loadSpec(args.file ?? flags.config);
+    const result = {
+      valid: true,
+      name,
+      piles: piles.map((pile) => ({ name: pile.name, etcd: pile.etcd, nodes: pile.nodes.map((node) => node.name) })),
+    };
+    this.print(flags.json, result, [
+      `The file of cluster ${name} is valid.`,
+      ...result.piles.map((pile) => `Pile ${pile.name}: nodes ${pile.nodes.join(', ')}; etcd ${pile.etcd.join(', ')}`),
+    ]);
   }
 }
