@@ -1,12 +1,9 @@
 import { Flags, type Interfaces } from '@oclif/core';
-
 import type { ChangeOptions, ChangeResult } from '../operator/change.js';
 import type { Cluster } from '../operator/cluster.js';
-
 import type { Operation } from '../piles/situation.js';
 import { describeStates } from '../piles/states.js';
 import { PilebridgeError } from '../runtime/errors.js';
-
 import { formatBytes } from '../runtime/units.js';
 import { BaseCommand, clusterFlags, readTimeoutMs } from './base-command.js';
 import { ProgressLine } from './progress-line.js';

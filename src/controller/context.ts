@@ -1,7 +1,6 @@
 import type { Settings } from '../config/settings.js';
 import type { Distconf } from '../distconf/distconf.js';
 import type { StoreFacts } from '../distconf/stores.js';
-
 import type { Bridge } from '../proxyproxy/view.js';
 import type { Wait } from '../proxyproxy/strain.js';
 import type { Directory } from '../tablets/directory.js';

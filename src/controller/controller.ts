@@ -1,5 +1,4 @@
 import type { ClusterConfig } from '../distconf/config.js';
-
 import { newestFrom } from '../distconf/lineage.js';
 import { WITNESS } from '../distconf/quorum.js';
 import { committedIn, sideOf } from '../distconf/survey.js';

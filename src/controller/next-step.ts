@@ -2,7 +2,6 @@ import type { Settings } from '../config/settings.js';
 import type { Assessment } from '../distconf/assess.js';
 import { blankDisk } from '../distconf/layout.js';
 import { type ClusterConfig, nodesOf, pileOf, sidesOf, submodeOf } from '../distconf/config.js';
-
 import type { Operation, Step } from '../piles/situation.js';
 import { isInSync, pileIn, pilesWhere, stateOf, SUBMODES } from '../piles/states.js';
 import { ailmentOf, type Peers, sicknessOf } from './sickness.js';

@@ -10,7 +10,6 @@ import { assess, type Assessment } from './assess.js';
 import { attemptCommit, unknownOutcome } from './commit.js';
 import type { Authorship, ClusterConfig } from './config.js';
 import { firstConfig, nextConfig } from './draft.js';
-
 import { describeQuorum, WITNESS } from './quorum.js';
 import { type Quorums, STEP_TIMEOUT_MS } from './quorums.js';
 import { deciderOf } from './record.js';

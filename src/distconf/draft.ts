@@ -1,7 +1,6 @@
 import { mostGroups } from '../config/conflicts.js';
 import type { ClusterSpec } from '../config/schema.js';
 import { isConnected, isInSync, leaderOf, stateOf, SUBMODES } from '../piles/states.js';
-
 import type { Random } from '../runtime/random.js';
 import type { Assessment } from './assess.js';
 import {

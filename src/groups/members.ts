@@ -1,7 +1,6 @@
 import type { DiskOperations, Fence } from '../disk/requests.js';
 import type { GroupDisk, GroupSide } from '../distconf/config.js';
 import { type Lane, type Rpc, stub } from '../interconnect/rpc.js';
-
 import { within } from '../runtime/clock.js';
 import { isFault } from '../runtime/fault.js';
 import type { Availability } from './availability.js';

@@ -10,7 +10,6 @@ import {
   type PutRequest,
 } from '../disk/requests.js';
 import type { Scheme } from '../piles/redundancy.js';
-
 import { required } from '../runtime/errors.js';
 import { Fault, isFault } from '../runtime/fault.js';
 import type { Member } from './members.js';

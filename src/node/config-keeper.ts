@@ -6,13 +6,11 @@ import type { Quorums } from '../distconf/quorums.js';
 import { committedIn } from '../distconf/survey.js';
 import type { Hello } from '../interconnect/link.js';
 import { isConnected, isInSync, type PileState, stateOf } from '../piles/states.js';
-
 import { Budget } from '../runtime/budget.js';
 import { PilebridgeError } from '../runtime/errors.js';
 import { isFault } from '../runtime/fault.js';
 import { Notifier } from '../runtime/notifier.js';
 import type { Runtime } from '../runtime/runtime.js';
-
 import { adoptionOf } from './adoption.js';
 
 const READ_TIMEOUT_MS = 2000;

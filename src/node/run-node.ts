@@ -3,7 +3,6 @@ import { destination, pino, stdTimeFunctions } from 'pino';
 import { holderOf } from '../config/credentials.js';
 import type { ClusterSpec } from '../config/schema.js';
 import { DataFolder } from '../disk/data-folder.js';
-
 import { openLmdbIndex } from '../disk/engine/index-store.js';
 import { openDisk } from '../disk/open.js';
 import { openQuorums } from '../distconf/open.js';
@@ -14,7 +13,6 @@ import { systemRandom as random } from '../runtime/random.js';
 import { childRuntime } from '../runtime/runtime.js';
 import { deferred, ignore } from '../runtime/tasks.js';
 import { listed } from '../runtime/text.js';
-
 import { VERSION } from '../runtime/version.js';
 import { tuneHeap } from './heap.js';
 import { Listeners } from './listeners.js';

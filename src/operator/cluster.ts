@@ -1,7 +1,6 @@
 import { hostname } from 'node:os';
 import { loadClusterFile } from '../config/cluster-file.js';
 import type { ClusterSpec } from '../config/schema.js';
-
 import { type ClusterConfig, type CopyControl, pileOf } from '../distconf/config.js';
 import { Distconf } from '../distconf/distconf.js';
 import { type HistoryEntry, historyEntryOf } from '../distconf/history.js';

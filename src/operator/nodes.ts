@@ -5,7 +5,6 @@ import { headsOf } from '../distconf/lineage.js';
 import { splitBrainError } from '../distconf/survey.js';
 import type { NodeReport } from '../node/report.js';
 import { isInSync, leaderOf, pilesWhere } from '../piles/states.js';
-
 import { PilebridgeError } from '../runtime/errors.js';
 import { sendToNode } from './http.js';
 

@@ -1,7 +1,6 @@
 import { json } from 'node:stream/consumers';
 import type { ClusterSpec } from '../config/schema.js';
 import type { NodeConfig } from '../distconf/config.js';
-
 import { type ErrorCode, messageOf, PilebridgeError } from '../runtime/errors.js';
 import type { VolumeInfo } from '../tablets/volumes.js';
 import { sendToNode } from './http.js';

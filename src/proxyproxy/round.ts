@@ -1,10 +1,7 @@
 import type { Group } from '../groups/group.js';
-
 import { backoffMs } from '../runtime/clock.js';
 import { Fault, type FaultCode, isFault } from '../runtime/fault.js';
-
 import type { Runtime } from '../runtime/runtime.js';
-
 import type { Bridge, Side, View } from './view.js';
 
 /** One try of an operation under one config. It fails with RACE when the config moves on. */

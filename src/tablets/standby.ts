@@ -46,6 +46,7 @@ export class Standbys {
   #start(record: TabletRecord): Follower {
     const runtime = childRuntime(this.runtime);
     const reader = new LogReader<AnyState>(
+      runtime.clock,
       new Channels(runtime, this.bridge, record),
       null,
       () => new TabletState(new BucketMachine()),

@@ -43,6 +43,7 @@ export async function audit(world, blocks) {
     const wanted = new Set();
     for (const record of [catalogRecord(config), ...entries]) {
       const reader = new LogReader(
+        runtime.clock,
         new Channels(runtime, bridge, record),
         null,
         () => new TabletState(new MACHINES[record.kind]()),

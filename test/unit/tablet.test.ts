@@ -119,7 +119,12 @@ test('a tablet that starts from a standby reads no snapshot, and has the latest 
 test('a warm-up succeeds when the last thing logged was a snapshot', async () => {
   const { world } = await afterSnapshot();
   const channels = new Channels(testRuntime(), world.bridge, { id: 2, groups: [0, 0] });
-  const warm = await new LogReader(channels, null, () => new TabletState(new BucketMachine())).read(null);
+  const warm = await new LogReader(
+    testRuntime().clock,
+    channels,
+    null,
+    () => new TabletState(new BucketMachine()),
+  ).read(null);
   expect(warm.machine.objects.size).toBe(300);
 });
 
@@ -130,7 +135,7 @@ test('other work gets its turn while a long log is replayed', async () => {
   for (let index = 0; index < 100; index++) await tablet.put(String(index).padEnd(10_000, 'k'), 'v');
   const state = new TabletState(new BucketMachine());
   const channels = new Channels(testRuntime(), world.bridge, { id: 2, groups: [0, 0] });
-  const reading = new LogReader(channels, null, () => state).read(null);
+  const reading = new LogReader(testRuntime().clock, channels, null, () => state).read(null);
   const sizes = new Set();
   for (; state.machine.objects.size < 99; await turns(1)) sizes.add(state.machine.objects.size);
   await reading;

@@ -38,8 +38,8 @@ interface Row {
 interface Order {
   generation: number;
   floor: number;
-  /** The changes under way, and those of them that were let in before the newest word. */
-  running: Set<Promise<unknown>>;
+  /** The changes under way, each with its row, and those of them that were let in before the newest word. */
+  running: Map<Promise<unknown>, string>;
   earlier: Promise<unknown> | null;
 }
 
@@ -59,8 +59,6 @@ const newRow = (allocatedBytes: number): Row => ({
 export class Replicas {
   readonly #run: string;
   readonly #rows = new Map<string, Row>();
-  /** The changes under way, each with its row. */
-  readonly #changing = new Map<Promise<unknown>, string>();
   readonly #orders = new Map<number, Order>();
   readonly #files: OpenFiles<string>;
   readonly #recounts = new Budget(1);
@@ -183,7 +181,8 @@ export class Replicas {
   async markUnsynced(): Promise<void> {
     this.#failed = true;
     const unsynced = [...this.#rows].filter(([name, { syncing }]) => syncing !== null || this.#isUnsynced(name));
-    const names = new Set([...unsynced.map(([name]) => name), ...this.#changing.values()]);
+    const changing = [...this.#orders.values()].flatMap(({ running }) => [...running.values()]);
+    const names = new Set([...unsynced.map(([name]) => name), ...changing]);
     await Promise.allSettled([...names].map((name) => this.folder.open(name + UNSURE)));
   }
 
@@ -270,10 +269,10 @@ export class Replicas {
 
   /** Refuses what the tablet has given up on, and returns what of that must end before anything newer may start. */
   #admit({ actor: { tablet, generation }, dagtag, floor }: Stamp): Order {
-    const order = this.#orders.get(tablet) ?? { generation, floor, running: new Set(), earlier: null };
+    const order: Order = this.#orders.get(tablet) ?? { generation, floor, running: new Map(), earlier: null };
     this.#orders.set(tablet, order);
     if (generation > order.generation || (generation === order.generation && floor > order.floor)) {
-      const earlier: Promise<unknown> = Promise.allSettled(order.running).then(
+      const earlier: Promise<unknown> = Promise.allSettled(order.running.keys()).then(
         () => order.earlier === earlier && (order.earlier = null),
       );
       Object.assign(order, { generation, floor, earlier });
@@ -287,13 +286,11 @@ export class Replicas {
     this.#requireSound();
     const { running, earlier } = this.#admit(request);
     const done = (earlier ? earlier.then(work) : work()).catch(explain);
-    running.add(done);
-    this.#changing.set(done, name);
+    running.set(done, name);
     try {
       await done;
     } finally {
       running.delete(done);
-      this.#changing.delete(done);
     }
     return { run: this.#run };
   }

@@ -2,7 +2,6 @@ import { blobChannelIndex, type BlobId, type Channel, channelOf, describeBlob, E
 import { type Actor, blobBatches } from '../../disk/requests.js';
 import { ProxyProxy } from '../../proxyproxy/proxy-proxy.js';
 import type { Bridge } from '../../proxyproxy/view.js';
-import type { Clock } from '../../runtime/clock.js';
 import { required } from '../../runtime/errors.js';
 import { Fault } from '../../runtime/fault.js';
 import type { Runtime } from '../../runtime/runtime.js';
@@ -17,7 +16,6 @@ export function missingBlobs(ids: BlobId[]): Fault {
 
 /** The groups that a tablet's channels lie on. */
 export class Channels {
-  readonly clock: Clock;
   readonly tablet: number;
   /** Each group once. */
   readonly groups: ProxyProxy[];
@@ -26,7 +24,6 @@ export class Channels {
 
   constructor(runtime: Runtime, bridge: Bridge, record: TabletRecord) {
     const proxies = new Map(record.groups.map((group) => [group, new ProxyProxy(runtime, bridge, group)]));
-    this.clock = runtime.clock;
     this.tablet = record.id;
     this.groups = [...proxies.values()];
     this.#byIndex = record.groups.map((group) => required(proxies.get(group), 'proxy'));

@@ -11,6 +11,7 @@ import {
   stepAt,
 } from '../../disk/blob-id.js';
 import type { Actor } from '../../disk/requests.js';
+import type { Clock } from '../../runtime/clock.js';
 import { Fault, isFault } from '../../runtime/fault.js';
 import { batches, pipelined } from '../../runtime/tasks.js';
 import { KiB } from '../../runtime/units.js';
@@ -51,6 +52,7 @@ export async function winGeneration(channels: Channels, issuer: string): Promise
  */
 export class LogReader<State extends AnyState> {
   constructor(
+    private readonly clock: Clock,
     private readonly channels: Channels,
     private readonly actor: Actor,
     private readonly newState: () => State,
@@ -121,7 +123,7 @@ export class LogReader<State extends AnyState> {
   async #inSlices<T>(items: Iterable<T>, bytesOf: (item: T) => number, handle: (item: T) => unknown): Promise<void> {
     let isFirst = true;
     for (const slice of batches(items, SLICE_BYTES, bytesOf)) {
-      if (!isFirst) await new Promise<void>((resolve) => this.channels.clock.defer(resolve));
+      if (!isFirst) await new Promise<void>((resolve) => this.clock.defer(resolve));
       isFirst = false;
       for (const item of slice) handle(item);
     }

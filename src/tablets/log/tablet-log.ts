@@ -71,14 +71,14 @@ export class TabletLog<Command, Result, M extends Machine<Command, Result>> {
     let warm = ((await standby?.()) ?? null) as TabletState<Command, Result, M> | null;
     if (warm) runtime.log.info({ tablet: describeTablet(record) }, 'a tablet starts from its standby');
     for (let pass = 0; pass < WARM_UP_PASSES; pass++) {
-      warm = await new LogReader(channels, null, newState).read(warm).catch((error: unknown) => {
+      warm = await new LogReader(runtime.clock, channels, null, newState).read(warm).catch((error: unknown) => {
         if (isFault(error, 'DAMAGED')) return null;
         throw error;
       });
     }
 
     const actor = { tablet: record.id, generation: await winGeneration(channels, runtime.random.id()) };
-    const reader = new LogReader(channels, actor, newState);
+    const reader = new LogReader(runtime.clock, channels, actor, newState);
     const state = await reader.read(warm);
     const { epoch } = bridge.config();
     if (state.position === ORIGIN && !record.mayBeNew) throw new Fault('DAMAGED', 'its log is missing');

@@ -16,7 +16,7 @@ import {
   rowOf,
   type Span,
 } from './geometry.js';
-import { clearing, DiskFailure, mapping } from './mender.js';
+import { clearing, DiskFailure, mapping, type Mender } from './mender.js';
 import type { Mirror } from './mirror.js';
 import type { Resync } from './resync.js';
 
@@ -24,6 +24,7 @@ import type { Resync } from './resync.js';
 export class Joiner {
   constructor(
     private readonly mirror: Mirror,
+    private readonly mender: Mender,
     private readonly resync: Resync,
   ) {}
 
@@ -56,7 +57,7 @@ export class Joiner {
       if (!urgent) await this.resync.settle(span, waits);
       await lock.hold([span], 'exclusive', async () => {
         alive();
-        if (!urgent) this.resync.mender.requireSettled(span);
+        if (!urgent) this.mender.requireSettled(span);
         if (epochs.inDoubt(span)) {
           join.unsure = true;
           epochs.doubt(span);
@@ -74,7 +75,7 @@ export class Joiner {
     // The dirty mark goes only once the targets have flushed. The first flush spares the writers most of the wait.
     const row = this.mirror.geometry.row(rowOf(region), lane);
     const flush = (): Promise<unknown> =>
-      this.resync.mender.each(row, this.#replicasOf(row, join.targets), ({ disk }, stamp) => disk.flushRow(stamp));
+      this.mender.each(row, this.#replicasOf(row, join.targets), ({ disk }, stamp) => disk.flushRow(stamp));
     await flush();
     await lock.hold([chunkSpan(region)], 'exclusive', async () => {
       if (join.targets.every((key) => this.mirror.holdersOf(region).includes(key))) return;
@@ -97,7 +98,7 @@ export class Joiner {
     const all = [...new Set([...(running?.targets ?? []), ...targets])];
     await mirror.changeRow(row, async () => {
       const fresh = this.#replicasOf(row, targets).filter(({ key }) => !mirror.machine.hasFile(region, key));
-      await this.resync.mender.each(row, fresh, ({ disk }, stamp) => disk.createRow({ ...stamp, emptied: false }));
+      await this.mender.each(row, fresh, ({ disk }, stamp) => disk.createRow({ ...stamp, emptied: false }));
     });
     const join = { targets: all, nextChunk: 0, unsure: false, usedMs: mirror.runtime.clock.monotonicMs() };
     mirror.epochs.joins.set(region, join);
@@ -130,7 +131,7 @@ export class Joiner {
     const source = live.slice(0, 1);
     // A lost page of checksums looks like holes, so those are read, unless a second source confirms them.
     const [, witness] = live;
-    const digests = await this.resync.mender.digests(
+    const digests = await this.mender.digests(
       row,
       [...source, ...targets],
       span,
@@ -138,19 +139,19 @@ export class Joiner {
     );
     let differences = compare(digests, source, false);
 
-    const [confirmed] = await this.resync.mender.each(row, witness ? [witness] : [], mapping(span));
+    const [confirmed] = await this.mender.each(row, witness ? [witness] : [], mapping(span));
     const [claimed] = digests.values();
-    await this.resync.mender.each(row, targets, clearing(digests, span));
+    await this.mender.each(row, targets, clearing(digests, span));
     if (
       differences.undecided.length > 0 ||
       (confirmed && String(confirmed.allocated) !== String(extentsOf(claimed?.blocks ?? [])))
     )
-      differences = compare(await this.resync.mender.digests(row, [...live, ...targets], span, true), live, false);
+      differences = compare(await this.mender.digests(row, [...live, ...targets], span, true), live, false);
     const [lost] = differences.undecided;
     if (lost !== undefined)
       throw mirror.raiseAlert(`no replica has a sound block at offset ${offsetOf(row.row, lost)}; overwrite it`);
-    this.resync.mender.requireSettled(span);
-    await this.resync.mender.patch(row, differences, {
+    this.mender.requireSettled(span);
+    await this.mender.patch(row, differences, {
       sync: live.some((replica) => differences.wrong.has(replica)),
       essential: false,
     });
@@ -159,12 +160,12 @@ export class Joiner {
 
   /** The sources may differ, and stay so until a resync has a quorum. */
   async #copyInDoubt(row: Row, span: Span, sources: Replica[], targets: Replica[]): Promise<Differences> {
-    const digests = await this.resync.mender.digests(row, [...sources, ...targets], span, true);
+    const digests = await this.mender.digests(row, [...sources, ...targets], span, true);
     const differences = compare(digests, this.mirror.byTrust(span.region, sources), true);
     for (const source of sources) differences.wrong.delete(source);
     // While a holder is away, a bad block may be sound there, and must not be given a new checksum.
     const torn = sources.length === this.mirror.sourcesOf(row, span.region).length;
-    await this.resync.mender.patch(row, differences, { sync: false, essential: true }, torn);
+    await this.mender.patch(row, differences, { sync: false, essential: true }, torn);
     return differences;
   }
 

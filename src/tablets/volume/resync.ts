@@ -2,7 +2,7 @@ import type { Waits } from './attempts.js';
 import { compare, type Differences, strideAfter } from './compare.js';
 import { chunkSpan, chunksOf, rowOf, type Span } from './geometry.js';
 import { isAfter } from './mark.js';
-import { clearing, digesting, type Digests, Mender, patching } from './mender.js';
+import { clearing, digesting, type Digests, type Mender, patching } from './mender.js';
 import type { Mirror } from './mirror.js';
 
 /**
@@ -10,11 +10,10 @@ import type { Mirror } from './mirror.js';
  * data never lands on new, and application writes queue behind a step that waits.
  */
 export class Resync {
-  readonly mender: Mender;
-
-  constructor(private readonly mirror: Mirror) {
-    this.mender = new Mender(mirror);
-  }
+  constructor(
+    private readonly mirror: Mirror,
+    private readonly mender: Mender,
+  ) {}
 
   /** Resyncs the chunks of a span that are in doubt. The caller holds no lock. */
   async settle(span: Span, waits: Waits): Promise<void> {

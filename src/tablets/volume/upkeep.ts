@@ -8,6 +8,7 @@ import { compare, type Differences, strideAfter } from './compare.js';
 import { CHUNK_BLOCKS, chunkSpan, offsetOf, REGION_CHUNKS, type Replica, rowOf, type Span } from './geometry.js';
 import type { VolumeIo } from './io.js';
 import { Joiner } from './joiner.js';
+import type { Mender } from './mender.js';
 import type { Mirror } from './mirror.js';
 import type { Resync } from './resync.js';
 
@@ -30,10 +31,11 @@ export class Upkeep {
 
   constructor(
     private readonly mirror: Mirror,
+    private readonly mender: Mender,
     private readonly resync: Resync,
     private readonly io: VolumeIo,
   ) {
-    this.#joiner = new Joiner(mirror, resync);
+    this.#joiner = new Joiner(mirror, mender, resync);
   }
 
   /** Copies a little of the first region after `after` that is dirty for these replicas. `next` is null when none is. */
@@ -143,9 +145,9 @@ export class Upkeep {
       await this.resync.settle(span, waits);
       const watch = epochs.watch(span);
       try {
-        let found = compare(await this.resync.mender.digests(row, sources, span, false), sources, false);
+        let found = compare(await this.mender.digests(row, sources, span, false), sources, false);
         if (!watch.touched && found.sources.size + found.undecided.length > 0)
-          found = compare(await this.resync.mender.digests(row, sources, span, true), sources, false);
+          found = compare(await this.mender.digests(row, sources, span, true), sources, false);
         // A replica that was excluded before the watch began is no longer expected to agree.
         if (!sources.every(({ key }) => this.mirror.holdersOf(span.region).includes(key)))
           throw new Fault('RACE', 'a replica has been excluded');

@@ -15,6 +15,7 @@ import { IntervalLock } from './interval-lock.js';
 import { VolumeIo } from './io.js';
 import { VolumeMachine } from './machine.js';
 import type { Mark } from './mark.js';
+import { Mender } from './mender.js';
 import { Mirror, type VolumeLog } from './mirror.js';
 import { reporter, type VolumeReport } from './report.js';
 import { Resync } from './resync.js';
@@ -68,9 +69,10 @@ export async function startVolume(context: TabletContext): Promise<RunningVolume
   const log: VolumeLog = await TabletLog.start(context, () => new VolumeMachine());
   const mirror = new Mirror(context, log);
   const { epochs, machine } = mirror;
-  const resync = new Resync(mirror);
+  const mender = new Mender(mirror);
+  const resync = new Resync(mirror, mender);
   const io = new VolumeIo(mirror, resync);
-  const upkeep = new Upkeep(mirror, resync, io);
+  const upkeep = new Upkeep(mirror, mender, resync, io);
 
   const replenishing = new Map<number, Promise<void>>();
   const replenish = (short: ShortOfHolders): Promise<void> => {
