@@ -11,7 +11,8 @@ const LABEL_COLUMNS = 24;
 export function sparkline(values: number[], width: number): string {
   const shown = values.slice(-Math.max(1, width));
   const most = Math.max(...shown);
-  return shown.map((value) => LEVELS[Math.ceil((LEVELS.length * value) / most) - 1] ?? ' ').join('');
+  // Dividing first keeps rounding from lifting the peak above the top level.
+  return shown.map((value) => LEVELS[Math.ceil(LEVELS.length * (value / most)) - 1] ?? ' ').join('');
 }
 
 const ROWS: [label: string, field: keyof Sample, format: (value: number) => string][] = [

@@ -95,3 +95,8 @@ test('read-only offers no action', async () => {
 test('a sparkline keeps the newest values, and shows zero as a gap', () => {
   expect([sparkline([99, 7, 0, 1], 3), sparkline([0, 0], 9)]).toEqual(['▇ ▁', '  ']);
 });
+
+test('a sparkline shows any peak at full height', () => {
+  const peaks = Array.from({ length: 1000 }, (_, at) => (at + 1) / 1.003);
+  expect(new Set(peaks.map((peak) => sparkline([peak], 1)))).toEqual(new Set(['▇']));
+});
