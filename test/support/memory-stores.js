@@ -44,16 +44,17 @@ class MemoryFile {
     this.length = length;
   }
 
-  /** Returns what ends the sync. After a failed one the pages count as clean all the same, as in Linux. */
+  /** Returns what ends the sync. After a failed one the pages count as clean all the same, as in Linux, even those written meanwhile. */
   beginSync() {
     const { length, synced } = this;
     const pages = [...this.#dirty].map((at) => [at, this.pages.get(at)]);
     return (failed = false) => {
+      if (failed) return this.pages.forEach((_, at) => this.#dirty.delete(at));
       for (const [at, page] of pages) {
-        if (this.pages.get(at) === page && (page || !failed)) this.#dirty.delete(at);
-        if (!failed) void (page ? synced.pages.set(at, page) : synced.pages.delete(at));
+        if (this.pages.get(at) === page) this.#dirty.delete(at);
+        void (page ? synced.pages.set(at, page) : synced.pages.delete(at));
       }
-      if (!failed) synced.length = length;
+      synced.length = length;
     };
   }
 

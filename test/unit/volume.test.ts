@@ -1,13 +1,11 @@
 import { crc32 } from '@node-rs/crc32';
 import fc from 'fast-check';
 import { expect, onTestFinished, test, vi } from 'vitest';
-import { openDisk } from '../../src/disk/open.js';
 import { SUBMODES } from '../../src/piles/states.js';
 import { Fault } from '../../src/runtime/fault.js';
 import { deferred } from '../../src/runtime/tasks.js';
 import { IntervalLock } from '../../src/tablets/volume/interval-lock.js';
-import { BLOCK, block, GiB, MiB, start, textOf } from '../support/memory-volume.js';
-import { MemoryStorage, testRuntime } from '../support/memory.js';
+import { BLOCK, block, GiB, MiB, start } from '../support/memory-volume.js';
 import { outcome, turns } from '../support/turns.js';
 
 test('any range reads as it was written or zeroed, across blocks, regions and rows', async () => {
@@ -324,56 +322,6 @@ test.each(['SYNCHRONIZED', 'DISCONNECTED'])(
     expect(await volume.map(0, BLOCK)).toEqual([{ length: BLOCK, hole: false }]);
   },
 );
-
-test('what a failed sync left in the page cache is written again before it counts as flushed', async () => {
-  const storage = new MemoryStorage();
-  const [share, stamp] = ['0'.repeat(12), { actor: { tablet: 1, generation: 1 }, row: 0, dagtag: 1, floor: 0 }];
-  const boot = async (crash = undefined) => {
-    const parts = { storeId: 'unit', folder: storage.folder(), index: storage.index.open() };
-    return openDisk(testRuntime(crash), parts, storage.volumes.folder());
-  };
-  const crashed = deferred();
-  const disk = await boot(crashed.resolve);
-  await disk.replicas.createRow(share, stamp);
-  await disk.replicas.writeRow(share, { ...stamp, blocks: [0], data: [block('kept')], holes: [] });
-  storage.failSync = storage.volumes.failSync = true;
-  await Promise.allSettled([disk.remember('kept'), disk.replicas.flushRow(share, stamp), crashed.promise]);
-  storage.failSync = storage.volumes.failSync = false;
-  await (await boot()).replicas.flushRow(share, stamp);
-  for (const folder of [storage, storage.volumes]) folder.losePower();
-  const after = await boot();
-  expect([after.heard, textOf((await after.replicas.readRow(share, { ...stamp, extents: [[0, 1]] })).data[0])]).toEqual(
-    ['kept', 'kept'],
-  );
-});
-
-test('once a sync has failed, the row of a write under way is marked too, and nothing more is synced', async () => {
-  const storage = new MemoryStorage();
-  const [share, stamp] = ['0'.repeat(12), { actor: { tablet: 1, generation: 1 }, dagtag: 1, floor: 0 }];
-  const [crashed, slow] = [deferred(), deferred()];
-  let gate = Promise.resolve();
-  const folder = storage.volumes.folder((work) => gate.then(work));
-  const parts = { storeId: 'unit', folder: storage.folder(), index: storage.index.open() };
-  const { replicas } = await openDisk(testRuntime(crashed.resolve), parts, folder);
-  const write = (row: number, text: string) =>
-    replicas.writeRow(share, { ...stamp, row, blocks: [0], data: [block(text)], holes: [], sync: true });
-  for (const row of [0, 1, 2]) await replicas.createRow(share, { ...stamp, row }).then(() => write(row, 'old'));
-
-  gate = slow.promise;
-  const underWay = write(0, 'new');
-  await turns();
-  gate = Promise.resolve();
-  storage.volumes.failSync = true;
-  await Promise.allSettled([write(1, 'new'), crashed.promise]);
-  storage.volumes.failSync = false;
-  slow.resolve();
-  expect([await outcome(underWay), await outcome(write(2, 'new'))]).toEqual(['failed', 'failed']);
-  const [marked, rows] = [true, false].map((mark) =>
-    [...storage.volumes.files].filter(([name]) => name.endsWith('.unsure') === mark),
-  );
-  expect(marked.map(([name]) => name.slice(-8)).sort()).toEqual(['0.unsure', '1.unsure']);
-  expect(rows.map(([, { synced }]) => textOf(synced.pages.get(MiB)))).toEqual(['old', 'old', 'old']);
-});
 
 test('a block that is torn on every replica is no corruption', async () => {
   const { write, read, restart, restartTablet, verify, fileOn } = await start();

@@ -2,7 +2,7 @@ import { PilebridgeError } from '../../runtime/errors.js';
 import type { JournalPosition, Mutation } from './entry.js';
 import { decodeRecords, hasWholePayloads } from './journal-record.js';
 import type { Segments } from './segments.js';
-import { isOutOfSpace } from './space-guard.js';
+import { unlessOutOfSpace } from './space-guard.js';
 
 function damagedStore(what: string): PilebridgeError {
   return new PilebridgeError(
@@ -47,9 +47,7 @@ export async function replay(
     await segments.use(segment, async (file) => {
       if (length < bytes.length) await file.truncate(length);
       if (segment === last && lastRecord < length)
-        await file.write(lastRecord, [bytes.subarray(lastRecord, length)]).catch((error: unknown) => {
-          if (!isOutOfSpace(error)) throw error;
-        });
+        await file.write(lastRecord, [bytes.subarray(lastRecord, length)]).catch(unlessOutOfSpace);
       await file.sync();
     });
     segments.sizes.set(segment, end);

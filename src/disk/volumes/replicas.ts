@@ -17,9 +17,7 @@ import {
   type WriteRequest,
 } from './requests.js';
 import { digestBlocks, mapBlocks, punchBlocks, readBlocks, rewriteBlocks, writeBlocks } from './row-file.js';
-
-/** Marks a row whose sync may have failed. Its pages then count as clean, though they may be only in the page cache. */
-const UNSURE = '.unsure';
+import { type Exposure, newExposure, SyncNotes } from './sync-notes.js';
 
 interface Row {
   allocatedBytes: number;
@@ -27,6 +25,7 @@ interface Row {
   changes: number;
   synced: number;
   syncing: Promise<void> | null;
+  exposure: Exposure;
   /** How many changes had ended at the last flush, and whether that was one more than at the flush before. */
   flushAsked: number;
   flushesEach: boolean;
@@ -38,18 +37,21 @@ interface Row {
 interface Order {
   generation: number;
   floor: number;
-  /** The changes under way, each with its row, and those of them that were let in before the newest word. */
-  running: Map<Promise<unknown>, string>;
+  /** The changes under way, and those of them that were let in before the newest word. */
+  running: Set<Promise<unknown>>;
   earlier: Promise<unknown> | null;
 }
 
 const nameOf = (share: string, { actor, row }: Stamp): string => `${share}-${hex(actor.tablet, 8)}-${hex(row, 4)}`;
+const bytesIn = (extents: Extent[]): number => BLOCK_BYTES * sum(extents.map(([, count]) => count));
 const volumeIn = (name: string): number => parseInt(name.split('-')[1] ?? '', 16);
-const newRow = (allocatedBytes: number): Row => ({
+/** After a mere kill, any page of a row that is `inherited` from the last run may be only in the page cache. */
+const newRow = (allocatedBytes: number, inherited: boolean): Row => ({
   allocatedBytes,
   changes: 0,
-  synced: 0,
+  synced: inherited ? -1 : 0,
   syncing: null,
+  exposure: newExposure(inherited),
   flushAsked: 0,
   flushesEach: false,
   changed: false,
@@ -68,6 +70,7 @@ export class Replicas {
   private constructor(
     private readonly runtime: Runtime,
     private readonly folder: Folder,
+    private readonly notes: SyncNotes,
     private readonly space: SpaceGuard,
   ) {
     this.#run = runtime.random.id();
@@ -78,13 +81,20 @@ export class Replicas {
     space.volumeBytes = () => this.#allocatedBytes;
   }
 
-  static async open(runtime: Runtime, folder: Folder, space: SpaceGuard): Promise<Replicas> {
-    const replicas = new Replicas(runtime, folder, space);
-    for (const { name, allocatedBytes } of await folder.list()) {
-      if (name.endsWith(UNSURE)) await replicas.#rewrite(name.slice(0, -UNSURE.length));
-      if (!/^[0-9a-f]{12}-[0-9a-f]{8}-[0-9a-f]{4}$/.test(name)) continue;
-      // After a mere kill, the last run's writes may still be only in the page cache.
-      replicas.#rows.set(name, { ...newRow(allocatedBytes), synced: -1 });
+  static async open(runtime: Runtime, folder: Folder, notesFolder: Folder, space: SpaceGuard): Promise<Replicas> {
+    const files = (await folder.list()).filter(({ name }) => /^[0-9a-f]{12}-[0-9a-f]{8}-[0-9a-f]{4}$/.test(name));
+    const notes = await SyncNotes.open(notesFolder, async (row, extents) => {
+      if (!files.some(({ name }) => name === row)) return;
+      const file = await folder.open(row, true);
+      try {
+        for (const extent of extents) await rewriteBlocks(file, extent);
+      } finally {
+        await file.close();
+      }
+    });
+    const replicas = new Replicas(runtime, folder, notes, space);
+    for (const { name, allocatedBytes } of files) {
+      replicas.#rows.set(name, newRow(allocatedBytes, true));
       replicas.#allocatedBytes += allocatedBytes;
     }
     return replicas;
@@ -96,15 +106,18 @@ export class Replicas {
 
   createRow(share: string, request: Stamp & { emptied: boolean }): Promise<Reply> {
     const name = nameOf(share, request);
-    return this.#change(name, request, async () => {
+    return this.#change(request, async () => {
       const file = await this.folder.open(name);
       try {
         if (request.emptied) await file.truncate(0);
-        await this.#surely(() => Promise.all([file.sync(), this.folder.sync()]));
+        await this.#surely(() => this.folder.sync());
       } finally {
         await file.close();
       }
-      if (!this.#rows.has(name)) this.#rows.set(name, newRow(0));
+      const row = this.#rows.get(name) ?? newRow(0, false);
+      this.#rows.set(name, row);
+      row.flushAsked = ++row.changes;
+      await this.#sync(name);
     });
   }
 
@@ -113,18 +126,21 @@ export class Replicas {
     if (blocks.length !== data.length || data.some(({ length }) => length % BLOCK_BYTES !== 0))
       throw new Fault('INVALID', 'a write must be of whole blocks');
     const name = nameOf(share, request);
-    const reply = await this.#change(name, request, () =>
+    const written = data.map(({ length }, index): Extent => [blocks[index] ?? 0, length / BLOCK_BYTES]);
+    const reply = await this.#change(request, () =>
       this.#use(name, request, async (file, row) => {
-        const sizeBytes = sum(data.map(({ length }) => length));
-        if (!this.space.fits(sizeBytes, request.essential)) await this.#admitNew(file, request);
+        const sizeBytes = bytesIn(written);
+        if (!this.space.fits(sizeBytes, request.essential)) await this.#admitNew(file, written, request.essential);
         // Until it is measured, every write is taken to need new space.
         this.space.note(sizeBytes);
         this.#resize(row, row.allocatedBytes + sizeBytes);
         try {
-          await allFinished([
-            ...data.map((bytes, index) => writeBlocks(file, blocks[index] ?? 0, bytes)),
-            ...holes.map((hole) => punchBlocks(file, hole)),
-          ]);
+          await this.notes.writing(row.exposure, [...written, ...holes], () =>
+            allFinished([
+              ...data.map((bytes, index) => writeBlocks(file, blocks[index] ?? 0, bytes)),
+              ...holes.map((hole) => punchBlocks(file, hole)),
+            ]),
+          );
         } finally {
           row.changes += 1;
           row.changed = true;
@@ -141,7 +157,7 @@ export class Replicas {
 
   async flushRow(share: string, request: Stamp): Promise<Reply> {
     const name = nameOf(share, request);
-    await this.#change(name, request, () =>
+    await this.#change(request, () =>
       this.#use(name, request, (_, row) => {
         row.flushesEach = row.changes === row.flushAsked + 1;
         row.flushAsked = row.changes;
@@ -177,15 +193,6 @@ export class Replicas {
     }
   }
 
-  /** For a node that is about to stop on an error. Its next start writes the unsynced rows again. */
-  async markUnsynced(): Promise<void> {
-    this.#failed = true;
-    const unsynced = [...this.#rows].filter(([name, { syncing }]) => syncing !== null || this.#isUnsynced(name));
-    const changing = [...this.#orders.values()].flatMap(({ running }) => [...running.values()]);
-    const names = new Set([...unsynced.map(([name]) => name), ...changing]);
-    await Promise.allSettled([...names].map((name) => this.folder.open(name + UNSURE)));
-  }
-
   /** A file that is in use is left for the next time. Returns whether none is. */
   async remove(unwanted: (share: string, volume: number) => boolean): Promise<boolean> {
     const doomed = [...this.#rows].filter(([name]) => unwanted(name.slice(0, name.indexOf('-')), volumeIn(name)));
@@ -211,11 +218,9 @@ export class Replicas {
   }
 
   /** A full disk still takes writes to blocks that it holds already. */
-  async #admitNew(file: File, { blocks, data, essential }: WriteRequest): Promise<void> {
-    const maps = await Promise.all(
-      data.map(({ length }, index) => mapBlocks(file, [blocks[index] ?? 0, length / BLOCK_BYTES])),
-    );
-    const newBytes = sum(data.map(({ length }) => length)) - BLOCK_BYTES * sum(maps.flat().map(([, count]) => count));
+  async #admitNew(file: File, extents: Extent[], essential: boolean): Promise<void> {
+    const held = await Promise.all(extents.map((extent) => mapBlocks(file, extent)));
+    const newBytes = bytesIn(extents) - bytesIn(held.flat());
     if (newBytes === 0) return;
     // The count may be stale: overwrites are taken to need space, and a trim is not known to have freed any.
     await this.#recounts.spend(1, async () => {
@@ -231,11 +236,14 @@ export class Replicas {
     const row = this.#rows.get(name);
     for (const wanted = row?.changes ?? 0; row && row.synced < wanted;) {
       row.syncing ??= this.#files
-        .use(name, async (file) => {
-          const { changes } = row;
-          await this.#surely(() => file.sync());
-          row.synced = changes;
-        })
+        .use(name, (file) =>
+          this.notes.syncing(name, row.exposure, async () => {
+            const { changes } = row;
+            await this.#surely(() => file.sync());
+            row.synced = changes;
+          }),
+        )
+        .catch(explain)
         .finally(() => (row.syncing = null));
       await row.syncing;
     }
@@ -251,28 +259,17 @@ export class Replicas {
     this.#requireSound();
   }
 
-  /** Once the unsynced rows have been marked, no other may be changed or synced. */
+  /** A second sync would succeed without writing anything. */
   #requireSound(): void {
     if (this.#failed) throw new Fault('UNREACHABLE', 'the disk has failed');
   }
 
-  async #rewrite(name: string): Promise<void> {
-    const file = await this.folder.open(name, true).catch((error: unknown) => {
-      if (!hasCode(error, 'ENOENT')) throw error;
-    });
-    await (file &&
-      rewriteBlocks(file)
-        .then(() => file.sync())
-        .finally(() => file.close()));
-    await this.folder.remove(name + UNSURE);
-  }
-
   /** Refuses what the tablet has given up on, and returns what of that must end before anything newer may start. */
   #admit({ actor: { tablet, generation }, dagtag, floor }: Stamp): Order {
-    const order: Order = this.#orders.get(tablet) ?? { generation, floor, running: new Map(), earlier: null };
+    const order = this.#orders.get(tablet) ?? { generation, floor, running: new Set(), earlier: null };
     this.#orders.set(tablet, order);
     if (generation > order.generation || (generation === order.generation && floor > order.floor)) {
-      const earlier: Promise<unknown> = Promise.allSettled(order.running.keys()).then(
+      const earlier: Promise<unknown> = Promise.allSettled(order.running).then(
         () => order.earlier === earlier && (order.earlier = null),
       );
       Object.assign(order, { generation, floor, earlier });
@@ -282,11 +279,11 @@ export class Replicas {
     return order;
   }
 
-  async #change(name: string, request: Stamp, work: () => Promise<void>): Promise<Reply> {
+  async #change(request: Stamp, work: () => Promise<void>): Promise<Reply> {
     this.#requireSound();
     const { running, earlier } = this.#admit(request);
     const done = (earlier ? earlier.then(work) : work()).catch(explain);
-    running.set(done, name);
+    running.add(done);
     try {
       await done;
     } finally {

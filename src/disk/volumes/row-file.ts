@@ -3,7 +3,7 @@ import { crc32 } from '@node-rs/crc32';
 import { hasCode } from '../../runtime/errors.js';
 import type { File } from '../../runtime/files.js';
 import { allFinished } from '../../runtime/tasks.js';
-import { MiB } from '../../runtime/units.js';
+import { unlessOutOfSpace } from '../engine/space-guard.js';
 import { BLOCK_BYTES, DIGEST_BYTES, type DigestReply, type Extent, extentsOf, ROW_BYTES } from './requests.js';
 
 // A row's file is sparse: a table of one checksum for each block, and then the blocks, in place. The checksum 0 says
@@ -53,14 +53,13 @@ export async function punchBlocks(file: File, extent: Extent): Promise<void> {
   if (allocated.length > 0) await file.write(block * ENTRY_BYTES, [Buffer.alloc(count * ENTRY_BYTES)]);
 }
 
-/** Writes again all that the file holds, so that the next sync covers it. */
-export async function rewriteBlocks(file: File): Promise<void> {
-  const table = await readTable(file, [0, ROW_BYTES / BLOCK_BYTES]);
-  await file.write(0, [table]);
-  for (const [block, count] of allocatedIn(table, 0)) {
-    const end = TABLE_BYTES + (block + count) * BLOCK_BYTES;
-    for (let at = TABLE_BYTES + block * BLOCK_BYTES; at < end; at += MiB)
-      await file.write(at, [await readPadded(file, at, Math.min(MiB, end - at))]);
+/** Writes again what the file holds there, so that the next sync covers it. A page that needs new space held nothing. */
+export async function rewriteBlocks(file: File, extent: Extent): Promise<void> {
+  const table = await readTable(file, extent);
+  await file.write(extent[0] * ENTRY_BYTES, [table]).catch(unlessOutOfSpace);
+  for (const [block, count] of allocatedIn(table, extent[0])) {
+    const offset = TABLE_BYTES + block * BLOCK_BYTES;
+    await file.write(offset, [await readPadded(file, offset, count * BLOCK_BYTES)]).catch(unlessOutOfSpace);
   }
 }
 
