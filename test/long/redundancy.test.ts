@@ -1,7 +1,7 @@
 import { readFileSync, writeFileSync } from 'node:fs';
 import { expect, test } from 'vitest';
 import { parse, stringify } from 'yaml';
-import { type RealCluster, startCluster, Workload } from '../support/real-cluster.js';
+import { folderBytes, type RealCluster, startCluster, Workload } from '../support/real-cluster.js';
 import { healthy, jobsOf, loseData, nodeStatus, SEVEN_EACH, storeBulk } from '../support/redundancy.js';
 
 const controllerOf = async (cluster: RealCluster, pile: string) =>
@@ -61,8 +61,10 @@ test('failover and rejoin work in both directions with a node down in each pile,
 test.each(['a3', 'b3'])('after a short absence %s receives at most 1.2 times what it missed', async (node) => {
   const cluster = await startCluster(SEVEN_EACH);
   await storeBulk(cluster, 16);
-  const used = async () => (await nodeStatus(cluster, node)).usedBytes;
-  const before = await used();
+  const used = () => folderBytes(cluster.node(node).dataDir);
+  // A put is answered before its last copy has landed.
+  await expect.poll(() => cluster.operator.verify()).toMatchObject({ mismatches: 0, unchecked: 0 });
+  const before = used();
   await cluster.kill({ node });
   await storeBulk(cluster, 8, 'missed');
   await cluster.start({ node });
@@ -71,11 +73,11 @@ test.each(['a3', 'b3'])('after a short absence %s receives at most 1.2 times wha
     (total, job) => total + (job.subject === node ? job.copiedBytes : 0),
     0,
   );
-  await expect.poll(async () => (await used()) - before).toBeGreaterThanOrEqual(copied);
+  expect(used() - before).toBeGreaterThanOrEqual(copied);
   expect(copied).toBeGreaterThan(0);
-  expect((await used()) - before).toBeLessThan(1.2 * copied);
+  expect(used() - before).toBeLessThan(1.2 * copied);
   // Its groups hold half as much of the new objects as of the old, since each takes its turn.
-  expect((await used()) - before).toBeLessThan(1.2 * (before / 2));
+  expect(used() - before).toBeLessThan(1.2 * (before / 2));
   expect(await cluster.operator.verify()).toMatchObject({ mismatches: 0, unchecked: 0 });
 });
 
