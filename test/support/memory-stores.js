@@ -130,11 +130,12 @@ export class MemoryFolder {
       write: step((offset, parts) => {
         const bytes = Buffer.concat(parts);
         if (this.failWrites) throw failure('EIO');
-        if (
-          this.freeBytes === 0 &&
-          !file.pages.has(offset + bytes.length - 1 - ((offset + bytes.length - 1) % PAGE_BYTES))
+        for (
+          let at = offset - (offset % PAGE_BYTES);
+          this.freeBytes === 0 && at < offset + bytes.length;
+          at += PAGE_BYTES
         )
-          throw failure('ENOSPC');
+          if (!file.pages.has(at)) throw failure('ENOSPC');
         file.write(offset, bytes);
       }),
       truncate: step((length) => file.truncate(length)),

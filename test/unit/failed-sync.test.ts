@@ -11,7 +11,7 @@ const STAMP = { actor: { tablet: 1, generation: 1 }, row: 0, dagtag: 1, floor: 0
 const BLOCKS = [0, 300, 262_143];
 
 /** `hold(what)` keeps the next such call on a row's file from ending until the result is called. */
-async function boot(storage: MemoryStorage) {
+async function boot(storage: MemoryStorage, badSector = -1) {
   const [held, writes] = [new Map(), [] as number[]];
   let dead = false;
   const alive = async (work) => (dead ? new Promise(() => {}) : work());
@@ -26,7 +26,11 @@ async function boot(storage: MemoryStorage) {
       // A process that is killed in a sync takes the error with it.
       return file[what](...rest).finally(() => (dead ||= what === 'sync' && storage.volumes.failSync));
     };
-    return { ...file, write: (...rest) => call('write', ...rest), sync: () => call('sync') };
+    const read = (offset, length) =>
+      offset <= badSector && badSector < offset + length
+        ? Promise.reject(Object.assign(new Error(), { code: 'EIO' }))
+        : file.read(offset, length);
+    return { ...file, read, write: (...rest) => call('write', ...rest), sync: () => call('sync') };
   };
   const parts = { storeId: 'unit', folder: storage.folder(alive), index: storage.index.open() };
   const disk = await openDisk(
@@ -61,9 +65,9 @@ async function withOldRow() {
 }
 
 /** What the row holds once a new process has flushed it and the power has failed. */
-async function durable(storage: MemoryStorage) {
+async function durable(storage: MemoryStorage, badSector = -1) {
   storage.failSync = storage.volumes.failSync = false;
-  await (await boot(storage)).flush();
+  await (await boot(storage, badSector)).flush();
   for (const folder of [storage, storage.volumes]) folder.losePower();
   return (await boot(storage)).read();
 }
@@ -140,5 +144,34 @@ test('a start writes again only the MiBs of a sync that was under way', async ()
   node.hold('sync');
   void node.flush();
   await turns();
-  expect((await boot(storage)).writes).toEqual([256 * 4, MiB + BLOCKS[1] * 4096]);
+  expect((await boot(storage)).writes).toEqual([0, MiB + BLOCKS[1] * 4096]);
+});
+
+test.each(['a bad sector', 'a hole on a full disk'])(
+  '%s beside such a page does not keep it from the disk',
+  async (what) => {
+    const { storage, node } = await withOldRow();
+    const [file] = storage.volumes.files.values();
+    const beside = MiB + (BLOCKS[1] - 1) * 4096;
+    for (const at of [BLOCKS[1] - 1, BLOCKS[1]]) await node.write(at, 'new');
+    storage.volumes.failSync = true;
+    expect(await outcome(node.flush())).toBe('failed');
+    if (what !== 'a bad sector') {
+      file.punch(beside, 4096);
+      storage.volumes.freeBytes = 0;
+    }
+    expect(await durable(storage, what === 'a bad sector' ? beside : -1)).toEqual(['old', 'new', 'old']);
+  },
+);
+
+test('writing a whole row again takes no new space, and passes an unreadable page of checksums', async () => {
+  const { storage } = await withOldRow();
+  const [file] = storage.volumes.files.values();
+  const { size } = file.pages;
+  const next = await boot(storage);
+  next.hold('sync');
+  void next.flush();
+  await turns();
+  expect((await boot(storage, 8192)).writes).toEqual(expect.arrayContaining(BLOCKS.map((at) => MiB + at * 4096)));
+  expect(file.pages.size).toBe(size);
 });

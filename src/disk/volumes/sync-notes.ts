@@ -8,7 +8,7 @@ import { BLOCK_BYTES, type Extent, ROW_BYTES } from './requests.js';
 
 // A failed sync leaves its pages in the page cache as if they were clean, and tells only the process that asked, which
 // may die before it can act. So each sync is noted beforehand, and the next start writes again what a note covers.
-// The notes need no sync: whatever loses them loses those pages too.
+// The notes need no sync, since a reboot empties the page cache too.
 
 const FILE_NAME = 'syncing';
 /** Each slot of the file is a row's name, padded with zeros, and then a bit for each piece of the row. */
