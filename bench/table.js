@@ -1,6 +1,6 @@
 import { median } from './support.js';
 
-export const ROUNDS = Number(process.env.BENCH_ROUNDS ?? 3);
+const ROUNDS = Number(process.env.BENCH_ROUNDS ?? 3);
 export const SECONDS = Number(process.env.BENCH_SECONDS ?? 3);
 
 export const rounded = (value) => Number(value.toPrecision(3)).toLocaleString('en');

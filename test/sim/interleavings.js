@@ -74,7 +74,7 @@ function* castsFor(names) {
 }
 
 /** Yields each cast's result. `wanted` chooses among the casts. */
-export async function* exploreAll(wanted = () => true) {
+async function* exploreAll(wanted = () => true) {
   for (const names of [
     ['a', 'b'],
     ['a', 'b', 'c'],

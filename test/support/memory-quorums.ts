@@ -6,7 +6,7 @@ import { Fault } from '../../src/runtime/fault.js';
 import { systemRandom } from '../../src/runtime/random.js';
 import { EtcdKeys } from './memory-stores.js';
 
-export class MemoryEtcd extends EtcdKeys {
+class MemoryEtcd extends EtcdKeys {
   down = false;
   beforeWrite: (transaction) => unknown = () => {};
 
