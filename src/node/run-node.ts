@@ -7,7 +7,7 @@ import { openLmdbIndex } from '../disk/engine/index-store.js';
 import { openDisk } from '../disk/open.js';
 import { openQuorums } from '../distconf/open.js';
 import { systemClock as clock } from '../runtime/clock.js';
-import { PilebridgeError } from '../runtime/errors.js';
+import { messageOf, PilebridgeError } from '../runtime/errors.js';
 import { makeDurableFolder, systemFolder } from '../runtime/files.js';
 import { systemRandom as random } from '../runtime/random.js';
 import { childRuntime } from '../runtime/runtime.js';
@@ -48,7 +48,7 @@ export async function runNode(cluster: ClusterSpec, name: string, level: string,
     const quorums = openQuorums(cluster, clock, holderOf(name));
     const folder = await DataFolder.lock(spec.dataDir);
     const { storeId } = await folder.claim({ cluster: cluster.name, node: name }, random);
-    const index = openLmdbIndex(join(folder.storePath, 'index.mdb'));
+    const index = await openLmdbIndex(join(folder.storePath, 'index.mdb'));
     const volumes = join(folder.storePath, 'volumes');
     await makeDurableFolder(volumes);
     const parts = { storeId, folder: systemFolder(folder.storePath), index, capacityBytes: spec.capacity };
@@ -68,6 +68,13 @@ export async function runNode(cluster: ClusterSpec, name: string, level: string,
     if (!signal.aborted) await Promise.race([ended.promise, crashed.promise]);
     log.info({}, 'the node is draining');
     await Promise.race([warden.drain(), crashed.promise]);
+  } catch (error) {
+    if (!/^f(data)?sync$/.test((error as NodeJS.ErrnoException).syscall ?? '')) throw error;
+    throw new PilebridgeError(
+      'FAULT',
+      `The drive of ${spec.dataDir} failed a sync: ${messageOf(error)}.`,
+      'Check the drive and the space under it, then start the node again. It recovers as after a power loss.',
+    );
   } finally {
     runtime.stop();
   }

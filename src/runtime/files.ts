@@ -4,6 +4,7 @@ import { dirname, join } from 'node:path';
 import { setImmediate } from 'node:timers/promises';
 import { promisify } from 'node:util';
 import { trim } from 'fs-native-extensions';
+import { evictPages } from './page-cache.js';
 import { mapLimited, sum } from './tasks.js';
 import { KiB } from './units.js';
 
@@ -12,6 +13,11 @@ export interface File {
   read(offset: number, length: number): Promise<Buffer>;
   write(offset: number, parts: Buffer[]): Promise<void>;
   sync(): Promise<void>;
+  /**
+   * After a sync, makes reads show what the drive holds. A sync that failed earlier, perhaps in a process that died
+   * without seeing it, leaves pages in the cache that pass for durable. On ext4 even writing them again does not help.
+   */
+  evict(): Promise<void>;
   truncate(length: number): Promise<void>;
   /** Gives the range's space back. It then reads as zeros. */
   punch(offset: number, length: number): Promise<void>;
@@ -122,6 +128,7 @@ async function openFile(path: string, mustExist: boolean): Promise<File> {
       }
     },
     sync: () => datasync(handle.fd),
+    evict: () => evictPages(handle.fd),
     truncate: (length) => handle.truncate(length),
     punch: (offset, length) => trim(handle.fd, offset, length),
     allocatedBytes: async () => (await handle.stat()).blocks * STAT_BLOCK_BYTES,

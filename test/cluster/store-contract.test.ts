@@ -19,7 +19,7 @@ async function alike(stores: object[], step, take) {
 const key = fc.constantFrom('a', 'b', 'b1', 'c', 'd');
 
 test('files in memory behave as real ones', () => {
-  const kind = fc.constantFrom('write', 'write', 'read', 'read', 'punch', 'truncate', 'remove', 'list');
+  const kind = fc.constantFrom('write', 'write', 'read', 'read', 'punch', 'truncate', 'evict', 'remove', 'list');
   return alike(
     [new MemoryFolder().folder(), systemFolder(scratch())],
     fc.tuple(kind, key, fc.nat(20_000), fc.integer({ min: 1, max: 9000 })),
@@ -32,14 +32,15 @@ test('files in memory behave as real ones', () => {
         read: async () => (await file.read(offset, length)).toString('hex'),
         punch: async () => void (await file.punch(offset - (offset % 4096), 4096)),
         truncate: () => file.truncate(offset),
+        evict: () => file.evict(),
       }[kind]();
       return done.finally(() => file.close());
     },
   );
 });
 
-test('the index in memory behaves as LMDB', () => {
-  const lmdb = openLmdbIndex(join(scratch(), 'index.mdb'));
+test('the index in memory behaves as LMDB', async () => {
+  const lmdb = await openLmdbIndex(join(scratch(), 'index.mdb'));
   onTestFinished(() => lmdb.close());
   return alike(
     [new MemoryIndex().open(), lmdb],

@@ -45,7 +45,7 @@ export class World {
   etcd = new Map();
   /** How often each rare path was taken. */
   counts = {};
-  /** When any node died, and when with a power loss. */
+  /** When any node died, and when with a power loss or after a failed sync, which loses as much. */
   deathsMs = [];
   powerLossesMs = [];
 
@@ -198,8 +198,9 @@ export class World {
     node.warden = null;
     node.process.kill();
     this.deathsMs.push(this.scheduler.nowMs);
+    if (powerLoss || [...node.volumes.files.values()].some(({ stuck }) => stuck.size > 0))
+      this.powerLossesMs.push(this.scheduler.nowMs);
     if (!powerLoss) return;
-    this.powerLossesMs.push(this.scheduler.nowMs);
     const odds = this.dice.pick([0, 0.5, 0.9]);
     node.journal.losePower(() => this.dice.chance(odds), true);
     node.volumes.losePower(() => this.dice.chance(odds));

@@ -12,6 +12,8 @@ class MemoryFile {
   synced = { pages: new Map(), length: 0 };
   named = false;
   #dirty = new Set();
+  /** The pages of a failed sync. As on ext4, no later one makes them durable while they stay in the cache. */
+  stuck = new Set();
 
   read(offset, length) {
     const bytes = Buffer.alloc(Math.max(0, Math.min(length, this.length - offset)));
@@ -44,18 +46,27 @@ class MemoryFile {
     this.length = length;
   }
 
-  /** Returns what ends the sync. After a failed one the pages count as clean all the same, as in Linux, even those written meanwhile. */
+  /** Returns what ends the sync. After a failed one the pages count as clean all the same, even those written meanwhile. */
   beginSync() {
     const { length, synced } = this;
     const pages = [...this.#dirty].map((at) => [at, this.pages.get(at)]);
     return (failed = false) => {
-      if (failed) return this.pages.forEach((_, at) => this.#dirty.delete(at));
+      if (failed) return this.pages.forEach((_, at) => this.#dirty.delete(at) && this.stuck.add(at));
       for (const [at, page] of pages) {
         if (this.pages.get(at) === page) this.#dirty.delete(at);
-        void (page ? synced.pages.set(at, page) : synced.pages.delete(at));
+        if (!page) synced.pages.delete(at);
+        else if (!this.stuck.has(at)) synced.pages.set(at, page);
       }
       synced.length = length;
     };
+  }
+
+  evict() {
+    for (const at of this.stuck) {
+      if (this.#dirty.has(at)) continue;
+      this.stuck.delete(at);
+      void (this.synced.pages.has(at) ? this.pages.set(at, this.synced.pages.get(at)) : this.pages.delete(at));
+    }
   }
 
   losePower(survives, tears) {
@@ -77,6 +88,7 @@ class MemoryFile {
     this.length = synced.length = kept ? this.length : synced.length;
     this.pages = new Map(synced.pages);
     this.#dirty.clear();
+    this.stuck.clear();
   }
 
   flip(offset) {
@@ -138,6 +150,7 @@ export class MemoryFolder {
           if (!file.pages.has(at)) throw failure('ENOSPC');
         file.write(offset, bytes);
       }),
+      evict: step(() => file.evict()),
       truncate: step((length) => file.truncate(length)),
       punch: step((offset, length) => file.punch(offset, length)),
       allocatedBytes: async () => file.pages.size * PAGE_BYTES,

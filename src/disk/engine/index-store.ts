@@ -1,6 +1,8 @@
+import { basename, dirname } from 'node:path';
 import { crc32 } from '@node-rs/crc32';
 import { open } from 'lmdb';
 import { Fault } from '../../runtime/fault.js';
+import { systemFolder } from '../../runtime/files.js';
 import { ignore } from '../../runtime/tasks.js';
 import { codec, type Entry, type Mutation } from './entry.js';
 
@@ -31,7 +33,17 @@ function decode(key: string, stored: Buffer): Entry {
   return { value, payload };
 }
 
-export function openLmdbIndex(path: string): IndexStore {
+/** A commit whose sync failed is void, but the next one reuses its pages. */
+async function evict(path: string): Promise<void> {
+  const file = await systemFolder(dirname(path)).open(basename(path));
+  await file
+    .sync()
+    .then(() => file.evict())
+    .finally(() => file.close());
+}
+
+export async function openLmdbIndex(path: string): Promise<IndexStore> {
+  await evict(path);
   // With overlapping syncs, a commit would resolve before it is durable.
   const database = open<Buffer, string>({ path, encoding: 'binary', overlappingSync: false, eventTurnBatching: false });
   return {
@@ -53,7 +65,7 @@ export function openLmdbIndex(path: string): IndexStore {
         });
       } catch (error) {
         // LMDB gives the cause as a second promise.
-        await (error as { commitError?: Promise<never> }).commitError;
+        await Promise.resolve((error as { commitError?: Promise<never> }).commitError).finally(() => evict(path));
         throw error;
       }
     },

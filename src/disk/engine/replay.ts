@@ -2,7 +2,6 @@ import { PilebridgeError } from '../../runtime/errors.js';
 import type { JournalPosition, Mutation } from './entry.js';
 import { decodeRecords, hasWholePayloads } from './journal-record.js';
 import type { Segments } from './segments.js';
-import { unlessOutOfSpace } from './space-guard.js';
 
 function damagedStore(what: string): PilebridgeError {
   return new PilebridgeError(
@@ -30,26 +29,21 @@ export async function replay(
       if (segment === last && end === 0) break;
       throw damagedStore(`journal segment ${segment} is missing`);
     }
+    // After a mere kill or a failed sync, the last record may be only in the page cache.
+    if (segment === last) await segments.use(segment, (file) => file.sync().then(() => file.evict()));
     const bytes = await segments.readAll(segment);
     if (bytes.length < end) throw damagedStore(`journal segment ${segment} is cut short`);
-    let lastRecord = end;
     for (const record of decodeRecords(storeId, segment, bytes, end)) {
       if (record.offset !== end) throw damagedStore(`journal segment ${segment} is unreadable at byte ${end}`);
       if (segment === last && record.end === bytes.length && !hasWholePayloads(segment, bytes, record)) break;
       record.mutations.forEach(apply);
-      [lastRecord, end] = [record.offset, record.end];
+      end = record.end;
     }
     if (segment !== last && end !== bytes.length) {
       throw damagedStore(`journal segment ${segment} is unreadable at byte ${end}`);
     }
-    // After a mere kill, the last record may be only in the page cache. After a failed sync it even counts as clean there.
     const length = end;
-    await segments.use(segment, async (file) => {
-      if (length < bytes.length) await file.truncate(length);
-      if (segment === last && lastRecord < length)
-        await file.write(lastRecord, [bytes.subarray(lastRecord, length)]).catch(unlessOutOfSpace);
-      await file.sync();
-    });
+    if (length < bytes.length) await segments.use(segment, (file) => file.truncate(length).then(() => file.sync()));
     segments.sizes.set(segment, end);
   }
   return { segment: last, offset: end };

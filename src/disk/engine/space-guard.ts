@@ -145,7 +145,3 @@ export class SpaceGuard {
 export function isOutOfSpace(error: unknown): boolean {
   return hasCode(error, 'ENOSPC', 'EDQUOT', '28');
 }
-
-export function unlessOutOfSpace(error: unknown): void {
-  if (!isOutOfSpace(error)) throw error;
-}

@@ -16,16 +16,16 @@ import {
   type Stamp,
   type WriteRequest,
 } from './requests.js';
-import { digestBlocks, mapBlocks, punchBlocks, readBlocks, rewriteBlocks, writeBlocks } from './row-file.js';
-import { type Exposure, newExposure, SyncNotes } from './sync-notes.js';
+import { digestBlocks, mapBlocks, punchBlocks, readBlocks, writeBlocks } from './row-file.js';
 
 interface Row {
   allocatedBytes: number;
+  /** An earlier run wrote it, and this one has not opened it yet. */
+  inherited: boolean;
   /** How many changes have ended, and how many of them a sync has covered. */
   changes: number;
   synced: number;
   syncing: Promise<void> | null;
-  exposure: Exposure;
   /** How many changes had ended at the last flush, and whether that was one more than at the flush before. */
   flushAsked: number;
   flushesEach: boolean;
@@ -43,15 +43,13 @@ interface Order {
 }
 
 const nameOf = (share: string, { actor, row }: Stamp): string => `${share}-${hex(actor.tablet, 8)}-${hex(row, 4)}`;
-const bytesIn = (extents: Extent[]): number => BLOCK_BYTES * sum(extents.map(([, count]) => count));
 const volumeIn = (name: string): number => parseInt(name.split('-')[1] ?? '', 16);
-/** After a mere kill, any page of a row that is `inherited` from the last run may be only in the page cache. */
 const newRow = (allocatedBytes: number, inherited: boolean): Row => ({
   allocatedBytes,
+  inherited,
   changes: 0,
-  synced: inherited ? -1 : 0,
+  synced: 0,
   syncing: null,
-  exposure: newExposure(inherited),
   flushAsked: 0,
   flushesEach: false,
   changed: false,
@@ -70,30 +68,20 @@ export class Replicas {
   private constructor(
     private readonly runtime: Runtime,
     private readonly folder: Folder,
-    private readonly notes: SyncNotes,
     private readonly space: SpaceGuard,
   ) {
     this.#run = runtime.random.id();
     this.#files = new OpenFiles(
-      (name) => folder.open(name, true),
+      (name) => this.#open(name),
       (name) => this.#isUnsynced(name),
     );
     space.volumeBytes = () => this.#allocatedBytes;
   }
 
-  static async open(runtime: Runtime, folder: Folder, notesFolder: Folder, space: SpaceGuard): Promise<Replicas> {
-    const files = (await folder.list()).filter(({ name }) => /^[0-9a-f]{12}-[0-9a-f]{8}-[0-9a-f]{4}$/.test(name));
-    const notes = await SyncNotes.open(notesFolder, async (row, extents) => {
-      if (!files.some(({ name }) => name === row)) return;
-      const file = await folder.open(row, true);
-      try {
-        for (const extent of extents) await rewriteBlocks(file, extent);
-      } finally {
-        await file.close();
-      }
-    });
-    const replicas = new Replicas(runtime, folder, notes, space);
-    for (const { name, allocatedBytes } of files) {
+  static async open(runtime: Runtime, folder: Folder, space: SpaceGuard): Promise<Replicas> {
+    const replicas = new Replicas(runtime, folder, space);
+    for (const { name, allocatedBytes } of await folder.list()) {
+      if (!/^[0-9a-f]{12}-[0-9a-f]{8}-[0-9a-f]{4}$/.test(name)) continue;
       replicas.#rows.set(name, newRow(allocatedBytes, true));
       replicas.#allocatedBytes += allocatedBytes;
     }
@@ -110,14 +98,11 @@ export class Replicas {
       const file = await this.folder.open(name);
       try {
         if (request.emptied) await file.truncate(0);
-        await this.#surely(() => this.folder.sync());
+        await this.#surely(() => Promise.all([file.sync(), this.folder.sync()]));
       } finally {
         await file.close();
       }
-      const row = this.#rows.get(name) ?? newRow(0, false);
-      this.#rows.set(name, row);
-      row.flushAsked = ++row.changes;
-      await this.#sync(name);
+      if (!this.#rows.has(name)) this.#rows.set(name, newRow(0, false));
     });
   }
 
@@ -126,21 +111,18 @@ export class Replicas {
     if (blocks.length !== data.length || data.some(({ length }) => length % BLOCK_BYTES !== 0))
       throw new Fault('INVALID', 'a write must be of whole blocks');
     const name = nameOf(share, request);
-    const written = data.map(({ length }, index): Extent => [blocks[index] ?? 0, length / BLOCK_BYTES]);
     const reply = await this.#change(request, () =>
       this.#use(name, request, async (file, row) => {
-        const sizeBytes = bytesIn(written);
-        if (!this.space.fits(sizeBytes, request.essential)) await this.#admitNew(file, written, request.essential);
+        const sizeBytes = sum(data.map(({ length }) => length));
+        if (!this.space.fits(sizeBytes, request.essential)) await this.#admitNew(file, request);
         // Until it is measured, every write is taken to need new space.
         this.space.note(sizeBytes);
         this.#resize(row, row.allocatedBytes + sizeBytes);
         try {
-          await this.notes.writing(row.exposure, [...written, ...holes], () =>
-            allFinished([
-              ...data.map((bytes, index) => writeBlocks(file, blocks[index] ?? 0, bytes)),
-              ...holes.map((hole) => punchBlocks(file, hole)),
-            ]),
-          );
+          await allFinished([
+            ...data.map((bytes, index) => writeBlocks(file, blocks[index] ?? 0, bytes)),
+            ...holes.map((hole) => punchBlocks(file, hole)),
+          ]);
         } finally {
           row.changes += 1;
           row.changed = true;
@@ -209,7 +191,7 @@ export class Replicas {
 
   #isUnsynced(name: string): boolean {
     const row = this.#rows.get(name);
-    return row !== undefined && row.changes > Math.max(0, row.synced);
+    return row !== undefined && row.changes > row.synced;
   }
 
   #resize(row: Row, allocatedBytes: number): void {
@@ -218,9 +200,11 @@ export class Replicas {
   }
 
   /** A full disk still takes writes to blocks that it holds already. */
-  async #admitNew(file: File, extents: Extent[], essential: boolean): Promise<void> {
-    const held = await Promise.all(extents.map((extent) => mapBlocks(file, extent)));
-    const newBytes = bytesIn(extents) - bytesIn(held.flat());
+  async #admitNew(file: File, { blocks, data, essential }: WriteRequest): Promise<void> {
+    const maps = await Promise.all(
+      data.map(({ length }, index) => mapBlocks(file, [blocks[index] ?? 0, length / BLOCK_BYTES])),
+    );
+    const newBytes = sum(data.map(({ length }) => length)) - BLOCK_BYTES * sum(maps.flat().map(([, count]) => count));
     if (newBytes === 0) return;
     // The count may be stale: overwrites are taken to need space, and a trim is not known to have freed any.
     await this.#recounts.spend(1, async () => {
@@ -236,14 +220,11 @@ export class Replicas {
     const row = this.#rows.get(name);
     for (const wanted = row?.changes ?? 0; row && row.synced < wanted;) {
       row.syncing ??= this.#files
-        .use(name, (file) =>
-          this.notes.syncing(name, row.exposure, async () => {
-            const { changes } = row;
-            await this.#surely(() => file.sync());
-            row.synced = changes;
-          }),
-        )
-        .catch(explain)
+        .use(name, async (file) => {
+          const { changes } = row;
+          await this.#surely(() => file.sync());
+          row.synced = changes;
+        })
         .finally(() => (row.syncing = null));
       await row.syncing;
     }
@@ -262,6 +243,22 @@ export class Replicas {
   /** A second sync would succeed without writing anything. */
   #requireSound(): void {
     if (this.#failed) throw new Fault('UNREACHABLE', 'the disk has failed');
+  }
+
+  /** The last run's writes become durable here, or are seen to be lost, as after a power loss. */
+  async #open(name: string): Promise<File> {
+    const file = await this.folder.open(name, true);
+    const row = this.#rows.get(name);
+    if (!row?.inherited) return file;
+    try {
+      await this.#surely(() => file.sync());
+      await file.evict();
+    } catch (error) {
+      await file.close();
+      throw error;
+    }
+    row.inherited = false;
+    return file;
   }
 
   /** Refuses what the tablet has given up on, and returns what of that must end before anything newer may start. */

@@ -41,45 +41,15 @@ export async function writeBlocks(file: File, block: number, data: Buffer): Prom
   await allFinished([file.write(TABLE_BYTES + block * BLOCK_BYTES, [data]), file.write(block * ENTRY_BYTES, [table])]);
 }
 
-/** Returns false where the file system has no holes. */
-const punched = (file: File, offset: number, length: number): Promise<boolean> =>
-  file.punch(offset, length).then(
-    () => true,
-    (error: unknown) => !hasCode(error, 'ENOTSUP', 'EOPNOTSUPP', 'ENOSYS') && Promise.reject(error as Error),
-  );
-
 export async function punchBlocks(file: File, extent: Extent): Promise<void> {
   const [block, count] = extent;
   const allocated = await mapBlocks(file, extent);
-  if (!(await punched(file, TABLE_BYTES + block * BLOCK_BYTES, count * BLOCK_BYTES)))
+  await file.punch(TABLE_BYTES + block * BLOCK_BYTES, count * BLOCK_BYTES).catch(async (error: unknown) => {
+    if (!hasCode(error, 'ENOTSUP', 'EOPNOTSUPP', 'ENOSYS')) throw error;
     for (const [first, length] of allocated)
       await file.write(TABLE_BYTES + first * BLOCK_BYTES, [Buffer.alloc(length * BLOCK_BYTES)]);
+  });
   if (allocated.length > 0) await file.write(block * ENTRY_BYTES, [Buffer.alloc(count * ENTRY_BYTES)]);
-}
-
-/** Returns the page, or null if it is unreadable, and so cannot be in the page cache. Zeros take no new space. */
-async function rewritePage(file: File, offset: number): Promise<Buffer | null> {
-  const page = await readPadded(file, offset, BLOCK_BYTES).catch((error: unknown) =>
-    hasCode(error, 'EIO') ? null : Promise.reject(error as Error),
-  );
-  if (page && !(page.equals(ZERO_BLOCK) && (await punched(file, offset, BLOCK_BYTES))))
-    await file.write(offset, [page]);
-  return page;
-}
-
-/** Writes again what the file holds there, so that the next sync covers it. The checksums must lie in one page. */
-export async function rewriteBlocks(file: File, [first, blocks]: Extent): Promise<void> {
-  const start = (first * ENTRY_BYTES) % BLOCK_BYTES;
-  const page = await rewritePage(file, first * ENTRY_BYTES - start);
-  for (const [block, count] of page ? allocatedIn(page.subarray(start, start + blocks * ENTRY_BYTES), first) : []) {
-    const offset = TABLE_BYTES + block * BLOCK_BYTES;
-    try {
-      await file.write(offset, [await readPadded(file, offset, count * BLOCK_BYTES)]);
-    } catch {
-      // A bad sector, or on a full disk a hole that a failed write left, must not keep the rest from being written.
-      for (let index = 0; index < count; index++) await rewritePage(file, offset + index * BLOCK_BYTES);
-    }
-  }
 }
 
 /** Blocks that are not allocated are read too, so that a lost page of the table shows. */

@@ -1,0 +1,25 @@
+import { promisify } from 'node:util';
+import { PilebridgeError } from './errors.js';
+
+const POSIX_FADV_DONTNEED = 4;
+
+type Advise = (fd: number, offset: number, length: number, advice: number) => Promise<unknown>;
+let advise: Promise<Advise> | undefined;
+
+/** Node has no such call. Commands do not need it, so it loads late. */
+async function loadAdvise(): Promise<Advise> {
+  const { default: koffi } = await import('koffi');
+  return promisify(koffi.load(null).func('int posix_fadvise(int, long, long, int)').async) as Advise;
+}
+
+/** Drops the file's clean pages from Linux's page cache, except those that are mapped. */
+export async function evictPages(fd: number): Promise<void> {
+  if (process.platform !== 'linux') return;
+  const errno = await (await (advise ??= loadAdvise()))(fd, 0, 0, POSIX_FADV_DONTNEED);
+  if (errno === 0) return;
+  throw new PilebridgeError(
+    'FAULT',
+    `posix_fadvise failed with error ${String(errno)}.`,
+    'Keep the data folder on a local file system, and allow the node that system call.',
+  );
+}

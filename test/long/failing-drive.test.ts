@@ -1,0 +1,69 @@
+import { execFileSync } from 'node:child_process';
+import { randomBytes } from 'node:crypto';
+import { mkdirSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
+import { join } from 'node:path';
+import { expect, onTestFinished, test } from 'vitest';
+import { FUA, NbdClient, READ, WRITE } from '../support/nbd-client.js';
+import { type RealCluster, scratch, startCluster } from '../support/real-cluster.js';
+
+const MiB = 2 ** 20;
+
+/** Each writes durably through pile a, and reads through pile b. */
+const CLIENTS = {
+  async object(cluster: RealCluster) {
+    return {
+      write: async (at, data) => expect((await cluster.s3('a1', 'PUT', `/test/${at}`, data)).status).toBe(200),
+      read: async (at) => (await cluster.s3('b1', 'GET', `/test/${at}`)).body,
+    };
+  },
+  async volume(cluster: RealCluster) {
+    await cluster.cli('volume create disk --size 1GiB');
+    const open = (node) => NbdClient.open(cluster.node(node).nbd, 'disk');
+    const writer = await open('a1');
+    return {
+      write: (at, data) => writer.must(WRITE, at * MiB, data, FUA),
+      read: async (at) => (await open('b1')).must(READ, at * MiB, MiB),
+    };
+  },
+};
+
+test.each(Object.keys(CLIENTS))(
+  'a write to a real ext4 that outlasts a failed sync is on the drive: %s',
+  async (kind) => {
+    // The drive is a sparse file, whose writes to new blocks fail while the tmpfs under it is full.
+    const [under, dir] = [scratch(), scratch()];
+    const [drive, junk, dataDir] = [join(under, 'drive'), join(under, 'junk'), join(dir, 'b', 'b1')];
+    execFileSync('mount', ['-t', 'tmpfs', '-o', 'size=48m', 'none', under]);
+    onTestFinished(() => void execFileSync('umount', ['--lazy', under]));
+    execFileSync('mkfs.ext4', ['-q', '-b', '4096', '-O', '^has_journal', '-E', 'lazy_itable_init=0', drive, '256M']);
+    mkdirSync(dataDir, { recursive: true });
+    const mount = () => execFileSync('mount', ['-o', 'loop,errors=continue', drive, dataDir]);
+    const unmount = () => void execFileSync('umount', [dataDir]);
+    mount();
+    onTestFinished(unmount);
+    // A loop device takes a write that fails halfway for a success. At this capacity each MiB starts a segment, in new blocks.
+    const cluster = await startCluster({ set: { requestTimeout: '50s', capacity: '32MiB' } }, dir);
+    const { write, read } = await CLIENTS[kind](cluster);
+    const data = [0, 1, 2].map(() => randomBytes(MiB));
+
+    await write(0, data[0]);
+    execFileSync('sync', ['--file-system', dataDir]);
+    expect(() => writeFileSync(junk, Buffer.alloc(48 * MiB))).toThrow('ENOSPC');
+    const held = write(1, data[1]);
+    await expect.poll(async () => (await cluster.cli('dev status')).piles[1].nodes[0].pid).toBe(null);
+    expect(readFileSync(join(dir, 'logs', 'b1.log'), 'utf8')).toMatch(/The drive of .* failed a sync: (EIO|ENOSPC)/);
+    rmSync(junk);
+    await cluster.start({ node: 'b1' });
+    await held;
+    await write(2, data[2]);
+
+    // Mounting it again empties the page cache, and without pile a nothing can be mended.
+    await cluster.kill({ pile: 'a' });
+    await cluster.kill({ node: 'b1' });
+    unmount();
+    mount();
+    await cluster.start({ node: 'b1' });
+    await cluster.operator.change({ kind: 'failover', piles: ['a'] });
+    for (const [at, bytes] of data.entries()) expect((await read(at)).equals(bytes), String(at)).toBe(true);
+  },
+);
