@@ -1,10 +1,13 @@
 import { promisify } from 'node:util';
+import { Budget } from './budget.js';
 import { PilebridgeError } from './errors.js';
 
 const POSIX_FADV_DONTNEED = 4;
 
 type Advise = (fd: number, offset: number, length: number, advice: number) => Promise<unknown>;
-let advise: Promise<Advise> | undefined;
+let loaded: Promise<Advise> | undefined;
+/** koffi refuses more than 256 calls at once. */
+const calls = new Budget(16);
 
 /** Node has no such call. Commands do not need it, so it loads late. */
 async function loadAdvise(): Promise<Advise> {
@@ -15,7 +18,8 @@ async function loadAdvise(): Promise<Advise> {
 /** Drops the file's clean pages from Linux's page cache, except those that are mapped. */
 export async function evictPages(fd: number): Promise<void> {
   if (process.platform !== 'linux') return;
-  const errno = await (await (advise ??= loadAdvise()))(fd, 0, 0, POSIX_FADV_DONTNEED);
+  const advise = await (loaded ??= loadAdvise());
+  const errno = await calls.spend(1, () => advise(fd, 0, 0, POSIX_FADV_DONTNEED));
   if (errno === 0) return;
   throw new PilebridgeError(
     'FAULT',

@@ -39,6 +39,12 @@ test('files in memory behave as real ones', () => {
   );
 });
 
+test('any number of real files can be evicted at once', async () => {
+  const file = await systemFolder(scratch()).open('a');
+  onTestFinished(() => file.close());
+  await expect(Promise.all(Array.from({ length: 2000 }, () => file.evict()))).resolves.toHaveLength(2000);
+});
+
 test('the index in memory behaves as LMDB', async () => {
   const lmdb = await openLmdbIndex(join(scratch(), 'index.mdb'));
   onTestFinished(() => lmdb.close());

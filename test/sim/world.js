@@ -163,6 +163,7 @@ export class World {
             const result = work();
             process.deliver(() => resolve(result));
           } catch (error) {
+            if (node.volumes.failSync && error.code === 'EIO') this.powerLossesMs.push(scheduler.nowMs);
             process.deliver(() => reject(error));
           }
         });

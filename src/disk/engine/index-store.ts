@@ -1,10 +1,17 @@
+import { existsSync } from 'node:fs';
+import { rename, rm } from 'node:fs/promises';
 import { basename, dirname } from 'node:path';
 import { crc32 } from '@node-rs/crc32';
-import { open } from 'lmdb';
+import { open, type RootDatabase } from 'lmdb';
+import { hasCode, messageOf } from '../../runtime/errors.js';
 import { Fault } from '../../runtime/fault.js';
-import { systemFolder } from '../../runtime/files.js';
+import { syncPath, systemFolder } from '../../runtime/files.js';
 import { ignore } from '../../runtime/tasks.js';
+import { MiB } from '../../runtime/units.js';
 import { codec, type Entry, type Mutation } from './entry.js';
+
+/** Above the ballast, which may just have been dropped. */
+const NEARLY_FULL_BYTES = 16 * MiB;
 
 /** An ordered map that holds the journal's effect up to the last checkpoint. */
 export interface IndexStore {
@@ -33,19 +40,30 @@ function decode(key: string, stored: Buffer): Entry {
   return { value, payload };
 }
 
-/** A commit whose sync failed is void, but the next one reuses its pages. */
-async function evict(path: string): Promise<void> {
-  const file = await systemFolder(dirname(path)).open(basename(path));
+// With overlapping syncs, a commit would resolve before it is durable.
+const openDatabase = (path: string): RootDatabase<Buffer, string> =>
+  open({ path, encoding: 'binary', overlappingSync: false, eventTurnBatching: false });
+
+/** LMDB does not sync a new file, and refuses one whose first pages were lost. */
+async function create(path: string): Promise<void> {
+  const fresh = `${path}.new`;
+  await rm(fresh, { force: true });
+  await openDatabase(fresh).close();
+  await rm(`${fresh}-lock`, { force: true });
+  await syncPath(fresh);
+  await rename(fresh, path);
+}
+
+export async function openLmdbIndex(path: string): Promise<IndexStore> {
+  const folder = systemFolder(dirname(path));
+  if (!existsSync(path)) await create(path);
+  // A commit whose sync failed is void, but the next one would reuse its pages.
+  const file = await folder.open(basename(path), true);
   await file
     .sync()
     .then(() => file.evict())
     .finally(() => file.close());
-}
-
-export async function openLmdbIndex(path: string): Promise<IndexStore> {
-  await evict(path);
-  // With overlapping syncs, a commit would resolve before it is durable.
-  const database = open<Buffer, string>({ path, encoding: 'binary', overlappingSync: false, eventTurnBatching: false });
+  const database = openDatabase(path);
   return {
     get(key) {
       const stored = database.get(key);
@@ -65,8 +83,12 @@ export async function openLmdbIndex(path: string): Promise<IndexStore> {
         });
       } catch (error) {
         // LMDB gives the cause as a second promise.
-        await Promise.resolve((error as { commitError?: Promise<never> }).commitError).finally(() => evict(path));
-        throw error;
+        const { commitError } = error as { commitError?: Promise<never> };
+        const cause: unknown = (await commitError?.catch((reason: unknown) => reason)) ?? error;
+        // If the file system has room, it is the sync that found none, and only a restart is safe.
+        if (hasCode(cause, 'ENOSPC', '28') && (await folder.space()).freeBytes > NEARLY_FULL_BYTES)
+          throw Object.assign(new Error(messageOf(cause)), { syscall: 'fdatasync' });
+        throw cause;
       }
     },
     close: () => database.close().catch(ignore),

@@ -251,7 +251,8 @@ export class Replicas {
     const row = this.#rows.get(name);
     if (!row?.inherited) return file;
     try {
-      await this.#surely(() => file.sync());
+      // Each file reports an old failure once, and the node must not stop again for every row.
+      await file.sync().catch(() => this.#surely(() => file.sync()));
       await file.evict();
     } catch (error) {
       await file.close();
