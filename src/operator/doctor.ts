@@ -5,7 +5,7 @@ import { assess } from '../distconf/assess.js';
 import type { ClusterConfig } from '../distconf/config.js';
 import { openStore } from '../distconf/open.js';
 import { describeQuorum, WITNESS } from '../distconf/quorum.js';
-import type { Quorums } from '../distconf/quorums.js';
+import { type Quorums, STEP_TIMEOUT_MS } from '../distconf/quorums.js';
 import { reconcile } from '../distconf/reconcile.js';
 import { withHearsay } from '../distconf/stores.js';
 import { headOf, type Survey, withoutQuorums } from '../distconf/survey.js';
@@ -17,7 +17,7 @@ import { messageOf, PilebridgeError } from '../runtime/errors.js';
 import { hostPort } from '../runtime/transport.js';
 import { formatBytes } from '../runtime/units.js';
 import { VERSION } from '../runtime/version.js';
-import { askNodes, REPORT_TIMEOUT_MS, type Reports } from './nodes.js';
+import { askNodes, type Reports } from './nodes.js';
 
 const LOW_SPACE_FRACTION = 0.1;
 const RENEW_BEFORE_MS = 30 * 24 * 3_600_000;
@@ -44,7 +44,7 @@ function faultOf(error: unknown): Finding {
 async function checkEtcdMember(spec: ClusterSpec, endpoint: string): Promise<Finding> {
   const store = openStore(spec, [endpoint], systemClock);
   try {
-    const { version, hasLeader, alarms } = await store.describe(REPORT_TIMEOUT_MS);
+    const { version, hasLeader, alarms } = await store.describe(STEP_TIMEOUT_MS);
     if (!hasLeader) return fault('It has no leader.', 'Start enough of its members for a majority.');
     if (alarms.length > 0) return fault(alarms.join(', '), 'See "etcdctl alarm list".');
     const old = version.localeCompare('3.4', 'en', { numeric: true }) < 0;
@@ -58,7 +58,7 @@ async function checkEtcdMember(spec: ClusterSpec, endpoint: string): Promise<Fin
 
 function accepts(address: string): Promise<boolean> {
   return new Promise((resolve) => {
-    const socket = connect({ ...hostPort(address), timeout: REPORT_TIMEOUT_MS });
+    const socket = connect({ ...hostPort(address), timeout: STEP_TIMEOUT_MS });
     const end = (open: boolean) => (): void => resolve(Boolean(socket.destroy()) && open);
     socket.on('connect', end(true)).on('error', end(false)).on('timeout', end(false));
   });
@@ -178,10 +178,10 @@ function checkCluster(spec: ClusterSpec, survey: Survey, reports: Reports): Chec
   ];
 }
 
-/** Looks at everything that an outage would need. It changes nothing. */
+/** Looks at everything that an outage would need. It changes nothing, and waits as long as a commit would. */
 export async function examine(spec: ClusterSpec, quorums: Quorums): Promise<Check[]> {
   const sites = [...spec.piles, ...(spec.witness ? [{ name: WITNESS, ...spec.witness }] : [])];
-  const asked = askNodes(spec);
+  const asked = askNodes(spec, () => true, STEP_TIMEOUT_MS);
   const probes = [
     ...sites.flatMap(({ name, etcd }) =>
       etcd.map(async (endpoint): Promise<Check> => ({
@@ -200,7 +200,7 @@ export async function examine(spec: ClusterSpec, quorums: Quorums): Promise<Chec
   ];
   const [probed, survey, reports] = await Promise.all([
     Promise.all(probes),
-    quorums.survey({ timeoutMs: REPORT_TIMEOUT_MS }),
+    quorums.survey({ timeoutMs: STEP_TIMEOUT_MS }),
     asked,
   ]);
   const ofNodes = (topic: Check['topic'], check: (report: NodeReport) => Finding): Check[] =>

@@ -1,4 +1,5 @@
 import { readFileSync, writeFileSync } from 'node:fs';
+import { setTimeout as sleep } from 'node:timers/promises';
 import { expect, test } from 'vitest';
 import { parse, stringify } from 'yaml';
 import { Cluster } from '../../dist/operator/index.js';
@@ -59,4 +60,14 @@ test('config apply shows and makes its changes under load, and doctor finds what
     'failover: losing pile b',
   ]);
   expect(String((await cluster.s3('b1', 'GET', '/fresh/key')).body)).toBe('value');
+});
+
+test('doctor finds no fault with an etcd that is too slow for "status", but not for a commit', async () => {
+  const cluster = await startCluster();
+  await cluster.signal({ etcd: 'b' }, 'SIGSTOP');
+  const [checks] = await Promise.all([
+    cluster.operator.doctor(),
+    sleep(1800).then(() => cluster.signal({ etcd: 'b' }, 'SIGCONT')),
+  ]);
+  expect(checks.filter(({ result }) => result === 'fault')).toEqual([]);
 });
