@@ -336,6 +336,24 @@ test('a block that is torn on every replica is no corruption', async () => {
   expect([await read(0), await verify()]).toEqual(['new', []]);
 });
 
+test.each([
+  ['whole on one replica', ['b1'], true],
+  ['without its checksum on both', ['a1', 'b1'], false],
+])('a write that was read as lost stays lost in the next power loss: %s', async (_, nodes, whole) => {
+  const { write, read, restart, restartTablet, fileOn, on } = await start();
+  await write(0, 'opens', true);
+  await write(BLOCK, 'lost');
+  for (const node of ['a1', 'b1']) {
+    const file = fileOn(node);
+    if (!whole) file.pages.set(0, file.synced.pages.get(0));
+    await restart(node, undefined, () => nodes.includes(node));
+  }
+  await restartTablet();
+  expect(await read(BLOCK)).toBe('');
+  for (const node of ['a1', 'b1']) await restart(node, undefined, () => false);
+  expect(['a1', 'b1'].map((node) => on(node, BLOCK))).toEqual(['', '']);
+});
+
 test('bytes that a power loss left without a checksum are cleared, by a resync and by a rejoin', async () => {
   const { write, read, restart, restartTablet, fileOn, setStates, rejoinB, on, idle } = await start();
   await write(0, 'opens');

@@ -141,7 +141,7 @@ export class Joiner {
 
     const [confirmed] = await this.mender.each(row, witness ? [witness] : [], mapping(span));
     const [claimed] = digests.values();
-    await this.mender.each(row, targets, clearing(digests, span));
+    await this.mender.each(row, targets, clearing(digests, span, false));
     if (
       differences.undecided.length > 0 ||
       (confirmed && String(confirmed.allocated) !== String(extentsOf(claimed?.blocks ?? [])))

@@ -22,11 +22,11 @@ export const digesting =
   (replica, stamp) =>
     replica.disk.digestRow({ ...stamp, extent, deep: typeof deep === 'boolean' ? deep : deep(replica) });
 export const clearing =
-  (digests: Digests, { extent }: Span): Send<unknown> =>
+  (digests: Digests, { extent }: Span, sync: boolean): Send<unknown> =>
   (replica, stamp) => {
     const reply = digests.get(replica);
     const patch = reply ? clearingOf(reply, extent) : patchOf([], new Map());
-    return replica.disk.writeRow({ ...stamp, ...patch, sync: false, essential: true });
+    return replica.disk.writeRow({ ...stamp, ...patch, sync, essential: true });
   };
 export const patching =
   ({ wrong }: Differences, fetched: Map<number, Buffer>, how: Manner): Send<unknown> =>

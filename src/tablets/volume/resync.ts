@@ -64,11 +64,12 @@ export class Resync {
       // A restart or a failed write may leave bytes where the table has a hole. Reading holes is slow, but a table
       // that no other agrees with may have lost a page, so only agreed ones are cleared unseen.
       const torn = epoch.failed || Boolean(mirror.machine.regions.get(region)?.behind.length);
+      // Either outcome is synced, or the next power loss could bring back a write that was read as lost.
       if (first.wrong.size > 0 || (torn && digests.size === 1)) {
         const [differences] = await look(true);
         const fetched = await this.mender.fetch(row, differences, true);
-        await mirror.toAll(row, [region], waits, patching(differences, fetched, { sync: false, essential: true }));
-      } else if (torn) await mirror.toAll(row, [region], waits, clearing(digests, span));
+        await mirror.toAll(row, [region], waits, patching(differences, fetched, { sync: true, essential: true }));
+      } else if (torn) await mirror.toAll(row, [region], waits, clearing(digests, span, true));
       // Only a replica that was compared has the outcome, and the holders all were.
       return mirror.holdersOf(region);
     });
