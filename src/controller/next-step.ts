@@ -2,6 +2,7 @@ import type { Settings } from '../config/settings.js';
 import type { Assessment } from '../distconf/assess.js';
 import { blankDisk } from '../distconf/layout.js';
 import { type ClusterConfig, nodesOf, pileOf, sidesOf, submodeOf } from '../distconf/config.js';
+import { HIGHEST_LEVEL, levelOf, nodesToUpgrade } from '../distconf/level.js';
 import type { Operation, Step } from '../piles/situation.js';
 import { isInSync, pileIn, pilesWhere, stateOf, SUBMODES } from '../piles/states.js';
 import { ailmentOf, type Peers, sicknessOf } from './sickness.js';
@@ -110,6 +111,10 @@ export function nextStep(config: ClusterConfig, seen: Observations, settings: Se
     const copiedBytes = state === 'NOT_SYNCHRONIZED' ? seen.stageDone(name) : null;
     if (copiedBytes !== null) return finishStage(config, name, copiedBytes);
   }
+
+  const releases = new Map(config.nodes.map(({ name }) => [name, seen.peer(name).beat ?? {}]));
+  if (levelOf(config) < HIGHEST_LEVEL && nodesToUpgrade(config, releases).length === 0)
+    return maintain(`every node knows format level ${HIGHEST_LEVEL}`, (draft) => (draft.level = HIGHEST_LEVEL));
 
   const seenByAll = (): boolean =>
     seen.allQuorumsCurrent && config.nodes.every(({ name }) => seen.peer(name).beat?.configId === config.id);

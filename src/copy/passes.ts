@@ -126,13 +126,16 @@ export class Passes {
     for await (const { items } of pagesOf(after, list)) {
       for (const { channel } of items) {
         // The barrier is read before the Keeps, and from the same pile, so that none of those it needs is missed.
-        const { source, target } = this.ends();
+        const { source, others, target } = this.ends();
         const barrier = await source.barrierOf({ channel });
-        for await (const page of pagesOf(channel, (from) =>
-          source.range({ actor, after: from, before: channel + END }),
-        )) {
-          const keep = idsOf(page.items.filter((item) => item.keep));
-          if (keep.length > 0) await target.collect({ keep });
+        // A source that has a gap itself may lack Keeps, and must not vouch alone.
+        for (const group of barrier.waiting ? [source, ...others] : [source]) {
+          for await (const page of pagesOf(channel, (from) =>
+            group.range({ actor, after: from, before: channel + END }),
+          )) {
+            const keep = idsOf(page.items.filter((item) => item.keep));
+            if (keep.length > 0) await target.collect({ keep });
+          }
         }
         await target.collect({ barriers: [barrier], vouched: true });
         yield channel;

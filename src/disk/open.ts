@@ -6,5 +6,5 @@ import { Replicas } from './volumes/replicas.js';
 
 export async function openDisk(runtime: Runtime, parts: EngineParts, volumes: Folder): Promise<Disk> {
   const engine = await Engine.open(runtime, parts);
-  return new Disk(runtime, engine, await Replicas.open(runtime, volumes, engine.space));
+  return new Disk(runtime, engine, await Replicas.open(runtime, volumes, engine));
 }

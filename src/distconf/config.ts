@@ -15,6 +15,8 @@ export interface PileConfig extends Pile {
   copiedBytes: number;
   /** An automatic failover took it out of sync, and no operator has changed its state since. */
   autoDisconnected: boolean;
+  /** An operator lets the running sync go past data that no pile has. */
+  acceptLoss?: true;
 }
 
 export interface NodeConfig {
@@ -96,6 +98,8 @@ export interface CopyControl {
 
 export interface ClusterConfig extends Authorship {
   clusterId: string;
+  /** The format level. Read it with `levelOf`. */
+  level?: number;
   generation: number;
   id: string;
   parentId: string | null;

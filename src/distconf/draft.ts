@@ -14,6 +14,7 @@ import {
   sidesOf,
 } from './config.js';
 import { addGroup, blankDisk } from './layout.js';
+import { HIGHEST_LEVEL, levelOf } from './level.js';
 import { reconcile } from './reconcile.js';
 import { problemOfNode, type Stores } from './stores.js';
 
@@ -28,6 +29,7 @@ export function firstConfig(spec: ClusterSpec, authorship: Authorship, random: R
   ];
   const config: ClusterConfig = {
     clusterId: random.id(),
+    level: HIGHEST_LEVEL,
     generation: 1,
     id: random.id(),
     parentId: null,
@@ -141,6 +143,8 @@ export function nextConfig(
     lineage: [...new Set(ancestors.flatMap(({ lineage, id }) => [...lineage, id]))],
     intent: plan.intent,
   };
+  // A proposal in doubt may have raised the level, and its features may have been used since.
+  for (const doubt of doubts) if (levelOf(doubt) > levelOf(draft)) draft.level = levelOf(doubt);
   for (const pile of draft.piles) pile.autoDisconnected &&= pile.state === stateOf(plan.piles, pile.name);
   // A proposal in doubt may have had a pile that is now left behind give up some of its shares, or fill a new store.
   for (const { name } of draft.piles.filter((pile) => !isConnected(stateOf(plan.piles, pile.name)))) {
@@ -170,6 +174,7 @@ export function nextConfig(
     if (isInSync(pile.state)) pile.partial = false;
     if (pile.state !== 'NOT_SYNCHRONIZED') {
       pile.syncId = null;
+      delete pile.acceptLoss;
       for (const side of sidesOf(draft, pile.name)) side.submode = null;
     } else if (before !== 'NOT_SYNCHRONIZED' || doubts.length > 0) {
       // A proposal in doubt may have stopped the live traffic to this pile, so its stages count for nothing.

@@ -3,10 +3,12 @@ import { checkFormat, PilebridgeError } from '../runtime/errors.js';
 import { Fault } from '../runtime/fault.js';
 import { batches } from '../runtime/tasks.js';
 import { HISTORY_GENERATIONS, type HistoryEntry, historyEntryOf } from './history.js';
+import { HIGHEST_LEVEL, levelOf } from './level.js';
 import type { QuorumStore } from './quorum-store.js';
 import { EMPTY_RECORD, type QuorumRecord } from './record.js';
 
-const ETCD_FORMAT = 1;
+/** A record has the format of its highest level, so that an older command cannot commit without the newer checks. */
+const HINT_FORMAT = 1;
 /** No pile can have this name. */
 export const WITNESS = '(witness)';
 
@@ -141,8 +143,9 @@ export class Quorum {
     source?: HistorySource,
   ): Promise<boolean> {
     const guard = { key: RECORD_KEY, revision };
-    const put: [string, string] = [RECORD_KEY, this.#encode(after)];
-    const { committed } = after;
+    const { committed, proposals } = after;
+    const format = Math.max(...[committed ?? {}, ...proposals].map(levelOf));
+    const put: [string, string] = [RECORD_KEY, this.#encode({ committed, proposals }, format)];
     if (!committed || committed === before.committed) {
       return this.store.transact({ guard, puts: [put] }, deadline.remainingMs);
     }
@@ -157,8 +160,8 @@ export class Quorum {
     return this.store.transact({ guard, puts, ...(oldest > 1 && { remove }) }, deadline.remainingMs);
   }
 
-  #encode(value: object): string {
-    return JSON.stringify({ format: ETCD_FORMAT, quorum: this.name, ...value });
+  #encode(value: object, format = HINT_FORMAT): string {
+    return JSON.stringify({ format, quorum: this.name, ...value });
   }
 
   async #get<T>(key: string, timeoutMs: number): Promise<Stored<T | null>> {
@@ -170,7 +173,7 @@ export class Quorum {
     } catch {
       parsed = null;
     }
-    checkFormat(`The ${key} in ${describeQuorum(this.name)}`, parsed?.format, ETCD_FORMAT);
+    checkFormat(`The ${key} in ${describeQuorum(this.name)}`, parsed?.format, HIGHEST_LEVEL);
     if (parsed?.quorum !== this.name) {
       throw new PilebridgeError(
         'BAD_CLUSTER_FILE',

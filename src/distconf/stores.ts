@@ -10,6 +10,8 @@ const NAMED_CAUSES = 3;
 export interface StoreFacts {
   storeId: string;
   empty: boolean;
+  /** The highest format level that the node knows. Read it with `levelOf`. */
+  level?: number;
   /** A committed config that takes the node's pile out of sync, and that its quorum may not know of. */
   heard?: ClusterConfig | null;
 }

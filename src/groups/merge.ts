@@ -28,8 +28,10 @@ export function mergeBlocks(pages: Page<Block>[]): Page<Block> {
 }
 
 export function highestBarrier(barriers: Barrier[]): Barrier {
-  return barriers.reduce((best, { soft, hard, number = ORIGIN }) => ({
+  return barriers.reduce((best, { soft, hard, number = ORIGIN, waiting = false }) => ({
     channel: best.channel,
+    // One disk that has applied the highest barrier has all its Keeps.
+    waiting: soft === best.soft ? waiting && best.waiting === true : soft > best.soft ? waiting : best.waiting === true,
     soft: higher(best.soft, soft),
     hard: higher(best.hard, hard),
     number: higher(best.number ?? ORIGIN, number),

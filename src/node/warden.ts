@@ -5,6 +5,7 @@ import { Election } from '../controller/election.js';
 import type { Disk } from '../disk/disk.js';
 import type { ClusterConfig } from '../distconf/config.js';
 import { Distconf } from '../distconf/distconf.js';
+import { HIGHEST_LEVEL } from '../distconf/level.js';
 import type { Quorums } from '../distconf/quorums.js';
 import { problemOfNode } from '../distconf/stores.js';
 import type { AdminSource } from '../frontends/admin.js';
@@ -238,6 +239,7 @@ export class Warden implements AdminSource {
       busy: this.meter.isBusy(this.runtime.clock.monotonicMs()),
       lagging: [...new Set([...disk.lagging, ...this.#host.lagging()])],
       storeId: self.storeId,
+      level: HIGHEST_LEVEL,
       empty: disk.empty,
       full: disk.usage.full,
       configId: this.#keeper.config?.id ?? null,

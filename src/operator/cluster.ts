@@ -4,6 +4,7 @@ import type { ClusterSpec } from '../config/schema.js';
 import { type ClusterConfig, type CopyControl, pileOf } from '../distconf/config.js';
 import { Distconf } from '../distconf/distconf.js';
 import { type HistoryEntry, historyEntryOf } from '../distconf/history.js';
+import { finishUpgrade } from '../distconf/level.js';
 import { areDiverged } from '../distconf/lineage.js';
 import { openQuorums, openStore } from '../distconf/open.js';
 import { Quorum, WITNESS } from '../distconf/quorum.js';
@@ -26,6 +27,7 @@ import { awaitDrain, type Following, type RepairStatus, repairStatus, type Verif
 import type { Snapshot } from './monitor.js';
 import { askNodes, REPORT_TIMEOUT_MS } from './nodes.js';
 import { type Status, statusOf } from './status.js';
+import { askStores } from './stores.js';
 import type { Wiped } from './wipe.js';
 
 const DEFAULT_TIMEOUT_MS = 30_000;
@@ -113,7 +115,7 @@ export class Cluster {
     const timeoutMs = options.timeoutMs ?? DEFAULT_TIMEOUT_MS;
     const deadline =
       operation.kind === 'rejoin' && options.timeoutMs === undefined ? null : new Deadline(systemClock, timeoutMs);
-    const forceful = operation.kind === 'failover' && operation.force === true;
+
     let preview: ChangeResult | undefined;
     const { config, plan } = await this.#distconf.change({
       operation,
@@ -122,13 +124,7 @@ export class Cluster {
       timeoutMs,
       dryRun: options.dryRun,
       expectGeneration: options.expectGeneration,
-      stores: ({ piles }, abandoned) =>
-        askNodes(
-          spec,
-          (pile) =>
-            !abandoned.includes(pile) && (forceful || named.includes(pile) || isConnected(stateOf(piles, pile))),
-          2 * REPORT_TIMEOUT_MS,
-        ),
+      stores: askStores(spec, operation),
       onPlan: (assessment) => {
         const first = preview === undefined;
         preview = previewOf(assessment);
@@ -158,7 +154,8 @@ export class Cluster {
     };
   }
 
-  async wipe(pile: string, options: ChangeOptions = {}): Promise<ChangeResult> {
+  /** Without `force`, only while the other piles are seen to hold everything. */
+  async wipe(pile: string, options: ChangeOptions & { force?: boolean | undefined } = {}): Promise<ChangeResult> {
     requireKnownPile(this.spec.piles, pile);
     const { wipePile } = await import('./wipe.js');
     const resultOf = ({ survivor, changed, warnings }: Wiped): ChangeResult => ({
@@ -189,6 +186,12 @@ export class Cluster {
     const deadline = new Deadline(systemClock, options.timeoutMs ?? DEFAULT_TIMEOUT_MS);
     if (options.wait !== false) await awaitCompletion(this.spec, this.#quorums, { config, goal: [], deadline });
     return result;
+  }
+
+  /** Raises the format level without waiting for DISCONNECTED piles. */
+  async finishUpgrade(options: ChangeOptions = {}): Promise<ChangeResult> {
+    const reports = await askNodes(this.spec);
+    return this.#edit(options, (draft) => finishUpgrade(draft, reports));
   }
 
   /** While paused, no pile is disconnected or rejoined automatically, except a failing one that is out of sync. */

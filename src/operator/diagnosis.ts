@@ -8,6 +8,7 @@ import type { Operation } from '../piles/situation.js';
 import { isConnected, isInSync, leaderOf, pileIn, pilesWhere, stateOf } from '../piles/states.js';
 import { hasCode, PilebridgeError } from '../runtime/errors.js';
 import { counted } from '../runtime/text.js';
+import { tabletProblems } from './damage.js';
 import type { Reports } from './nodes.js';
 
 export function jobsOf(reports: Reports): JobReport[] {
@@ -101,12 +102,7 @@ export function lesserProblems(
           : []),
         ...(report?.full ? [`The disk of node ${node.name} is full. Delete objects or add space.`] : []),
         ...(isConnected(state) ? cut.map((peer) => `Node ${node.name} cannot reach node ${peer.name}.`) : []),
-        ...(report?.tablets ?? []).flatMap(({ volume }) =>
-          volume?.alert ? `In volume ${volume.name}, ${volume.alert}.` : [],
-        ),
-        ...(report?.tablets ?? []).flatMap((tablet) =>
-          tablet.damage ? `The tablet of ${tablet.name} is stopped: ${tablet.damage}.` : [],
-        ),
+        ...(report?.tablets ?? []).flatMap(tabletProblems),
       ];
     });
     return [

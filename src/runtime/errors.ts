@@ -40,8 +40,9 @@ export function required<T>(value: T | null | undefined, what: string): T {
   return value;
 }
 
+/** Formats count from 1, and each release reads all that came before it. */
 export function checkFormat(what: string, found: unknown, supported: number): void {
-  if (found === supported) return;
+  if (typeof found === 'number' && Number.isInteger(found) && found >= 1 && found <= supported) return;
   if (typeof found === 'number' && found > supported) {
     throw new PilebridgeError(
       'REFUSED',

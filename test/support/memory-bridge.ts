@@ -44,7 +44,7 @@ export async function memoryBridge(pileA = 'none', pileB = 'none', lagTimeoutMs 
       storage,
       runtime: own,
       engine,
-      disk: new Disk(own, engine, await Replicas.open(own, storage.volumes.folder(), engine.space)),
+      disk: new Disk(own, engine, await Replicas.open(own, storage.volumes.folder(), engine)),
     };
   }
   for (const node of config.nodes) await restart(node.name, (node.storeId = node.name));

@@ -6,6 +6,7 @@ import { OpenFiles } from '../../runtime/open-files.js';
 import type { Runtime } from '../../runtime/runtime.js';
 import { allFinished, ignore, sum } from '../../runtime/tasks.js';
 import { hex } from '../blob-id.js';
+import type { Engine } from '../engine/engine.js';
 import { isOutOfSpace, type SpaceGuard } from '../engine/space-guard.js';
 import {
   BLOCK_BYTES,
@@ -78,7 +79,7 @@ export class Replicas {
     space.volumeBytes = () => this.#allocatedBytes;
   }
 
-  static async open(runtime: Runtime, folder: Folder, space: SpaceGuard): Promise<Replicas> {
+  static async open(runtime: Runtime, folder: Folder, { space }: Engine): Promise<Replicas> {
     const replicas = new Replicas(runtime, folder, space);
     for (const { name, allocatedBytes } of await folder.list()) {
       if (!/^[0-9a-f]{12}-[0-9a-f]{8}-[0-9a-f]{4}$/.test(name)) continue;
