@@ -1,36 +1,27 @@
 import { closeSync, existsSync, openSync } from 'node:fs';
-import { readdir, readFile, rename, rm, writeFile } from 'node:fs/promises';
+import { readdir, rename, rm, writeFile } from 'node:fs/promises';
 import { join } from 'node:path';
 import { tryLock } from 'fs-native-extensions';
-import { checkFormat, hasCode, messageOf, PilebridgeError } from '../runtime/errors.js';
+import { messageOf, PilebridgeError } from '../runtime/errors.js';
 import { makeDurableFolder, syncPath } from '../runtime/files.js';
 import type { Random } from '../runtime/random.js';
-
-const DISK_FORMAT = 1;
+import {
+  DISK_FORMAT,
+  encodeIdentity,
+  type Identity,
+  migrateIdentityFile,
+  type Owner,
+  readIdentityFile,
+} from './identity.js';
 
 const STORE = 'store';
 const IDENTITY = 'identity.json';
 
-export interface Owner {
-  cluster: string;
-  node: string;
-}
-
-export interface Identity extends Owner {
-  storeId: string;
-}
-
-export async function readIdentity(dataDir: string): Promise<Identity | null> {
-  const path = join(dataDir, STORE, IDENTITY);
-  let identity: (Identity & { format?: unknown }) | null = null;
-  try {
-    identity = JSON.parse(await readFile(path, 'utf8')) as Identity;
-  } catch (error) {
-    if (hasCode(error, 'ENOENT', 'ENOTDIR')) return null;
-    if (!(error instanceof SyntaxError)) throw unusable(dataDir, error);
-  }
-  checkFormat(path, identity?.format, DISK_FORMAT);
-  return identity;
+/** Null if the folder has no store. A damaged identity is returned too, marked as such. */
+export function readIdentity(dataDir: string): Promise<Identity | null> {
+  return readIdentityFile(join(dataDir, STORE, IDENTITY)).catch((error: unknown) => {
+    throw error instanceof PilebridgeError ? error : unusable(dataDir, error);
+  });
 }
 
 function unusable(dataDir: string, error: unknown): PilebridgeError {
@@ -65,8 +56,14 @@ export class DataFolder {
 
   /** The identity of the store, which is created if there is none. It appears whole or not at all. */
   async claim(owner: Owner, random: Random): Promise<Identity> {
-    await this.#removeLeftovers();
     const found = await readIdentity(this.#path);
+    if (found?.damaged) {
+      throw new PilebridgeError(
+        'FAULT',
+        `${join(this.storePath, IDENTITY)} is damaged. Nothing was changed.`,
+        'Put back this one file from any backup of the store: it never changes. Without one, fail this pile over, move the data folder aside, start the node and rejoin the pile.',
+      );
+    }
     if (found?.cluster === owner.cluster && found.node === owner.node) return found;
     if (found || (existsSync(this.storePath) && (await readdir(this.storePath)).length > 0)) {
       const what = found ? `the store of node ${found.node} of cluster ${found.cluster}` : `files, but no ${IDENTITY}`;
@@ -76,14 +73,21 @@ export class DataFolder {
         `Give node ${owner.node} a folder of its own.`,
       );
     }
-    const identity = { ...owner, storeId: random.id() };
+    await this.#removeLeftovers();
+    const identity = { ...owner, storeId: random.id(), format: DISK_FORMAT, damaged: false };
     const fresh = `${this.storePath}.new`;
     await makeDurableFolder(fresh);
-    await writeFile(join(fresh, IDENTITY), JSON.stringify({ format: DISK_FORMAT, ...identity }), { flush: true });
+    await writeFile(join(fresh, IDENTITY), encodeIdentity(identity), { flush: true });
     await syncPath(fresh);
     await rename(fresh, this.storePath);
     await syncPath(this.#path);
     return identity;
+  }
+
+  /** For when the store's files have confirmed its identity. From here on, older releases refuse the store. */
+  async confirm(identity: Identity): Promise<void> {
+    if (identity.format < DISK_FORMAT) await migrateIdentityFile(join(this.storePath, IDENTITY), identity);
+    await this.#removeLeftovers();
   }
 
   /** Removes the store, and nothing else in the folder. A crash leaves the whole store or none. */

@@ -47,11 +47,18 @@ export async function runNode(cluster: ClusterSpec, name: string, level: string,
     const listeners = await Listeners.prepare(runtime, cluster, spec);
     const quorums = openQuorums(cluster, clock, holderOf(name));
     const folder = await DataFolder.lock(spec.dataDir);
-    const { storeId } = await folder.claim({ cluster: cluster.name, node: name }, random);
+    const identity = await folder.claim({ cluster: cluster.name, node: name }, random);
+    const { storeId } = identity;
     const index = await openLmdbIndex(join(folder.storePath, 'index.mdb'));
     const volumes = join(folder.storePath, 'volumes');
     await makeDurableFolder(volumes);
-    const parts = { storeId, folder: systemFolder(folder.storePath), index, capacityBytes: spec.capacity };
+    const parts = {
+      storeId,
+      folder: systemFolder(folder.storePath),
+      index,
+      capacityBytes: spec.capacity,
+      onConfirmed: () => folder.confirm(identity),
+    };
     const disk = await openDisk(runtime, parts, systemFolder(volumes));
     const warden = new Warden(runtime, {
       self: { cluster: cluster.name, node: name, pile: spec.pile, storeId },

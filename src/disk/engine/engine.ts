@@ -3,10 +3,12 @@ import type { Folder } from '../../runtime/files.js';
 import type { Runtime } from '../../runtime/runtime.js';
 import { KiB, MiB } from '../../runtime/units.js';
 import { type Entry, intactSlice, type JournalPosition, type Location, type Mutation } from './entry.js';
+import { Findings } from './findings.js';
 import type { IndexStore } from './index-store.js';
 import { Journal } from './journal.js';
 import { decodeRecords } from './journal-record.js';
 import { LayeredIndex } from './layered-index.js';
+import { requireOwnJournal } from './ownership.js';
 import { replay } from './replay.js';
 import { Segments } from './segments.js';
 import { isOutOfSpace, SpaceGuard } from './space-guard.js';
@@ -26,6 +28,8 @@ export interface EngineParts {
   folder: Folder;
   index: IndexStore;
   capacityBytes?: number | undefined;
+  /** Runs once the files are known to be this store's, before any is changed. */
+  onConfirmed?: () => Promise<void>;
 }
 
 /**
@@ -44,6 +48,9 @@ export class Engine {
   readonly #unmovable = new Set<number>();
   #checkpointed: JournalPosition;
   #journal!: Journal;
+  #findings!: Findings;
+  readonly troubles: string[] = [];
+  readonly setAside: string[] = [];
 
   private constructor(runtime: Runtime, parts: EngineParts, segments: Segments) {
     this.#runtime = runtime;
@@ -62,12 +69,45 @@ export class Engine {
 
   static async open(runtime: Runtime, parts: EngineParts): Promise<Engine> {
     const segments = await Segments.open(parts.folder);
+    await requireOwnJournal(segments, parts.storeId);
+    await parts.onConfirmed?.();
     const engine = new Engine(runtime, parts, segments);
     const tail = await replay(segments, parts.storeId, engine.#checkpointed, (mutation) => engine.#apply(mutation));
     await parts.folder.sync();
     await engine.space.start();
     engine.#journal = new Journal(runtime, parts.storeId, parts.folder, segments, engine.space, tail);
+    engine.#findings = new Findings(runtime, engine);
     return engine;
+  }
+
+  /** Why the store may lack acknowledged changes that it cannot rebuild. It stays until `acceptLoss`. */
+  get loss(): string | null {
+    return this.#findings.cause('loss');
+  }
+
+  /** Why the store, which has all its payloads, must be refilled from other copies. It stays until `refilled`. */
+  get incomplete(): string | null {
+    return this.#findings.cause('incomplete');
+  }
+
+  /** Changes with each finding that makes the store incomplete. */
+  get incompleteToken(): string {
+    return this.#findings.token('incomplete');
+  }
+
+  markIncomplete(cause: string): void {
+    this.#findings.raise('incomplete', cause);
+  }
+
+  /** Does nothing if there has been another finding since `token` was read. */
+  async refilled(token: string): Promise<void> {
+    if (token === this.incompleteToken) this.#findings.clear('incomplete');
+    await this.durable();
+  }
+
+  async acceptLoss(): Promise<void> {
+    this.#findings.clear('loss');
+    await this.durable();
   }
 
   get(key: string): Entry | undefined {

@@ -36,13 +36,25 @@ export interface JournalRecord {
   mutations: Mutation[];
 }
 
+/** Whether this store wrote the header for this position. */
+export function isOwnHeader(header: Buffer, storeId: string, position: JournalPosition): boolean {
+  return header.length === HEADER_BYTES && header.readUInt32LE(16) === headerChecksum(header, storeId, position);
+}
+
+/** Where the mutations of the record at `offset` lie, whichever store wrote it. Null if they fail their checksum. */
+export function mutationsAt(bytes: Buffer, offset: number): [start: number, end: number] | null {
+  if (offset + HEADER_BYTES > bytes.length) return null;
+  const start = offset + HEADER_BYTES + bytes.readUInt32LE(offset + 4);
+  const end = start + bytes.readUInt32LE(offset + 8);
+  const whole = start < end && end <= bytes.length;
+  return whole && crc32(bytes.subarray(start, end)) === bytes.readUInt32LE(offset + 12) ? [start, end] : null;
+}
+
 function decodeRecord(storeId: string, segment: number, bytes: Buffer, offset: number): JournalRecord | null {
-  const header = bytes.subarray(offset, offset + HEADER_BYTES);
-  if (header.length < HEADER_BYTES) return null;
-  if (header.readUInt32LE(16) !== headerChecksum(header, storeId, { segment, offset })) return null;
-  const start = offset + HEADER_BYTES + header.readUInt32LE(4);
-  const end = start + header.readUInt32LE(8);
-  if (end > bytes.length || crc32(bytes.subarray(start, end)) !== header.readUInt32LE(12)) return null;
+  const isOwn = isOwnHeader(bytes.subarray(offset, offset + HEADER_BYTES), storeId, { segment, offset });
+  const found = isOwn && mutationsAt(bytes, offset);
+  if (!found) return null;
+  const [start, end] = found;
   const rows = codec.unpack(bytes.subarray(start, end)) as [string, unknown?, (Location | null)?][];
   const mutations = rows.map((row): Mutation => [
     row[0],

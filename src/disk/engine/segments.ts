@@ -2,7 +2,7 @@ import type { File, Folder } from '../../runtime/files.js';
 import { OpenFiles } from '../../runtime/open-files.js';
 import { hex } from '../blob-id.js';
 
-const nameOf = (segment: number): string => `${hex(segment, 12)}.log`;
+export const segmentName = (segment: number): string => `${hex(segment, 12)}.log`;
 
 /** The journal's files, of which only some are open at a time. */
 export class Segments {
@@ -12,7 +12,7 @@ export class Segments {
 
   private constructor(folder: Folder) {
     this.#folder = folder;
-    this.#files = new OpenFiles((segment) => folder.open(nameOf(segment)));
+    this.#files = new OpenFiles((segment) => folder.open(segmentName(segment)));
   }
 
   static async open(folder: Folder): Promise<Segments> {
@@ -37,7 +37,7 @@ export class Segments {
     if (!this.#files.isIdle(segment)) return;
     this.sizes.delete(segment);
     await this.#files.close(segment);
-    await this.#folder.remove(nameOf(segment));
+    await this.#folder.remove(segmentName(segment));
   }
 
   close(): Promise<void> {

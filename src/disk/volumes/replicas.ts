@@ -17,7 +17,7 @@ import {
   type Stamp,
   type WriteRequest,
 } from './requests.js';
-import { digestBlocks, mapBlocks, punchBlocks, readBlocks, writeBlocks } from './row-file.js';
+import { digestBlocks, mapBlocks, punchBlocks, readBlocks, spoilBlock, writeBlocks } from './row-file.js';
 
 interface Row {
   allocatedBytes: number;
@@ -58,6 +58,9 @@ const newRow = (allocatedBytes: number, inherited: boolean): Row => ({
 
 /** The rows of volumes on one disk, each in a file of its own. The fence and the block are checked before this. */
 export class Replicas {
+  stamp = 0;
+  lostRows = false;
+  readonly troubles: string[] = [];
   readonly #run: string;
   readonly #rows = new Map<string, Row>();
   readonly #orders = new Map<number, Order>();
@@ -123,6 +126,7 @@ export class Replicas {
           await allFinished([
             ...data.map((bytes, index) => writeBlocks(file, blocks[index] ?? 0, bytes)),
             ...holes.map((hole) => punchBlocks(file, hole)),
+            ...(request.spoiled ?? []).map((block) => spoilBlock(file, block)),
           ]);
         } finally {
           row.changes += 1;

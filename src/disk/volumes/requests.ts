@@ -4,6 +4,8 @@ import { GiB, KiB } from '../../runtime/units.js';
 export const BLOCK_BYTES = 4 * KiB;
 export const ROW_BYTES = GiB;
 export const DIGEST_BYTES = 12;
+/** What a spoiled block holds, so that a resync does not take it for a torn write. */
+export const SPOILED_BLOCK = Buffer.alloc(BLOCK_BYTES, 'pilebridge: this block was lost\n');
 
 /** What every request to a replica carries. */
 export interface Stamp {
@@ -29,6 +31,8 @@ export interface WriteRequest extends Stamp {
   blocks: number[];
   data: Buffer[];
   holes: Extent[];
+  /** Blocks whose data is lost. They fail their checksum from now on, until they are overwritten or trimmed. */
+  spoiled?: number[];
   sync: boolean;
   /** May use the space that is held back. */
   essential: boolean;

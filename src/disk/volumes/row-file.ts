@@ -3,7 +3,15 @@ import { crc32 } from '@node-rs/crc32';
 import { hasCode } from '../../runtime/errors.js';
 import type { File } from '../../runtime/files.js';
 import { allFinished } from '../../runtime/tasks.js';
-import { BLOCK_BYTES, DIGEST_BYTES, type DigestReply, type Extent, extentsOf, ROW_BYTES } from './requests.js';
+import {
+  BLOCK_BYTES,
+  DIGEST_BYTES,
+  type DigestReply,
+  type Extent,
+  extentsOf,
+  ROW_BYTES,
+  SPOILED_BLOCK,
+} from './requests.js';
 
 // A row's file is sparse: a table of one checksum for each block, and then the blocks, in place. The checksum 0 says
 // that a block is not allocated. A block and its checksum are written apart, so a crash may leave them mismatched.
@@ -39,6 +47,11 @@ export async function writeBlocks(file: File, block: number, data: Buffer): Prom
   for (let index = 0; index * BLOCK_BYTES < data.length; index++)
     table.writeUInt32LE(checksumOf(blockIn(data, index)), index * ENTRY_BYTES);
   await allFinished([file.write(TABLE_BYTES + block * BLOCK_BYTES, [data]), file.write(block * ENTRY_BYTES, [table])]);
+}
+
+export async function spoilBlock(file: File, block: number): Promise<void> {
+  await file.write(block * ENTRY_BYTES, [Buffer.alloc(ENTRY_BYTES, 0xff)]);
+  await file.write(TABLE_BYTES + block * BLOCK_BYTES, [SPOILED_BLOCK]);
 }
 
 export async function punchBlocks(file: File, extent: Extent): Promise<void> {
