@@ -27,6 +27,31 @@ groups:
         annotations:
           summary: 'A tablet on {{ $labels.instance }} misses data. "pilebridge status" names it.'
 
+      - alert: PilebridgeStoreNotSound
+        expr: pilebridge_store_state{state!="sound"} == 1
+        labels: { severity: critical }
+        annotations:
+          summary: 'The store of {{ $labels.instance }} is {{ $labels.state }}. Run "pilebridge status", and follow docs/runbooks/restored-host.md.'
+
+      - alert: PilebridgeNodeCloned
+        expr: max by (peer) (pilebridge_peer_cloned) == 1
+        labels: { severity: critical }
+        annotations:
+          summary: 'A second process runs as node {{ $labels.peer }}. Stop it, and follow docs/runbooks/restored-host.md.'
+
+      - alert: PilebridgeWitnessRolledBack
+        expr: max(pilebridge_witness_rolled_back) == 1
+        labels: { severity: critical }
+        annotations:
+          summary: 'The witness went back in time, so no failover can commit. Run "pilebridge status", and follow docs/runbooks/restored-host.md.'
+
+      - alert: PilebridgeStoreUpkeepStuck
+        expr: pilebridge_store_troubles > 0
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: 'The store of {{ $labels.instance }} cannot do its upkeep. "pilebridge status" says why.'
+
       - alert: PilebridgeDiskFull
         expr: pilebridge_disk_full == 1
         labels: { severity: critical }

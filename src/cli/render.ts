@@ -3,10 +3,11 @@ import type { Check } from '../operator/doctor.js';
 import type { RepairStatus } from '../operator/jobs.js';
 import type { NodeStatus, Status } from '../operator/status.js';
 import type { Transferred } from '../operator/transfer.js';
+import { describeWitness, storeWords } from '../operator/trust-words.js';
 import type { VolumeEntry } from '../operator/volumes.js';
 import { describeAuto, describeLink, jobLine, jobTitle, volumeLine } from '../operator/words.js';
 import type { Pile } from '../piles/states.js';
-import { counted } from '../runtime/text.js';
+import { counted, listed } from '../runtime/text.js';
 import { formatBytes } from '../runtime/units.js';
 
 const SHOWN_EVENTS = 20;
@@ -15,10 +16,12 @@ export function stateLines({ piles, generation }: { piles: Pile[]; generation: n
   return [...piles.map(({ name, state }) => `Pile ${name}: ${state}`), `Generation: ${generation}`];
 }
 
-function nodeLine({ name, up, usedBytes, tablets, controller, lagging, draining, disks }: NodeStatus): string {
+function nodeLine(node: NodeStatus): string {
+  const { name, up, usedBytes, tablets, controller, lagging, draining, disks } = node;
   const facts = [
     ...(up ? ['up', `${formatBytes(usedBytes ?? 0)} used`, counted(tablets.length, 'tablet')] : ['DOWN']),
     ...(controller ? ['controller'] : []),
+    ...storeWords(node),
     ...(lagging ? ['LAGGING'] : []),
     ...(draining ? [disks > 0 ? 'draining' : 'drained'] : []),
   ];
@@ -46,6 +49,7 @@ export function statusLines({
   links,
   witness,
   auto,
+  format,
   volumes,
   jobs,
   problems,
@@ -61,7 +65,10 @@ export function statusLines({
     ...volumes.map(volumeLine),
     ...jobs.map(jobLine),
     ...links.map((link) => `Link ${link.piles.join(' - ')}: ${describeLink(link)}`),
-    ...(witness ? [`Witness: ${witness.reachable ? 'up' : 'DOWN'}`, `Automatic failover: ${describeAuto(auto)}`] : []),
+    ...(witness ? [`Witness: ${describeWitness(witness)}`, `Automatic failover: ${describeAuto(auto)}`] : []),
+    ...(format.waitingFor.length > 0
+      ? [`Format level: ${format.level}, until node ${listed(format.waitingFor)} is upgraded`]
+      : []),
     ...problems.map((problem) => `Problem: ${problem}`),
     ...(next ? [`Next: ${next}`] : []),
   ];

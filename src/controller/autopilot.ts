@@ -1,9 +1,10 @@
+import { levelOf } from '../distconf/level.js';
 import { problemOfNode, problemOfPile } from '../distconf/stores.js';
 import { type ClusterConfig, type NodeConfig, nodesOf, storageNodesOf } from '../distconf/config.js';
 import { WITNESS } from '../distconf/quorum.js';
 import { refuse } from '../piles/operations.js';
 import { isInSync, leaderOf, pilesWhere } from '../piles/states.js';
-import type { Problem } from '../piles/situation.js';
+import { isRefillable, type Problem } from '../piles/situation.js';
 import type { Clock } from '../runtime/clock.js';
 import { isFault } from '../runtime/fault.js';
 import { formatDuration } from '../runtime/units.js';
@@ -74,15 +75,13 @@ export class Autopilot {
     const nowMs = this.clock.monotonicMs();
     const unfit = (node: NodeConfig): Problem | null => {
       const { beat } = this.context.peer(node.name);
-      return problemOfNode(node, beat && !beat.full ? beat : undefined);
+      return problemOfNode(node, beat && !beat.full && levelOf(beat) >= levelOf(config) ? beat : undefined);
     };
     let decision: Decision | null = null;
     for (const { name: pile, state, autoDisconnected } of config.piles) {
+      const problem = state === 'DISCONNECTED' && autoDisconnected ? problemOfPile(config, pile, unfit) : null;
       const healthy =
-        state === 'DISCONNECTED' &&
-        autoDisconnected &&
-        hasQuorum(pile) &&
-        (problemOfPile(config, pile, unfit)?.kind ?? 'empty-store') === 'empty-store';
+        state === 'DISCONNECTED' && autoDisconnected && hasQuorum(pile) && (!problem || isRefillable(problem));
       const sinceMs = this.#healthySinceMs.get(pile) ?? nowMs;
       if (healthy) this.#healthySinceMs.set(pile, sinceMs);
       else this.#healthySinceMs.delete(pile);

@@ -32,4 +32,6 @@ export interface ControllerContext {
   settings: Settings;
   directory: Directory;
   peer: Peers;
+  /** Whether another process has been found to run as this node. */
+  isClone: () => boolean;
 }

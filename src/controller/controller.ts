@@ -1,5 +1,6 @@
 import type { ClusterConfig } from '../distconf/config.js';
 import { newestFrom } from '../distconf/lineage.js';
+import { raisePulse } from '../distconf/pulse.js';
 import { WITNESS } from '../distconf/quorum.js';
 import { committedIn, sideOf } from '../distconf/survey.js';
 import { isConnected, isLeading, stateOf } from '../piles/states.js';
@@ -12,6 +13,7 @@ import type { ControllerContext } from './context.js';
 import { Jobs } from './jobs.js';
 import { type Decision, nextStep } from './next-step.js';
 import { Placer } from './placer.js';
+import { Refills } from './refills.js';
 import type { Peers } from './sickness.js';
 import { Repairs } from './repairs.js';
 import { Syncs } from './syncs.js';
@@ -20,7 +22,9 @@ const STEP_MS = 250;
 const PLACE_MS = 2000;
 const UPKEEP_MS = 1000;
 /** While nothing is amiss and no watch has fired, the quorums are read only this often. */
-const CALM_UPKEEP_MS = 4000;
+const CALM_UPKEEP_MS = 3000;
+/** The witness's pulse is raised at each upkeep, but no more often than this. */
+const PULSE_MS = 2000;
 const COMMIT_TIMEOUT_MS = 3000;
 /** Service may be paused meanwhile, and upkeep reaches the quorums that this misses. */
 const GRACE_MS = 100;
@@ -36,6 +40,8 @@ export class Controller {
   readonly #stateSinceMs = new Map<string, { state: string; sinceMs: number }>();
   #placedUnder: string | null = null;
   #witnessUp = true;
+  #witnessRolledBack = false;
+  #pulse: Deadline | null = null;
   #calm: Deadline | null = null;
   #silent: string[] = [];
   /** The quorums that held the newest config when they were last read. */
@@ -58,6 +64,7 @@ export class Controller {
     this.jobs = new Jobs(runtime, context);
     this.#syncs = new Syncs(this.jobs, bridge);
     new Repairs(runtime, context, this.jobs, (config, decision) => this.#commit(config, decision));
+    new Refills(runtime, context, this.jobs);
     new Comparisons(runtime, context, this.jobs, etcdChanges);
     startRoutine(runtime, { name: 'upkeep of the quorums', everyMs: UPKEEP_MS, round: () => this.#upkeep() });
     startRoutine(runtime, {
@@ -87,6 +94,10 @@ export class Controller {
     return this.#witnessUp;
   }
 
+  get witnessRolledBack(): boolean {
+    return this.#witnessRolledBack;
+  }
+
   #leadingConfig(): ClusterConfig | null {
     const config = this.context.bridge.config();
     return isLeading(stateOf(config.piles, this.context.bridge.pile)) ? config : null;
@@ -110,6 +121,10 @@ export class Controller {
     await quorums.settle(survey, head, ABANDONED_MS);
     if (survey.silent.has(WITNESS) && head.piles.every(({ name }) => holders.includes(name)))
       await quorums.mendWitness(head);
+    if (this.#pulse?.passed() === false && !this.#witnessRolledBack) return;
+    this.#pulse = new Deadline(this.runtime.clock, PULSE_MS);
+    this.#witnessRolledBack = await raisePulse(quorums, this.context.bridge.pile, head, survey, UPKEEP_MS);
+    if (this.#witnessRolledBack) this.#calm = null;
   }
 
   async #step(): Promise<void> {

@@ -31,6 +31,7 @@ export class Election {
   }
 
   async #review(): Promise<void> {
+    if (this.context.isClone()) return this.#resign();
     if (this.#secure?.passed() === false) return;
     this.#secure = this.#held && new Deadline(this.runtime.clock, HOLDER_REVIEW_MS);
     const { context } = this;
@@ -53,9 +54,11 @@ export class Election {
       const runtime = childRuntime(this.runtime);
       this.#held = { controller: new Controller(runtime, context, this.etcdChanges), stop: runtime.stop };
       runtime.log.info({}, "this node is now its pile's controller");
-    } else if (!mine) {
-      this.#held?.stop();
-      this.#held = this.#secure = null;
-    }
+    } else if (!mine) this.#resign();
+  }
+
+  #resign(): void {
+    this.#held?.stop();
+    this.#held = this.#secure = null;
   }
 }

@@ -10,6 +10,7 @@ import {
 } from '../distconf/config.js';
 import { blankDisk, spareFor, startMoves } from '../distconf/layout.js';
 import { isReadable, problemOfNode, problemOfPile } from '../distconf/stores.js';
+import { needsForce } from '../piles/situation.js';
 import { isInSync, pilesWhere } from '../piles/states.js';
 import { counted, listed } from '../runtime/text.js';
 import type { Peers } from './sickness.js';
@@ -86,23 +87,28 @@ class LayoutEditor {
   }
 
   /** Without redundancy the pile has failed, and is mended by a failover and a rejoin. */
-  registerEmptied(): string[] {
+  refillStores(): string[] {
     if (schemeOf(this.draft, this.pile).width === 1) return [];
     return this.#nodes.flatMap((node) => {
       const { beat } = this.facts.peer(node.name);
-      if (!beat || problemOfNode(node, beat)?.kind !== 'empty-store') return [];
-      if (
-        !this.#sides.every(
-          (side) => side.disks.every((disk) => disk.node !== node.name) || this.#canRebuild(side, node.name),
-        )
-      )
+      const problem = beat && problemOfNode(node, beat);
+      if (!beat || !problem || !needsForce(problem)) return [];
+      // What a diverged store took alone is in no other pile, so only its own group can stand in for it.
+      const replaceable = (side: GroupSide): boolean =>
+        problem.kind === 'diverged-store' ? this.#isReadable(side, node.name) : this.#canRebuild(side, node.name);
+      if (!this.#sides.every((side) => side.disks.every((disk) => disk.node !== node.name) || replaceable(side)))
         return [];
       node.storeId = beat.storeId;
+      // A distrusted store is refilled in its old shares, so that it needs no room for a second copy.
+      const refilled = ({ since = 0 }: GroupDisk): GroupDisk => ({
+        ...blankDisk(this.draft, node.name),
+        ...(problem.kind === 'distrusted-store' && { since }),
+      });
       for (const side of this.#sides) {
         for (const disk of side.disks) if (disk.successor?.node === node.name) delete disk.successor;
-        side.disks = side.disks.map((disk) => (disk.node === node.name ? blankDisk(this.draft, node.name) : disk));
+        side.disks = side.disks.map((disk) => (disk.node === node.name ? refilled(disk) : disk));
       }
-      return `node ${node.name} has a new, empty store`;
+      return problem.kind === 'empty-store' ? `node ${node.name} has a new, empty store` : problem.detail;
     });
   }
 
@@ -153,18 +159,19 @@ class LayoutEditor {
   /** A disk is given up only while its data can be had without it. */
   #canRebuild(side: GroupSide, without: string): boolean {
     const { draft, pile } = this;
-    const scheme = schemeOf(draft, pile);
-    if (scheme.width === 1) return false;
+    if (schemeOf(draft, pile).width === 1) return false;
     const healthy = (other: string): boolean =>
       other !== pile &&
       !problemOfPile(draft, other, (node) => problemOfNode(node, this.facts.peer(node.name).beat ?? undefined));
+    return this.#isReadable(side, without) || pilesWhere(draft.piles, isInSync).some(healthy);
+  }
+
+  #isReadable(side: GroupSide, without: string): boolean {
+    const scheme = schemeOf(this.draft, this.pile);
     // With a part missing on a lagging disk, four disks do not make a blob.
     const lagging =
       scheme.dataParts > 1 ? this.#nodes.flatMap(({ name }) => this.facts.peer(name).beat?.lagging ?? []) : [];
-    return (
-      isReadable(scheme, side, (node) => node !== without && this.#isThere(node) && !lagging.includes(node)) ||
-      pilesWhere(draft.piles, isInSync).some(healthy)
-    );
+    return isReadable(scheme, side, (node) => node !== without && this.#isThere(node) && !lagging.includes(node));
   }
 
   #tell(what: string, nodes: string[]): string[] {
@@ -178,7 +185,7 @@ class LayoutEditor {
 export function nextLayout(draft: ClusterConfig, pile: string, facts: LayoutFacts, settings: Settings): string[] {
   const editor = new LayoutEditor(draft, pile, facts, settings);
   const progress = [...editor.cancelMoves(), ...editor.advance()];
-  const failures = [...editor.registerEmptied(), ...editor.replace()];
+  const failures = [...editor.refillStores(), ...editor.replace()];
   // An abort was about the jobs of its time, and must not leave a new failure unmended.
   if (failures.length > 0 && draft.copy.state === 'aborted') draft.copy.state = 'running';
   const changes = [...progress, ...failures];

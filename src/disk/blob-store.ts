@@ -9,6 +9,7 @@ import {
   type Channel,
   channelOf,
   END,
+  generationAt,
   hex,
   isBlobId,
   LOG_CHANNEL,
@@ -16,11 +17,12 @@ import {
 } from './blob-id.js';
 import { afterBarrier, afterFlags, barrierOf, type ChannelState, higher, newChannel } from './channel-state.js';
 import type { Engine } from './engine/engine.js';
-import type { Entry } from './engine/entry.js';
+import type { Entry, Location } from './engine/entry.js';
 import {
   type Barrier,
   type BlobFacts,
   type Block,
+  type CollectOrder,
   type CollectRequest,
   type GetResult,
   MAX_IDS,
@@ -43,7 +45,20 @@ const SWEEP = 'w';
 const KEEP = 1;
 const DO_NOT_KEEP = 2;
 
-const flagsOf = (entry: Entry | undefined): number => (entry?.value as number | undefined) ?? 0;
+/** A blob's value is its flags, and above them the era in which its payload was stored. */
+const ERA_UNIT = 4;
+
+const valueOf = (entry: Entry | undefined): number => (entry?.value as number | undefined) ?? 0;
+const flagsOf = (entry: Entry | undefined): number => valueOf(entry) % ERA_UNIT;
+
+/** How a share treats its blobs. */
+export interface ShareRules {
+  dataParts: number;
+  /** Payloads of earlier eras count as absent. They stay until they are replaced or collected. */
+  era: number;
+  /** Whether a sync or a refill may bring Keeps that lie below the soft barrier. */
+  lateKeeps: () => boolean;
+}
 
 export const BLOB_KINDS = [BARRIER, SWEEP, TOMBSTONE, BLOB, BLOCK];
 
@@ -55,45 +70,43 @@ export function holdsNoBlobs(engine: Engine): boolean {
  * One group's blobs, flags, barriers and blocks on one disk. No method waits between a check and its change.
  *
  * A Keep travels no later than its barrier. So below the soft barrier, "no Keep" means DoNotKeep for good, and needs
- * no entry: that is what keeps the index bounded. Only a sync brings late Keeps. While `syncing`, they count, and
+ * no entry: that is what keeps the index bounded. Only a sync or a refill brings late Keeps. Then they count, and
  * DoNotKeep leaves a tombstone to beat them.
  */
 export class BlobStore {
   readonly #engine: Engine;
   readonly #share: string;
-  readonly #syncing: boolean;
-  readonly #dataParts: number;
+  readonly #rules: ShareRules;
   readonly #barriers = new Map<Channel, ChannelState>();
   readonly #blocks = new Map<number, Block>();
 
-  constructor(engine: Engine, share: string, dataParts: number, syncing: boolean) {
+  constructor(engine: Engine, share: string, rules: ShareRules) {
     this.#engine = engine;
     this.#share = share;
-    this.#dataParts = dataParts;
-    this.#syncing = syncing;
+    this.#rules = rules;
   }
 
-  put({ ids, data, keep = [], essential = false, mend = false }: PutRequest): PutResult {
+  put({ ids, data, keep = [], essential = false, mend = false, revive = false }: PutRequest): PutResult {
     for (const [index, id] of ids.entries()) {
       if (
         isBlobId(id) &&
-        partSize(id, this.#dataParts) === data[index]?.length &&
+        partSize(id, this.#rules.dataParts) === data[index]?.length &&
         blobSize(id) > 0 &&
         blobSize(id) <= MAX_BLOB_BYTES
       )
         continue;
       throw new Fault('INVALID', `a blob must be 1 to ${MAX_BLOB_BYTES} bytes, as its id says`);
     }
-    const isNew = ids.map((id) => mend || !this.#entry(id)?.payload);
+    const isNew = ids.map((id) => mend || !this.#payloadOf(this.#entry(id)));
     const newBytes = sum(data.filter((_, index) => isNew[index]).map(({ length }) => length));
     if (newBytes > 0) this.#engine.space.admit(newBytes, essential);
 
     for (const id of keep) this.#keep(id);
     const discarded: BlobId[] = [];
     for (const [index, id] of ids.entries()) {
-      const flags = flagsOf(this.#entry(id));
+      const flags = revive ? KEEP : flagsOf(this.#entry(id));
       if (this.#isGarbage(id, flags)) discarded.push(id);
-      else if (isNew[index]) this.#engine.set(this.#key(BLOB, id), flags, data[index]);
+      else if (isNew[index]) this.#engine.set(this.#key(BLOB, id), flags + ERA_UNIT * this.#rules.era, data[index]);
     }
     return { roomy: this.#engine.space.roomy, discarded };
   }
@@ -101,8 +114,9 @@ export class BlobStore {
   async get(ids: BlobId[]): Promise<GetResult> {
     const reads = ids.map(async (id) => {
       const entry = this.#entry(id);
-      if (!entry?.payload || this.#isGarbage(id, flagsOf(entry))) return { id, found: 'absent' as const };
-      const found = await this.#engine.read(entry.payload).catch((error: unknown) => {
+      const payload = this.#payloadOf(entry);
+      if (!payload || this.#isGarbage(id, flagsOf(entry))) return { id, found: 'absent' as const };
+      const found = await this.#engine.read(payload).catch((error: unknown) => {
         if (isFault(error, 'CORRUPT')) return 'corrupt' as const;
         throw error;
       });
@@ -124,7 +138,7 @@ export class BlobStore {
     return {
       items: live.map(([id, entry]) => ({
         id: id as BlobId,
-        stored: entry.payload !== null,
+        stored: this.#payloadOf(entry) !== null,
         keep: flagsOf(entry) === KEEP,
       })),
       next,
@@ -137,7 +151,7 @@ export class BlobStore {
     const garbage = this.#isGarbage(id, flags);
     return {
       id,
-      stored: !garbage && Boolean(entry?.payload),
+      stored: !garbage && this.#payloadOf(entry) !== null,
       keep: !garbage && flags === KEEP,
       doomed: garbage || flags === DO_NOT_KEEP,
     };
@@ -179,6 +193,13 @@ export class BlobStore {
     return barrierOf(this.#barrier(channel));
   }
 
+  /** Whether collects that every disk in sync must have taken are missing before this one. */
+  missesCollects({ channel, previous, number }: CollectOrder): boolean {
+    const { through, run } = this.#barrier(channel);
+    // A new generation goes on from its own pile's last collect, which this pile may never have got.
+    return previous > through && (run !== null || generationAt(previous) === generationAt(number));
+  }
+
   /** Returns whether a gap in the collects holds one of the barriers back. */
   collect({ keep, doNotKeep, barriers, order, vouched = false }: CollectRequest): boolean {
     for (const id of keep) this.#keep(id);
@@ -188,11 +209,17 @@ export class BlobStore {
     return barriers.some(({ channel }) => this.barrierOf(channel).waiting);
   }
 
+  /** Leaves every channel to `tidy`, for garbage that a mended index has brought back behind the barriers. */
+  sweepAll(): void {
+    for (const [channel] of this.#page(BARRIER, '', END, Infinity).items)
+      this.#engine.set(this.#key(SWEEP, channel), channel);
+  }
+
   /** Removes some of what is left to remove, and returns whether there was any. */
   tidy(): boolean {
     const sweeps = this.#page(SWEEP, '', END, 1).items;
     for (const [channel, { value }] of sweeps) this.#sweep(channel as Channel, value as string);
-    const tombstones = this.#syncing ? [] : this.#page(TOMBSTONE, '', END).items;
+    const tombstones = this.#rules.lateKeeps() ? [] : this.#page(TOMBSTONE, '', END).items;
     for (const [id] of tombstones) this.#engine.remove(this.#key(TOMBSTONE, id));
     return sweeps.length + tombstones.length > 0;
   }
@@ -201,19 +228,27 @@ export class BlobStore {
     const entry = this.#entry(id);
     const { soft, hard } = this.#barrier(blobChannel(id));
     if (flagsOf(entry) !== 0 || blobPosition(id) <= hard) return;
-    if (blobPosition(id) <= soft && (!this.#syncing || this.#engine.get(this.#key(TOMBSTONE, id)))) return;
-    this.#engine.set(this.#key(BLOB, id), KEEP, entry?.payload);
+    if (blobPosition(id) <= soft && (!this.#rules.lateKeeps() || this.#engine.get(this.#key(TOMBSTONE, id)))) return;
+    this.#flag(id, entry, KEEP);
   }
 
   #doNotKeep(id: BlobId): void {
     const entry = this.#entry(id);
     if (this.#isGarbage(id, DO_NOT_KEEP)) this.#discard(id, entry !== undefined, true);
-    else if (flagsOf(entry) !== DO_NOT_KEEP) this.#engine.set(this.#key(BLOB, id), DO_NOT_KEEP, entry?.payload);
+    else if (flagsOf(entry) !== DO_NOT_KEEP) this.#flag(id, entry, DO_NOT_KEEP);
+  }
+
+  #flag(id: BlobId, entry: Entry | undefined, flags: number): void {
+    this.#engine.set(this.#key(BLOB, id), valueOf(entry) - flagsOf(entry) + flags, entry?.payload);
+  }
+
+  #payloadOf(entry: Entry | undefined): Location | null {
+    return entry && valueOf(entry) >= ERA_UNIT * this.#rules.era ? entry.payload : null;
   }
 
   #discard(id: BlobId, hasEntry: boolean, flagged: boolean): void {
     if (hasEntry) this.#engine.remove(this.#key(BLOB, id));
-    if (flagged && this.#syncing) this.#engine.set(this.#key(TOMBSTONE, id), null);
+    if (flagged && this.#rules.lateKeeps()) this.#engine.set(this.#key(TOMBSTONE, id), null);
   }
 
   #setChannel(state: ChannelState): void {

@@ -1,19 +1,19 @@
-import { Fault } from '../runtime/fault.js';
+import { messageOf, required } from '../runtime/errors.js';
+import { Fault, isFault } from '../runtime/fault.js';
 import { type Runtime, startRoutine } from '../runtime/runtime.js';
-import { END, hex } from './blob-id.js';
-import { BLOB_KINDS, BlobStore, holdsNoBlobs } from './blob-store.js';
+import { hex } from './blob-id.js';
+import { BlobStore, holdsNoBlobs } from './blob-store.js';
 import type { Engine } from './engine/engine.js';
 import type { Usage } from './engine/space-guard.js';
 import { LagBook } from './lag-book.js';
-import { type Actor, type DiskService, type Fence, MAX_IDS, type Note } from './requests.js';
+import type { Actor, CollectRequest, DiskService, Fence, Note } from './requests.js';
+import { CURSOR, RetiredShares } from './retired-shares.js';
+import type { RunBook } from './runs/run-book.js';
 import type { Replicas } from './volumes/replicas.js';
 import type { Stamp } from './volumes/requests.js';
 
 const CONFIG_KEY = 'config';
 const HEARD_KEY = 'heard';
-/** The shares that the disk has held and no longer serves. */
-const RETIRED_KEY = 'left';
-const CURSOR = 'u';
 const MAINTENANCE_MS = 500;
 
 /** This disk's part in one group. */
@@ -21,6 +21,8 @@ export interface Share {
   fence: Fence;
   /** The generation that gave it to this disk. Each share starts empty. */
   since: number;
+  /** The number of the part that it holds. */
+  slot: number;
   /** The nodes of the group. */
   nodes: string[];
 }
@@ -29,11 +31,27 @@ export interface Share {
 export interface Adoption {
   /** Kept as it is, for the node to start from. */
   config: { id: string };
+  /** Of the store that it was worked out for. Format 1 has none. */
+  storeId?: string;
   shares: Share[];
   dataParts: number;
   syncing: boolean;
   /** The groups that are whole without any share that this disk held of them before. */
   whole: number[];
+}
+
+/** A share as a rescue or a retirement sees it, behind no fence. */
+export interface HeldShare {
+  name: string;
+  group: number;
+  slot: number | null;
+  store: Pick<BlobStore, 'get' | 'range'>;
+}
+
+export interface Incompleteness {
+  cause: string;
+  /** Changes with each new finding, so that a refill clears only what it has covered. */
+  token: string;
 }
 
 interface Served extends Share {
@@ -54,28 +72,59 @@ function blocked(tablet: number, generation: number): Fault {
   return new Fault('BLOCKED', `tablet ${tablet} is blocked up to generation ${generation}`, generation);
 }
 
-/** A node's store behind its fence. Nothing is answered before what it says or saw is durable. */
+export function adoptedBy(engine: Engine): Adoption | null {
+  return (engine.get(CONFIG_KEY)?.value as Adoption | undefined) ?? null;
+}
+
+/**
+ * A node's store behind its fence. Nothing is answered before what it says or saw is durable. It serves from a call of
+ * `serve` until the next config is adopted, or until it is suspended or distrusted.
+ */
 export class Disk {
   readonly #engine: Engine;
   readonly #lag: LagBook;
+  readonly #retired: RetiredShares;
   #groups = new Map<number, Served>();
+  #adopted: Adoption | null;
   #serving: Adoption | null = null;
   #empty = true;
+  #upkeepFailure: string | null = null;
 
   constructor(
     runtime: Runtime,
     engine: Engine,
     readonly replicas: Replicas,
+    readonly runs: RunBook,
   ) {
     this.#engine = engine;
-    this.#lag = new LagBook(engine, runtime.random.id());
+    this.#adopted = adoptedBy(engine);
+    this.#lag = new LagBook(engine, runs.run.id);
+    this.#retired = new RetiredShares(engine, replicas);
+    runs.changes.subscribe(() => this.suspend());
     startRoutine(runtime, { name: 'disk maintenance', everyMs: MAINTENANCE_MS, round: () => this.maintain() });
-    const { adopted } = this;
-    if (adopted) this.#serve(adopted);
   }
 
   get adopted(): Adoption | null {
-    return (this.#engine.get(CONFIG_KEY)?.value as Adoption | undefined) ?? null;
+    return this.#adopted;
+  }
+
+  get serving(): boolean {
+    return this.#serving !== null;
+  }
+
+  /** Why the store, though it serves, must be refilled from other copies. */
+  get incomplete(): Incompleteness | null {
+    const { incomplete: cause, incompleteToken: token } = this.#engine;
+    return cause === null ? null : { cause, token };
+  }
+
+  get setAside(): string[] {
+    return this.#engine.setAside;
+  }
+
+  /** What keeps the store from its upkeep now. */
+  get troubles(): string[] {
+    return [...this.#engine.troubles, ...this.replicas.troubles, ...(this.#upkeepFailure ? [this.#upkeepFailure] : [])];
   }
 
   /** A config that the node knows to be committed but could not adopt. */
@@ -90,7 +139,13 @@ export class Disk {
 
   /** Whether it has never held anything of a tablet. */
   get empty(): boolean {
-    this.#empty &&= holdsNoBlobs(this.#engine);
+    try {
+      this.#empty &&= holdsNoBlobs(this.#engine);
+    } catch (error) {
+      if (!isFault(error)) throw error;
+      // Its index is being mended.
+      return false;
+    }
     return this.#empty;
   }
 
@@ -106,53 +161,102 @@ export class Disk {
   /** Whatever was accepted under the old fence is durable, and visible to a scan, before the new fence holds. */
   async adopt(adoption: Adoption): Promise<void> {
     const shares = new Map(adoption.shares.map((share) => [nameOf(share), share]));
-    const held = new Set([...this.#retired(), ...(this.adopted?.shares ?? []).map(nameOf)]);
+    this.suspend();
+    this.#retired.update(
+      (this.adopted?.shares ?? []).map(nameOf),
+      new Map([...shares].map(([name, { slot }]) => [name, slot])),
+    );
+    this.#engine.set(CONFIG_KEY, adoption);
+    this.#adopted = adoption;
+    this.#lag.retain((share, node) => shares.get(share)?.nodes.includes(node) ?? false);
+    await this.runs.countWrite();
+  }
+
+  /** Serves the shares of the last adoption. */
+  serve(): void {
+    const adoption = required(this.adopted, 'adoption');
+    this.#serving = adoption;
+    this.#groups = new Map(
+      adoption.shares.map((share) => {
+        const name = nameOf(share);
+        return [share.fence.group, { ...share, name, store: this.#storeOf(name, adoption) }];
+      }),
+    );
+  }
+
+  suspend(): void {
     this.#groups = new Map();
     this.#serving = null;
-    this.#engine.set(CONFIG_KEY, adoption);
-    this.#engine.set(
-      RETIRED_KEY,
-      [...held].filter((name) => !shares.has(name)),
-    );
-    this.#lag.retain((share, node) => shares.get(share)?.nodes.includes(node) ?? false);
-    await this.#engine.durable();
-    this.#serve(adoption);
   }
 
   async maintain(): Promise<void> {
-    for (const group of [...this.#groups.keys()]) {
-      // Looked up each time, because a config may be adopted in between.
-      while (this.#groups.get(group)?.store.tidy()) await this.#engine.durable();
+    try {
+      for (const group of [...this.#groups.keys()]) {
+        // Looked up each time, because a config may be adopted in between.
+        while (this.#groups.get(group)?.store.tidy()) await this.#engine.durable();
+      }
+      await this.replicas.measure();
+      await this.#engine.maintain();
+      this.#upkeepFailure = null;
+    } catch (error) {
+      this.#upkeepFailure = `giving space back fails: ${messageOf(error)}`;
+      throw error;
     }
-    const isSpare = (share: string): boolean => Boolean(this.#serving?.whole.includes(groupOf(share)));
-    // One that is retired meanwhile waits for the next round, or its volumes' files would be left behind.
-    const due = this.#retired().filter(isSpare);
-    const needless = (share: string): boolean => due.includes(share) && isSpare(share);
-    if (due.length > 0 && (await this.replicas.remove(needless)))
-      while (this.#purge(needless)) await this.#engine.durable();
-    await this.replicas.measure();
-    await this.#engine.maintain();
+  }
+
+  /** The shares of a group that the disk serves or has retired. */
+  sharesOf(group: number): HeldShare[] {
+    const adoption = this.#serving;
+    if (!adoption) return [];
+    const served = this.#groups.get(group);
+    return [...(served ? [served.name] : []), ...this.#retired.names.filter((name) => groupOf(name) === group)].map(
+      (name) => ({
+        name,
+        group,
+        slot: this.#retired.slotOf(name),
+        store: name === served?.name ? served.store : this.#storeOf(name, adoption),
+      }),
+    );
+  }
+
+  /** The retired shares of groups that are whole without them, by the config. */
+  spareShares(): HeldShare[] {
+    return [...new Set(this.#retired.names.map(groupOf))]
+      .flatMap((group) => this.sharesOf(group))
+      .filter(({ name }) => this.#isSpare(name));
+  }
+
+  /** For a spare share whose blobs its group has been seen to hold. */
+  purge(name: string): Promise<void> {
+    return this.#retired.purge(name, () => this.#isSpare(name));
   }
 
   readonly service: DiskService = {
-    put: (request) => this.#durably(request, ({ store }) => store.put(request), { ids: request.ids }),
+    put: (request) => this.#write(request, ({ store }) => store.put(request), { ids: request.ids }),
     get: async (request) => this.#admit(request).store.get(request.ids),
     range: (request) => this.#durably(request, ({ store }) => store.range(request.after, request.before)),
     judge: (request) => this.#durably(request, ({ store }) => request.ids.map((id) => store.judge(id))),
     collect: (request) => {
       const { keep, doNotKeep, barriers, order } = request;
       const collect = { actor: null, keep, doNotKeep, barriers, ...(order && { order }) };
-      return this.#durably(request, ({ store }) => ({ gap: store.collect(request) }), { collect });
+      return this.#write(request, ({ store }) => ({ gap: this.#collect(store, request) }), { collect });
     },
     ping: (request) => Promise.resolve().then(() => void this.#admit(request)),
     probe: () => this.#engine.durable().then(() => ({ configId: this.#serving?.config.id ?? null })),
+    refilled: async ({ token }) => {
+      for (const { store } of this.#groups.values()) store.sweepAll();
+      // A mended index may have dropped these.
+      this.#engine.set(CONFIG_KEY, this.#adopted);
+      await this.runs.countWrite();
+      await this.#engine.refilled(token);
+    },
     discover: (request) =>
       this.#durably(request, ({ store }) => ({
         lastLogBlob: store.lastLogBlob(request.tablet),
         blockedGeneration: store.blockOf(request.tablet).generation,
       })),
     block: (request) =>
-      this.#durably(request, ({ store }) => {
+      this.#write(request, ({ store }) => {
         const { tablet, generation, issuer } = store.blockOf(request.tablet);
         const repeated = request.generation === generation && request.issuer === issuer;
         if (request.generation <= generation && !repeated) throw blocked(tablet, generation);
@@ -160,7 +264,7 @@ export class Disk {
       }),
     listBlocks: (request) => this.#durably(request, ({ store }) => store.listBlocks(request.after)),
     mergeBlocks: (request) =>
-      this.#durably(request, ({ store }) => request.blocks.forEach((block) => store.raiseBlock(block))),
+      this.#write(request, ({ store }) => request.blocks.forEach((block) => store.raiseBlock(block))),
     listBarriers: (request) => this.#durably(request, ({ store }) => store.listBarriers(request.after)),
     barrierOf: (request) => this.#durably(request, ({ store }) => store.barrierOf(request.channel)),
     loadCursor: (request) =>
@@ -177,41 +281,30 @@ export class Disk {
     readRow: (request) => this.#onReplica(request, (share) => this.replicas.readRow(share, request)),
     digestRow: (request) => this.#onReplica(request, (share) => this.replicas.digestRow(share, request)),
     mapRow: (request) => this.#onReplica(request, (share) => this.replicas.mapRow(share, request)),
-    note: (request) => this.#durably(request, () => undefined, request.note),
+    note: (request) => this.#write(request, () => undefined, request.note),
     readNotes: (request) => this.#durably(request, ({ name }) => this.#lag.read(name, request.node)),
     clearNotes: (request) => this.#durably(request, ({ name }) => this.#lag.clear(name, request.node, request.version)),
   };
 
-  #serve(adoption: Adoption): void {
-    const { shares, dataParts, syncing } = adoption;
-    this.#serving = adoption;
-    this.#groups = new Map(
-      shares.map((share) => {
-        const name = nameOf(share);
-        return [share.fence.group, { ...share, name, store: new BlobStore(this.#engine, name, dataParts, syncing) }];
-      }),
-    );
+  #storeOf(name: string, { dataParts, syncing }: Adoption): BlobStore {
+    const lateKeeps = (): boolean => syncing || this.runs.refilling || this.#engine.incomplete !== null;
+    return new BlobStore(this.#engine, name, { dataParts, era: this.runs.era, lateKeeps });
   }
 
-  #retired(): string[] {
-    return (this.#engine.get(RETIRED_KEY)?.value as string[] | undefined) ?? [];
+  #isSpare(name: string): boolean {
+    return Boolean(this.#serving?.whole.includes(groupOf(name))) && this.#retired.names.includes(name);
   }
 
-  /** Removes some of a retired share, and returns whether there was one that its group can do without. */
-  #purge(needless: (share: string) => boolean): boolean {
-    const retired = this.#retired();
-    const name = retired.find(needless);
-    if (name === undefined) return false;
-    for (const kind of [CURSOR, ...BLOB_KINDS]) {
-      const entries = this.#engine.scan(kind + name, kind + name + END, MAX_IDS);
-      for (const [key] of entries) this.#engine.remove(key);
-      if (entries.length === MAX_IDS) return true;
-    }
-    this.#engine.set(
-      RETIRED_KEY,
-      retired.filter((share) => share !== name),
-    );
-    return true;
+  /**
+   * A tablet vouches for a group's only disk, since nothing is acknowledged without that. A gap there proves that the
+   * store has lost writes, so its barriers wait for a refill, and it calls no blob garbage that merely lacks its Keep.
+   */
+  #collect(store: BlobStore, request: CollectRequest): boolean {
+    const { actor, vouched, order } = request;
+    const suspect = actor && vouched && order && !this.#serving?.syncing && store.missesCollects(order);
+    if (!suspect) return store.collect(request);
+    if (this.#engine.incomplete === null) this.#engine.markIncomplete('it has missed writes that it acknowledged');
+    return store.collect({ ...request, vouched: false });
   }
 
   #admit({ fence, actor }: Request): Served {
@@ -237,14 +330,20 @@ export class Disk {
     const { tablet, generation } = request.actor;
     if (store.blockOf(tablet).generation >= generation - 1) return work(name);
     store.raiseBlock({ tablet, generation: generation - 1, issuer: '' });
-    return (await Promise.all([work(name), this.#engine.durable()]))[0];
+    return (await Promise.all([work(name), this.runs.countWrite()]))[0];
   }
 
-  async #durably<T>(request: Request, work: (served: Served) => T, note: Note = {}): Promise<T> {
+  async #durably<T>(request: Request, work: (served: Served) => T): Promise<T> {
+    const result = work(this.#admit(request));
+    await this.#engine.durable();
+    return result;
+  }
+
+  async #write<T>(request: Request, work: (served: Served) => T, note: Note = {}): Promise<T> {
     const served = this.#admit(request);
     const result = work(served);
     if (request.missed) this.#lag.note(served.name, request.missed, note);
-    await this.#engine.durable();
+    await this.runs.countWrite();
     return result;
   }
 }

@@ -1,10 +1,14 @@
 import type { Folder } from '../runtime/files.js';
 import type { Runtime } from '../runtime/runtime.js';
-import { Disk } from './disk.js';
+import { adoptedBy, Disk } from './disk.js';
 import { Engine, type EngineParts } from './engine/engine.js';
+import { RunBook } from './runs/run-book.js';
 import { Replicas } from './volumes/replicas.js';
 
 export async function openDisk(runtime: Runtime, parts: EngineParts, volumes: Folder): Promise<Disk> {
   const engine = await Engine.open(runtime, parts);
-  return new Disk(runtime, engine, await Replicas.open(runtime, volumes, engine));
+  const replicas = await Replicas.open(runtime, volumes, engine);
+  const { storeId, folder } = parts;
+  const runs = await RunBook.open(runtime, { storeId, folder, engine, replicas, servedAs: adoptedBy(engine)?.storeId });
+  return new Disk(runtime, engine, replicas, runs);
 }

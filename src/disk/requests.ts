@@ -62,6 +62,8 @@ export interface PutRequest {
   essential?: boolean;
   /** Replaces a copy that failed its checksum. */
   mend?: boolean;
+  /** With `mend`: the tablet still needs these blobs, so they are kept even past the soft barrier or a DoNotKeep. */
+  revive?: boolean;
 }
 
 export interface PutResult {
@@ -191,4 +193,6 @@ export type DiskOperations<Extra = unknown> = Omit<BlobOperations<Extra & { miss
 export type DiskService = DiskOperations<{ fence: Fence }> & {
   /** Answers once the disk has synced, with the id of the config that it serves under. */
   probe(): Promise<{ configId: string | null }>;
+  /** Every share has been refilled since the store was found incomplete under this token. */
+  refilled(request: { token: string }): Promise<void>;
 };

@@ -4,7 +4,7 @@ import type { ClusterConfig } from './config.js';
 import { supersedes } from './lineage.js';
 import { WITNESS } from './quorum.js';
 import { deciderOf } from './record.js';
-import { problemsOf, type Stores } from './stores.js';
+import { incompletePilesOf, problemsOf, type Stores } from './stores.js';
 import type { Survey } from './survey.js';
 
 export interface Assessment {
@@ -22,6 +22,7 @@ export function openProposalsIn({ records }: Survey): ClusterConfig[] {
 function witnessOf(survey: Survey, parent: ClusterConfig, doubts: ClusterConfig[]): Situation['witness'] {
   // The other side may be asking another witness by now.
   if (doubts.some(({ witness }) => witness?.join() !== parent.witness?.join())) return 'unreachable';
+  if (parent.witness && survey.records.get(WITNESS)?.rolledBack) return 'rolled-back';
   // An emptied witness has forgotten whom it saw disconnected, so it vouches for nobody.
   return !parent.witness ? 'none' : survey.records.get(WITNESS)?.committed ? 'reachable' : 'unreachable';
 }
@@ -38,6 +39,7 @@ export function assess(survey: Survey, parent: ClusterConfig, stores: Stores, op
     doubts: doubts.map(({ piles }) => piles),
     silentQuorums: parent.piles.map(({ name }) => name).filter((name) => !hears(name)),
     problems: problemsOf(parent, stores),
+    incomplete: incompletePilesOf(parent, stores),
     witness: witnessOf(survey, parent, doubts),
   } as const;
   return { parent, doubts, plan: plan(situation, operation) };

@@ -31,6 +31,8 @@ export interface NodeConfig {
   draining: boolean;
   /** The only store that counts as this node's. Null until the node has first run. */
   storeId: string | null;
+  /** A force recovery took this store as it was, though it was distrusted. It lapses when another is registered. */
+  pardon?: { storeId: string; incarnation: string };
 }
 
 /** One node's share of a group. Fields are left out where they can be, since a config has thousands. */
@@ -123,6 +125,11 @@ export function pileOf(config: ClusterConfig, name: string): PileConfig {
     config.piles.find((pile) => pile.name === name),
     `pile ${name}`,
   );
+}
+
+/** The one incarnation of its store that counts as the node's. */
+export function incarnationOf({ storeId, pardon }: NodeConfig): string | null {
+  return pardon?.storeId === storeId ? pardon.incarnation : storeId;
 }
 
 export function nodesOf(config: ClusterConfig, pile: string): NodeConfig[] {

@@ -111,7 +111,9 @@ export class Distconf {
       );
       const stores = await change.stores(this.#startingPoint(whole, change).parent, abandoned);
       const { survey, parent } = this.#startingPoint(withHearsay(whole, stores), change);
-      const assessment = assess(survey, parent, stores, operation);
+      let assessment = assess(survey, parent, stores, operation);
+      if (assessment.plan.needsWitness)
+        assessment = assess(await this.quorums.checkWitness(survey, STEP_TIMEOUT_MS), parent, stores, operation);
       const { plan } = assessment;
       if (plan.changed && !survey.records.get(leaderOf(plan.piles))?.committed) {
         const message = 'The etcd of the pile that would lead is empty.';

@@ -1,5 +1,6 @@
 import { mostGroups } from '../config/conflicts.js';
 import type { ClusterSpec } from '../config/schema.js';
+import { isRefillable } from '../piles/situation.js';
 import { isConnected, isInSync, leaderOf, stateOf, SUBMODES } from '../piles/states.js';
 import type { Random } from '../runtime/random.js';
 import type { Assessment } from './assess.js';
@@ -59,11 +60,12 @@ export function firstConfig(spec: ClusterSpec, authorship: Authorship, random: R
   return config;
 }
 
-/** Registers the empty stores of a pile's nodes. Returns the nodes whose registered store was another. */
+/** Registers those stores of a pile that are to be filled anew. Returns the nodes whose registered store was another. */
 function registerStores(draft: ClusterConfig, pile: string, stores: Stores): string[] {
   return nodesOf(draft, pile).flatMap((node) => {
     const store = stores.get(node.name);
-    if (!store?.empty || store.storeId === node.storeId) return [];
+    const unused = node.storeId === null && store?.empty;
+    if (!store || store.storeId === node.storeId || !(unused || isRefillable(problemOfNode(node, store)))) return [];
     node.storeId = store.storeId;
     return node.name;
   });
@@ -90,22 +92,41 @@ function startSync(draft: ClusterConfig, pile: PileConfig, stores: Stores, rando
   pile.partial = true;
 }
 
+/** Trusts a distrusted store as it is, where some group has too little without it. Any other is refilled. */
+function pardonStores(draft: ClusterConfig, pile: string, stores: Stores): string[] {
+  const nodes = nodesOf(draft, pile);
+  const sound = nodes.filter((node) => !problemOfNode(node, stores.get(node.name))).map(({ name }) => name);
+  const needed = sidesOf(draft, pile)
+    .filter(
+      ({ disks }) =>
+        disks.filter(({ node, fill }) => !fill && sound.includes(node)).length < schemeOf(draft, pile).dataParts,
+    )
+    .flatMap(({ disks }) => disks.map(({ node }) => node));
+  return nodes.flatMap((node) => {
+    const { storeId: incarnation, distrust } = stores.get(node.name) ?? {};
+    if (!incarnation || !distrust || distrust.storeId !== node.storeId || !needed.includes(node.name)) return [];
+    if (incarnation !== node.storeId) node.pardon = { storeId: distrust.storeId, incarnation };
+    return node.name;
+  });
+}
+
 /** Makes a forced pile serve with whatever it has left. Returns whether that may be less than it had. */
 function salvage(draft: ClusterConfig, pile: string, stores: Stores): boolean {
-  const emptied = registerStores(draft, pile, stores);
+  const lacking = [...pardonStores(draft, pile, stores), ...registerStores(draft, pile, stores)];
   const scheme = schemeOf(draft, pile);
   const answers = (node: string): boolean =>
-    stores.get(node)?.storeId === draft.nodes.find(({ name }) => name === node)?.storeId;
+    lacking.includes(node) ||
+    nodesOf(draft, pile).some((known) => known.name === node && !problemOfNode(known, stores.get(node)));
   let partial = false;
   for (const side of sidesOf(draft, pile)) {
-    const complete = side.disks.filter(({ node, fill }) => !fill && !emptied.includes(node) && answers(node));
+    const complete = side.disks.filter(({ node, fill }) => !fill && !lacking.includes(node) && answers(node));
     const enough = complete.length >= scheme.readQuorum;
     side.disks = side.disks.map(({ node, since = 0, fill }) => {
-      if (enough) return emptied.includes(node) ? blankDisk(draft, node) : { node, since, ...(fill && { fill }) };
+      if (enough) return lacking.includes(node) ? blankDisk(draft, node) : { node, since, ...(fill && { fill }) };
       // One that is away may hold a later history than the one that goes on from here.
       if (!answers(node)) return blankDisk(draft, node);
-      const lacking = complete.length > 0 && (fill !== undefined || emptied.includes(node));
-      return { node, since, ...(lacking && { fill: { stage: 'filling', id: draft.generation } }) };
+      const filling = complete.length > 0 && (fill !== undefined || lacking.includes(node));
+      return { node, since, ...(filling && { fill: { stage: 'filling', id: draft.generation } }) };
     });
     if (enough) continue;
     partial = true;

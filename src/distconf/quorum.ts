@@ -39,12 +39,18 @@ export interface Comparison {
   } | null;
 }
 
+export type PulseCounts = [pile: string, count: number][];
+
 /** Values that are only hints, kept beside the record. */
 export interface Hints {
   /** The node that acts as this pile's controller. */
   controller: { node: string };
   /** In the witness: the leading pile rewrites it to show that it lives, while it finds another pile failing. */
   claim: { pile: string };
+  /** In the witness: a count for each pile, which its controller raises every few seconds. */
+  pulse: { counts: PulseCounts };
+  /** The last pulse that this pile saw at that witness. The key lies past what nodes watch, so it wakes nobody. */
+  '~pulse': { witness: string; counts: PulseCounts };
   /** What this pile's copy machine has done lately, oldest first. */
   events: { entries: JobEvent[] };
   /** In the leading pile: the verify that was last asked for. */

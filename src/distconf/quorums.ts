@@ -6,6 +6,7 @@ import { openProposalsIn } from './assess.js';
 import type { ClusterConfig } from './config.js';
 import type { HistoryEntry } from './history.js';
 import { areDiverged, hasInLineage, headsOf, supersedes } from './lineage.js';
+import { withWitnessChecked } from './pulse.js';
 import { type HistorySource, type Quorum, WITNESS } from './quorum.js';
 import { catchUp, deciderOf, isOpen, provesAborted, type QuorumRecord, withdraw } from './record.js';
 import { committedIn, type Patience, type Survey, takeSurvey, withoutQuorums } from './survey.js';
@@ -54,6 +55,11 @@ export class Quorums {
     if (!outdated(first)) return first;
     const second = await takeSurvey(this.all, this.#clock, patience);
     return outdated(second) ? withoutQuorums(second, new Map([[WITNESS, 'it is being replaced']])) : second;
+  }
+
+  /** A survey whose witness may be counted on. */
+  checkWitness(survey: Survey, timeoutMs: number): Promise<Survey> {
+    return withWitnessChecked(this, survey, timeoutMs);
   }
 
   /** Replaces the witness's record if it has diverged from `survivor`. Only for a side that no other can contest. */

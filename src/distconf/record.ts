@@ -6,6 +6,8 @@ import { hasInLineage, supersedes } from './lineage.js';
 export interface QuorumRecord {
   committed: ClusterConfig | null;
   proposals: ClusterConfig[];
+  /** Never stored. A survey has found that the witness went back in time, so it vouches for nobody. */
+  rolledBack?: true;
 }
 
 export const EMPTY_RECORD: QuorumRecord = { committed: null, proposals: [] };

@@ -1,7 +1,19 @@
+import type { Incompleteness } from '../disk/disk.js';
+import type { Distrust } from '../disk/runs/run-book.js';
 import type { Scheme } from '../piles/redundancy.js';
-import type { Problem } from '../piles/situation.js';
+import { isRefillable, type Problem } from '../piles/situation.js';
+import { isConnected } from '../piles/states.js';
 import { listed } from '../runtime/text.js';
-import { type ClusterConfig, type GroupSide, type NodeConfig, nodesOf, schemeOf, sidesOf } from './config.js';
+import {
+  type ClusterConfig,
+  type GroupSide,
+  incarnationOf,
+  type NodeConfig,
+  nodesOf,
+  schemeOf,
+  sidesOf,
+} from './config.js';
+import { levelOf } from './level.js';
 import { catchUp } from './record.js';
 import type { Survey } from './survey.js';
 
@@ -12,6 +24,9 @@ export interface StoreFacts {
   empty: boolean;
   /** The highest format level that the node knows. Read it with `levelOf`. */
   level?: number;
+  /** Why the store serves no group, with the id that it had. `storeId` is then the id that a refill would register. */
+  distrust?: (Distrust & { storeId: string }) | null;
+  incomplete?: Incompleteness | null;
   /** A committed config that takes the node's pile out of sync, and that its quorum may not know of. */
   heard?: ClusterConfig | null;
 }
@@ -19,12 +34,45 @@ export interface StoreFacts {
 /** What each node that answers says of its store. */
 export type Stores = ReadonlyMap<string, StoreFacts>;
 
+export const STORE_STATES = ['sound', 'empty', 'foreign', 'rolled-back', 'damaged'] as const;
+export type StoreState = (typeof STORE_STATES)[number];
+
+function describeDistrust(node: string, { kind, cause }: Distrust): string {
+  const what = {
+    'rolled-back': 'is rolled back',
+    damaged: 'is damaged',
+    diverged: 'was rolled back, and has served alone since',
+  }[kind];
+  return `the store of node ${node} ${what} (${cause})`;
+}
+
 export function problemOfNode(node: NodeConfig, store: StoreFacts | undefined): Problem | null {
   if (!store) return { kind: 'down', detail: `node ${node.name} does not answer` };
-  if (store.storeId === node.storeId || (store.empty && node.storeId === null)) return null;
+  const { storeId, distrust } = store;
+  // A pardon for the id that a distrusted store offers is about to be adopted.
+  const pardoned = storeId !== node.storeId && storeId === incarnationOf(node);
+  if (distrust?.storeId === node.storeId && !pardoned) {
+    const kind = distrust.kind === 'diverged' ? 'diverged-store' : 'distrusted-store';
+    return { kind, detail: describeDistrust(node.name, distrust) };
+  }
+  if (pardoned || storeId === node.storeId || (store.empty && node.storeId === null)) return null;
   return store.empty
     ? { kind: 'empty-store', detail: `node ${node.name} has lost its data` }
     : { kind: 'foreign-store', detail: `node ${node.name} runs on a data folder that is not its registered one` };
+}
+
+/** Why a store that serves may lack data until it has been refilled. */
+export function incompletenessOf(node: NodeConfig, store: StoreFacts | undefined): string | null {
+  return store?.incomplete ? describeDistrust(node.name, { kind: 'damaged', cause: store.incomplete.cause }) : null;
+}
+
+export function storeStateOf(node: NodeConfig, store: StoreFacts | undefined): StoreState | null {
+  if (!store) return null;
+  const kind = problemOfNode(node, store)?.kind;
+  if (kind === undefined) return store.incomplete ? 'damaged' : 'sound';
+  if (kind === 'empty-store') return 'empty';
+  if (kind === 'foreign-store') return 'foreign';
+  return store.distrust?.kind === 'damaged' ? 'damaged' : 'rolled-back';
 }
 
 /** Whether a group can be read and recovered from those of its disks that are `usable`. */
@@ -52,7 +100,7 @@ export function problemOfPile(
   );
   if (failing.length === 0) return null;
   const fillable = ({ disks }: GroupSide): boolean =>
-    disks.filter(({ node }) => usable(node) || problems.get(node)?.kind === 'empty-store').length >= scheme.writeQuorum;
+    disks.filter(({ node }) => usable(node) || isRefillable(problems.get(node))).length >= scheme.writeQuorum;
   const worst = failing.find((side) => !fillable(side));
   const causes = (worst ? [worst] : failing).flatMap(({ disks }) =>
     disks.flatMap(({ node }) => problems.get(node) ?? []),
@@ -60,14 +108,41 @@ export function problemOfPile(
   const detail =
     listed([...new Set(causes.map((cause) => cause.detail))].slice(0, NAMED_CAUSES)) ||
     'too many of its disks are still being rebuilt';
-  return { kind: (worst && causes.find(({ kind }) => kind !== 'empty-store')?.kind) ?? 'empty-store', detail };
+  const first = (wanted: Problem['kind']): Problem | undefined => causes.find(({ kind }) => kind === wanted);
+  const cause = worst
+    ? (first('diverged-store') ?? causes.find((one) => !isRefillable(one)))
+    : first('distrusted-store');
+  return { kind: cause?.kind ?? 'empty-store', detail };
 }
 
 export function problemsOf(config: ClusterConfig, stores: Stores): Map<string, Problem> {
   return new Map(
-    config.piles.flatMap(({ name }) => {
-      const problem = problemOfPile(config, name, (node) => problemOfNode(node, stores.get(node.name)));
+    config.piles.flatMap(({ name, state }) => {
+      const outdated = nodesOf(config, name)
+        .map((node) => node.name)
+        .filter((node) => !isConnected(state) && levelOf(stores.get(node) ?? config) < levelOf(config));
+      const problem: Problem | null =
+        outdated.length > 0
+          ? { kind: 'outdated', detail: `node ${listed(outdated)} does not know format level ${levelOf(config)}` }
+          : problemOfPile(config, name, (node) => problemOfNode(node, stores.get(node.name)));
       return problem ? [[name, problem] as const] : [];
+    }),
+  );
+}
+
+/** Whether a group has a read quorum of stores that answer, and of which nothing bad is known. */
+export function isSound(config: ClusterConfig, side: GroupSide, stores: Stores): boolean {
+  const sound = nodesOf(config, side.pile).filter((node) => storeStateOf(node, stores.get(node.name)) === 'sound');
+  return isReadable(schemeOf(config, side.pile), side, (node) => sound.some(({ name }) => name === node));
+}
+
+/** The piles in which some group has no read quorum without an incomplete store. */
+export function incompletePilesOf(config: ClusterConfig, stores: Stores): Map<string, string> {
+  return new Map(
+    config.piles.flatMap(({ name }) => {
+      const [cause] = nodesOf(config, name).flatMap((node) => incompletenessOf(node, stores.get(node.name)) ?? []);
+      const lacking = cause !== undefined && sidesOf(config, name).some((side) => !isSound(config, side, stores));
+      return lacking ? [[name, cause] as const] : [];
     }),
   );
 }
@@ -76,7 +151,7 @@ export function problemsOf(config: ClusterConfig, stores: Stores): Map<string, P
 export function withHearsay({ records, silent }: Survey, stores: Stores): Survey {
   const heard = [...stores.values()].flatMap((store) => store.heard ?? []);
   const told = [...records].map(
-    ([name, record]) => [name, record.committed ? heard.reduce(catchUp, record) : record] as const,
+    ([name, record]) => [name, record.committed ? { ...record, ...heard.reduce(catchUp, record) } : record] as const,
   );
   return { records: new Map(told), silent };
 }

@@ -17,6 +17,8 @@ const codec = new Packr({ useRecords: false });
 export interface Frame {
   message: unknown;
   payloads: Buffer[];
+  /** What the sender adds to every frame. The first release sends none, and ignores it. */
+  trailer?: unknown;
 }
 
 /** The first bytes of a connection, which no later version may change. */
@@ -26,8 +28,8 @@ export function preamble(version = PROTOCOL_VERSION): Buffer {
   return bytes;
 }
 
-export function encodeFrame({ message, payloads }: Frame): Buffer[] {
-  const body = codec.pack([message, payloads.map(({ length }) => length)]);
+export function encodeFrame({ message, payloads, trailer }: Frame): Buffer[] {
+  const body = codec.pack([message, payloads.map(({ length }) => length), trailer]);
   const head = Buffer.allocUnsafe(HEADER_BYTES + body.length);
   const frameBytes = payloads.reduce((total, { length }) => total + length, head.length);
   if (frameBytes > MAX_FRAME_BYTES) throw new Fault('INVALID', `a frame of ${frameBytes} bytes is too large to send`);
@@ -44,10 +46,14 @@ export function encodeFrame({ message, payloads }: Frame): Buffer[] {
 function decodeFrame(bytes: Buffer): Frame {
   if (crc32(bytes.subarray(HEADER_BYTES)) !== bytes.readUInt32LE(8)) throw new Error('a frame fails its checksum');
   let offset = HEADER_BYTES + bytes.readUInt32LE(4);
-  const [message, lengths] = codec.unpack(bytes.subarray(HEADER_BYTES, offset)) as [unknown, number[]];
+  const [message, lengths, trailer] = codec.unpack(bytes.subarray(HEADER_BYTES, offset)) as [
+    unknown,
+    number[],
+    unknown,
+  ];
   const payloads = lengths.map((length) => bytes.subarray(offset, (offset += length)));
   if (offset !== bytes.length) throw new Error('a frame is not as long as its parts');
-  return { message, payloads };
+  return { message, payloads, trailer };
 }
 
 /** Turns a byte stream into frames. It throws on anything else, after which the connection is useless. */

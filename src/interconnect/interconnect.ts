@@ -14,7 +14,15 @@ const TICKS_PER_BEAT = 2;
 const BUDGET_BYTES = 64 * MiB;
 const LEAST_CALL_BYTES = 16 * KiB;
 
+/** Finds out over each link whether the stores at its ends are the ones that were last seen there. */
+export interface LinkCheck<Meta, Beat> extends Omit<LinkOwner<Meta, Beat>, 'serve' | 'onBeat'> {
+  /** Null while that is not known. No data session opens before it is true. */
+  outcomeOf(link: Link<Meta, Beat>): boolean | null;
+  readonly changes: Notifier;
+}
+
 export interface InterconnectOptions<Meta, Beat> {
+  check: LinkCheck<Meta, Beat>;
   node: string;
   transport: Transport;
   /** A link that is silent for this long is dropped, and its calls fail. */
@@ -34,6 +42,7 @@ export interface PeerState<Beat> {
 }
 
 interface Peer<Meta, Beat> extends PeerState<Beat> {
+  name: string;
   address: string;
   links: Partial<Record<Lane, Link<Meta, Beat> | undefined>>;
   budgets: Map<string, Budget>;
@@ -55,12 +64,20 @@ export class Interconnect<Meta, Beat> implements Rpc {
   constructor(runtime: Runtime, options: InterconnectOptions<Meta, Beat>) {
     this.#runtime = runtime;
     this.#options = options;
+    const { check } = options;
     this.#owner = {
+      trailerFor: (link) => check.trailerFor(link),
+      onTrailer: (link, trailer) => check.onTrailer(link, trailer),
+      onCheck: (link, step) => check.onCheck(link, step),
       serve: (service, method, request) => this.#serve(service, method, request),
       onHello: (link) => this.#onHello(link),
       onBeat: (link, beat) => this.#onBeat(link, beat),
       onClose: (link, cause) => this.#onClose(link, cause),
     };
+    check.changes.subscribe(() => {
+      for (const link of this.#links) this.#review(link);
+      this.changes.notify();
+    });
     runtime.signal.addEventListener('abort', () => this.#links.forEach((link) => link.close('the node is stopping')));
   }
 
@@ -68,7 +85,7 @@ export class Interconnect<Meta, Beat> implements Rpc {
     const runtime = this.#runtime;
     await this.#options.transport.listen(
       address,
-      (stream) => this.#greet(new Link(runtime, stream, this.#owner)),
+      (stream) => this.#greet(new Link(runtime, stream, this.#owner, null)),
       runtime.signal,
     );
     startRoutine(runtime, { name: 'interconnect', everyMs: TICK_MS, round: () => this.#tick() });
@@ -88,7 +105,15 @@ export class Interconnect<Meta, Beat> implements Rpc {
     for (const link of this.#links) this.#greet(link);
     for (const { name, interconnect: address } of peers) {
       if (name === this.#options.node || this.#peers.has(name)) continue;
-      const peer = { address, beat: null, silentMs: 0, seen: false, links: {}, budgets: new Map<string, Budget>() };
+      const peer = {
+        name,
+        address,
+        beat: null,
+        silentMs: 0,
+        seen: false,
+        links: {},
+        budgets: new Map<string, Budget>(),
+      };
       this.#peers.set(name, peer);
       this.#dial(peer, 'main');
     }
@@ -103,6 +128,12 @@ export class Interconnect<Meta, Beat> implements Rpc {
     return name === this.#options.node || Boolean(this.#peers.get(name)?.beat);
   }
 
+  /** Of the process at a node's address, once both stores have passed their check. */
+  checkedHelloOf(name: string): Hello<Meta> | null {
+    const link = this.#peers.get(name)?.links.main;
+    return link && this.#options.check.outcomeOf(link) ? link.hello : null;
+  }
+
   hellos(): Hello<Meta>[] {
     return [...this.#links].flatMap(({ hello }) => hello ?? []);
   }
@@ -114,11 +145,11 @@ export class Interconnect<Meta, Beat> implements Rpc {
     let budget = peer.budgets.get(lane + service);
     if (!budget) peer.budgets.set(lane + service, (budget = new Budget(BUDGET_BYTES)));
     if (peer.beat && !peer.links[lane]) this.#dial(peer, lane);
-    if (lane === 'bulk') await peer.links.bulk?.greeted.promise;
+    if (lane === 'bulk') await peer.links.bulk?.settled.promise;
     const sizeBytes = payloadsOf(request).reduce((total, { length }) => total + length, LEAST_CALL_BYTES);
     return budget.spend(sizeBytes, () => {
       const link = peer.links[lane];
-      if (link?.inSession) return link.call(service, method, request);
+      if (link?.carries(service)) return link.call(service, method, request);
       throw new Fault(
         'UNREACHABLE',
         peer.beat ? `there is no data session with node ${node}` : `node ${node} does not answer`,
@@ -140,7 +171,7 @@ export class Interconnect<Meta, Beat> implements Rpc {
 
   #dial(peer: Peer<Meta, Beat>, lane: Lane): void {
     if (this.#runtime.signal.aborted) return;
-    const link = new Link(this.#runtime, this.#options.transport.connect(peer.address), this.#owner);
+    const link = new Link(this.#runtime, this.#options.transport.connect(peer.address), this.#owner, peer.name);
     peer.links[lane] = link;
     this.#greet(link);
   }
@@ -153,19 +184,18 @@ export class Interconnect<Meta, Beat> implements Rpc {
   }
 
   #review(link: Link<Meta, Beat>): void {
-    const verdict = link.hello ? this.#options.session(link.hello) : 'close';
+    const outcome = this.#options.check.outcomeOf(link);
+    const verdict = link.hello && outcome ? this.#options.session(link.hello) : 'close';
     if (verdict !== 'keep') link.setSession(verdict === 'open');
-  }
-
-  #dialledBy(link: Link<Meta, Beat>): [string, Peer<Meta, Beat>] | undefined {
-    return [...this.#peers].find(([, { links }]) => links.main === link || links.bulk === link);
+    if (outcome !== null) link.settled.resolve();
   }
 
   #onHello(link: Link<Meta, Beat>): void {
-    const [dialled] = this.#dialledBy(link) ?? [];
-    if (dialled !== undefined && dialled !== link.hello?.node) {
+    const { dialled } = link;
+    if (dialled !== null && dialled !== link.hello?.node) {
       throw new Error(`node ${String(link.hello?.node)} answers at the address of node ${dialled}`);
     }
+    this.#options.check.onHello(link);
     this.#review(link);
     // A peer that just came back need not wait for the next tick to be dialled.
     const caller = this.#peers.get(link.hello?.node ?? '');
@@ -189,20 +219,21 @@ export class Interconnect<Meta, Beat> implements Rpc {
 
   #onClose(link: Link<Meta, Beat>, cause: string): void {
     this.#links.delete(link);
-    const [name, peer] = this.#dialledBy(link) ?? [];
+    const peer = this.#peers.get(link.dialled ?? '');
     if (peer?.links.bulk === link) peer.links.bulk = undefined;
     if (peer?.links.main === link) {
       const wasUp = peer.beat !== null && !this.#runtime.signal.aborted;
       peer.links.main = undefined;
       peer.beat = null;
       if (wasUp) {
-        this.#runtime.log.warn({ peer: name, cause }, 'a node is down');
+        this.#runtime.log.warn({ peer: peer.name, cause }, 'a node is down');
         peer.links.bulk?.close(cause);
         // Its tablets move once its neighbours agree, so they are told at once.
         const beat = this.#options.beat();
         for (const other of this.#links) other.sendBeat(beat);
       }
     }
+    this.#options.check.onClose(link, cause);
     if (link.hello) this.changes.notify();
   }
 

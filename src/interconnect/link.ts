@@ -16,11 +16,18 @@ export interface Hello<Meta> {
 type Message<Meta, Beat> =
   | ['hello', Hello<Meta>]
   | ['beat', Beat]
+  | ['check', unknown]
   | ['call', id: number, service: string, method: string, body: Body]
   | ['reply', id: number, body: Body]
   | ['fault', id: number, code: FaultCode, message: string, generation: number];
 
+/** The one service that needs no data session, so that a disconnected pile can give back a lost blob. */
+export const RESCUE_SERVICE = 'rescue';
+
 export interface LinkOwner<Meta, Beat> {
+  trailerFor(link: Link<Meta, Beat>): unknown;
+  onTrailer(link: Link<Meta, Beat>, trailer: unknown): void;
+  onCheck(link: Link<Meta, Beat>, step: unknown): void;
   serve(service: string, method: string, request: Body): Promise<Body>;
   onHello(link: Link<Meta, Beat>): void;
   onBeat(link: Link<Meta, Beat>, beat: Beat): void;
@@ -41,8 +48,10 @@ function attach(body: Body, payloads: Buffer[]): Body {
 /** One connection. Metadata always flows; calls flow only while its data session is open. */
 export class Link<Meta, Beat> {
   hello: Hello<Meta> | null = null;
-  /** Resolves with the first hello, or when the link closes. */
-  readonly greeted = deferred();
+  /** Resolves once it is known whether a session opens, or when the link closes. */
+  readonly settled = deferred();
+  /** The node at whose address this one opened it. Null if the other side did. */
+  readonly dialled: string | null;
   /** Counted in ticks of this process, so that its own freeze does not make the other side look dead. */
   silentMs = 0;
   readonly #runtime: Runtime;
@@ -56,7 +65,8 @@ export class Link<Meta, Beat> {
   #corked = false;
   #closed = false;
 
-  constructor(runtime: Runtime, stream: Duplex, owner: LinkOwner<Meta, Beat>) {
+  constructor(runtime: Runtime, stream: Duplex, owner: LinkOwner<Meta, Beat>, dialled: string | null) {
+    this.dialled = dialled;
     this.#runtime = runtime;
     this.#stream = stream;
     this.#owner = owner;
@@ -66,19 +76,24 @@ export class Link<Meta, Beat> {
     stream.write(preamble());
   }
 
-  get inSession(): boolean {
-    return this.#inSession;
+  carries(service: string): boolean {
+    return this.#inSession || (service === RESCUE_SERVICE && this.hello !== null && !this.#closed);
   }
 
   setSession(open: boolean, cause = 'the session was closed'): void {
+    const wasOpen = this.#inSession;
     this.#inSession = open && !this.#closed;
-    if (open) return;
+    if (open || !(wasOpen || this.#closed)) return;
     for (const call of this.#calls.values()) call.reject(new Fault('UNREACHABLE', cause));
     this.#calls.clear();
   }
 
   sendHello(hello: Hello<Meta>): void {
     this.#send(['hello', hello]);
+  }
+
+  sendCheck(step: unknown): void {
+    this.#send(['check', step]);
   }
 
   sendBeat(beat: Beat): void {
@@ -100,7 +115,7 @@ export class Link<Meta, Beat> {
     this.#stream.destroy();
     this.setSession(false, cause);
     this.#owner.onClose(this, cause);
-    this.greeted.resolve();
+    this.settled.resolve();
   }
 
   #sendBody(body: Body, wrap: (body: Body) => Message<Meta, Beat>): void {
@@ -111,7 +126,7 @@ export class Link<Meta, Beat> {
   /** All that is sent in one turn leaves in one system call. */
   #send(message: Message<Meta, Beat>, payloads: Buffer[] = []): void {
     if (this.#closed) return;
-    const parts = encodeFrame({ message, payloads });
+    const parts = encodeFrame({ message, payloads, trailer: this.#owner.trailerFor(this) });
     if (!this.#corked) {
       this.#corked = true;
       this.#stream.cork();
@@ -135,12 +150,15 @@ export class Link<Meta, Beat> {
 
   #dispatch(frame: Frame): void {
     const message = frame.message as Message<Meta, Beat>;
+    // First, so that no reply is acted on before what it proves is noted.
+    if (frame.trailer) this.#owner.onTrailer(this, frame.trailer);
     switch (message[0]) {
       case 'hello':
         this.hello = message[1];
         this.#owner.onHello(this);
-        this.greeted.resolve();
         return;
+      case 'check':
+        return this.#owner.onCheck(this, message[1]);
       case 'beat': {
         this.#owner.onBeat(this, message[1]);
         return;
@@ -164,9 +182,9 @@ export class Link<Meta, Beat> {
   async #serve(id: number, service: string, method: string, request: Body): Promise<void> {
     this.#served += 1;
     try {
-      this.#requireSession();
+      this.#requireSession(service);
       const reply = await this.#owner.serve(service, method, request);
-      this.#requireSession();
+      this.#requireSession(service);
       this.#sendBody(reply, (body) => ['reply', id, body]);
     } catch (error) {
       const fault = isFault(error) ? error : new Fault('INTERNAL', messageOf(error));
@@ -176,7 +194,7 @@ export class Link<Meta, Beat> {
     }
   }
 
-  #requireSession(): void {
-    if (!this.#inSession) throw new Fault('UNREACHABLE', 'the other node has no data session with this one');
+  #requireSession(service: string): void {
+    if (!this.carries(service)) throw new Fault('UNREACHABLE', 'the other node has no data session with this one');
   }
 }

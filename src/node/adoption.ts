@@ -1,21 +1,44 @@
 import type { Adoption } from '../disk/disk.js';
-import { type ClusterConfig, disksOf, schemeOf } from '../distconf/config.js';
+import type { Registration, RunBook } from '../disk/runs/run-book.js';
+import { type ClusterConfig, disksOf, incarnationOf, schemeOf, sidesOf } from '../distconf/config.js';
 import { isInSync, stateOf } from '../piles/states.js';
 import { fenceOf } from '../proxyproxy/view.js';
 
+interface Place {
+  node: string;
+  pile: string;
+}
+
+export function registrationOf(config: ClusterConfig, self: Place): Registration {
+  const own = config.nodes.find(({ name }) => name === self.node);
+  const disks = sidesOf(config, self.pile).flatMap(disksOf);
+  return {
+    storeId: own?.storeId ?? null,
+    incarnation: own ? incarnationOf(own) : null,
+    generation: config.generation,
+    epoch: config.epoch.id,
+    filled: isInSync(stateOf(config.piles, self.pile)) && !disks.some(({ node, fill }) => node === self.node && fill),
+  };
+}
+
 /** A store that is not the registered one serves no group, so it counts in no read and no write, and loses nothing. */
-export function adoptionOf(config: ClusterConfig, self: { node: string; pile: string; storeId: string }): Adoption {
-  const registered = config.nodes.some(({ name, storeId }) => name === self.node && storeId === self.storeId);
+export function adoptionOf(config: ClusterConfig, self: Place, runs: RunBook): Adoption {
   const state = stateOf(config.piles, self.pile);
-  const groups = (registered ? config.groups : []).flatMap((pair) =>
+  const groups = (runs.isRegistered(registrationOf(config, self)) ? config.groups : []).flatMap((pair) =>
     pair.sides.filter(({ pile }) => pile === self.pile).map((side) => ({ pair, side, disks: disksOf(side) })),
   );
   return {
     config,
-    shares: groups.flatMap(({ pair, disks }) =>
+    storeId: runs.storeId,
+    shares: groups.flatMap(({ pair, side, disks }) =>
       disks
         .filter(({ node }) => node === self.node)
-        .map(({ since = 0 }) => ({ fence: fenceOf(config, pair), since, nodes: disks.map(({ node }) => node) })),
+        .map((disk) => ({
+          fence: fenceOf(config, pair),
+          since: disk.since ?? 0,
+          slot: side.disks.findIndex((holder) => holder === disk || holder.successor === disk),
+          nodes: disks.map(({ node }) => node),
+        })),
     ),
     dataParts: schemeOf(config, self.pile).dataParts,
     syncing: state === 'NOT_SYNCHRONIZED',

@@ -3,6 +3,7 @@ import type { Gate } from '../frontends/gate.js';
 import { leaderOf } from '../piles/states.js';
 import { type Clock, Deadline } from '../runtime/clock.js';
 import type { ConfigKeeper } from './config-keeper.js';
+import type { RunCheck } from './run-check.js';
 
 export const STOPPING = 'This node is stopping.';
 
@@ -15,6 +16,7 @@ export class ClientGate implements Gate {
   constructor(
     private readonly clock: Clock,
     private readonly keeper: ConfigKeeper,
+    private readonly check: RunCheck,
     private readonly pile: string,
     private readonly graceMs: number,
   ) {}
@@ -32,11 +34,12 @@ export class ClientGate implements Gate {
   }
 
   stranded(): boolean {
-    return this.keeper.pileState === 'DISCONNECTED';
+    return this.keeper.pileState === 'DISCONNECTED' || this.check.refusal !== null;
   }
 
   refusal(): string | null {
     if (this.#stopGrace?.passed()) return STOPPING;
+    if (this.check.refusal !== null) return this.check.refusal;
     const { pileState, known } = this.keeper;
     this.#grace = pileState === 'SUSPENDED' ? (this.#grace ?? new Deadline(this.clock, this.graceMs)) : null;
     if (!known || !this.keeper.config)

@@ -1,17 +1,19 @@
 import type { Disk } from '../disk/disk.js';
+import type { RunName } from '../disk/runs/history.js';
 import { type ClusterConfig, nodesOf } from '../distconf/config.js';
+import { levelOf } from '../distconf/level.js';
 import { areDiverged, hasInLineage, headsOf, newestFrom, supersedes } from '../distconf/lineage.js';
 import type { Hints } from '../distconf/quorum.js';
 import type { Quorums } from '../distconf/quorums.js';
 import { committedIn } from '../distconf/survey.js';
 import type { Hello } from '../interconnect/link.js';
-import { isConnected, isInSync, type PileState, stateOf } from '../piles/states.js';
+import { isConnected, isInSync, type PileState, pilesWhere, stateOf } from '../piles/states.js';
 import { Budget } from '../runtime/budget.js';
 import { PilebridgeError } from '../runtime/errors.js';
 import { isFault } from '../runtime/fault.js';
 import { Notifier } from '../runtime/notifier.js';
 import type { Runtime } from '../runtime/runtime.js';
-import { adoptionOf } from './adoption.js';
+import { adoptionOf, registrationOf } from './adoption.js';
 
 const READ_TIMEOUT_MS = 2000;
 
@@ -19,6 +21,10 @@ const READ_TIMEOUT_MS = 2000;
 export interface Meta {
   cluster: string;
   config: ClusterConfig | null;
+  /** The first release sends none of these. */
+  release?: string;
+  level?: number;
+  run?: RunName;
 }
 
 export interface Self {
@@ -39,6 +45,7 @@ export class ConfigKeeper {
   /** The newest config that any peer has spoken of. */
   #heard: ClusterConfig | null;
   readonly #adoptions = new Budget(1);
+  #cleared = false;
 
   constructor(
     private readonly runtime: Runtime,
@@ -60,6 +67,18 @@ export class ConfigKeeper {
   /** The newest config that the node knows to be committed, adopted or not. */
   get known(): ClusterConfig | null {
     return this.#newest();
+  }
+
+  /** Lets the disk serve the adopted config, or keeps it from that. A disk whose trust has changed starts anew. */
+  async letServe(cleared: boolean): Promise<void> {
+    this.#cleared = cleared;
+    if (!cleared) this.disk.suspend();
+    else if (!this.disk.serving)
+      await this.#adoptions
+        .spend(1, async () => {
+          if (this.config && this.#cleared && !this.disk.serving) await this.#apply(this.config);
+        })
+        .catch(this.#crash);
   }
 
   hear(hellos: Hello<Meta>[]): void {
@@ -85,6 +104,7 @@ export class ConfigKeeper {
     const [own, theirs] = [this.config, meta.config];
     const pile = own?.nodes.find(({ name }) => name === node)?.pile;
     if (!own || !theirs || pile === undefined || areDiverged(own, theirs)) return 'close';
+    if (levelOf(meta) < levelOf(own)) return 'close';
     const connected = [own, theirs].every(({ piles }) =>
       [pile, this.self.pile].every((name) => isConnected(stateOf(piles, name))),
     );
@@ -144,6 +164,25 @@ export class ConfigKeeper {
     return this.#adoptions.spend(1, () => this.#adoptAlone(config));
   }
 
+  async #apply(config: ClusterConfig): Promise<void> {
+    const { self, disk } = this;
+    const { runs } = disk;
+    const registration = registrationOf(config, self);
+    const others = pilesWhere(config.piles, (state) => !isInSync(state));
+    for (;;) {
+      const { incarnation } = runs.run;
+      const adoption = adoptionOf(config, self, runs);
+      await disk.adopt(adoption);
+      if (await runs.follow(registration)) continue;
+      runs.retain(config.nodes.map(({ name }) => name));
+      const cleared = this.#cleared;
+      if (cleared && adoption.shares.length > 0 && !others.includes(self.pile)) await runs.serveWithout(others);
+      if (incarnation !== runs.run.incarnation) continue;
+      if (cleared && this.#cleared) disk.serve();
+      return;
+    }
+  }
+
   async #adoptAlone(config: ClusterConfig): Promise<void> {
     const { self, disk, config: own } = this;
     if (own && (own.id === config.id || supersedes(own, config))) return;
@@ -156,7 +195,7 @@ export class ConfigKeeper {
       );
     }
     const state = stateOf(config.piles, self.pile);
-    await disk.adopt(adoptionOf(config, self));
+    await this.#apply(config);
     this.config = config;
     this.runtime.log.info(
       { generation: config.generation, state, actor: config.actor, reason: config.reason },

@@ -1,6 +1,8 @@
 import { Gauge, Registry } from 'prom-client';
 import { isUnderWay, type JobReport } from '../controller/job-report.js';
 import { sidesOf, submodeOf } from '../distconf/config.js';
+import { levelOf } from '../distconf/level.js';
+import { STORE_STATES, storeStateOf } from '../distconf/stores.js';
 import { PILE_STATES, SUBMODES } from '../piles/states.js';
 import { sum } from '../runtime/tasks.js';
 import type { NodeReport } from './report.js';
@@ -59,6 +61,24 @@ export function gaugesOf(report: NodeReport): Registry {
     'On a controller: whether the witness answers and holds the config.',
     report.witnessUp === null ? [] : report.witnessUp,
   );
+  gauge(
+    'witness_rolled_back',
+    'On a controller: whether the witness has gone back in time.',
+    report.witnessUp === null ? [] : Boolean(report.witnessRolledBack),
+  );
+  const own = config?.nodes.find(({ name }) => name === node);
+  gauge(
+    'store_state',
+    "Is 1 for the state of the node's store.",
+    own ? STORE_STATES.map((state): Sample => [{ state }, storeStateOf(own, report) === state]) : [],
+  );
+  gauge('store_troubles', 'How many things keep the store from its upkeep.', report.troubles?.length ?? 0);
+  gauge(
+    'peer_cloned',
+    "Whether this node refuses a second process under each node's name.",
+    (config?.nodes ?? []).map(({ name }) => [{ peer: name }, report.clones?.includes(name) ?? false]),
+  );
+  gauge('format_level', "The cluster's format level.", config ? levelOf(config) : []);
   gauge(
     'auto_failover_paused',
     'Whether automatic failover is on but paused.',

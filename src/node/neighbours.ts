@@ -18,13 +18,17 @@ export interface Neighbours {
 
 interface Parts {
   node: string;
-  storeId: string;
   disk: Disk;
   keeper: ConfigKeeper;
   interconnect: Interconnect<Meta, Beat>;
 }
 
-export function watchNeighbours(clock: Clock, { node: self, storeId, disk, keeper, interconnect }: Parts): Neighbours {
+/** A distrusted store offers its new incarnation, so that nobody takes it for the registered one. */
+export function offeredIdOf({ runs }: Disk): string {
+  return runs.distrust ? runs.run.incarnation : runs.storeId;
+}
+
+export function watchNeighbours(clock: Clock, { node: self, disk, keeper, interconnect }: Parts): Neighbours {
   const nodes = (): { name: string; pile: string; storeId: string | null }[] => keeper.config?.nodes ?? [];
   const beatsOf = (pile: string | undefined): Beat[] =>
     nodes().flatMap((node) => (node.pile === pile ? (interconnect.peer(node.name).beat ?? []) : []));
@@ -45,7 +49,7 @@ export function watchNeighbours(clock: Clock, { node: self, storeId, disk, keepe
       return { ...state, behindMs: clock.monotonicMs() - behind.sinceMs };
     },
     isUp(name) {
-      const running = name === self ? storeId : interconnect.peer(name).beat?.storeId;
+      const running = name === self ? offeredIdOf(disk) : interconnect.peer(name).beat?.storeId;
       return nodes().some((node) => node.name === name && node.storeId === running);
     },
     isLagging(name) {

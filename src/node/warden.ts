@@ -13,6 +13,7 @@ import { Meter } from '../frontends/meter.js';
 import { Availability } from '../groups/availability.js';
 import { DISK_SERVICE } from '../groups/members.js';
 import { Interconnect } from '../interconnect/interconnect.js';
+import { RESCUE_SERVICE } from '../interconnect/link.js';
 import { isInSync, pileIn, stateOf } from '../piles/states.js';
 import type { Bridge } from '../proxyproxy/view.js';
 import { Strain } from '../proxyproxy/strain.js';
@@ -32,8 +33,11 @@ import { Volumes } from '../tablets/volumes.js';
 import { ClientGate, STOPPING } from './client-gate.js';
 import { ConfigKeeper, type Meta, type Self } from './config-keeper.js';
 import { gaugesOf } from './gauges.js';
-import { type Neighbours, watchNeighbours } from './neighbours.js';
+import { type Neighbours, offeredIdOf, watchNeighbours } from './neighbours.js';
 import type { NodeReport } from './report.js';
+import { rescuer, rescueService } from './rescue.js';
+import { Retirement } from './retirement.js';
+import { RunCheck } from './run-check.js';
 
 const POLL_MS = 2000;
 const PROBE_TIMEOUT_MS = 1000;
@@ -41,6 +45,8 @@ const SWEEP_MS = 5000;
 const DRAIN_POLL_MS = 50;
 /** Tablets that have not moved by then restart elsewhere, as after a crash. */
 const HANDOVER_MS = 5000;
+/** Covers a dial that times out, on this side and then on the other. */
+const START_LAG_TIMEOUTS = 3;
 
 export interface WardenParts {
   self: Self;
@@ -64,9 +70,11 @@ export class Warden implements AdminSource {
   readonly #neighbours: Neighbours;
   readonly #bridge: Bridge;
   readonly #host: TabletHost;
+  readonly #check: RunCheck;
+  readonly #retirement: Retirement;
   readonly #etcdChanges = new Notifier();
   #election: Election | null = null;
-  #announced: ClusterConfig | null = null;
+  #announced = '';
 
   constructor(
     private readonly runtime: Runtime,
@@ -74,18 +82,25 @@ export class Warden implements AdminSource {
   ) {
     const { self, settings, disk, quorums, transport } = parts;
     const keeper = (this.#keeper = new ConfigKeeper(runtime, self, disk, quorums));
+    const check = (this.#check = new RunCheck(runtime, self.node, disk.runs, () => keeper.config));
     const interconnect = (this.#interconnect = new Interconnect<Meta, Beat>(runtime, {
+      check,
       node: self.node,
       transport,
       silenceMs: settings.lagTimeout,
-      meta: () => ({ cluster: self.cluster, config: keeper.config }),
+      meta: () => ({
+        cluster: self.cluster,
+        config: keeper.config,
+        release: VERSION,
+        level: HIGHEST_LEVEL,
+        run: disk.runs.run,
+      }),
       beat: () => this.#beat(),
       session: (hello) => keeper.session(hello),
     }));
     const config = (): ClusterConfig => required(keeper.config, 'config');
     const neighbours = (this.#neighbours = watchNeighbours(runtime.clock, {
       node: self.node,
-      storeId: self.storeId,
       disk,
       keeper,
       interconnect,
@@ -97,7 +112,9 @@ export class Warden implements AdminSource {
       changes: new Notifier(),
       strain: new Strain(runtime.clock, (pile, durationMs) => this.meter.roundTrip(pile, durationMs)),
       availability: new Availability(runtime, { ...neighbours, self: self.node, lagTimeoutMs: settings.lagTimeout }),
+      ...rescuer(runtime.clock, { node: self.node, disk, config, interconnect }),
     });
+    this.#retirement = new Retirement(runtime, bridge, disk);
     const placement = new Placement({
       config,
       board: () => keeper.board,
@@ -111,7 +128,7 @@ export class Warden implements AdminSource {
       settings,
       pileState: () => keeper.pileState,
     });
-    this.gate = new ClientGate(runtime.clock, keeper, self.pile, settings.drainGrace);
+    this.gate = new ClientGate(runtime.clock, keeper, check, self.pile, settings.drainGrace);
     this.#directory = new Directory(
       runtime,
       bridge,
@@ -120,6 +137,7 @@ export class Warden implements AdminSource {
     this.objects = new ObjectStore(runtime, this.#directory);
     this.volumes = new Volumes(runtime.clock, this.#directory);
     interconnect.register(DISK_SERVICE, disk.service);
+    interconnect.register(RESCUE_SERVICE, rescueService(disk));
     interconnect.register(TABLET_SERVICE, this.#host.service);
   }
 
@@ -132,6 +150,7 @@ export class Warden implements AdminSource {
     await this.#interconnect.start(parts.spec.interconnect);
     this.#keeper.changes.subscribe(() => this.#onChange());
     this.#interconnect.changes.subscribe(() => this.#onChange());
+    parts.disk.runs.changes.subscribe(() => this.#check.review());
     this.#onChange();
     parts.quorums.get(parts.self.pile).store.watch(() => this.#etcdChanges.notify(), runtime.signal);
     const round = (): Promise<void> =>
@@ -140,12 +159,23 @@ export class Warden implements AdminSource {
         else throw error;
       });
     startRoutine(runtime, { name: 'removing deleted volumes', everyMs: SWEEP_MS, round: () => this.#sweepVolumes() });
+    // A disk whose index was being mended may have failed to adopt.
+    startRoutine(runtime, {
+      name: 'serving',
+      everyMs: POLL_MS,
+      round: () => this.#keeper.letServe(this.#check.cleared),
+    });
     startRoutine(runtime, {
       name: 'reading the config',
       everyMs: POLL_MS,
       on: [this.#etcdChanges, this.#interconnect.changes],
       round,
     });
+    // Health checks then never pass on a store that is about to be distrusted, or on a clone.
+    const patience = new Deadline(runtime.clock, START_LAG_TIMEOUTS * parts.settings.lagTimeout);
+    while (this.#keeper.config && !this.#check.cleared && this.#check.refusal === null && !patience.passed())
+      await this.#check.changes.next(runtime.clock, patience.remainingMs);
+    await this.#keeper.letServe(this.#check.cleared);
   }
 
   /** Fails the health check, lets the tablets move, and finishes the requests that the node holds. */
@@ -183,6 +213,12 @@ export class Warden implements AdminSource {
       roundTripMs: Object.fromEntries(this.meter.roundTripMs),
       tablets: this.#host.report(),
       jobs: controller?.jobs.report() ?? [],
+      witnessRolledBack: controller?.witnessRolledBack ?? false,
+      troubles: [...disk.troubles, ...this.#retirement.troubles],
+      setAside: disk.setAside,
+      clones: this.#check.clones,
+      refusal: this.#check.refusal,
+      recency: { history: disk.runs.history, sightings: disk.runs.sightings, confirmers: this.#check.confirmers },
     };
   }
 
@@ -224,8 +260,10 @@ export class Warden implements AdminSource {
 
   /** Each node asks for itself, so one that was away at the time frees its space too. */
   async #sweepVolumes(): Promise<void> {
-    const { replicas } = this.parts.disk;
-    if (replicas.volumes.length === 0 || this.gate.refusal() !== null) return;
+    const { self, disk } = this.parts;
+    const { replicas } = disk;
+    // The catalog says nothing about a foreign store's volumes, and a distrusted one keeps all for a force recovery.
+    if (replicas.volumes.length === 0 || !this.#neighbours.isUp(self.node) || this.gate.refusal() !== null) return;
     const { entries, reserved, lastTablet } = await this.#directory.list(PROBE_TIMEOUT_MS);
     const live = new Set([...entries.map(({ id }) => id), ...reserved]);
     await replicas.remove((_, volume) => volume <= lastTablet && !live.has(volume));
@@ -238,7 +276,9 @@ export class Warden implements AdminSource {
       heard: known && known !== config && !isInSync(stateOf(known.piles, self.pile)) ? known : null,
       busy: this.meter.isBusy(this.runtime.clock.monotonicMs()),
       lagging: [...new Set([...disk.lagging, ...this.#host.lagging()])],
-      storeId: self.storeId,
+      storeId: offeredIdOf(disk),
+      distrust: disk.runs.distrust && { ...disk.runs.distrust, storeId: disk.runs.storeId },
+      incomplete: disk.incomplete,
       level: HIGHEST_LEVEL,
       empty: disk.empty,
       full: disk.usage.full,
@@ -257,9 +297,14 @@ export class Warden implements AdminSource {
     const { runtime, parts } = this;
     const { config } = this.#keeper;
     this.#keeper.hear(this.#interconnect.hellos());
-    if (config && config !== this.#announced) {
-      this.#announced = config;
+    const news = `${config?.id ?? ''} ${parts.disk.runs.run.incarnation}`;
+    if (config && news !== this.#announced) {
+      this.#announced = news;
       this.#interconnect.announce(config.nodes);
+      this.#check.review();
+    }
+    void this.#keeper.letServe(this.#check.cleared);
+    if (this.#check.cleared) {
       this.#election ??= new Election(
         runtime,
         {
@@ -268,6 +313,7 @@ export class Warden implements AdminSource {
           distconf: new Distconf(parts.quorums, runtime.clock, runtime.random),
           settings: parts.settings,
           directory: this.#directory,
+          isClone: () => this.#check.refusal !== null,
           peer: (name) => ({ ...this.#neighbours.peer(name), stuckMs: this.#bridge.availability.shunnedMs(name) }),
         },
         this.#etcdChanges,

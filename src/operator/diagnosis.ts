@@ -4,12 +4,13 @@ import { type ClusterConfig, type NodeConfig, nodesOf, sidesOf, storageNodesOf }
 import { WITNESS } from '../distconf/quorum.js';
 import { problemOfNode, problemOfPile, problemsOf } from '../distconf/stores.js';
 import type { Survey } from '../distconf/survey.js';
-import type { Operation } from '../piles/situation.js';
+import { needsForce, type Operation } from '../piles/situation.js';
 import { isConnected, isInSync, leaderOf, pileIn, pilesWhere, stateOf } from '../piles/states.js';
 import { hasCode, PilebridgeError } from '../runtime/errors.js';
 import { counted } from '../runtime/text.js';
 import { tabletProblems } from './damage.js';
 import type { Reports } from './nodes.js';
+import { cloneProblem, storeProblem, WITNESS_ROLLED_BACK } from './trust.js';
 
 export function jobsOf(reports: Reports): JobReport[] {
   return [...reports.values()].flatMap(({ jobs }) => jobs);
@@ -45,7 +46,8 @@ export function jobProblems(config: ClusterConfig, reports: Reports): string[] {
         ),
       )
       .flatMap(({ kind, faults, mended, named }) =>
-        faults > mended
+        // A rejoin's losses are named by the tablets, until their keys are deleted.
+        faults > mended && kind !== 'rejoin'
           ? `The ${kind} found ${counted(faults - mended, 'fault')} that it did not mend, such as: ${named[0] ?? ''}. Run "pilebridge verify --repair".`
           : [],
       ),
@@ -82,7 +84,8 @@ export function lesserProblems(
     const ofNodes = nodesOf(config, name).flatMap((node) => {
       const report = reports.get(node.name);
       const incomplete = incompleteDisksOf(config, node);
-      const problem = failed.has(name) ? null : problemOfNode(node, report);
+      const silent = failed.has(name) || report ? null : problemOfNode(node, report);
+      const concerns = [storeProblem(config, reports, node), cloneProblem(node.name, reports)];
       const cut = config.nodes.filter(
         (peer) =>
           report?.unreachable.includes(peer.name) &&
@@ -90,7 +93,9 @@ export function lesserProblems(
           isConnected(stateOf(config.piles, peer.pile)),
       );
       return [
-        ...(problem ? [`In pile ${name}, ${problem.detail}.`] : []),
+        ...(silent ? [`In pile ${name}, ${silent.detail}.`] : []),
+        ...concerns.flatMap((concern) => (concern ? `${concern.detail} ${concern.hint}` : [])),
+        ...(report?.troubles ?? []).map((trouble) => `On node ${node.name}, ${trouble}.`),
         ...(report && isLagging(config, reports, node)
           ? [`Node ${node.name} is lagging, and catches up by itself.`]
           : []),
@@ -133,6 +138,9 @@ export function adviceFor(config: ClusterConfig, survey: Survey, reports: Report
     const newPrimary = [leaderOf(config.piles), ...pilesWhere(config.piles, isInSync)].find(
       (name) => !failed.includes(name),
     );
+    const [forced] = failed.filter((name) => needsForce(problemsOf(config, reports).get(name)));
+    if (newPrimary === undefined && forced !== undefined && failed.length === 1)
+      return `pilebridge recover --pile ${forced}`;
     const flags = [...failed.map((name) => `--pile ${name}`), ...(newPrimary ? [`--new-primary ${newPrimary}`] : [])];
     return offer({ kind: 'failover', piles: failed, newPrimary }, `failover ${flags.join(' ')}`);
   }
@@ -142,6 +150,8 @@ export function adviceFor(config: ClusterConfig, survey: Survey, reports: Report
 }
 
 export function witnessProblem(config: ClusterConfig, survey: Survey): string[] {
+  if (config.witness && survey.records.get(WITNESS)?.rolledBack)
+    return [`${WITNESS_ROLLED_BACK.detail} ${WITNESS_ROLLED_BACK.hint}`];
   if (!config.witness || survey.records.get(WITNESS)?.committed) return [];
   return [`The witness cannot vouch for a failover: ${survey.silent.get(WITNESS) ?? 'it holds no config'}.`];
 }

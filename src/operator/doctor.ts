@@ -2,7 +2,8 @@ import { connect } from 'node:net';
 import { exposedAddressOf, identityOf } from '../config/credentials.js';
 import { addressesOf, type ClusterSpec, type NodeSpec } from '../config/schema.js';
 import { assess } from '../distconf/assess.js';
-import type { ClusterConfig } from '../distconf/config.js';
+import type { ClusterConfig, NodeConfig } from '../distconf/config.js';
+import { levelOf, nodesToUpgrade } from '../distconf/level.js';
 import { openStore } from '../distconf/open.js';
 import { describeQuorum, WITNESS } from '../distconf/quorum.js';
 import { type Quorums, STEP_TIMEOUT_MS } from '../distconf/quorums.js';
@@ -14,16 +15,19 @@ import { isInSync, leaderOf, pilesWhere } from '../piles/states.js';
 import { routed } from '../runtime/address.js';
 import { systemClock } from '../runtime/clock.js';
 import { messageOf, PilebridgeError } from '../runtime/errors.js';
+import { listed } from '../runtime/text.js';
 import { hostPort } from '../runtime/transport.js';
 import { formatBytes } from '../runtime/units.js';
 import { VERSION } from '../runtime/version.js';
+import { withAccusations } from './accusations.js';
 import { askNodes, type Reports } from './nodes.js';
+import { cloneProblem, storeProblem, WITNESS_ROLLED_BACK } from './trust.js';
 
 const LOW_SPACE_FRACTION = 0.1;
 const RENEW_BEFORE_MS = 30 * 24 * 3_600_000;
 
 export interface Check {
-  topic: 'etcd' | 'ports' | 'versions' | 'certificates' | 'space' | 'config' | 'failover';
+  topic: 'etcd' | 'ports' | 'versions' | 'certificates' | 'space' | 'stores' | 'config' | 'failover';
   subject: string;
   result: 'ok' | 'warning' | 'fault';
   detail: string;
@@ -151,23 +155,43 @@ function checkFailover(config: ClusterConfig, survey: Survey, reports: Reports, 
   }
 }
 
-function checkCluster(spec: ClusterSpec, survey: Survey, reports: Reports): Check[] {
+function checkStore(config: ClusterConfig, reports: Reports, node: NodeConfig): Finding {
+  const concern = storeProblem(config, reports, node) ?? cloneProblem(node.name, reports);
+  if (concern) return fault(concern.detail, concern.hint);
+  const { troubles = [], setAside = [] } = reports.get(node.name) ?? {};
+  if (troubles.length > 0) return fault(`On it, ${troubles.join('; ')}.`, "Mend the cause. The node's log has more.");
+  return ok(setAside.length > 0 ? `Sound. Torn ends of its journal are kept in ${listed(setAside)}.` : 'Sound.');
+}
+
+function checkLevel(config: ClusterConfig, reports: Reports): Finding {
+  const [detail, waiting] = [`It is at format level ${levelOf(config)}.`, nodesToUpgrade(config, reports)];
+  return waiting.length === 0 ? ok(detail) : warning(detail, `Upgrade and start node ${listed(waiting)}.`);
+}
+
+function checkCluster(spec: ClusterSpec, survey: Survey, reported: Reports): Check[] {
   let config: ClusterConfig;
   try {
     config = headOf(survey);
   } catch (error) {
     return [{ topic: 'config', subject: 'the cluster', ...faultOf(error) }];
   }
+  const reports = withAccusations(config, reported);
   const { witness, auto } = config;
   const automation = !witness
     ? warning(
         'There is no witness, so a failover on each side of a partition would split the cluster.',
         'Add one at a third site.',
       )
-    : auto.failover && auto.paused
-      ? warning('Automatic failover is paused.', 'Run "pilebridge auto resume" after the maintenance.')
-      : ok(`There is a witness, and automatic failover is ${auto.failover ? 'on' : 'off'}.`);
+    : survey.records.get(WITNESS)?.rolledBack
+      ? fault(WITNESS_ROLLED_BACK.detail, WITNESS_ROLLED_BACK.hint)
+      : auto.failover && auto.paused
+        ? warning('Automatic failover is paused.', 'Run "pilebridge auto resume" after the maintenance.')
+        : ok(`There is a witness, and automatic failover is ${auto.failover ? 'on' : 'off'}.`);
   return [
+    { topic: 'versions', subject: 'the cluster', ...checkLevel(config, reports) },
+    ...config.nodes
+      .filter(({ name }) => reports.has(name))
+      .map((node): Check => ({ topic: 'stores', subject: `node ${node.name}`, ...checkStore(config, reports, node) })),
     { topic: 'config', subject: 'the cluster file', ...checkFile(spec, config) },
     ...pilesWhere(config.piles, isInSync).map((pile): Check => ({
       topic: 'failover',
@@ -200,7 +224,7 @@ export async function examine(spec: ClusterSpec, quorums: Quorums): Promise<Chec
   ];
   const [probed, survey, reports] = await Promise.all([
     Promise.all(probes),
-    quorums.survey({ timeoutMs: STEP_TIMEOUT_MS }),
+    quorums.survey({ timeoutMs: STEP_TIMEOUT_MS }).then((found) => quorums.checkWitness(found, STEP_TIMEOUT_MS)),
     asked,
   ]);
   const ofNodes = (topic: Check['topic'], check: (report: NodeReport) => Finding): Check[] =>

@@ -9,14 +9,17 @@ import {
   sidesOf,
   submodeOf,
 } from '../distconf/config.js';
+import { levelOf, nodesToUpgrade } from '../distconf/level.js';
 import { headsOf } from '../distconf/lineage.js';
-import { withHearsay } from '../distconf/stores.js';
+import { WITNESS } from '../distconf/quorum.js';
+import { type StoreState, storeStateOf, withHearsay } from '../distconf/stores.js';
 import { committedIn, headOf, splitBrainError, type Survey } from '../distconf/survey.js';
 import type { Redundancy } from '../piles/redundancy.js';
 import { type PileState, stateOf, type Submode } from '../piles/states.js';
 import type { PilebridgeError } from '../runtime/errors.js';
 import { sum } from '../runtime/tasks.js';
 import type { TabletReport } from '../tablets/host.js';
+import { withAccusations } from './accusations.js';
 import {
   adviceFor,
   failedPiles,
@@ -29,10 +32,16 @@ import {
   witnessProblem,
 } from './diagnosis.js';
 import type { Reports } from './nodes.js';
+import { cloneProblem, forkedStoreError, withWitnessReports } from './trust.js';
 
 export interface NodeStatus {
   name: string;
   up: boolean;
+  /** Both are null for a node that does not answer. */
+  release: string | null;
+  store: StoreState | null;
+  /** Another process runs under its name, and is refused. */
+  cloned: boolean;
   lagging: boolean;
   draining: boolean;
   /** Its shares of groups. */
@@ -74,7 +83,9 @@ export interface Status {
   piles: PileStatus[];
   links: LinkStatus[];
   /** Null if the cluster has none. */
-  witness: { reachable: boolean } | null;
+  witness: { reachable: boolean; rolledBack: boolean } | null;
+  /** The nodes that keep the level from rising: those of an older release, and those that do not answer. */
+  format: { level: number; waitingFor: string[] };
   auto: Automation;
   /** Those whose tablet runs. A replica in a pile that takes no writes is not listed. */
   volumes: VolumeStatus[];
@@ -91,6 +102,9 @@ function nodeStatus(config: ClusterConfig, node: NodeConfig, reports: Reports): 
   return {
     name,
     up: Boolean(report),
+    release: report?.version ?? null,
+    store: storeStateOf(node, report),
+    cloned: cloneProblem(name, reports) !== null,
     lagging: isLagging(config, reports, node),
     draining,
     disks: sidesOf(config, pile)
@@ -139,25 +153,27 @@ function linkStatus(config: ClusterConfig, reports: Reports, piles: [string, str
 export function statusOf(
   spec: ClusterSpec,
   surveyed: Survey,
-  reports: Reports,
+  reported: Reports,
 ): { status: Status; split: PilebridgeError | null } {
-  const survey = withHearsay(surveyed, reports);
+  const survey = withWitnessReports(withHearsay(surveyed, reported), reported);
   // A node may lag behind its own quorum by a moment, even by an epoch, so it counts only where that is silent.
   const viewsOf = (pile: string): ClusterConfig[] => {
     const committed = survey.records.get(pile)?.committed;
-    const own = [...reports.values()].filter((report) => report.pile === pile);
+    const own = [...reported.values()].filter((report) => report.pile === pile);
     return committed ? [committed] : headsOf(own.flatMap(({ heard, config }) => heard ?? config ?? []));
   };
   const heads = headsOf([...committedIn(survey), ...spec.piles.flatMap(({ name }) => viewsOf(name))]);
   const config = heads[0] ?? headOf(survey);
-  const split = heads.length > 1 ? splitBrainError(heads) : null;
+  const reports = withAccusations(config, reported);
+  const split = heads.length > 1 ? splitBrainError(heads) : forkedStoreError(config, reports);
   const failed = failedPiles(config, reports, spec.settings.lagTimeout);
-  const noWitness = witnessProblem(config, survey);
+
+  const witness = survey.records.get(WITNESS);
   const problems = [
     ...[...failed].map(([pile, cause]) => `Service is paused, because pile ${pile} has failed: ${cause}.`),
     ...lesserProblems(config, survey, reports, failed),
     ...jobProblems(config, reports),
-    ...noWitness,
+    ...witnessProblem(config, survey),
   ];
   const piles = config.piles.map(({ name, state, redundancy }) => ({
     name,
@@ -178,7 +194,8 @@ export function statusOf(
     links: piles.flatMap(({ name }, index) =>
       piles.slice(index + 1).map((far) => linkStatus(config, reports, [name, far.name])),
     ),
-    witness: config.witness && { reachable: noWitness.length === 0 },
+    witness: config.witness && { reachable: Boolean(witness?.committed), rolledBack: Boolean(witness?.rolledBack) },
+    format: { level: levelOf(config), waitingFor: nodesToUpgrade(config, reports) },
     auto: config.auto,
     volumes: volumesOf(reports),
     jobs: jobsOf(reports).filter(isUnderWay),

@@ -1,5 +1,7 @@
 import type { ClusterSpec } from '../config/schema.js';
 import { DataFolder, readIdentity } from '../disk/data-folder.js';
+import type { Sighting } from '../disk/runs/history.js';
+import { readSightings } from '../disk/runs/run-book.js';
 import type { ClusterConfig } from '../distconf/config.js';
 import { areDiverged, headsOf } from '../distconf/lineage.js';
 import { type Quorums, STEP_TIMEOUT_MS } from '../distconf/quorums.js';
@@ -7,8 +9,16 @@ import { committedIn, unreachableError } from '../distconf/survey.js';
 import { pileIn, stateOf } from '../piles/states.js';
 import { PilebridgeError } from '../runtime/errors.js';
 import { isFault } from '../runtime/fault.js';
+import { systemFolder } from '../runtime/files.js';
 import { listed } from '../runtime/text.js';
-import { askNodes } from './nodes.js';
+import { askNodes, REPORT_TIMEOUT_MS } from './nodes.js';
+import { doubtsAboutSurvivor } from './wipe-check.js';
+
+interface WipeOptions {
+  dryRun?: boolean | undefined;
+  expectGeneration?: number | undefined;
+  force?: boolean | undefined;
+}
 
 export interface Wiped {
   survivor: ClusterConfig;
@@ -21,12 +31,12 @@ export async function wipePile(
   spec: ClusterSpec,
   quorums: Quorums,
   pile: string,
-  { dryRun, expectGeneration }: { dryRun?: boolean | undefined; expectGeneration?: number | undefined },
+  { dryRun, expectGeneration, force }: WipeOptions,
   onPlan: (plan: Wiped) => void,
 ): Promise<Wiped> {
-  const [survey, running] = await Promise.all([
+  const [survey, reports] = await Promise.all([
     quorums.survey({ timeoutMs: STEP_TIMEOUT_MS }),
-    askNodes(spec, (name) => name === pile),
+    askNodes(spec, () => true, 2 * REPORT_TIMEOUT_MS),
   ]);
   const survivor = headsOf(committedIn(survey)).find((head) => {
     const primary = pileIn(head.piles, 'PRIMARY') ?? '';
@@ -47,10 +57,11 @@ export async function wipePile(
       '"pilebridge history" shows what changed.',
     );
   }
-  if (running.size > 0)
+  const running = [...reports.values()].filter((report) => report.pile === pile).map(({ node }) => node);
+  if (running.length > 0)
     throw new PilebridgeError(
       'REFUSED',
-      `Node ${listed([...running.keys()])} of pile ${pile} is running.`,
+      `Node ${listed(running)} of pile ${pile} is running.`,
       "Stop the pile's nodes, and leave its etcd running.",
     );
   const record = survey.records.get(pile);
@@ -58,13 +69,16 @@ export async function wipePile(
 
   const folders: DataFolder[] = [];
   const warnings: string[] = [];
+  const remembered = new Map<string, Record<string, Sighting>>();
   try {
     for (const node of spec.piles.find(({ name }) => name === pile)?.nodes ?? []) {
       // Hosts often share a path, so only the stamp in the folder says whose it is.
       const identity = await readIdentity(node.dataDir);
-      if (identity?.cluster === spec.name && identity.node === node.name)
-        folders.push(await DataFolder.lock(node.dataDir));
-      else
+      if (identity?.cluster === spec.name && identity.node === node.name) {
+        const folder = await DataFolder.lock(node.dataDir);
+        folders.push(folder);
+        remembered.set(node.name, await readSightings(systemFolder(folder.storePath), identity.storeId));
+      } else
         warnings.push(
           `Node ${node.name} has no data on this host. If it has any on its own, run this command there too.`,
         );
@@ -75,6 +89,15 @@ export async function wipePile(
       );
     }
     const changed = folders.length > 0 || record.committed?.id !== survivor.id;
+    const doubts = changed ? doubtsAboutSurvivor(survivor, reports, remembered) : [];
+    if (doubts.length > 0 && !force) {
+      throw new PilebridgeError(
+        'REFUSED',
+        `Pile ${pile} may hold the last good copy of some data. ${doubts.join(' ')}`,
+        'Nothing changed. Start or mend the other piles first. --force erases it all the same.',
+      );
+    }
+    warnings.unshift(...doubts.map((doubt) => `${doubt} What only pile ${pile} has is lost for good.`));
     if (changed && !dryRun) {
       onPlan({ survivor, changed, warnings });
       const history = quorums.historySource(survivor, [pileIn(survivor.piles, 'PRIMARY') ?? '']);

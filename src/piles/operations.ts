@@ -1,6 +1,6 @@
 import { PilebridgeError } from '../runtime/errors.js';
 import { listed } from '../runtime/text.js';
-import type { Intent, Operation, Situation, Step } from './situation.js';
+import { type Intent, needsForce, type Operation, type Situation, type Step } from './situation.js';
 import { isInSync, leaderOf, type Pile, pileIn, type PileState, pilesWhere, stateOf } from './states.js';
 
 /** What an operation asks for, before it is checked against the situation. Later entries of `set` win. */
@@ -96,7 +96,7 @@ function cancelSwitchover({ piles }: Situation, newPrimary: string | undefined):
 function recover(situation: Situation, pile: string): Wish {
   const set = situation.piles.map(({ name }) => to(name, name === pile ? 'PRIMARY' : 'DISCONNECTED'));
   const holds = set.every(({ name, state }) => stateOf(situation.piles, name) === state);
-  return { set, goal: set, intent: null, forced: !holds || situation.problems.get(pile)?.kind === 'empty-store' };
+  return { set, goal: set, intent: null, forced: !holds || needsForce(situation.problems.get(pile)) };
 }
 
 function failover(situation: Situation, operation: Operation & { kind: 'failover' }): Wish {
@@ -113,7 +113,9 @@ function failover(situation: Situation, operation: Operation & { kind: 'failover
   const others = piles.filter(({ name }) => !leaving.includes(name));
   const lastPile = others.length === 1 ? others[0]?.name : undefined;
   const primary = operation.newPrimary ?? staying[0] ?? lastPile ?? onlySuccessor(situation, leaving);
-  if (force && !isSurelyInSync(situation, primary)) return recover(situation, primary);
+  const lacking =
+    needsForce(situation.problems.get(primary)) || (situation.incomplete.has(primary) && primary !== leaderOf(piles));
+  if (force && (lacking || !isSurelyInSync(situation, primary))) return recover(situation, primary);
   requireInSync(situation, primary);
   return { set: [...primaryAt(piles, primary), ...disconnect], goal: [to(primary, 'PRIMARY'), ...disconnect] };
 }

@@ -1,7 +1,16 @@
 import { PilebridgeError } from '../runtime/errors.js';
 import { listed } from '../runtime/text.js';
 import { isSurelyInSync, refuse, type Wish, wishFor } from './operations.js';
-import type { Intent, Operation, Plan, Problem, Situation, Step } from './situation.js';
+import {
+  type Intent,
+  isRefillable,
+  needsForce,
+  type Operation,
+  type Plan,
+  type Problem,
+  type Situation,
+  type Step,
+} from './situation.js';
 import {
   describeStates,
   hasOneLeader,
@@ -69,6 +78,8 @@ function dropStragglers(situation: Situation, piles: Pile[], warnings: string[])
   }
 }
 
+const forcing = (pile: string): string => `"pilebridge recover --pile ${pile}" reports what forcing would lose`;
+
 function unfit({ name, state }: Pile, problem: Problem): PilebridgeError {
   const message = `Pile ${name} is needed, but ${problem.detail}.`;
   const leave = `"pilebridge failover --pile ${name}"`;
@@ -76,9 +87,21 @@ function unfit({ name, state }: Pile, problem: Problem): PilebridgeError {
     const hint = state === 'NOT_SYNCHRONIZED' ? 'Start it first.' : `Bring it back, or disconnect it with ${leave}.`;
     return new PilebridgeError('UNREACHABLE', message, hint);
   }
-  return state === 'NOT_SYNCHRONIZED'
-    ? refuse(message, `Stop the node, run "pilebridge wipe --pile ${name}" on its host, and start it again.`)
-    : refuse(message, `Put the node's own data folder back, or run ${leave} and then rejoin the pile.`);
+  if (problem.kind === 'outdated') return refuse(message, 'Upgrade it, and start it again.');
+  if (state === 'NOT_SYNCHRONIZED')
+    return refuse(message, `Stop the node, run "pilebridge wipe --pile ${name}" on its host, and start it again.`);
+  const hint = `Put the node's newest data folder back, or run ${leave} and then rejoin the pile.`;
+  return refuse(message, needsForce(problem) ? `${hint} If no other pile has the data, ${forcing(name)}.` : hint);
+}
+
+function checkComplete({ piles, incomplete }: Situation, plan: Plan): void {
+  const leader = leaderOf(plan.piles);
+  const detail = incomplete.get(leader);
+  if (detail === undefined || plan.forced || leader === leaderOf(piles)) return;
+  throw refuse(
+    `Pile ${leader} may lack data, because ${detail}.`,
+    `It is refilled by itself while another pile is in sync and runs. If none is left, ${forcing(leader)}.`,
+  );
 }
 
 function checkReach(situation: Situation, operation: Operation | Step, plan: Plan): void {
@@ -86,8 +109,11 @@ function checkReach(situation: Situation, operation: Operation | Step, plan: Pla
   for (const pile of plan.piles.filter(({ state }) => isConnected(state))) {
     const problem = problemOf(situation, pile.name);
     if (!problem) continue;
-    const fillable = problem.kind === 'empty-store' && (plan.forced || pile.state === 'NOT_SYNCHRONIZED');
-    if (fillable) continue;
+    if (pile.state === 'NOT_SYNCHRONIZED' && isRefillable(problem)) continue;
+    if (plan.forced && needsForce(problem)) {
+      plan.warnings.push(`In pile ${pile.name}, ${problem.detail}. Whatever it lacks is lost.`);
+      continue;
+    }
     // An outage must be mended one step at a time, but never by giving up the only whole copy.
     const promotes = isLeading(pile.state) && operation.kind !== 'maintain';
     if (!urgent || promotes || situation.silentQuorums.includes(pile.name)) throw unfit(pile, problem);
@@ -99,6 +125,12 @@ function checkWitness(situation: Situation, operation: Operation | Step, plan: P
   const dropped = pilesWhere(situation.piles, isInSync).filter((name) => !isConnected(stateOf(plan.piles, name)));
   if (dropped.length === 0 || plan.forced) return;
   const waived = operation.kind === 'failover' && operation.withoutWitness === true;
+  if (situation.witness === 'rolled-back' && !waived) {
+    throw refuse(
+      'The witness is needed, but it has gone back in time, as after a restore, so it may have forgotten a failover.',
+      'Start the etcd of every pile that may be in sync, and the witness is mended. Add --without-witness only if the pile that stays is known to have every write.',
+    );
+  }
   if (situation.witness === 'unreachable' && !waived) {
     const hint = 'Bring it back. If it is dead, not only cut off from here, add --without-witness to a failover.';
     throw new PilebridgeError(
@@ -108,7 +140,7 @@ function checkWitness(situation: Situation, operation: Operation | Step, plan: P
     );
   }
   plan.needsWitness = situation.witness === 'reachable';
-  if (situation.witness === 'unreachable') {
+  if (situation.witness === 'unreachable' || situation.witness === 'rolled-back') {
     plan.warnings.push(
       `Until a controller has updated the witness, it takes pile ${listed(dropped)} to be in sync, and would let it be promoted.`,
     );
@@ -152,6 +184,7 @@ export function plan(situation: Situation, operation: Operation | Step): Plan {
   if (!forced) dropStragglers(situation, piles, result.warnings);
   result.intent = intentAfter(situation, wish, piles);
   checkReach(situation, operation, result);
+  checkComplete(situation, result);
   checkWitness(situation, operation, result);
   return result;
 }

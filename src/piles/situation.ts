@@ -7,8 +7,18 @@ export interface Intent {
 
 /** Why a pile cannot do its part. */
 export interface Problem {
-  kind: 'down' | 'empty-store' | 'foreign-store';
+  kind: 'down' | 'outdated' | 'empty-store' | 'distrusted-store' | 'diverged-store' | 'foreign-store';
   detail: string;
+}
+
+/** Whether a sync or a repair may fill the store anew. It then holds nothing that the other copies lack. */
+export function isRefillable(problem: Problem | null | undefined): boolean {
+  return problem?.kind === 'empty-store' || problem?.kind === 'distrusted-store';
+}
+
+/** Whether only a force recovery can make the pile serve with what it has. */
+export function needsForce(problem: Problem | undefined): boolean {
+  return isRefillable(problem) || problem?.kind === 'diverged-store';
 }
 
 /** Everything that a plan may depend on. */
@@ -21,7 +31,9 @@ export interface Situation {
   silentQuorums: readonly string[];
   /** The piles whose nodes cannot hold their copy. */
   problems: ReadonlyMap<string, Problem>;
-  witness: 'none' | 'reachable' | 'unreachable';
+  /** The piles that serve, but may lack data until a store has been refilled, and why. */
+  incomplete: ReadonlyMap<string, string>;
+  witness: 'none' | 'reachable' | 'unreachable' | 'rolled-back';
 }
 
 export type Operation =

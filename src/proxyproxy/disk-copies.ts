@@ -7,7 +7,7 @@ import { isReadable } from '../distconf/stores.js';
 import { Target } from '../groups/target.js';
 import { Fault } from '../runtime/fault.js';
 import { batches } from '../runtime/tasks.js';
-import { type Bridge, followView, type View } from './view.js';
+import { type Bridge, followView, type Side, type View } from './view.js';
 
 /** Copies to one disk of the node's own pile: from the rest of its group, or else from another pile that is in sync. */
 abstract class DiskCopy {
@@ -26,6 +26,10 @@ abstract class DiskCopy {
     return this.ends().target.members.map(({ node }) => node);
   }
 
+  protected sourceAmong(sides: Side[], usable: (node: string) => boolean): Side | undefined {
+    return sides.find(({ scheme, layout }) => isReadable(scheme, layout, usable));
+  }
+
   protected ends(): Ends {
     const { availability, pile } = this.bridge;
     const { node, since, fill } = this.disk;
@@ -38,8 +42,7 @@ abstract class DiskCopy {
           disk.node === node && disk.since === since && disk.fill?.id === fill?.id && disk.fill?.stage === fill?.stage,
       );
     if (!wanted) throw new Fault('STOPPED', 'the layout has changed');
-    const source =
-      inSync.find(({ scheme, layout }) => isReadable(scheme, layout, (name) => !availability.skips(name))) ?? own;
+    const source = this.sourceAmong(inSync, (name) => !availability.skips(name)) ?? own;
     return {
       source: source.group,
       others: inSync.filter((side) => side !== source).map(({ group }) => group),
@@ -79,6 +82,23 @@ export class DiskFill extends DiskCopy implements Stream {
 
   #job(): string {
     return `${this.disk.fill?.id ?? 0}/${this.disk.fill?.stage ?? ''}`;
+  }
+}
+
+/** Gives a disk that goes on serving whatever its store has dropped, from copies that are readable without it. */
+export class Refill extends DiskCopy implements Stream {
+  readonly passes: Pass[] = [
+    this.steps.blocks,
+    this.steps.channels,
+    this.steps.keeps,
+    this.steps.doNotKeeps,
+    this.steps.data,
+  ];
+
+  protected override sourceAmong(sides: Side[], usable: (node: string) => boolean): Side {
+    const source = super.sourceAmong(sides, (node) => node !== this.disk.node && usable(node));
+    if (source) return source;
+    throw new Fault('UNREACHABLE', `no other copy of the data of node ${this.disk.node} is in sync and answers`);
   }
 }
 

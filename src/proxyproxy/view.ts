@@ -1,3 +1,4 @@
+import type { BlobId, Channel } from '../disk/blob-id.js';
 import type { Fence } from '../disk/requests.js';
 import { type ClusterConfig, type GroupPair, type GroupSide, schemeOf } from '../distconf/config.js';
 import type { Availability } from '../groups/availability.js';
@@ -20,6 +21,10 @@ export interface Bridge {
   changes: Notifier;
   strain: Strain;
   availability: Availability;
+  /** Those of a group's blobs that any store which may be believed has, a disconnected pile's included. */
+  rescue(group: number, ids: BlobId[]): Promise<Map<BlobId, Buffer>>;
+  /** The blobs that those stores have in one channel, in order. */
+  rescueLog(group: number, channel: Channel): Promise<BlobId[]>;
 }
 
 /** One pile's group in a pair. */

@@ -2,6 +2,7 @@ import { Box, Spacer } from 'ink';
 import type { ReactElement } from 'react';
 import type { Snapshot } from '../operator/monitor.js';
 import type { Status, VolumeStatus } from '../operator/status.js';
+import { describeWitness } from '../operator/trust-words.js';
 import { describeAuto, jobTitle, progressLine, volumeLine } from '../operator/words.js';
 import { describeStates, SUBMODES } from '../piles/states.js';
 import { Banner } from './banner.js';
@@ -25,7 +26,7 @@ const WIDE_COLUMNS = 120;
 const clockOf = (time: string): string => time.slice(11, 19);
 
 function summaryOf({ health, generation, witness, auto }: Status): string {
-  const third = witness ? `witness ${witness.reachable ? 'up' : 'DOWN'} | auto ${describeAuto(auto)}` : 'no witness';
+  const third = witness ? `witness ${describeWitness(witness)} | auto ${describeAuto(auto)}` : 'no witness';
   return `${health} | gen ${generation} | ${third}`;
 }
 

@@ -1,6 +1,7 @@
 import { Box } from 'ink';
 import { Fragment, type ReactElement } from 'react';
 import type { LinkStatus, NodeStatus, PileStatus, Status } from '../operator/status.js';
+import { storeWords } from '../operator/trust-words.js';
 import { describeLink } from '../operator/words.js';
 import { isInSync } from '../piles/states.js';
 import { formatBytes, formatDuration } from '../runtime/units.js';
@@ -12,7 +13,8 @@ const LEAST_PILE_COLUMNS = 20;
 const OTHER_ROWS = 20;
 
 const colourOf = ({ state, failed }: PileStatus): string => (failed ? 'red' : isInSync(state) ? 'green' : 'yellow');
-const isWell = ({ up, lagging, incompleteDisks }: NodeStatus): boolean => up && !lagging && !incompleteDisks;
+const isWell = (node: NodeStatus): boolean =>
+  node.up && !node.lagging && !node.incompleteDisks && storeWords(node).length === 0;
 const titleOf = ({ name, failed }: PileStatus): string => `Pile ${name}${failed ? '  FAILED' : ''}`;
 const ago = (silentMs: number): string => formatDuration(1000 * Math.max(1, Math.round(silentMs / 1000)));
 
@@ -22,9 +24,12 @@ function quorumOf({ reachable, generation }: PileStatus, silentMs: number | unde
     : `SILENT for ${ago(silentMs)}`;
 }
 
-function nodeLine({ name, up, lagging, incompleteDisks, draining, controller, usedBytes }: NodeStatus): string {
+function nodeLine(node: NodeStatus): string {
+  const { name, up, lagging, incompleteDisks, draining, controller, usedBytes } = node;
   if (!up) return `${name} DOWN${lagging ? ', lagging' : ''}`;
-  return `${name} ${incompleteDisks ? 'REBUILDING' : lagging ? 'LAGGING' : draining ? 'draining' : 'up'}, ${formatBytes(usedBytes ?? 0)}${controller ? ', controller' : ''}`;
+  const [state = incompleteDisks ? 'REBUILDING' : lagging ? 'LAGGING' : draining ? 'draining' : 'up'] =
+    storeWords(node);
+  return `${name} ${state}, ${formatBytes(usedBytes ?? 0)}${controller ? ', controller' : ''}`;
 }
 
 function PileBox({

@@ -110,7 +110,7 @@ export class World {
       const transact = (transaction) => {
         if (!etcd.keys.transact(transaction)) return false;
         if (transaction.puts[0]?.[0] === 'record') this.commits.see(JSON.parse(transaction.puts[0][1]).committed);
-        for (const watcher of etcd.watchers) watcher();
+        if (!transaction.guard.key.startsWith('~')) for (const watcher of etcd.watchers) watcher();
         // etcd's client asks a second member when the first is slow, which then answers no.
         return !this.dice.chance(0.02);
       };

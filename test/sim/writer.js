@@ -92,6 +92,8 @@ export class Writer {
       () => open(WITNESS),
     );
     quorums.useWitness(spec.witness?.etcd);
+    // No witness is restored here, and its check only reads, so it would multiply the states to no end.
+    quorums.checkWitness = async (survey) => survey;
     if (operation.kind === 'upkeep') {
       const survey = sideOf(await quorums.survey({ timeoutMs: 1000 }), this.own);
       const head = newestFrom(this.own, committedIn(survey));
@@ -101,7 +103,9 @@ export class Writer {
     }
     // Configs that were planned from different facts must differ in their ids.
     const random = { fraction: () => 0, id: () => `${name}-${hash('md5', read).slice(0, 8)}` };
-    const stores = new Map(this.own.nodes.map((node) => [node.name, { storeId: node.storeId, empty: true }]));
+    const stores = new Map(
+      this.own.nodes.map((node) => [node.name, { storeId: node.storeId, empty: true, level: this.own.level }]),
+    );
     const { config, plan } = await new Distconf(quorums, clock, random).change({
       operation,
       actor: name,

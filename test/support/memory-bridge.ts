@@ -2,8 +2,7 @@ import { DEFAULT_SETTINGS } from '../../src/config/settings.js';
 import { nextLayout } from '../../src/controller/next-layout.js';
 import { CopyJob } from '../../src/copy/copy-job.js';
 import { Pacer } from '../../src/copy/pacer.js';
-import { Disk } from '../../src/disk/disk.js';
-import { Replicas } from '../../src/disk/volumes/replicas.js';
+import { openDisk } from '../../src/disk/open.js';
 import { disksOf, sidesOf } from '../../src/distconf/config.js';
 import { firstConfig } from '../../src/distconf/draft.js';
 import { Availability } from '../../src/groups/availability.js';
@@ -38,14 +37,13 @@ export async function memoryBridge(pileA = 'none', pileB = 'none', lagTimeoutMs 
     storage.losePower();
     storage.volumes.losePower(survives);
     const own = testRuntime();
-    const engine = await storage.open(own);
-    nodes[name] = {
-      storeId,
-      storage,
-      runtime: own,
-      engine,
-      disk: new Disk(own, engine, await Replicas.open(own, storage.volumes.folder(), engine)),
-    };
+    const disk = await openDisk(
+      own,
+      { storeId, folder: storage.folder(), index: storage.index.open() },
+      storage.volumes.folder(),
+    );
+    if (disk.adopted) disk.serve();
+    nodes[name] = { storeId, storage, runtime: own, disk };
   }
   for (const node of config.nodes) await restart(node.name, (node.storeId = node.name));
 
@@ -70,6 +68,8 @@ export async function memoryBridge(pileA = 'none', pileB = 'none', lagTimeoutMs 
     changes: new Notifier(),
     strain: new Strain(runtime.clock),
     availability,
+    rescue: async () => new Map(),
+    rescueLog: async () => [],
   };
   const bridgeOf = (node: string) => ({ ...bridge, pile: node[0] });
 
@@ -78,8 +78,11 @@ export async function memoryBridge(pileA = 'none', pileB = 'none', lagTimeoutMs 
     next.generation += 1;
     edit(next);
     for (const pair of next.groups) pair.ppGeneration += 1;
-    for (const { name, pile } of next.nodes)
-      await nodes[name].disk.adopt(adoptionOf(next, { node: name, pile, storeId: nodes[name].storeId }));
+    for (const { name, pile } of next.nodes) {
+      const { disk } = nodes[name];
+      await disk.adopt(adoptionOf(next, { node: name, pile }, disk.runs));
+      disk.serve();
+    }
     config = next;
     bridge.changes.notify();
   }

@@ -47,7 +47,7 @@ export async function memoryDistconf(spec) {
   const distconf = new Distconf(quorums, systemClock, systemRandom);
   const author = { actor: 'test', reason: 'test' };
   const { config } = await distconf.create(spec, author, 1000);
-  const stores = new Map(config.nodes.map(({ name }) => [name, { storeId: name, empty: true }]));
+  const stores = new Map(config.nodes.map(({ name }) => [name, { storeId: name, empty: true, level: config.level }]));
   const change = async (operation, more = {}) =>
     (await distconf.change({ ...author, operation, stores: () => stores, timeoutMs: 0, ...more })).config;
   return { etcd, quorums, distconf, stores, change, first: config };

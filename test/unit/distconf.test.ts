@@ -84,6 +84,7 @@ test('a node does not snatch the controller role from one that has just taken it
       bridge: { pile: 'a', config: () => ({ nodes: [{ name: 'a1' }, { name: 'a2' }] }) },
       distconf,
       settings: DEFAULT_SETTINGS,
+      isClone: () => false,
       peer,
     },
     changes,

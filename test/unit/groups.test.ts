@@ -5,6 +5,7 @@ import { DEFAULT_SETTINGS } from '../../src/config/settings.js';
 import { blobId, channelOf, ORIGIN, positionOf } from '../../src/disk/blob-id.js';
 import { afterBarrier, afterFlags, newChannel } from '../../src/disk/channel-state.js';
 import { splitBlob } from '../../src/groups/parts.js';
+import { Retirement } from '../../src/node/retirement.js';
 import { SCHEMES } from '../../src/piles/redundancy.js';
 import { Deadline, systemClock } from '../../src/runtime/clock.js';
 import { Fault } from '../../src/runtime/fault.js';
@@ -219,7 +220,7 @@ describe.each(['mirror-3', 'block-4-2'])('%s', (redundancy) => {
   });
 
   test('a disk that moves is never passed over, and its old share is given back', async () => {
-    const { proxy, commit, editLayout, fill, down, held, nodes, disksIn, direct, fence } = await start();
+    const { proxy, commit, editLayout, fill, down, held, nodes, disksIn, direct, fence, bridge } = await start();
     await proxy.put(blobs(1));
     await commit(({ nodes: [first] }) => (first.draining = true));
     await editLayout('a');
@@ -233,7 +234,27 @@ describe.each(['mirror-3', 'block-4-2'])('%s', (redundancy) => {
     await fill('a');
     expect([disksIn('a')[0].node, await held(spare)]).toEqual([spare, [id(1), id(2)]]);
     await expect(direct('a1', 'ping', { fence: old })).rejects.toMatchObject({ code: 'RACE' });
-    await expect.poll(() => nodes.a1.engine.scan('b', 'c', 1)).toEqual([]);
+    expect(nodes.a1.disk.spareShares()).toHaveLength(1);
+    new Retirement(nodes.a1.runtime, bridge, nodes.a1.disk);
+    await expect.poll(() => nodes.a1.disk.sharesOf(0)).toEqual([]);
+  });
+
+  test('a retired share stays while it holds the last good copy of a blob', async () => {
+    const { proxy, editLayout, fill, down, nodes, bridge } = await start();
+    await proxy.put({ ...blobs(1), keep: [id(1)] });
+    down.add('a1');
+    for (const [name, { storage }] of Object.entries(nodes))
+      if (name !== 'a1') for (const part of splitBlob(SCHEMES[redundancy], blobs(1).data[0])) storage.rot(part);
+    await editLayout('a');
+    await fill('a');
+    expect((await fill('a')).faults).toBe(1);
+    down.clear();
+    const retirement = new Retirement(nodes.a1.runtime, bridge, nodes.a1.disk);
+    await expect.poll(() => retirement.troubles).toHaveLength(1);
+    expect((await nodes.a1.disk.sharesOf(0)[0].store.get([id(1)])).ids).toEqual([id(1)]);
+    await proxy.collect({ actor: null, keep: [], doNotKeep: [id(1)], barriers: [] });
+    new Retirement(nodes.a1.runtime, bridge, nodes.a1.disk);
+    await expect.poll(() => nodes.a1.disk.sharesOf(0)).toEqual([]);
   });
 
   test('verify finds a missing, a rotten and a differing copy, and no write in flight', async () => {

@@ -11,6 +11,7 @@ const situation = (states: string, more = {}) => ({
   doubts: [],
   silentQuorums: [],
   problems: new Map(),
+  incomplete: new Map(),
   witness: 'none',
   ...more,
 });

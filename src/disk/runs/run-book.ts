@@ -1,0 +1,322 @@
+import { Budget } from '../../runtime/budget.js';
+import { required } from '../../runtime/errors.js';
+import { Fault } from '../../runtime/fault.js';
+import type { Folder } from '../../runtime/files.js';
+import { Notifier } from '../../runtime/notifier.js';
+import { type Runtime, startRoutine } from '../../runtime/runtime.js';
+import type { Engine } from '../engine/engine.js';
+import type { Replicas } from '../volumes/replicas.js';
+import { type History, isBehind, type Progress, runIn, type RunName, type Sighting } from './history.js';
+import { readRunFiles, RunFiles } from './run-files.js';
+
+const WRITES_KEY = 'progress';
+const SAVE_MS = 500;
+/** A sighting of an earlier run is judged by its progress alone. */
+const MAX_RUNS = 256;
+/** Ends a run whose progress is not known, so that no sighting can be ahead of it. */
+const UNKNOWN = Number.MAX_SAFE_INTEGER;
+
+/** Why a store serves no group. A `diverged` one went back and then served alone, so it has writes that no other has. */
+export interface Distrust {
+  kind: 'rolled-back' | 'damaged' | 'diverged';
+  cause: string;
+}
+
+/** What a config says about a node's store. */
+export interface Registration {
+  storeId: string | null;
+  incarnation: string | null;
+  generation: number;
+  epoch: string;
+  /** The pile is in sync, and none of the node's disks is being filled. */
+  filled: boolean;
+}
+
+interface State extends History {
+  storeId: string;
+  distrust: Distrust | null;
+  /** Of the config that the store last served under. */
+  epoch: string | null;
+  /** The generation of the last refill. Payloads from before it count as absent. */
+  era: number;
+  /** While a refill is under way: the era that a force recovery would go back to. */
+  eraBefore: number | null;
+  sightings: Record<string, Sighting>;
+  /** For each node: the last run in which it found this store current. */
+  confirmed: Record<string, number>;
+  /** For each pile: the last run in which this store served without it. */
+  servedWithout: Record<string, number>;
+}
+
+export interface RunBookParts {
+  /** Of the data folder. A refill gives the store another. */
+  storeId: string;
+  folder: Folder;
+  engine: Engine;
+  replicas: Replicas;
+  /** The id that the store last served under, in case the book is lost. */
+  servedAs: string | undefined;
+}
+
+/** What a stopped node remembers of the other stores. */
+export async function readSightings(folder: Folder, storeId: string): Promise<Record<string, Sighting>> {
+  return (await readRunFiles<State>(folder, storeId))?.sightings ?? {};
+}
+
+/**
+ * Says how recent a store is, and remembers how recent the others were.
+ *
+ * Each start begins a run, which is durable before any other node hears of it, and progress is reported only once it
+ * is durable. So no crash leaves a store behind what it was seen to hold, and one that is behind has lost writes.
+ *
+ * Such a store is distrusted: it takes a new incarnation, and offers that as its store id. A config that registers the
+ * id refills the store in place. A force recovery instead pardons the incarnation, and the data counts as it is.
+ */
+export class RunBook {
+  /** The store's id or its trust has changed. */
+  readonly changes = new Notifier();
+  readonly #saves = new Budget(1);
+  #lastWrite: number;
+  #durableWrites: number;
+  #unsaved = false;
+  #failed = false;
+  /** Nobody hears of a new incarnation before it is durable, or a config could register one that a crash then loses. */
+  #pending: Pick<State, 'distrust' | 'incarnation'> | null = null;
+
+  private constructor(
+    private readonly runtime: Runtime,
+    private readonly parts: RunBookParts,
+    private readonly files: RunFiles<State>,
+    private readonly state: State,
+    writes: number,
+  ) {
+    this.#lastWrite = this.#durableWrites = writes;
+  }
+
+  static async open(runtime: Runtime, parts: RunBookParts): Promise<RunBook> {
+    const { engine, replicas } = parts;
+    const [files, saved] = await RunFiles.open<State>(parts.folder, parts.storeId);
+    const state = saved ?? newState(parts.servedAs ?? parts.storeId);
+    const writes = engine.get(WRITES_KEY)?.value as number | undefined;
+    const last = state.runs.at(-1);
+    // A repaired index may have dropped the count, and a lost row its syncs. Both are mended without this book.
+    const reached: Progress = [
+      writes ?? (engine.incomplete === null ? 0 : UNKNOWN),
+      replicas.lostRows ? UNKNOWN : replicas.stamp,
+    ];
+    const book = new RunBook(runtime, parts, files, state, writes ?? last?.reached[0] ?? 0);
+
+    const damage = engine.loss ?? (!saved && writes !== undefined ? 'its list of runs is unreadable' : null);
+    const cutShort = last !== undefined && isBehind(reached, last.reached);
+    if (last) last.reached = reached;
+    state.runs = [...state.runs, { id: runtime.random.id(), reached: book.progress }].slice(-MAX_RUNS);
+    state.count += 1;
+    if (damage !== null) await book.condemn({ kind: 'damaged', cause: damage });
+    if (cutShort) await book.condemn({ kind: 'rolled-back', cause: 'its files lack writes that it had made durable' });
+    await book.#saveTwice();
+    startRoutine(runtime, { name: 'saving the runs', everyMs: SAVE_MS, round: () => book.#keepUp() });
+    return book;
+  }
+
+  /** The id under which the store is, or was, registered. */
+  get storeId(): string {
+    return this.state.storeId;
+  }
+
+  get distrust(): Distrust | null {
+    return this.state.distrust;
+  }
+
+  /** It has stopped serving, and is about to be distrusted. */
+  get condemning(): boolean {
+    return this.#pending !== null;
+  }
+
+  get run(): RunName {
+    const { incarnation, count, runs } = this.state;
+    return { incarnation, id: required(runs.at(-1), 'run').id, number: count };
+  }
+
+  get progress(): Progress {
+    return [this.#durableWrites, this.parts.replicas.stamp];
+  }
+
+  get history(): History {
+    const { incarnation, count, runs } = this.state;
+    return { incarnation, count, runs: [...runs.slice(0, -1), { id: this.run.id, reached: this.progress }] };
+  }
+
+  get sightings(): Readonly<Record<string, Sighting>> {
+    return this.state.sightings;
+  }
+
+  get era(): number {
+    return this.state.era;
+  }
+
+  get refilling(): boolean {
+    return this.state.eraBefore !== null;
+  }
+
+  /** Whether a config counts on this store as it is now. */
+  isRegistered({ storeId, incarnation }: Pick<Registration, 'storeId' | 'incarnation'>): boolean {
+    return (
+      !this.distrust && !this.condemning && storeId === this.state.storeId && incarnation === this.state.incarnation
+    );
+  }
+
+  /** Counts the changes that a request has just made, and resolves when they are durable. */
+  async countWrite(): Promise<void> {
+    const { engine } = this.parts;
+    const write = ++this.#lastWrite;
+    engine.set(WRITES_KEY, write);
+    await engine.durable();
+    this.#durableWrites = Math.max(this.#durableWrites, write);
+  }
+
+  /** For a run that has been found current. */
+  see(node: string, run: RunName, progress: Progress, heard: number): void {
+    const known = this.sightingOf(node);
+    if (known?.id !== run.id || known.incarnation !== run.incarnation) {
+      this.state.sightings[node] = { ...run, progress, heard };
+      this.#unsaved = true;
+      return;
+    }
+    known.heard = Math.max(known.heard, heard);
+    if (!isBehind(known.progress, progress)) return;
+    known.progress = progress;
+    this.#unsaved = true;
+  }
+
+  sightingOf(node: string): Sighting | null {
+    return ownField(this.state.sightings, node) ?? null;
+  }
+
+  /** Forgets the nodes that have left the cluster. */
+  retain(nodes: string[]): void {
+    const { state } = this;
+    const kept = <T>(all: Record<string, T>): Record<string, T> =>
+      Object.fromEntries(Object.entries(all).filter(([node]) => nodes.includes(node)));
+    state.sightings = kept(state.sightings);
+    state.confirmed = kept(state.confirmed);
+  }
+
+  /** A node has found this store current. If its pile is in sync, that holds all that was served without it. */
+  confirmedBy(node: string, inSyncPile: string | null): void {
+    const { confirmed, servedWithout, count } = this.state;
+    const rejoined = inSyncPile !== null && Boolean(ownField(servedWithout, inSyncPile));
+    this.#unsaved ||= rejoined || confirmed[node] !== count;
+    confirmed[node] = count;
+    if (rejoined) servedWithout[inSyncPile] = 0;
+  }
+
+  /** Durable before the store serves while these piles are out of sync. */
+  async serveWithout(piles: string[]): Promise<void> {
+    const { servedWithout, count } = this.state;
+    if (piles.every((pile) => servedWithout[pile] === count)) return;
+    for (const pile of piles) servedWithout[pile] = count;
+    await this.#saveTwice();
+  }
+
+  /** Whether the store served without a node's pile after the last run that it shares with that node's sighting. */
+  mayHaveForked(node: string, pile: string, seen: Sighting): boolean {
+    const { state } = this;
+    const shared = runIn(state, seen.number)?.id === seen.id ? seen.number : (ownField(state.confirmed, node) ?? 0);
+    return (ownField(state.servedWithout, pile) ?? 0) > Math.min(shared, state.count - 1);
+  }
+
+  /** The store stops serving at once. */
+  async condemn(distrust: Distrust): Promise<void> {
+    if (this.distrust || this.condemning) return;
+    this.#pending = { distrust, incarnation: this.runtime.random.id() };
+    this.changes.notify();
+    await this.#saveTwice();
+    Object.assign(this.state, this.#pending);
+    this.#pending = null;
+    this.runtime.log.error(distrust, 'the store is not trusted, and serves nothing; run "pilebridge status"');
+    this.changes.notify();
+  }
+
+  /** Takes in a config that the disk has durably adopted. Returns whether that changed what the store may serve. */
+  async follow({ storeId, incarnation, generation, epoch, filled }: Registration): Promise<boolean> {
+    const { state } = this;
+    const before = JSON.stringify(this.#standing());
+    if (state.distrust && incarnation === state.incarnation) {
+      state.distrust = null;
+      if (storeId !== state.storeId)
+        Object.assign(state, { storeId, era: generation, eraBefore: state.eraBefore ?? state.era });
+    }
+    if (storeId === state.storeId && incarnation !== state.incarnation)
+      await this.condemn({ kind: 'rolled-back', cause: 'it is from before the last force recovery' });
+    if (this.isRegistered({ storeId, incarnation })) {
+      // A force recovery in mid-refill needs the old payloads.
+      if (state.eraBefore !== null && epoch !== state.epoch) state.era = state.eraBefore;
+      if (filled || epoch !== state.epoch) state.eraBefore = null;
+      state.epoch = epoch;
+    }
+    if (JSON.stringify(this.#standing()) === before) return false;
+    await this.#saveTwice();
+    this.changes.notify();
+    return true;
+  }
+
+  #standing(): unknown[] {
+    const { storeId, incarnation, distrust, epoch, era, eraBefore } = this.state;
+    return [storeId, incarnation, distrust, epoch, era, eraBefore];
+  }
+
+  async #keepUp(): Promise<void> {
+    const { engine } = this.parts;
+    if (engine.loss !== null) {
+      await this.condemn({ kind: 'damaged', cause: engine.loss });
+      if (this.distrust) await engine.acceptLoss();
+    }
+    const saved = required(this.state.runs.at(-1), 'run').reached;
+    if (this.#unsaved || isBehind(saved, this.progress)) await this.#save();
+  }
+
+  /** So that damage to one file undoes nothing that others rely on. */
+  async #saveTwice(): Promise<void> {
+    await this.#save();
+    await this.#save();
+  }
+
+  #save(): Promise<void> {
+    return this.#saves.spend(1, async () => {
+      this.#unsaved = false;
+      required(this.state.runs.at(-1), 'run').reached = this.progress;
+      try {
+        if (!this.#failed)
+          await this.files.save({ ...this.state, ...this.#pending }, (write) =>
+            this.parts.engine.space.withRoom(write),
+          );
+      } catch (error) {
+        // After a failed sync only a restart finds out what the drive holds.
+        this.#failed = true;
+        this.runtime.crash(error);
+      }
+      if (this.#failed) throw new Fault('UNREACHABLE', 'the disk has failed');
+    });
+  }
+}
+
+/** A node or a pile may be called `constructor`. */
+function ownField<T>(record: Record<string, T>, name: string): T | undefined {
+  return Object.hasOwn(record, name) ? record[name] : undefined;
+}
+
+function newState(storeId: string): State {
+  return {
+    storeId,
+    incarnation: storeId,
+    count: 0,
+    runs: [],
+    distrust: null,
+    epoch: null,
+    era: 0,
+    eraBefore: null,
+    sightings: {},
+    confirmed: {},
+    servedWithout: {},
+  };
+}

@@ -1,0 +1,289 @@
+import type { Beat } from '../controller/context.js';
+import { type Progress, type Sighting, wentBack } from '../disk/runs/history.js';
+import type { RunBook } from '../disk/runs/run-book.js';
+import { type ClusterConfig, incarnationOf, type NodeConfig } from '../distconf/config.js';
+import { areDiverged, newestFrom } from '../distconf/lineage.js';
+import type { LinkCheck } from '../interconnect/interconnect.js';
+import type { Hello, Link } from '../interconnect/link.js';
+import { isInSync, stateOf } from '../piles/states.js';
+import { PilebridgeError } from '../runtime/errors.js';
+import { isFault } from '../runtime/fault.js';
+import { Notifier } from '../runtime/notifier.js';
+import type { Runtime } from '../runtime/runtime.js';
+import type { Meta } from './config-keeper.js';
+
+type NodeLink = Link<Meta, Beat>;
+type Trailer = [progress: Progress, heard: number];
+type Verdict = 'current' | 'behind' | 'clone';
+
+/** Each side sends `recall`, the other its `answer`, and the first its `verdict`. */
+type Step = ['recall', Sighting | null] | ['answer', behind: boolean] | ['verdict', Verdict];
+
+/** How far the check has got on one link. */
+interface Exchange {
+  hello: Hello<Meta>;
+  trailer: Trailer | null;
+  /** What this node last recalled of the other, how often it has, and how many answers came. */
+  asked: Sighting | null;
+  asks: number;
+  answers: number;
+  behind: boolean;
+  /** This node has dialled the other in vain since the link came in. */
+  undialable: boolean;
+  /** The other run at the node's address, and the ask whose answer proves that both are alive. */
+  rival: { exchange: Exchange; ask: number } | null;
+  given: Verdict | null;
+  /** Whether the other's progress is remembered. */
+  followed: boolean;
+  /** What the other node recalls of this one, and its verdict. */
+  recalled: Sighting | null;
+  received: Verdict | null;
+}
+
+/**
+ * Keeps a store that went back in time, and a second process under one node's name, out of every data session.
+ *
+ * On each link both sides say what they remember of the other. A store that finds itself behind that is distrusted. A
+ * node remembers a new run only once that has passed, so a restored store never replaces the memory that exposes it.
+ * Of two runs under one name, the one at the node's address counts.
+ */
+export class RunCheck implements LinkCheck<Meta, Beat> {
+  readonly changes = new Notifier();
+  readonly #exchanges = new Map<NodeLink, Exchange>();
+  /** The run of each node that has passed. */
+  readonly #current = new Map<string, string>();
+  /** How many frames each node has sent over links that passed. A process that was resumed from an image has too few. */
+  readonly #heard = new Map<string, number>();
+  /** The nodes that have given a verdict, or could not be asked. */
+  readonly #consulted = new Set<string>();
+  readonly #confirmers = new Set<string>();
+  readonly #refusedBy = new Set<string>();
+  #started = false;
+  #resumed = false;
+
+  constructor(
+    private readonly runtime: Runtime,
+    private readonly node: string,
+    private readonly book: RunBook,
+    private readonly config: () => ClusterConfig | null,
+  ) {}
+
+  /** Whether the store may serve: every node that can be reached has had its say, and none took this one for a clone. */
+  get cleared(): boolean {
+    this.#started ||=
+      this.config()?.nodes.every(({ name }) => name === this.node || this.#consulted.has(name)) ?? false;
+    return this.#started && !this.#resumed && !this.book.condemning && this.refusal === null;
+  }
+
+  /** Why this process must not act as its node. */
+  get refusal(): string | null {
+    const [peer] = this.#refusedBy;
+    return peer === undefined
+      ? null
+      : `Node ${peer} reaches another process as node ${this.node}, so this one is a clone. Stop it.`;
+  }
+
+  /** The nodes of which this one refuses a second process. */
+  get clones(): string[] {
+    const refused = [...this.#exchanges.values()].filter(({ given }) => given === 'clone');
+    return [...new Set(refused.map(({ hello }) => hello.node))];
+  }
+
+  /** The nodes that have found this run current. */
+  get confirmers(): string[] {
+    return [...this.#confirmers];
+  }
+
+  outcomeOf(link: NodeLink): boolean | null {
+    if (link.hello && !link.hello.meta.run) return this.refusal === null;
+    const exchange = this.#exchanges.get(link);
+    if (!exchange?.given || !exchange.received) return null;
+    return exchange.given === 'current' && exchange.received === 'current' && !this.#resumed && this.refusal === null;
+  }
+
+  trailerFor({ hello }: NodeLink): Trailer {
+    return [this.book.progress, (hello && this.#heard.get(hello.node)) ?? 0];
+  }
+
+  onTrailer(link: NodeLink, trailer: unknown): void {
+    const exchange = this.#exchanges.get(link);
+    if (!exchange) return;
+    exchange.trailer = trailer as Trailer;
+    if (exchange.given !== 'current') return;
+    const { node } = exchange.hello;
+    this.#heard.set(node, (this.#heard.get(node) ?? 0) + 1);
+    this.#remember(exchange);
+  }
+
+  onHello(link: NodeLink): void {
+    const { hello } = link;
+    if (!hello) return;
+    const known = this.#exchanges.get(link);
+    if (known) known.hello = hello;
+    else if (!hello.meta.run) this.#consulted.add(hello.node);
+    else {
+      const exchange = newExchange(hello);
+      this.#exchanges.set(link, exchange);
+      this.#ask(link, exchange);
+    }
+    this.review();
+  }
+
+  onCheck(link: NodeLink, message: unknown): void {
+    const step = message as Step;
+    const exchange = this.#exchanges.get(link);
+    if (!exchange) return;
+    const { node } = exchange.hello;
+    if (step[0] === 'recall') {
+      exchange.recalled = step[1];
+      this.#judgeOwn(exchange);
+
+      link.sendCheck(['answer', this.#isBehind(exchange)] satisfies Step);
+    } else if (step[0] === 'answer') {
+      exchange.answers += 1;
+      exchange.behind = step[1];
+    } else {
+      exchange.received = step[1];
+      this.#consulted.add(node);
+      if (step[1] === 'current') {
+        this.#confirmers.add(node);
+        this.#refusedBy.delete(node);
+      }
+      if (step[1] === 'clone' && !this.#refusedBy.has(node)) {
+        this.#refusedBy.add(node);
+        this.runtime.log.error({ peer: node }, 'another process runs as this node, so this one serves nothing');
+      }
+    }
+    this.review();
+  }
+
+  onClose(link: NodeLink): void {
+    const wasKnown = this.#exchanges.delete(link);
+    const { dialled, hello } = link;
+    if (dialled === null) return;
+    const waiting = [...this.#exchanges.values()].filter((other) => other.hello.node === dialled && !other.undialable);
+    const isNews = wasKnown || waiting.length > 0 || !this.#consulted.has(dialled);
+    if (hello?.node !== dialled) {
+      for (const other of waiting) other.undialable = true;
+      this.#consulted.add(dialled);
+    }
+    if (isNews) this.review();
+  }
+
+  /** To be called when the config has changed too, since that says whose word counts. */
+  review(): void {
+    const config = this.config();
+    for (const [link, exchange] of this.#exchanges) {
+      const { node, meta } = exchange.hello;
+      const peer = config?.nodes.find(({ name }) => name === node);
+      this.#judgeOwn(exchange);
+      const verdict = this.#verdictOn(link, exchange, peer) ?? exchange.given;
+      if (verdict && verdict !== exchange.given) link.sendCheck(['verdict', verdict] satisfies Step);
+      exchange.given = verdict;
+      exchange.followed = verdict === 'current' && peer !== undefined && incarnationOf(peer) === meta.run?.incarnation;
+      this.#remember(exchange);
+      if (config && peer && exchange.received === 'current' && !this.book.distrust)
+        this.book.confirmedBy(node, isInSync(stateOf(config.piles, peer.pile)) ? peer.pile : null);
+    }
+    this.changes.notify();
+  }
+
+  #remember({ followed, trailer, hello: { node, meta } }: Exchange): void {
+    if (followed && trailer && meta.run) this.book.see(node, meta.run, trailer[0], trailer[1]);
+  }
+
+  #ask(link: NodeLink, exchange: Exchange): void {
+    const sighting = this.book.distrust ? null : this.book.sightingOf(exchange.hello.node);
+    exchange.asked = sighting && { ...sighting };
+    exchange.asks += 1;
+    link.sendCheck(['recall', exchange.asked] satisfies Step);
+  }
+
+  /** Null while there is nothing new to say. */
+  #verdictOn(link: NodeLink, exchange: Exchange, peer: NodeConfig | undefined): Verdict | null {
+    const { node, meta } = exchange.hello;
+    if (exchange.answers < exchange.asks || !meta.run) return null;
+    const run = meta.run.id;
+    const others = [...this.#exchanges].filter(([, { hello }]) => hello.node === node && hello.meta.run?.id !== run);
+    const [rival] = link.dialled === null ? others.filter(([{ dialled }]) => dialled !== null) : [];
+    if (rival) {
+      if (exchange.rival?.exchange !== rival[1]) {
+        this.#ask(...rival);
+        exchange.rival = { exchange: rival[1], ask: rival[1].asks };
+      }
+      exchange.undialable = false;
+      // Without that answer the rival may be a dead run, whose link has not timed out yet.
+      if (rival[1].answers >= exchange.rival.ask) return 'clone';
+    }
+    if (exchange.behind && exchange.asked?.incarnation === meta.run.incarnation) return 'behind';
+    if (this.#current.get(node) === run) return 'current';
+    if (link.dialled === null && peer && !exchange.undialable) return null;
+    const sighting = this.book.distrust ? null : this.book.sightingOf(node);
+    if (sighting?.id !== exchange.asked?.id || String(sighting?.progress) !== String(exchange.asked?.progress)) {
+      this.#ask(link, exchange);
+      return null;
+    }
+    this.#current.set(node, run);
+    for (const [other, { given }] of others) {
+      if (given !== 'current') continue;
+      this.#exchanges.delete(other);
+      this.runtime.clock.defer(() => other.close(`another run of node ${node} has taken over`));
+    }
+    return 'current';
+  }
+
+  #isBehind(exchange: Exchange): boolean {
+    return exchange.recalled !== null && (wentBack(this.book.history, exchange.recalled) || this.#wasResumed(exchange));
+  }
+
+  /** The process's own work may carry its progress past the sighting, but it cannot make up frames that it never got. */
+  #wasResumed({ recalled, hello }: Exchange): boolean {
+    return recalled?.id === this.book.run.id && recalled.heard > (this.#heard.get(hello.node) ?? 0);
+  }
+
+  #judgeOwn(exchange: Exchange): void {
+    const { recalled, hello } = exchange;
+    if (!recalled || this.#resumed || this.book.condemning || !this.#isBehind(exchange)) return;
+    const [own, theirs] = [this.config(), hello.meta.config];
+    if (!own || !theirs || areDiverged(own, theirs)) return;
+    const observer = newestFrom(own, [theirs]).nodes.find(({ name }) => name === hello.node);
+    if (!observer || incarnationOf(observer) !== hello.meta.run?.incarnation) return;
+
+    this.#resumed = recalled.id === this.book.run.id;
+    const kind = this.book.mayHaveForked(hello.node, observer.pile, recalled) ? 'diverged' : 'rolled-back';
+    this.book.condemn({ kind, cause: `node ${hello.node} remembers a later state of it` }).then(
+      () => {
+        // Its tablets and its request ids are from the past too.
+        if (this.#resumed) this.runtime.crash(resumedError(this.node));
+      },
+      (error: unknown) => {
+        if (!isFault(error)) this.runtime.crash(error);
+      },
+    );
+  }
+}
+
+function newExchange(hello: Hello<Meta>): Exchange {
+  return {
+    hello,
+    trailer: null,
+    asked: null,
+    asks: 0,
+    answers: 0,
+    behind: false,
+    undialable: false,
+    rival: null,
+    given: null,
+    followed: false,
+    recalled: null,
+    received: null,
+  };
+}
+
+function resumedError(node: string): PilebridgeError {
+  return new PilebridgeError(
+    'FAULT',
+    `Node ${node} has gone back in time, as when its machine is resumed from an earlier image.`,
+    'Start it again. "pilebridge status" then says how its store is refilled.',
+  );
+}
