@@ -49,7 +49,7 @@ export async function runNode(cluster: ClusterSpec, name: string, level: string,
     const folder = await DataFolder.lock(spec.dataDir);
     const identity = await folder.claim({ cluster: cluster.name, node: name }, random);
     const { storeId } = identity;
-    const index = await openLmdbIndex(join(folder.storePath, 'index.mdb'));
+    const index = openLmdbIndex(join(folder.storePath, 'index.mdb'));
     const volumes = join(folder.storePath, 'volumes');
     await makeDurableFolder(volumes);
     const parts = {

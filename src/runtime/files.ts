@@ -4,6 +4,8 @@ import { dirname, join } from 'node:path';
 import { setImmediate } from 'node:timers/promises';
 import { promisify } from 'node:util';
 import { trim } from 'fs-native-extensions';
+import { type Descriptors, descriptors } from './descriptors.js';
+import { hasCode } from './errors.js';
 import { evictPages } from './page-cache.js';
 import { mapLimited, sum } from './tasks.js';
 import { KiB } from './units.js';
@@ -36,8 +38,26 @@ export interface Folder {
   /** Creates the file if it is missing, unless it must exist. */
   open(name: string, mustExist?: boolean): Promise<File>;
   remove(name: string): Promise<void>;
+  /** Replaces any file named `to`. */
+  rename(from: string, to: string): Promise<void>;
   sync(): Promise<void>;
   space(): Promise<Space>;
+  /** What its calls wait for when the process is out of open files. */
+  descriptors?: Descriptors;
+}
+
+const PAGE_BYTES = 4 * KiB;
+
+/** Like `file.read`, but pages that the drive cannot read come back as zeros. For content that has checksums. */
+export async function readAround(file: File, offset: number, length: number): Promise<Buffer> {
+  try {
+    return await file.read(offset, length);
+  } catch (error) {
+    if (!hasCode(error, 'EIO')) throw error;
+    if (length <= PAGE_BYTES) return Buffer.alloc(length);
+    const half = PAGE_BYTES * Math.ceil(length / PAGE_BYTES / 2);
+    return Buffer.concat([await readAround(file, offset, half), await readAround(file, offset + half, length - half)]);
+  }
 }
 
 export async function syncPath(path: string): Promise<void> {
@@ -139,15 +159,17 @@ async function openFile(path: string, mustExist: boolean): Promise<File> {
 export function systemFolder(path: string): Folder {
   return {
     async list() {
-      const names = await readdir(path);
+      const names = await descriptors.patiently(() => readdir(path));
       return mapLimited(names, 64, async (name) => {
         const { size, blocks } = await stat(join(path, name));
         return { name, sizeBytes: size, allocatedBytes: blocks * STAT_BLOCK_BYTES };
       });
     },
-    open: (name, mustExist = false) => openFile(join(path, name), mustExist),
+    open: (name, mustExist = false) => descriptors.patiently(() => openFile(join(path, name), mustExist)),
     remove: (name) => rm(join(path, name), { force: true }),
-    sync: () => syncPath(path),
+    rename: (from, to) => rename(join(path, from), join(path, to)),
+    sync: () => descriptors.patiently(() => syncPath(path)),
+    descriptors,
     async space() {
       const { blocks, bavail, bsize } = await statfs(path);
       return { totalBytes: blocks * bsize, freeBytes: bavail * bsize };

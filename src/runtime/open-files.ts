@@ -1,4 +1,5 @@
-import type { File } from './files.js';
+import type { File, Folder } from './files.js';
+import { ignore } from './tasks.js';
 
 const MAX_IDLE_FILES = 128;
 
@@ -6,12 +7,16 @@ const MAX_IDLE_FILES = 128;
 export class OpenFiles<Key> {
   /** Least recently used first. */
   readonly #open = new Map<Key, { file: Promise<File>; users: number }>();
+  readonly #unsubscribe: (() => void) | undefined;
 
   constructor(
+    folder: Folder,
     private readonly open: (key: Key) => Promise<File>,
     /** A file with unsynced writes stays open, or the error of a failed write-back could be lost with it. */
     private readonly isPinned: (key: Key) => boolean = () => false,
-  ) {}
+  ) {
+    this.#unsubscribe = folder.descriptors?.scarce.subscribe(() => void this.#closeIdle(0).catch(ignore));
+  }
 
   async use<T>(key: Key, work: (file: File) => Promise<T>): Promise<T> {
     const slot = this.#open.get(key) ?? { file: this.open(key), users: 0 };
@@ -26,10 +31,7 @@ export class OpenFiles<Key> {
       return await work(file);
     } finally {
       slot.users -= 1;
-      for (const other of this.#open.keys()) {
-        if (this.#open.size <= MAX_IDLE_FILES) break;
-        if (this.isIdle(other) && !this.isPinned(other)) await this.close(other);
-      }
+      if (this.#open.size > MAX_IDLE_FILES) await this.#closeIdle(MAX_IDLE_FILES);
     }
   }
 
@@ -44,6 +46,14 @@ export class OpenFiles<Key> {
   }
 
   async closeAll(): Promise<void> {
+    this.#unsubscribe?.();
     for (const key of [...this.#open.keys()]) await this.close(key);
+  }
+
+  async #closeIdle(most: number): Promise<void> {
+    for (const key of this.#open.keys()) {
+      if (this.#open.size <= most) break;
+      if (this.isIdle(key) && !this.isPinned(key)) await this.close(key);
+    }
   }
 }

@@ -5,6 +5,8 @@ import { openLmdbIndex } from '../../dist/disk/engine/index-store.js';
 import { openStore } from '../../dist/distconf/open.js';
 import { systemClock } from '../../dist/runtime/clock.js';
 import { systemFolder } from '../../dist/runtime/files.js';
+import { ignore } from '../../dist/runtime/tasks.js';
+import { flipIn } from '../support/damage.js';
 import { EtcdKeys, MemoryFolder, MemoryIndex } from '../support/memory-stores.js';
 import { scratch, startCluster } from '../support/real-cluster.js';
 
@@ -19,12 +21,24 @@ async function alike(stores: object[], step, take) {
 const key = fc.constantFrom('a', 'b', 'b1', 'c', 'd');
 
 test('files in memory behave as real ones', () => {
-  const kind = fc.constantFrom('write', 'write', 'read', 'read', 'punch', 'truncate', 'evict', 'remove', 'list');
+  const kind = fc.constantFrom(
+    'write',
+    'write',
+    'read',
+    'read',
+    'punch',
+    'truncate',
+    'evict',
+    'remove',
+    'rename',
+    'list',
+  );
   return alike(
     [new MemoryFolder().folder(), systemFolder(scratch())],
     fc.tuple(kind, key, fc.nat(20_000), fc.integer({ min: 1, max: 9000 })),
     async (folder, kind, name, offset, length) => {
       if (kind === 'remove') return folder.remove(name);
+      if (kind === 'rename') return folder.rename(name, 'a');
       if (kind === 'list') return (await folder.list()).map((file) => `${file.name} ${file.sizeBytes}`).sort();
       const file = await folder.open(name, kind !== 'write');
       const done = {
@@ -46,7 +60,7 @@ test('any number of real files can be evicted at once', async () => {
 });
 
 test('the index in memory behaves as LMDB', async () => {
-  const lmdb = await openLmdbIndex(join(scratch(), 'index.mdb'));
+  const lmdb = openLmdbIndex(join(scratch(), 'index.mdb'));
   onTestFinished(() => lmdb.close());
   return alike(
     [new MemoryIndex().open(), lmdb],
@@ -56,6 +70,40 @@ test('the index in memory behaves as LMDB', async () => {
       return [index.get(start), start === end ? null : [...index.scan(start, end)]];
     },
   );
+});
+
+test.each([
+  ['key', 'key-5', 4, 3],
+  ['value', 'value-5', 0, 0],
+])('a flipped bit in a %s is never an absence, in memory as in LMDB', async (_, text, offset, bit) => {
+  const [path, memory] = [join(scratch(), 'index.mdb'), new MemoryIndex()];
+  const indexes = [memory.open(), openLmdbIndex(path)];
+  onTestFinished(() => indexes[1].close());
+  const entries = [1, 3, 5, 7, 9].map((at) => [`key-${at}`, { value: `value-${at}`, payload: null }]);
+  for (const index of indexes) await index.replace((fresh) => fresh.write(entries), ignore);
+  memory.flip('key-5');
+  flipIn(path, (bytes) => bytes.lastIndexOf(text) + offset, bit);
+
+  for (const index of indexes) {
+    for (const read of [() => index.get('key-5'), () => index.get('key-6'), () => [...index.scan('key-4', 'key-6')]])
+      expect(read).toThrow('fails its checksum');
+    expect(index.get('key-1')).toEqual(entries[0][1]);
+    const sound = [];
+    expect(await index.inspect((some) => void sound.push(...some))).toMatchObject({ entries: 'missing' });
+    expect(sound).toEqual(entries.toSpliced(2, 1));
+  }
+});
+
+test('a clone in memory keeps what was unsynced, and shares nothing', async () => {
+  const [folder, index] = [new MemoryFolder(), new MemoryIndex()];
+  await (await folder.folder().open('a')).write(0, [Buffer.from('a')]);
+  await index.open().write([['a', { value: 1, payload: null }]]);
+  const [folderCopy, indexCopy] = [folder.clone(), index.clone()];
+  folder.files.get('a').flip(0, 1);
+  index.flip('a');
+  folderCopy.losePower();
+  expect([folder, folderCopy].map(({ files }) => String(files.get('a').read(0, 9)))).toEqual(['c', 'a']);
+  expect(indexCopy.open().get('a').value).toBe(1);
 });
 
 test('the quorum in memory behaves as etcd', async () => {

@@ -5,6 +5,7 @@ import { join } from 'node:path';
 import { expect, onTestFinished, test } from 'vitest';
 import { openLmdbIndex } from '../../dist/disk/engine/index-store.js';
 import { isOutOfSpace } from '../../dist/disk/engine/space-guard.js';
+import { ignore } from '../../dist/runtime/tasks.js';
 import { FUA, NbdClient, READ, WRITE } from '../support/nbd-client.js';
 import { type RealCluster, scratch, startCluster } from '../support/real-cluster.js';
 
@@ -87,7 +88,11 @@ test.each(Object.keys(CLIENTS))(
 test('a checkpoint whose sync finds no space is not taken for a full disk, and holds once the index is opened again', async () => {
   const dir = scratch();
   const { fail, mend, remount } = driveAt(dir);
-  const open = () => openLmdbIndex(join(dir, 'index.mdb'));
+  async function open() {
+    const opened = openLmdbIndex(join(dir, 'index.mdb'));
+    if (await opened.inspect(ignore)) await opened.replace(async () => {}, ignore);
+    return opened;
+  }
   const entries = Array.from({ length: 5000 }, (_, value) => [`k${10_000 + value}`, { value, payload: null }]);
   let index = await open();
   onTestFinished(() => index.close());

@@ -3,7 +3,7 @@ const PAGE_BYTES = 4096;
 const SECTOR_BYTES = 512;
 const ZEROS = Buffer.alloc(PAGE_BYTES);
 
-const failure = (code) => Object.assign(new Error(code), { code });
+const failure = (code, message = code) => Object.assign(new Error(message), { code });
 
 /** A sparse file that forgets, at a power loss, whatever was not synced. Pages are replaced, never changed. */
 class MemoryFile {
@@ -91,10 +91,17 @@ class MemoryFile {
     this.stuck.clear();
   }
 
-  flip(offset) {
+  /** What a backup would read, all of it durable. */
+  clone() {
+    const { pages, length } = this;
+    const state = () => ({ pages: new Map(pages), length });
+    return Object.assign(new MemoryFile(), state(), { synced: state(), named: true });
+  }
+
+  flip(offset, bit = 0) {
     const at = offset - (offset % PAGE_BYTES);
     const page = Buffer.from(this.pages.get(at) ?? ZEROS);
-    page[offset - at] ^= 1;
+    page[offset - at] ^= 1 << bit;
     for (const { pages } of [this, this.synced]) pages.set(at, page);
   }
 }
@@ -118,6 +125,13 @@ export class MemoryFolder {
       if (!file.named) this.files.delete(name);
       file.losePower(survives, tears);
     }
+  }
+
+  /** A backup of what the page cache shows. */
+  clone() {
+    const copy = new MemoryFolder();
+    for (const [name, file] of this.files) copy.files.set(name, file.clone());
+    return copy;
   }
 
   /** Flips a bit wherever these bytes are stored. Returns whether they are. */
@@ -172,6 +186,10 @@ export class MemoryFolder {
         if (files.has(name)) this.#removed.set(name, files.get(name));
         files.delete(name);
       }),
+      rename: step((from, to) => {
+        if (!files.has(from)) throw failure('ENOENT');
+        if (from !== to && files.set(to, files.get(from))) files.delete(from);
+      }),
       sync: step(() => {
         for (const file of files.values()) file.named = true;
         this.#removed.clear();
@@ -186,23 +204,68 @@ export class MemoryFolder {
   }
 }
 
+/** Entries are replaced, never changed. A bad one is null. */
 export class MemoryIndex {
   #entries = new Map();
-  #keys = [];
+  /** Sorted. */
+  keys = [];
+  /** Whether its file is there. */
+  exists = false;
+
+  clone() {
+    const copy = Object.assign(new MemoryIndex(), { keys: this.keys, exists: this.exists });
+    copy.#entries = new Map(this.#entries);
+    return copy;
+  }
+
+  /** Flips a bit in the key or the value of a stored entry. The checksum covers both, so either way the entry is lost. */
+  flip(key) {
+    this.#entries.set(key, null);
+  }
 
   open(later = async (work) => work()) {
-    const entries = this.#entries;
+    const sound = (key) => {
+      if (this.#entries.get(key) === null) throw failure('CORRUPT', 'an index entry fails its checksum');
+      return [key, this.#entries.get(key)];
+    };
+    /** The keys from `start` on, after a look at the one before, as LMDB's index has. */
+    const from = (start, rising) => {
+      const keys = rising ? this.keys : this.keys.toReversed();
+      const first = keys.findIndex((key) => (rising ? key >= start : key <= start));
+      if (keys[first] !== start) sound(first < 0 ? keys.at(-1) : keys[first - 1]);
+      return first < 0 ? [] : keys.slice(first);
+    };
     return {
-      get: (key) => entries.get(key),
-      scan: (start, end) => {
-        const keys = this.#keys.filter((key) => (start < end ? key >= start && key < end : key <= start && key > end));
-        return (start < end ? keys : keys.reverse()).map((key) => [key, entries.get(key)]);
+      get: (key) => sound(this.#entries.has(key) ? key : from(key, true)[0]) && this.#entries.get(key),
+      *scan(start, end) {
+        for (const key of from(start, start < end)) {
+          const found = sound(key);
+          if (start < end ? key >= end : key <= end) return;
+          yield found;
+        }
       },
       write: (mutations) =>
         later(() => {
-          for (const [key, entry] of mutations) void (entry ? entries.set(key, entry) : entries.delete(key));
-          this.#keys = [...entries.keys()].sort();
+          for (const [key] of mutations) sound(key);
+          for (const [key, entry] of mutations)
+            void (entry ? this.#entries.set(key, entry) : this.#entries.delete(key));
+          this.keys = [...this.#entries.keys()].sort();
         }),
+      inspect: async (visit) => {
+        if (!this.exists) return { cause: 'the index is missing', entries: 'missing' };
+        const entries = this.keys.map((key) => [key, this.#entries.get(key)]).filter(([, entry]) => entry);
+        const isWhole = entries.length === this.keys.length;
+        await visit(entries);
+        return isWhole ? null : { cause: 'an index entry fails its checksum', entries: 'missing' };
+      },
+      replace: async (fill, onSwap) => {
+        const fresh = new MemoryIndex();
+        await fill(fresh.open(later));
+        await later(() => {
+          [this.#entries, this.keys, this.exists] = [fresh.#entries, fresh.keys, true];
+          onSwap();
+        });
+      },
       close: async () => {},
     };
   }

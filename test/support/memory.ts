@@ -40,7 +40,7 @@ export function specOf(...described: string[]) {
 /** A journal's folder with its index. */
 export class MemoryStorage extends MemoryFolder {
   readonly volumes = new MemoryFolder();
-  readonly index = new MemoryIndex();
+  index = new MemoryIndex();
 
   open(runtime = testRuntime()) {
     return Engine.open(runtime, { storeId: 'unit', folder: this.folder(), index: this.index.open() });

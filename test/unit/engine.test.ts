@@ -21,6 +21,7 @@ test('what was durable survives compaction, checkpoints and power losses', async
       if (action !== 'crash') continue;
       storage.losePower();
       engine = await storage.open();
+      expect([engine.loss, engine.incomplete]).toEqual([null, null]);
     }
     const keys = [...model.keys()].sort();
     expect(engine.scan('k', 'l', 100).map(([key]) => key)).toEqual(keys);
@@ -28,27 +29,6 @@ test('what was durable survives compaction, checkpoints and power losses', async
     for (const [key, bytes] of model) expect((await engine.read(engine.get(key).payload)).equals(bytes)).toBe(true);
   });
   await fc.assert(property, { seed: 1, numRuns: 25 });
-});
-
-async function twoRecords() {
-  const storage = new MemoryStorage();
-  const engine = await storage.open();
-  for (const key of ['first', 'second']) {
-    engine.set(key, 0, Buffer.from(`payload of ${key}`));
-    await engine.durable();
-  }
-  return { storage, file: storage.files.get('000000000001.log') };
-}
-
-test('a torn last record is cut off, and a hole before another record is damage', async () => {
-  const torn = await twoRecords();
-  torn.storage.rot(Buffer.from('payload of second'));
-  const engine = await torn.storage.open();
-  expect([Boolean(engine.get('first')), Boolean(engine.get('second'))]).toEqual([true, false]);
-
-  const holed = await twoRecords();
-  holed.file.write(5, Buffer.from([0xff]));
-  await expect(holed.storage.open()).rejects.toThrow('The store is damaged');
 });
 
 test('a failed sync acknowledges nothing, and is never tried again', async () => {

@@ -1,27 +1,23 @@
-import { isFault } from '../../runtime/fault.js';
+import { Budget } from '../../runtime/budget.js';
+import { sleep } from '../../runtime/clock.js';
+import { isOutOfFiles } from '../../runtime/descriptors.js';
+import { messageOf } from '../../runtime/errors.js';
 import type { Folder } from '../../runtime/files.js';
 import type { Runtime } from '../../runtime/runtime.js';
-import { KiB, MiB } from '../../runtime/units.js';
-import { type Entry, intactSlice, type JournalPosition, type Location, type Mutation } from './entry.js';
+import { type Entry, keptIfUnflagged, type Location, type Mutation } from './entry.js';
 import { Findings } from './findings.js';
 import type { IndexStore } from './index-store.js';
 import { Journal } from './journal.js';
-import { decodeRecords } from './journal-record.js';
-import { LayeredIndex } from './layered-index.js';
+import { Maintenance } from './maintenance.js';
 import { requireOwnJournal } from './ownership.js';
 import { replay } from './replay.js';
 import { Segments } from './segments.js';
+import { setAside } from './set-aside.js';
 import { isOutOfSpace, SpaceGuard } from './space-guard.js';
+import { type Survey, surveyIndex } from './survey.js';
+import { WatchedIndex } from './watched-index.js';
 
-const CHECKPOINT_KEY = '!checkpoint';
-const LIVE_PREFIX = '!live';
-/** These two bound the memory of the recent index, and the replay at a start. */
-const CHECKPOINT_ENTRIES = 8192;
-const CHECKPOINT_SEGMENTS = 4;
-/** A generous guess at what one changed entry makes LMDB write. */
-const INDEX_BYTES_PER_ENTRY = 256;
-const LEAST_GARBAGE_BYTES = 256 * KiB;
-const COMPACTION_BYTES_PER_ROUND = 64 * MiB;
+const MEND_RETRY_MS = 5000;
 
 export interface EngineParts {
   storeId: string;
@@ -34,49 +30,45 @@ export interface EngineParts {
 
 /**
  * An ordered, durable map whose entries may carry a payload. A change is visible at once, and survives a crash once
- * `durable` has resolved. Changes survive in the order in which they were made.
+ * `durable` has resolved. Changes survive in the order in which they were made. Keys that begin with `!` are reserved.
+ *
+ * A start trusts no file. It reads the index and checks whose the files are, mends the index if it must, replays the
+ * journal over it, and sets aside what it skips. Damage never refuses a start: it shows as `loss` or `incomplete`.
  */
 export class Engine {
   readonly space: SpaceGuard;
+  /** The files that hold journal bytes which a start has cut off or skipped. */
+  setAside: string[] = [];
   readonly #runtime: Runtime;
   readonly #parts: EngineParts;
   readonly #segments: Segments;
-  readonly #index: LayeredIndex;
-  /** The payload bytes that the index points at, by segment. */
-  readonly #liveBytes = new Map<number, number>();
-  /** Segments whose live payloads could not all be read. They stay until those are deleted or mended. */
-  readonly #unmovable = new Set<number>();
-  #checkpointed: JournalPosition;
+  readonly #index: WatchedIndex;
+  /** For the start, maintenance and mending the index, which must not overlap. */
+  readonly #turns = new Budget(1);
+  #mendFailure: string | null = null;
   #journal!: Journal;
   #findings!: Findings;
-  readonly troubles: string[] = [];
-  readonly setAside: string[] = [];
+  #maintenance!: Maintenance;
 
-  private constructor(runtime: Runtime, parts: EngineParts, segments: Segments) {
+  private constructor(runtime: Runtime, parts: EngineParts, segments: Segments, survey: Survey) {
     this.#runtime = runtime;
     this.#parts = parts;
     this.#segments = segments;
-    this.#index = new LayeredIndex(parts.index);
+    this.#index = new WatchedIndex(
+      { ...parts, runtime, segments },
+      survey,
+      () => void this.#mendIndex().catch(runtime.crash),
+    );
     this.space = new SpaceGuard(runtime, parts.folder, segments, parts.capacityBytes);
-    this.#checkpointed = (parts.index.get(CHECKPOINT_KEY)?.value as JournalPosition | undefined) ?? {
-      segment: 1,
-      offset: 0,
-    };
-    for (const [key, { value }] of parts.index.scan(LIVE_PREFIX, `${LIVE_PREFIX}~`)) {
-      this.#liveBytes.set(Number(key.slice(LIVE_PREFIX.length)), value as number);
-    }
   }
 
   static async open(runtime: Runtime, parts: EngineParts): Promise<Engine> {
     const segments = await Segments.open(parts.folder);
     await requireOwnJournal(segments, parts.storeId);
+    const survey = await surveyIndex({ ...parts, segments });
     await parts.onConfirmed?.();
-    const engine = new Engine(runtime, parts, segments);
-    const tail = await replay(segments, parts.storeId, engine.#checkpointed, (mutation) => engine.#apply(mutation));
-    await parts.folder.sync();
-    await engine.space.start();
-    engine.#journal = new Journal(runtime, parts.storeId, parts.folder, segments, engine.space, tail);
-    engine.#findings = new Findings(runtime, engine);
+    const engine = new Engine(runtime, parts, segments, survey);
+    await engine.#turns.spend(1, () => engine.#start(survey));
     return engine;
   }
 
@@ -95,6 +87,16 @@ export class Engine {
     return this.#findings.token('incomplete');
   }
 
+  /** What keeps the store from working as it should now. */
+  get troubles(): string[] {
+    const { damage } = this.#index;
+    return [
+      ...(this.#parts.folder.descriptors?.short ? ['the node is out of open files'] : []),
+      ...(damage ? [`${damage}, and ${this.#mendFailure ?? 'the index is being mended'}`] : []),
+      ...this.#maintenance.troubles,
+    ];
+  }
+
   markIncomplete(cause: string): void {
     this.#findings.raise('incomplete', cause);
   }
@@ -105,11 +107,14 @@ export class Engine {
     await this.durable();
   }
 
+  /** If the disk has no room for a checkpoint past the damage, the next start finds the loss again. */
   async acceptLoss(): Promise<void> {
     this.#findings.clear('loss');
+    await this.#turns.spend(1, () => this.#maintenance.checkpoint());
     await this.durable();
   }
 
+  /** Throws UNREACHABLE for as long as the answer depends on a bad entry, as `scan` does. */
   get(key: string): Entry | undefined {
     return this.#index.get(key);
   }
@@ -136,26 +141,9 @@ export class Engine {
     return this.#journal.durable();
   }
 
-  /** One round of checkpointing and of giving space back. Rounds must not overlap. */
-  async maintain(): Promise<void> {
-    await this.space.measure();
-    const active = this.#journal.segment;
-    if (this.#isWorthCompacting(active)) this.#journal.seal(true);
-    await this.#removeDeadSegments();
-    let movedBytes = 0;
-    const sparse = [...this.#segments.sizes.keys()]
-      .filter(
-        (segment) => segment < this.#journal.segment && this.#live(segment) > 0 && this.#isWorthCompacting(segment),
-      )
-      .sort((left, right) => this.#live(left) - this.#live(right));
-    for (const segment of sparse) {
-      if (movedBytes > COMPACTION_BYTES_PER_ROUND || !this.space.fits(this.#live(segment), true)) break;
-      movedBytes += this.#live(segment);
-      await this.#compact(segment);
-    }
-    const behind = this.#journal.segment - this.#checkpointed.segment;
-    if (this.#index.recentCount >= CHECKPOINT_ENTRIES || behind >= CHECKPOINT_SEGMENTS) await this.#checkpoint();
-    await this.#removeDeadSegments();
+  /** One round of checkpointing and of giving space back. */
+  maintain(): Promise<void> {
+    return this.#turns.spend(1, () => this.#maintenance.round());
   }
 
   async close(): Promise<void> {
@@ -166,81 +154,74 @@ export class Engine {
 
   #change(mutation: Mutation): void {
     this.#journal.add(mutation);
-    this.#apply(mutation);
-  }
-
-  #apply(mutation: Mutation): void {
-    const before = this.#index.get(mutation[0])?.payload;
-    const after = mutation[1]?.payload;
-    if (before) this.#liveBytes.set(before[0], this.#live(before[0]) - before[2]);
-    if (after) this.#liveBytes.set(after[0], this.#live(after[0]) + after[2]);
     this.#index.apply(mutation);
   }
 
-  #live(segment: number): number {
-    return this.#liveBytes.get(segment) ?? 0;
-  }
-
-  #isWorthCompacting(segment: number): boolean {
-    const sizeBytes = this.#segments.sizes.get(segment) ?? 0;
-    const garbageBytes = sizeBytes - this.#live(segment);
-    if (this.#unmovable.has(segment) || garbageBytes < LEAST_GARBAGE_BYTES) return false;
-    return garbageBytes > sizeBytes / (this.space.roomy ? 2 : 4);
-  }
-
-  /** Copies a segment's live payloads to the end of the journal. A crash leaves either copy in the index. */
-  async #compact(segment: number): Promise<void> {
-    await this.durable();
-    const bytes = await this.#segments.readAll(segment);
-    for (const { mutations } of decodeRecords(this.#parts.storeId, segment, bytes, 0)) {
-      for (const [key, written] of mutations) {
-        const current = written?.payload?.[0] === segment ? this.get(key) : undefined;
-        const payload = current?.payload?.[0] === segment ? intactSlice(bytes, current.payload) : null;
-        if (current && payload) this.set(key, current.value, payload);
-      }
-    }
-    if (this.#live(segment) > 0) {
-      this.#unmovable.add(segment);
-      this.#runtime.log.error({ segment }, 'a journal segment holds data that fails its checksum');
-    }
-    await this.durable();
-  }
-
-  /** A segment goes once a checkpoint lies past it, and the changes that emptied it are durable. */
-  async #removeDeadSegments(): Promise<void> {
-    const dead = [...this.#segments.sizes.keys()].filter(
-      (segment) => segment < this.#journal.segment && this.#live(segment) === 0,
+  /** Waits for no write to the journal, so that it ends on a full disk too. */
+  async #start(survey: Survey): Promise<void> {
+    const [runtime, segments, index, { space }] = [this.#runtime, this.#segments, this.#index, this];
+    const { storeId, folder } = this.#parts;
+    await space.start();
+    if (survey.damage) await index.mend(survey);
+    const { tail, loss, skipped } = await replay(segments, storeId, index.checkpointed, (mutation) =>
+      index.apply(mutation),
     );
-    if (dead.length === 0) return;
-    await this.durable();
-    const removeCheckpointed = async (): Promise<void> => {
-      for (const segment of dead.filter((candidate) => candidate < this.#checkpointed.segment)) {
-        await this.#segments.removeIfIdle(segment);
-      }
-    };
-    await removeCheckpointed();
-    if (dead.some((segment) => segment >= this.#checkpointed.segment)) {
-      await this.#checkpoint();
-      await removeCheckpointed();
-    }
-    await this.space.measure();
+    this.setAside = await setAside(runtime.log, folder, skipped);
+    await segments.cut(tail);
+    await space.measure();
+
+    const journal = (this.#journal = new Journal(runtime, storeId, folder, segments, space, tail));
+    const findings = (this.#findings = new Findings(runtime, this));
+    this.#maintenance = new Maintenance({ runtime, storeId, segments, index, space, journal, findings, entries: this });
+    if (loss) findings.raise('loss', loss);
+    this.#keepWhatIsLeft(loss !== null);
   }
 
-  async #checkpoint(): Promise<void> {
-    if (!this.space.fits(this.#index.recentCount * INDEX_BYTES_PER_ENTRY, true)) return;
-    const position = this.#journal.seal();
-    for (const [segment, liveBytes] of this.#liveBytes) {
-      const key = LIVE_PREFIX + String(segment);
-      if (liveBytes === 0) this.#liveBytes.delete(segment);
-      if (this.#index.get(key)?.value === liveBytes) continue;
-      this.#index.apply([key, liveBytes === 0 ? null : { value: liveBytes, payload: null }]);
+  /**
+   * Drops the payloads that are gone with the whole or the end of their segment, so that a refill brings them again.
+   * After a gap in the journal, any blob may also have missed its Keep, and must not be collected for that.
+   */
+  #keepWhatIsLeft(afterGap: boolean): void {
+    const { live } = this.#index;
+    const sizeOf = (segment: number): number => this.#segments.sizes.get(segment) ?? 0;
+    const isShort = (segment: number): boolean =>
+      segment < this.#journal.segment && sizeOf(segment) < live.endOf(segment);
+    const short = new Set(live.segments.filter(isShort));
+    if (short.size === 0 && !afterGap) return;
+    let raised = afterGap;
+    for (const page of this.#index.pages()) {
+      for (const [key, entry] of page) {
+        if (!entry.payload) continue;
+        const [segment, offset, sizeBytes] = entry.payload;
+        if (short.has(segment) && offset + sizeBytes > sizeOf(segment)) {
+          if (!raised)
+            this.#findings.raise(
+              'loss',
+              `journal segment ${segment} is ${sizeOf(segment) > 0 ? 'cut short' : 'missing'}`,
+            );
+          raised = true;
+          this.set(key, entry.value);
+        } else if (afterGap && keptIfUnflagged(entry) !== entry) this.#change([key, keptIfUnflagged(entry)]);
+      }
     }
-    try {
-      await this.#index.checkpoint([CHECKPOINT_KEY, { value: position, payload: null }], this.durable());
-      this.#checkpointed = position;
-    } catch (error) {
-      // The journal still holds it all, so a checkpoint that found no room is only put off.
-      if (!isOutOfSpace(error) && !isFault(error)) throw error;
+    this.#maintenance.checkpointDue ||= raised;
+  }
+
+  /** It has a loop of its own, since the caller of `maintain` may be stuck on the bad entry. */
+  async #mendIndex(): Promise<void> {
+    const { clock, signal, log } = this.#runtime;
+    log.error({ cause: this.#index.damage }, 'the index is damaged, and is being mended');
+    while (this.#index.damage && !signal.aborted) {
+      try {
+        await this.#turns.spend(1, () => this.#index.mend());
+        this.#mendFailure = null;
+        this.#findings.load();
+        this.#findings.repeat();
+      } catch (error) {
+        if (!isOutOfSpace(error) && !isOutOfFiles(error)) throw error;
+        this.#mendFailure = `the index cannot be mended: ${messageOf(error)}`;
+        await sleep(clock, MEND_RETRY_MS, signal);
+      }
     }
   }
 }

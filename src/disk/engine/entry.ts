@@ -17,6 +17,19 @@ export interface JournalPosition {
   offset: number;
 }
 
+const [KEEP, KEEP_FLAGS] = [1, 3];
+
+/** An entry with a payload holds a blob's flags. This gives it Keep, for when the true ones are unknown. */
+export function kept(entry: Entry): Entry {
+  const { value, payload } = entry;
+  return payload && typeof value === 'number' ? { value: (value & ~KEEP_FLAGS) | KEEP, payload } : entry;
+}
+
+/** For an entry that was right once, but may have missed a Keep since. Returns the same object if it cannot have. */
+export function keptIfUnflagged(entry: Entry): Entry {
+  return typeof entry.value === 'number' && (entry.value & KEEP_FLAGS) === 0 ? kept(entry) : entry;
+}
+
 /** Plain MessagePack, so that stored data never depends on a library's extensions. */
 export const codec = new Packr({ useRecords: false });
 

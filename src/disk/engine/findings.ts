@@ -2,7 +2,8 @@ import type { Runtime } from '../../runtime/runtime.js';
 import { END } from '../blob-id.js';
 import type { Entry, Mutation } from './entry.js';
 
-export type FindingKind = 'loss' | 'incomplete';
+const KINDS = ['loss', 'incomplete'] as const;
+type FindingKind = (typeof KINDS)[number];
 
 interface Entries {
   scan(start: string, end: string, limit: number): [string, Entry][];
@@ -32,10 +33,11 @@ export class Findings {
     this.load();
   }
 
-  /** Takes up the findings that the index holds. */
+  /** Takes up the findings that the index holds, and leaves one of each kind. */
   load(): void {
     for (const [key, { value }] of this.entries.scan(PREFIX, PREFIX + END, Infinity))
       this.#causes.set(key, value as string);
+    for (const kind of KINDS) if (this.#keys(kind).length > 1) this.raise(kind, this.cause(kind) ?? '');
   }
 
   cause(kind: FindingKind): string | null {
@@ -43,7 +45,7 @@ export class Findings {
   }
 
   token(kind: FindingKind): string {
-    return this.#keys(kind).sort().join();
+    return this.#keys(kind).join();
   }
 
   /** Replaces the earlier findings of its kind. */

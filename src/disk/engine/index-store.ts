@@ -1,96 +1,121 @@
 import { existsSync } from 'node:fs';
-import { rename, rm } from 'node:fs/promises';
+import { stat } from 'node:fs/promises';
 import { basename, dirname } from 'node:path';
-import { crc32 } from '@node-rs/crc32';
-import { open, type RootDatabase } from 'lmdb';
-import { hasCode, messageOf } from '../../runtime/errors.js';
-import { Fault } from '../../runtime/fault.js';
-import { syncPath, systemFolder } from '../../runtime/files.js';
-import { ignore } from '../../runtime/tasks.js';
-import { MiB } from '../../runtime/units.js';
-import { codec, type Entry, type Mutation } from './entry.js';
+import { type Folder, systemFolder } from '../../runtime/files.js';
+import type { Entry, Mutation } from './entry.js';
+import { decode, LmdbDatabase, SUM_KEY } from './lmdb-database.js';
+import { LmdbPages } from './lmdb-pages.js';
 
-/** Above the ballast, which may just have been dropped. */
-const NEARLY_FULL_BYTES = 16 * MiB;
-
-/** An ordered map that holds the journal's effect up to the last checkpoint. */
-export interface IndexStore {
+/** An ordered map. `get`, `scan` and `write` throw CORRUPT where a bad entry may affect the outcome. */
+export interface IndexEntries {
   get(key: string): Entry | undefined;
   /** From `start` towards `end`, which may be the lower one. Only `start` is included. */
   scan(start: string, end: string): Iterable<[string, Entry]>;
   /** Atomic, and durable when it resolves. */
   write(mutations: Iterable<Mutation>): Promise<void>;
+}
+
+export interface IndexDamage {
+  cause: string;
+  /** What is wrong with the entries: nothing, some are missing, or some may also be stale. */
+  entries: 'whole' | 'missing' | 'doubtful';
+}
+
+/** Holds the journal's effect up to the last checkpoint. Its entries are safe to use once `inspect` has found no damage. */
+export interface IndexStore extends IndexEntries {
+  /** Gives `visit` every sound entry, whatever state the file is in, and changes nothing. No write may run meanwhile. */
+  inspect(visit: (entries: [string, Entry][]) => Promise<void> | void): Promise<IndexDamage | null>;
+  /** Atomically replaces all entries by those that `fill` writes. `onSwap` runs in the turn in which reads change over. */
+  replace(fill: (fresh: IndexEntries) => Promise<void>, onSwap: () => void): Promise<void>;
   close(): Promise<void>;
 }
 
-function encode(key: string, { value, payload }: Entry): Buffer {
-  const body = codec.pack([value, payload]);
-  const stored = Buffer.allocUnsafe(4 + body.length);
-  stored.writeUInt32LE(crc32(body, crc32(key)));
-  body.copy(stored, 4);
-  return stored;
-}
+class LmdbIndex implements IndexStore {
+  readonly #folder: Folder;
+  readonly #name: string;
+  #opened: LmdbDatabase | null = null;
+  /** Of the entries' checksums, once `inspect` has read them. */
+  #sum = 0;
 
-function decode(key: string, stored: Buffer): Entry {
-  const body = stored.subarray(4);
-  if (stored.length < 4 || stored.readUInt32LE() !== crc32(body, crc32(key))) {
-    throw new Fault('CORRUPT', `the index entry ${key} fails its checksum`);
+  constructor(private readonly path: string) {
+    this.#folder = systemFolder(dirname(path));
+    this.#name = basename(path);
   }
-  const [value, payload] = codec.unpack(body) as [unknown, Entry['payload']];
-  return { value, payload };
+
+  get(key: string): Entry | undefined {
+    return this.#database.get(key);
+  }
+
+  scan(start: string, end: string): Iterable<[string, Entry]> {
+    return this.#database.scan(start, end);
+  }
+
+  write(mutations: Iterable<Mutation>): Promise<void> {
+    return this.#database.write(mutations);
+  }
+
+  async inspect(visit: Parameters<IndexStore['inspect']>[0]): Promise<IndexDamage | null> {
+    if (!existsSync(this.path)) return { cause: 'the index is missing', entries: 'missing' };
+    const tally = { sum: 0, recorded: null as unknown, bad: 0 };
+    const sound: [string, Entry][] = [];
+    const take = (bytes: Buffer, stored: Buffer): boolean => {
+      const [key, entry] = [bytes.toString(), decode(bytes, stored)];
+      if (!entry) tally.bad += 1;
+      else if (key === SUM_KEY) tally.recorded = entry.value;
+      else {
+        tally.sum = (tally.sum + stored.readUInt32LE()) >>> 0;
+        sound.push([key, entry]);
+      }
+      return entry !== null;
+    };
+    const file = await this.#folder.open(this.#name, true);
+    const pages = new LmdbPages(file, (await stat(this.path)).size);
+    try {
+      // A commit whose sync failed is void, but the next one would reuse its pages.
+      await file.sync();
+      await file.evict();
+      await pages.walk(take, () => visit(sound.splice(0)));
+    } finally {
+      await file.close();
+    }
+    this.#sum = tally.sum;
+    const isWhole = tally.recorded === tally.sum;
+    if (!pages.sound) return { cause: 'a page of the index is damaged', entries: isWhole ? 'whole' : 'doubtful' };
+    if (tally.bad > 0) return { cause: 'an index entry fails its checksum', entries: 'missing' };
+    return isWhole || tally.recorded === null ? null : { cause: 'the index fails its checksum', entries: 'doubtful' };
+  }
+
+  async replace(fill: (fresh: IndexEntries) => Promise<void>, onSwap: () => void): Promise<void> {
+    const name = `${this.#name}.new`;
+    await this.#folder.remove(name);
+    const fresh = new LmdbDatabase(`${this.path}.new`, 0);
+    try {
+      await fill(fresh);
+      // LMDB syncs a new file only with its first commit.
+      await fresh.write([]);
+      await this.#folder.rename(name, this.#name);
+      await this.#folder.sync();
+    } catch (error) {
+      await fresh.close();
+      await this.#folder.remove(name);
+      throw error;
+    }
+    const old = this.#opened;
+    this.#opened = fresh;
+    onSwap();
+    await old?.close();
+  }
+
+  async close(): Promise<void> {
+    await this.#opened?.close();
+  }
+
+  get #database(): LmdbDatabase {
+    return (this.#opened ??= new LmdbDatabase(this.path, this.#sum));
+  }
 }
 
-// With overlapping syncs, a commit would resolve before it is durable.
-const openDatabase = (path: string): RootDatabase<Buffer, string> =>
-  open({ path, encoding: 'binary', overlappingSync: false, eventTurnBatching: false });
-
-/** LMDB does not sync a new file, and refuses one whose first pages were lost. */
-async function create(path: string): Promise<void> {
-  const fresh = `${path}.new`;
-  await rm(fresh, { force: true });
-  await openDatabase(fresh).close();
-  await rm(`${fresh}-lock`, { force: true });
-  await syncPath(fresh);
-  await rename(fresh, path);
-}
-
-export async function openLmdbIndex(path: string): Promise<IndexStore> {
-  const folder = systemFolder(dirname(path));
-  if (!existsSync(path)) await create(path);
-  // A commit whose sync failed is void, but the next one would reuse its pages.
-  const file = await folder.open(basename(path), true);
-  await file
-    .sync()
-    .then(() => file.evict())
-    .finally(() => file.close());
-  const database = openDatabase(path);
-  return {
-    get(key) {
-      const stored = database.get(key);
-      return stored && decode(key, stored);
-    },
-    *scan(start, end) {
-      for (const { key, value } of database.getRange({ start, end, reverse: end < start })) {
-        yield [key, decode(key, value)];
-      }
-    },
-    async write(mutations) {
-      try {
-        await database.batch(() => {
-          for (const [key, entry] of mutations) {
-            void (entry ? database.put(key, encode(key, entry)) : database.remove(key));
-          }
-        });
-      } catch (error) {
-        // LMDB gives the cause as a second promise.
-        const { commitError } = error as { commitError?: Promise<never> };
-        const cause: unknown = (await commitError?.catch((reason: unknown) => reason)) ?? error;
-        // If the file system has room, it is the sync that found none, and only a restart is safe.
-        if (hasCode(cause, 'ENOSPC', '28') && (await folder.space()).freeBytes > NEARLY_FULL_BYTES)
-          throw Object.assign(new Error(messageOf(cause)), { syscall: 'fdatasync' });
-        throw cause;
-      }
-    },
-    close: () => database.close().catch(ignore),
-  };
+/** Touches no file yet. */
+export function openLmdbIndex(path: string): IndexStore {
+  return new LmdbIndex(path);
 }

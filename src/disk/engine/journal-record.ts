@@ -7,6 +7,9 @@ import { codec, intactSlice, type JournalPosition, type Location, type Mutation 
  */
 export const HEADER_BYTES = 20;
 const MAGIC = Buffer.from('PBJ1');
+const EMPTY_SECTOR = Buffer.alloc(512);
+/** A segment's first record holds the size of the segment before, so that a cut between two records shows. */
+export const PREVIOUS_SIZE_KEY = '!previous';
 
 /** Mixing in the store and the position keeps a stored copy of a journal from passing for the journal itself. */
 function headerChecksum(header: Buffer, storeId: string, { segment, offset }: JournalPosition): number {
@@ -77,11 +80,17 @@ export function* decodeRecords(
   }
 }
 
-/** Whether the payloads that a record brought arrived whole. */
-export function hasWholePayloads(segment: number, bytes: Buffer, record: JournalRecord): boolean {
-  return record.mutations.every(([, entry]) => {
-    if (!entry?.payload) return true;
-    const [inSegment, offset] = entry.payload;
-    return inSegment !== segment || offset < record.offset || intactSlice(bytes, entry.payload) !== null;
+/**
+ * Whether a crash tore the payloads that a record brought. A torn write leaves a sector unwritten. A payload that fails
+ * its checksum without one has rotted since, so the record may have been acknowledged, and only that payload is lost.
+ */
+export function isTorn(segment: number, bytes: Buffer, record: JournalRecord): boolean {
+  return record.mutations.some(([, entry]) => {
+    if (!entry?.payload) return false;
+    const [inSegment, offset, sizeBytes] = entry.payload;
+    if (inSegment !== segment || offset < record.offset || intactSlice(bytes, entry.payload)) return false;
+    for (let at = offset - (offset % EMPTY_SECTOR.length); at < offset + sizeBytes; at += EMPTY_SECTOR.length)
+      if (EMPTY_SECTOR.equals(bytes.subarray(at, at + EMPTY_SECTOR.length))) return true;
+    return false;
   });
 }

@@ -1,10 +1,11 @@
 import { crc32 } from '@node-rs/crc32';
+import { hasCode, messageOf } from '../../runtime/errors.js';
 import { Fault } from '../../runtime/fault.js';
 import type { Folder } from '../../runtime/files.js';
 import type { Runtime } from '../../runtime/runtime.js';
 import { type Deferred, deferred, sum } from '../../runtime/tasks.js';
 import type { JournalPosition, Location, Mutation } from './entry.js';
-import { encodeRecord, HEADER_BYTES } from './journal-record.js';
+import { encodeRecord, HEADER_BYTES, PREVIOUS_SIZE_KEY } from './journal-record.js';
 import type { Segments } from './segments.js';
 import type { SpaceGuard } from './space-guard.js';
 
@@ -30,6 +31,7 @@ export class Journal {
   readonly #sealed: SealedRecord[] = [];
   #last = Promise.resolve();
   #writing = false;
+  #previousBytes: number;
   #failure: Fault | null = null;
 
   constructor(
@@ -42,6 +44,7 @@ export class Journal {
   ) {
     this.#tail = tail;
     this.#synced = tail;
+    this.#previousBytes = segments.sizes.get(tail.segment - 1) ?? 0;
   }
 
   /** The segment that is being appended to. */
@@ -82,6 +85,7 @@ export class Journal {
       this.#open = null;
     }
     if (this.#tail.offset >= (startSegment ? 1 : this.space.segmentBytes)) {
+      this.#previousBytes = this.#tail.offset;
       this.#tail = { segment: this.#tail.segment + 1, offset: 0 };
     }
     return this.#tail;
@@ -92,7 +96,12 @@ export class Journal {
       await this.durable();
     }
     if (!this.segments.sizes.has(segment)) throw new Fault('CORRUPT', `journal segment ${segment} is missing`);
-    const payload = await this.segments.use(segment, (file) => file.read(offset, sizeBytes));
+    const payload = await this.segments
+      .use(segment, (file) => file.read(offset, sizeBytes))
+      .catch((error: unknown) => {
+        const code = hasCode(error, 'EIO', 'ENOENT') ? 'CORRUPT' : 'UNREACHABLE';
+        throw new Fault(code, `journal segment ${segment} cannot be read: ${messageOf(error)}`);
+      });
     if (payload.length === sizeBytes && crc32(payload) === crc) return payload;
     throw new Fault('CORRUPT', `the payload at byte ${offset} of journal segment ${segment} fails its checksum`);
   }
@@ -101,6 +110,8 @@ export class Journal {
     if (this.#failure) throw this.#failure;
     if (this.#open) return this.#open;
     this.#open = { payloads: [], payloadBytes: 0, mutations: [], synced: deferred() };
+    if (this.#tail.offset === 0)
+      this.#open.mutations.push([PREVIOUS_SIZE_KEY, { value: this.#previousBytes, payload: null }]);
     this.#last = this.#open.synced.promise;
     if (!this.#writing) {
       this.#writing = true;

@@ -1,18 +1,26 @@
 import sortedBtree from 'sorted-btree';
 import type { Entry, Mutation } from './entry.js';
-import type { IndexStore } from './index-store.js';
+import type { IndexEntries } from './index-store.js';
+
+/** Bounds the memory of the recent changes, and the replay at a start. */
+export const CHECKPOINT_ENTRIES = 8192;
 
 /** The index as of now: the changes since the last checkpoint, laid over the stored one. */
 export class LayeredIndex {
-  readonly #stored: IndexStore;
+  readonly #stored: IndexEntries;
   readonly #recent = new sortedBtree.default<string, Mutation>(undefined, sortedBtree.simpleComparator);
 
-  constructor(stored: IndexStore) {
+  constructor(stored: IndexEntries) {
     this.#stored = stored;
   }
 
   get recentCount(): number {
     return this.#recent.size;
+  }
+
+  /** The last change of each key since the checkpoint. */
+  get recent(): Mutation[] {
+    return this.#recent.valuesArray();
   }
 
   get(key: string): Entry | undefined {
@@ -44,11 +52,11 @@ export class LayeredIndex {
     return found;
   }
 
-  /** Stores the changes made until now together with `marker`, once `journaled` says that they are durable. */
-  async checkpoint(marker: Mutation, journaled: Promise<void>): Promise<void> {
-    const taken = this.#recent.valuesArray();
+  /** Stores the changes made until now together with `more`, once `journaled` says that they are durable. */
+  async store(more: Mutation[], journaled?: Promise<void>): Promise<void> {
+    const taken = this.recent;
     await journaled;
-    await this.#stored.write([...taken, marker]);
+    await this.#stored.write([...taken, ...more]);
     for (const mutation of taken) {
       if (this.#recent.get(mutation[0]) === mutation) this.#recent.delete(mutation[0]);
     }

@@ -1,50 +1,63 @@
-import { PilebridgeError } from '../../runtime/errors.js';
 import type { JournalPosition, Mutation } from './entry.js';
-import { decodeRecords, hasWholePayloads } from './journal-record.js';
+import { decodeRecords, isTorn, PREVIOUS_SIZE_KEY } from './journal-record.js';
 import type { Segments } from './segments.js';
 
-function damagedStore(what: string): PilebridgeError {
-  return new PilebridgeError(
-    'FAULT',
-    `The store is damaged: ${what}.`,
-    'Fail this pile over, move the data folder aside, start the node and rejoin the pile.',
-  );
+/** Bytes of the journal that hold no record. */
+export interface Unreadable extends JournalPosition {
+  bytes: Buffer;
+}
+
+export interface Replayed {
+  /** Where the journal goes on. Without a loss, whatever follows is a torn record, to be cut off. */
+  tail: JournalPosition;
+  loss: string | null;
+  /** The first and the last stretch that was skipped. */
+  skipped: Unreadable[];
 }
 
 /**
- * Applies the records after a checkpoint, and returns where the journal goes on. One record is in flight at a time,
- * so a crash can tear only the last: it is cut off. A hole before another record is damage, never a torn write.
+ * Applies every readable record after a checkpoint, and changes no file. One record is in flight at a time, so a crash
+ * can tear only the last. Anything missing before another record or segment was durable once, and is a loss.
  */
 export async function replay(
   segments: Segments,
   storeId: string,
   from: JournalPosition,
   apply: (mutation: Mutation) => void,
-): Promise<JournalPosition> {
-  const last = Math.max(from.segment, ...[...segments.sizes.keys()].slice(-1));
-  let end = from.offset;
-  for (let segment = from.segment; segment <= last; segment++) {
-    end = segment === from.segment ? from.offset : 0;
-    if (!segments.sizes.has(segment)) {
-      if (segment === last && end === 0) break;
-      throw damagedStore(`journal segment ${segment} is missing`);
-    }
+): Promise<Replayed> {
+  const present = [...segments.sizes.keys()].filter((segment) => segment >= from.segment);
+  const last = present.at(-1) ?? from.segment;
+  const outcome: Replayed = { tail: from, loss: null, skipped: [] };
+  const lose = (segment: number, how: string): void => void (outcome.loss ??= `journal segment ${segment} ${how}`);
+  if (present.length === 0 && from.offset > 0) lose(from.segment, 'is missing');
+
+  for (const [rank, segment] of present.entries()) {
+    if (segment !== from.segment + rank) lose(from.segment + rank, 'is missing');
     // After a mere kill or a failed sync, the last record may be only in the page cache.
     if (segment === last) await segments.use(segment, (file) => file.sync().then(() => file.evict()));
     const bytes = await segments.readAll(segment);
-    if (bytes.length < end) throw damagedStore(`journal segment ${segment} is cut short`);
+    let end = segment === from.segment ? from.offset : 0;
+    const skipTo = (offset: number, isTail: boolean): void => {
+      if (offset <= end) return;
+      outcome.skipped.splice(1, 1, { segment, offset: end, bytes: bytes.subarray(end, offset) });
+      if (!isTail) lose(segment, `is unreadable at byte ${end}`);
+    };
+    if (bytes.length < end || (bytes.length === 0 && segment !== last)) lose(segment, 'is cut short');
     for (const record of decodeRecords(storeId, segment, bytes, end)) {
-      if (record.offset !== end) throw damagedStore(`journal segment ${segment} is unreadable at byte ${end}`);
-      if (segment === last && record.end === bytes.length && !hasWholePayloads(segment, bytes, record)) break;
-      record.mutations.forEach(apply);
+      skipTo(record.offset, false);
+      end = record.offset;
+      if (segment === last && record.end === bytes.length && isTorn(segment, bytes, record)) break;
+      for (const mutation of record.mutations) {
+        if (mutation[0] !== PREVIOUS_SIZE_KEY) apply(mutation);
+        else if (rank > 0 && (mutation[1]?.value as number) > (segments.sizes.get(segment - 1) ?? 0))
+          lose(segment - 1, 'is cut short');
+      }
       end = record.end;
     }
-    if (segment !== last && end !== bytes.length) {
-      throw damagedStore(`journal segment ${segment} is unreadable at byte ${end}`);
-    }
-    const length = end;
-    if (length < bytes.length) await segments.use(segment, (file) => file.truncate(length).then(() => file.sync()));
-    segments.sizes.set(segment, end);
+    skipTo(bytes.length, segment === last);
+    outcome.tail = { segment, offset: end };
   }
-  return { segment: last, offset: end };
+  // Nothing is cut or written over, so a start finds the loss again until the finding is durable.
+  if (outcome.loss) outcome.tail = { segment: last + 1, offset: 0 };
+  return outcome;
 }

@@ -1,6 +1,8 @@
-import type { File, Folder } from '../../runtime/files.js';
+import { hasCode } from '../../runtime/errors.js';
+import { type File, type Folder, readAround } from '../../runtime/files.js';
 import { OpenFiles } from '../../runtime/open-files.js';
 import { hex } from '../blob-id.js';
+import type { JournalPosition } from './entry.js';
 
 export const segmentName = (segment: number): string => `${hex(segment, 12)}.log`;
 
@@ -12,7 +14,7 @@ export class Segments {
 
   private constructor(folder: Folder) {
     this.#folder = folder;
-    this.#files = new OpenFiles((segment) => folder.open(segmentName(segment)));
+    this.#files = new OpenFiles(folder, (segment) => folder.open(segmentName(segment), this.sizes.has(segment)));
   }
 
   static async open(folder: Folder): Promise<Segments> {
@@ -28,8 +30,20 @@ export class Segments {
     return this.#files.use(segment, work);
   }
 
+  /** What the drive cannot read comes back as zeros, and so as a gap between records. */
   readAll(segment: number): Promise<Buffer> {
-    return this.use(segment, (file) => file.read(0, this.sizes.get(segment) ?? 0));
+    const sizeBytes = this.sizes.get(segment) ?? 0;
+    return this.use(segment, (file) => readAround(file, 0, sizeBytes)).catch((error: unknown) => {
+      if (hasCode(error, 'ENOENT')) return Buffer.alloc(0);
+      throw error;
+    });
+  }
+
+  /** Drops what follows `tail` in its segment. */
+  async cut({ segment, offset }: JournalPosition): Promise<void> {
+    if ((this.sizes.get(segment) ?? 0) <= offset) return;
+    await this.use(segment, (file) => file.truncate(offset).then(() => file.sync()));
+    this.sizes.set(segment, offset);
   }
 
   /** Leaves a segment that is being read for the next time. */

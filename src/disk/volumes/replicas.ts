@@ -76,6 +76,7 @@ export class Replicas {
   ) {
     this.#run = runtime.random.id();
     this.#files = new OpenFiles(
+      folder,
       (name) => this.#open(name),
       (name) => this.#isUnsynced(name),
     );
