@@ -3,6 +3,7 @@ import { createInterface } from 'node:readline/promises';
 import { Command, Flags } from '@oclif/core';
 import type { ClusterSpec } from '../config/schema.js';
 import { defaultDir } from '../dev/default-dir.js';
+import type { Buckets } from '../operator/buckets.js';
 import type { Cluster } from '../operator/cluster.js';
 import type { Objects } from '../operator/objects.js';
 import type { Volumes } from '../operator/volumes.js';
@@ -77,6 +78,15 @@ export abstract class BaseCommand extends Command {
 
   protected async openVolumes(file: string | undefined): Promise<Volumes> {
     return (await import('../operator/volumes.js')).Volumes.connect(await this.loadSpec(file));
+  }
+
+  protected async openBuckets(file: string | undefined): Promise<Buckets> {
+    return (await import('../operator/buckets.js')).Buckets.connect(await this.loadSpec(file));
+  }
+
+  protected requireTerminal(): void {
+    if (!process.stdin.isTTY)
+      throw new PilebridgeError('USAGE', 'There is no terminal to ask on.', 'Add --yes, or --dry-run to see the plan.');
   }
 
   protected async confirm(): Promise<void> {

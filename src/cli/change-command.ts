@@ -3,7 +3,6 @@ import type { ChangeOptions, ChangeResult } from '../operator/change.js';
 import type { Cluster } from '../operator/cluster.js';
 import type { Operation } from '../piles/situation.js';
 import { describeStates } from '../piles/states.js';
-import { PilebridgeError } from '../runtime/errors.js';
 import { formatBytes } from '../runtime/units.js';
 import { BaseCommand, clusterFlags, readTimeoutMs } from './base-command.js';
 import { ProgressLine } from './progress-line.js';
@@ -65,12 +64,7 @@ export abstract class ChangeCommand extends BaseCommand {
     };
     if (flags.yes) options.onPlan = show;
     else if (!options.dryRun) {
-      if (!process.stdin.isTTY)
-        throw new PilebridgeError(
-          'USAGE',
-          'There is no terminal to ask on.',
-          'Add --yes, or --dry-run to see the plan.',
-        );
+      this.requireTerminal();
       const preview = await act(cluster, { ...options, dryRun: true });
       // What was agreed to holds only for the generation that it was planned on.
       options.expectGeneration = preview.generation;
@@ -86,6 +80,10 @@ export abstract class ChangeCommand extends BaseCommand {
         : result.copiedBytes === undefined
           ? []
           : [`Copied: ${formatBytes(result.copiedBytes)}`];
-    this.print(flags.json, result, [...stateLines(result), ...ending]);
+    this.print(flags.json, result, [
+      ...stateLines(result),
+      ...(result.lost ?? []).map((loss) => `Loss: ${loss}`),
+      ...ending,
+    ]);
   }
 }

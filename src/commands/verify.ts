@@ -35,7 +35,7 @@ export default class Verify extends BaseCommand {
     if (left === 0 || !flags.json) this.print(flags.json, result, lines);
     if (left === 0) return;
     const hint = flags.repair
-      ? 'No sound copy or no room was found. Store the affected objects again, or free space.'
+      ? 'No sound copy or no room was found. Overwrite or delete what is lost, salvage what is stopped, or free space.'
       : 'Run it again with --repair.';
     throw new FailureWithResult(new PilebridgeError('FAULT', `Mismatches that are left: ${left}.`, hint), result);
   }

@@ -12,6 +12,7 @@ import { withVolumes } from './volume-passes.js';
 
 const REVIEW_MS = 5000;
 const HINT_TIMEOUT_MS = 1000;
+const MAX_DETAILS = 20;
 const SCRUB_BYTES_PER_SECOND = 8 * MiB;
 
 type Kind = 'verify' | 'scrub';
@@ -69,14 +70,14 @@ export class Comparisons {
       kind === 'scrub'
         ? { state: bridge.config().copy.state, bytesPerSecond: SCRUB_BYTES_PER_SECOND, priority: 'low' }
         : { state: 'running', bytesPerSecond: null, priority: bridge.config().copy.priority };
-    const streams = bridge
-      .config()
-      .groups.map((group) =>
-        withVolumes(
-          new GroupVerify(bridge, group.id, { kind, job: id }, repair),
-          this.jobs.volumes.verify(group.id, repair),
-        ),
+    const streams = bridge.config().groups.map((group) => {
+      const stream = withVolumes(
+        new GroupVerify(bridge, group.id, { kind, job: id }, repair),
+        this.jobs.volumes.verify(group.id, repair),
       );
+      stream.passes.push(this.jobs.tablets.inspect(group.id, repair));
+      return stream;
+    });
     this.#running.set(
       kind,
       this.jobs.start(
@@ -91,6 +92,13 @@ export class Comparisons {
   #resultOf(running: Job<GroupVerify> | null): NonNullable<Comparison['result']> {
     const { copiedBytes = 0, faults = 0, mended = 0, unchecked = 0, named = [] } = running?.job.progress ?? {};
     const time = new Date(this.runtime.clock.wallMs()).toISOString();
-    return { time, checkedBytes: copiedBytes, mismatches: faults, repaired: mended, unchecked, details: named };
+    return {
+      time,
+      checkedBytes: copiedBytes,
+      mismatches: faults,
+      repaired: mended,
+      unchecked,
+      details: [...new Set(named)].slice(0, MAX_DETAILS),
+    };
   }
 }

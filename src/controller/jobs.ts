@@ -6,10 +6,13 @@ import { Notifier } from '../runtime/notifier.js';
 import { childRuntime, type Runtime, startRoutine } from '../runtime/runtime.js';
 import type { ControllerContext } from './context.js';
 import type { JobInfo, JobReport } from './job-report.js';
+import { TabletPasses } from './tablet-passes.js';
 import { VolumePasses } from './volume-passes.js';
 
 const MAX_ENDED = 20;
 const MAX_EVENTS = 200;
+/** All events are one value in etcd, and keys may be long. */
+const MAX_DETAIL_LENGTH = 1000;
 const RECORD_MS = 1000;
 
 interface Running {
@@ -34,6 +37,7 @@ export class Jobs {
   /** A job has ended. */
   readonly ends = new Notifier();
   readonly volumes: VolumePasses;
+  readonly tablets: TabletPasses;
   readonly #pacer: Pacer;
   readonly #running = new Set<Running>();
   #ended: JobReport[] = [];
@@ -44,6 +48,7 @@ export class Jobs {
     private readonly context: ControllerContext,
   ) {
     this.volumes = new VolumePasses(context.directory, context.bridge);
+    this.tablets = new TabletPasses(context.directory, context.bridge);
     this.#pacer = new Pacer(() => context.bridge.config().copy, this.hasClients);
     startRoutine(runtime, {
       name: 'recording events',
@@ -58,7 +63,7 @@ export class Jobs {
 
   start<S extends Stream>(info: JobInfo, streams: S[], pacer = this.#pacer): Job<S> {
     const runtime = childRuntime(this.runtime);
-    const job = new CopyJob(runtime, pacer, streams);
+    const job = new CopyJob(runtime, pacer, streams, this.tablets);
     const end = (state: 'done' | 'stopped'): void => {
       if (!this.#running.delete(running)) return;
       runtime.stop();
@@ -98,7 +103,7 @@ export class Jobs {
 
   #note({ info: { kind, pile, subject }, job }: Running, event: JobEvent['event'], detail: string | null): void {
     const { copiedBytes, faults } = job.progress;
-    const entry = { pile, kind, subject, event, copiedBytes, detail };
+    const entry = { pile, kind, subject, event, copiedBytes, detail: detail && detail.slice(0, MAX_DETAIL_LENGTH) };
     this.runtime.log[event === 'stalled' || faults > 0 ? 'warn' : 'info'](
       { job: entry },
       `a job ${event === 'done' ? 'is done' : event}`,

@@ -32,7 +32,7 @@ export class Syncs {
         return stage.submode === SUBMODES[2]
           ? withVolumes(
               sync,
-              this.jobs.volumes.copy(id, () => sync.targetNodes()),
+              this.jobs.volumes.copy(id, () => sync.targetNodes(), sync.mayLose),
             )
           : sync;
       });

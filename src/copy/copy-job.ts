@@ -1,3 +1,4 @@
+import { type BlobId, describeBlob } from '../disk/blob-id.js';
 import { backoffMs, Deadline } from '../runtime/clock.js';
 import { Fault, isFault } from '../runtime/fault.js';
 import { Notifier } from '../runtime/notifier.js';
@@ -11,7 +12,10 @@ const SAVE_EVERY_MS = 500;
 /** A shorter wait, as for a new config to spread, is no stall. */
 const STALL_MS = 500;
 const LONGEST_BACKOFF_MS = 1000;
-const MAX_NAMED = 20;
+export const MAX_NAMED = 100;
+/** A stream that met losses rests for five times as long as it ran, within these bounds, and then looks again. */
+const LEAST_REST_MS = 1000;
+const LONGEST_REST_MS = 20_000;
 
 /** What a job has done, and found. */
 export interface Tally {
@@ -31,8 +35,26 @@ export interface Cursor extends Tally {
   after: string;
 }
 
+/** The tablets that blobs belong to. */
+export interface Owners {
+  /** For blobs that no store has: what they cost, in words. Those that nothing needs cost nothing. */
+  explain(ids: BlobId[]): Promise<string[]>;
+  /** For blobs that one pile keeps and another calls garbage: those that should be gone. */
+  arbitrate(ids: BlobId[], repair: boolean): Promise<Partial<Tally>>;
+}
+
+/** For blobs whose tablet cannot be asked. */
+export const blobsInWords = (ids: BlobId[]): string[] =>
+  ids.map((id) => `no sound copy of blob ${describeBlob(id)} is left`);
+
+const NO_OWNERS: Owners = {
+  explain: (ids) => Promise.resolve(blobsInWords(ids)),
+  arbitrate: () => Promise.resolve({}),
+};
+
 /** What the machine lends a pass. */
 export interface Work {
+  owners: Owners;
   /** Runs one batch when the controls let it. */
   paced<T>(sizeBytes: number, batch: () => Promise<T>): Promise<T>;
   count(more: Partial<Tally>): void;
@@ -48,6 +70,15 @@ export interface Stream {
   measure?: (cursor: Cursor) => AsyncIterable<number>;
   loadCursor?: () => Promise<Cursor | null>;
   saveCursor?: (cursor: Cursor) => Promise<void>;
+  /** While this is false, a stream that has met losses copies all else, and then starts over instead of ending. */
+  mayLose?: () => boolean;
+}
+
+/** The losses that keep a stream or a job from ending. */
+export interface Refusal {
+  lost: string[];
+  /** How often all has been looked through. */
+  rounds: number;
 }
 
 export interface CopyProgress extends Tally {
@@ -58,6 +89,8 @@ export interface CopyProgress extends Tally {
   steps: number;
   /** Why a stream is not getting on. */
   stall: string | null;
+  /** Only once nothing else is left to copy. */
+  refusal?: Refusal;
 }
 
 interface Task {
@@ -65,6 +98,9 @@ interface Task {
   cursor: Cursor | null;
   running: boolean;
   stall: { cause: string; attempts: number; reported: Deadline; retry: Deadline } | null;
+  refusal: Refusal | null;
+  /** When to look again after a refusal. */
+  rest?: Deadline;
 }
 
 const NOTHING: Tally = { copiedBytes: 0, faults: 0, mended: 0, named: [], unchecked: 0 };
@@ -99,8 +135,9 @@ export class CopyJob<S extends Stream = Stream> {
     private readonly runtime: Runtime,
     private readonly pacer: Pacer,
     readonly streams: S[],
+    private readonly owners = NO_OWNERS,
   ) {
-    this.#tasks = streams.map((stream) => ({ stream, cursor: null, running: false, stall: null }));
+    this.#tasks = streams.map((stream) => ({ stream, cursor: null, running: false, stall: null, refusal: null }));
     this.#open = new Set(this.#tasks);
     this.#rate = new Rate(runtime.clock);
   }
@@ -109,7 +146,13 @@ export class CopyJob<S extends Stream = Stream> {
     const tally = this.#tasks.reduce((total, { cursor }) => added(total, cursor ?? {}), NOTHING);
     const stall = [...this.#open].find((task) => task.stall?.reported.passed())?.stall?.cause ?? null;
     const totalBytes = this.#open.size === 0 ? tally.copiedBytes : Math.max(tally.copiedBytes, this.#totalBytes);
-    return { ...tally, totalBytes, bytesPerSecond: this.#rate.perSecond, steps: this.#steps, stall };
+    const progress = { ...tally, totalBytes, bytesPerSecond: this.#rate.perSecond, steps: this.#steps, stall };
+    const refusals = [...this.#open].flatMap(({ refusal }) => refusal ?? []);
+    if (refusals.length === 0 || refusals.length < this.#open.size) return progress;
+    const lost = [...new Set(refusals.flatMap((refusal) => refusal.lost))].slice(0, MAX_NAMED);
+    const rounds = Math.min(...refusals.map((refusal) => refusal.rounds));
+    const cause = `all else is copied, but ${lost[0] ?? ''}; run the rejoin again to see the ways out`;
+    return { ...progress, stall: stall ?? cause, refusal: { lost, rounds } };
   }
 
   async run(): Promise<void> {
@@ -121,12 +164,15 @@ export class CopyJob<S extends Stream = Stream> {
     while (this.#open.size > 0) {
       this.#checkStopped();
       const idle = [...this.#open].filter(({ running }) => !running);
-      const task = idle.find(({ stall }) => !stall || stall.retry.passed());
+      const task = idle.find(({ stall, rest }) => (stall?.retry ?? rest)?.passed() ?? true);
       if (task) await this.#attempt(task, () => this.#copy(task));
       else
         await this.#turns.next(
           this.runtime.clock,
-          Math.min(LONGEST_BACKOFF_MS, ...idle.map(({ stall }) => 1 + (stall?.retry.remainingMs ?? 0))),
+          Math.min(
+            LONGEST_BACKOFF_MS,
+            ...idle.map(({ stall, rest }) => 1 + ((stall?.retry ?? rest)?.remainingMs ?? 0)),
+          ),
         );
     }
   }
@@ -146,10 +192,15 @@ export class CopyJob<S extends Stream = Stream> {
     const { runtime } = this;
     const { stream } = task;
     const cursor = task.cursor ?? (await this.#load(task));
+    const startMs = runtime.clock.monotonicMs();
     const work: Work = {
+      owners: this.owners,
       paced: (sizeBytes, batch) => this.pacer.run(runtime, sizeBytes, batch),
       count: (more) => {
-        Object.assign(cursor, added(cursor, more));
+        Object.assign(
+          cursor,
+          added(cursor, { ...more, named: more.named?.filter((one) => !cursor.named.includes(one)) ?? [] }),
+        );
         this.#rate.add(more.copiedBytes ?? 0);
       },
     };
@@ -164,6 +215,14 @@ export class CopyJob<S extends Stream = Stream> {
       }
       cursor.pass += 1;
       cursor.after = '';
+    }
+    if (cursor.faults > 0 && stream.mayLose?.() === false) {
+      const restMs = 5 * (runtime.clock.monotonicMs() - startMs);
+      task.refusal = { lost: cursor.named, rounds: (task.refusal?.rounds ?? 0) + 1 };
+      task.rest = new Deadline(runtime.clock, Math.min(LONGEST_REST_MS, Math.max(LEAST_REST_MS, restMs)));
+      Object.assign(cursor, { pass: 0, faults: 0, named: [] });
+      await stream.saveCursor?.({ ...cursor });
+      return;
     }
     await stream.saveCursor?.({ ...cursor });
     this.finished.set(stream, cursor);

@@ -1,4 +1,13 @@
-import { type BlobId, blobSize, type Channel, describeBlob, END, ORIGIN } from '../disk/blob-id.js';
+import {
+  blobChannelIndex,
+  type BlobId,
+  blobSize,
+  type Channel,
+  describeBlob,
+  END,
+  LOG_CHANNEL,
+  ORIGIN,
+} from '../disk/blob-id.js';
 import { type Barrier, blobBatches, type BlobFacts, type Block, type Page, partSize } from '../disk/requests.js';
 import type { Group } from '../groups/group.js';
 import type { Target } from '../groups/target.js';
@@ -46,8 +55,8 @@ const idsOf = (items: BlobFacts[]): BlobId[] => items.map(({ id }) => id);
 export class Passes {
   constructor(
     private readonly ends: () => Ends,
-    /** A rejoin waits for a blob that no copy can give. A repair names it and goes on, since the rest is at risk meanwhile. */
-    private readonly onLoss: 'stall' | 'name',
+    /** Looks for blobs in the stores that are not in sync, a rejoining pile's too. */
+    private readonly rescue: (ids: BlobId[]) => Promise<Map<BlobId, Buffer>>,
   ) {}
 
   readonly blocks = eachPage(
@@ -149,9 +158,9 @@ export class Passes {
 
   async #lacking(items: BlobFacts[]): Promise<{ blobs: BlobFacts[]; keep: BlobId[] }> {
     const held = items.length > 0 ? await this.ends().target.judge(idsOf(items)) : [];
-    const lacking = (field: 'stored' | 'keep'): BlobFacts[] =>
-      items.filter((item, index) => item[field] && !held[index]?.[field]);
-    return { blobs: lacking('stored'), keep: idsOf(lacking('keep')) };
+    // The source has lost a blob of which it has only the Keep. Even if the target has it, the source must be mended.
+    const blobs = items.filter(({ stored, keep }, index) => (stored ? !held[index]?.stored : keep));
+    return { blobs, keep: idsOf(items.filter(({ keep }, index) => keep && !held[index]?.keep)) };
   }
 
   /** One disk is sent its parts, and a whole group is counted by the blobs. */
@@ -161,18 +170,17 @@ export class Passes {
   }
 
   async #copyBatch(wanted: BlobId[], work: Work): Promise<void> {
-    const { source, others, target } = this.ends();
+    const { source, target } = this.ends();
     const { ids, data, corrupt, unavailable = [] } = await source.get({ actor, ids: wanted });
-    for (const id of [...corrupt, ...unavailable]) {
-      const blob = await this.#fromOthers(others, id, unavailable.includes(id));
-      if (blob) {
-        ids.push(id);
-        data.push(blob);
-      } else if (!(await source.judge({ actor, ids: [id] }))[0]?.doomed) {
-        const loss = `no sound copy of blob ${describeBlob(id)} is left`;
-        if (this.onLoss === 'stall') throw new Fault('CORRUPT', loss);
-        work.count({ faults: 1, named: [loss] });
-      }
+    const given = new Set(ids);
+    const left = wanted.filter((id) => !given.has(id));
+    // An absent blob without a Keep was never acknowledged, or has just been collected.
+    const unread = (left.length > 0 ? await source.judge({ actor, ids: left }) : []).filter(
+      ({ id, keep, doomed }) => !doomed && (keep || corrupt.includes(id) || unavailable.includes(id)),
+    );
+    for (const [id, blob] of await this.#fromElsewhere(idsOf(unread), unavailable, work)) {
+      ids.push(id);
+      data.push(blob);
     }
     const discarded = await target.put({ ids, data });
     if (discarded.length > 0) {
@@ -181,6 +189,29 @@ export class Passes {
       if (undecided) throw new Fault('RACE', `blob ${describeBlob(undecided.id)} waits for its tablet's next collect`);
     }
     work.count({ copiedBytes: this.#weigh(ids) });
+  }
+
+  /** Finds the blobs that the source cannot give, and names what the others cost. The job goes on, as the rest is at risk too. */
+  async #fromElsewhere(wanted: BlobId[], unavailable: BlobId[], work: Work): Promise<Map<BlobId, Buffer>> {
+    const { source, others, target } = this.ends();
+    const found = new Map<BlobId, Buffer>();
+    for (const id of wanted) {
+      const blob = await this.#fromOthers(others, id, unavailable.includes(id));
+      if (blob) found.set(id, blob);
+    }
+    const missing = wanted.filter((id) => !found.has(id));
+    if (missing.length === 0) return found;
+    const rescued = await this.rescue(missing);
+    for (const group of rescued.size > 0 ? [source, ...others] : [])
+      await group.put({ actor, ids: [...rescued.keys()], data: [...rescued.values()], essential: true, mend: true });
+    const lost = missing.filter((id) => !rescued.has(id));
+    if (lost.length > 0) {
+      // Without its Keep, a lost last entry would look on the target like one that was never written.
+      await target.collect({ keep: lost.filter((id) => blobChannelIndex(id) === LOG_CHANNEL) });
+      const named = await work.owners.explain(lost);
+      work.count({ faults: named.length, named });
+    }
+    return new Map([...found, ...rescued]);
   }
 
   /** Null only if every disk that might have the blob has answered. */

@@ -1,8 +1,10 @@
 import type { IncomingMessage, ServerResponse } from 'node:http';
-import { messageOf, PilebridgeError } from '../runtime/errors.js';
+import { type ErrorCode, messageOf, PilebridgeError } from '../runtime/errors.js';
 import { isFault } from '../runtime/fault.js';
 import { listed } from '../runtime/text.js';
 import { isFrom } from '../runtime/tls.js';
+import { SALVAGE_MS } from '../tablets/directory.js';
+import type { ObjectStore } from '../tablets/object-store.js';
 import type { Volumes } from '../tablets/volumes.js';
 import type { Gate } from './gate.js';
 
@@ -11,6 +13,7 @@ const OPEN_PATHS = ['/health', '/primary', '/metrics'];
 
 export interface AdminSource {
   gate: Gate;
+  objects: ObjectStore;
   volumes: Volumes;
   report(): object;
   metrics(): Promise<string>;
@@ -20,23 +23,62 @@ export interface AdminSource {
   notServing(): Promise<string | null>;
 }
 
-/** No browser sends these methods to another site without asking it first. */
-async function manageVolumes({ gate, volumes }: AdminSource, method: string, query: URLSearchParams): Promise<object> {
-  const refusal = gate.refusal();
-  if (refusal !== null) throw new PilebridgeError('UNREACHABLE', refusal, 'Run "pilebridge status".');
-  const [name, sizeBytes] = [query.get('name') ?? '', Number(query.get('sizeBytes'))];
+type Manager = (source: AdminSource, method: string, query: URLSearchParams) => Promise<object>;
+
+const isSet = (query: URLSearchParams, flag: string): boolean => query.get(flag) === 'true';
+
+/** Only PUT, PATCH and DELETE change anything. No browser sends those to another site without asking it first. */
+const MANAGERS = new Map<string, Manager>(
+  Object.entries({
+    async '/volumes'({ volumes }, method, query) {
+      const [name, sizeBytes] = [query.get('name') ?? '', Number(query.get('sizeBytes'))];
+      if (method === 'PUT') return volumes.create(name, sizeBytes, query.get('pool') ?? undefined);
+      if (method === 'PATCH') return volumes.resize(name, sizeBytes);
+      return method === 'DELETE' ? volumes.remove(name) : { volumes: await volumes.survey() };
+    },
+    async '/buckets'({ objects }, method, query) {
+      if (method !== 'DELETE') return { buckets: await objects.survey() };
+      return objects.remove(query.get('name') ?? '', {
+        force: isSet(query, 'force'),
+        forReal: isSet(query, 'forReal'),
+      });
+    },
+    '/salvage'({ objects, volumes }, method, query) {
+      if (method !== 'PUT')
+        throw new PilebridgeError('USAGE', 'A salvage is asked for with PUT.', 'Use "pilebridge bucket salvage".');
+      const [name, forReal] = [query.get('name'), isSet(query, 'forReal')];
+      return query.get('kind') === 'volume' ? volumes.salvage(name ?? '', forReal) : objects.salvage(name, forReal);
+    },
+  } satisfies Record<string, Manager>),
+);
+
+/** Returns the status and the body of the reply. */
+async function manage(source: AdminSource, work: () => Promise<object>, method: string): Promise<[number, object]> {
+  const failure = (status: number, code: ErrorCode, message: string, hint: string): [number, object] => [
+    status,
+    { error: { code, message, hint } },
+  ];
+  const refusal = source.gate.refusal();
+  if (refusal !== null) return failure(503, 'UNREACHABLE', refusal, 'Run "pilebridge status".');
   try {
-    if (method === 'PUT') return await volumes.create(name, sizeBytes, query.get('pool') ?? undefined);
-    if (method === 'PATCH') return await volumes.resize(name, sizeBytes);
-    return method === 'DELETE' ? await volumes.remove(name) : { volumes: await volumes.list() };
+    return [200, await work()];
   } catch (error) {
+    if (error instanceof PilebridgeError)
+      return failure(
+        error.code === 'USAGE' ? 400 : error.code === 'REFUSED' ? 409 : 503,
+        error.code,
+        error.message,
+        error.hint,
+      );
     if (!isFault(error)) throw error;
     const code = error.code !== 'TIMEOUT' ? 'FAULT' : method === 'GET' ? 'UNREACHABLE' : 'TIMEOUT';
-    throw new PilebridgeError(code, `${messageOf(error)}.`, 'Run "pilebridge status", and then the command again.');
+    // The tablet's host does not know the call.
+    const status = error.code === 'INVALID' ? 501 : 503;
+    return failure(status, code, `${messageOf(error)}.`, 'Run "pilebridge status", and then the command again.');
   }
 }
 
-/** The admin endpoint. All but `/volumes` only read, and answer while service is paused. So does the check of who asks. */
+/** The admin endpoint. The paths that manage nothing only read, and answer while service is paused. So does the check of who asks. */
 export function adminHandler(
   source: AdminSource,
   secure: boolean,
@@ -57,15 +99,11 @@ export function adminHandler(
       });
       return;
     }
-    if (path === '/volumes') {
-      try {
-        reply(200, await manageVolumes(source, request.method ?? '', new URLSearchParams(query)));
-      } catch (error) {
-        if (!(error instanceof PilebridgeError)) throw error;
-        reply(error.code === 'USAGE' ? 400 : error.code === 'REFUSED' ? 409 : 503, {
-          error: { code: error.code, message: error.message, hint: error.hint },
-        });
-      }
+    const manager = MANAGERS.get(path);
+    if (manager) {
+      const { method = '' } = request;
+      if (path === '/salvage') response.setTimeout(SALVAGE_MS);
+      reply(...(await manage(source, () => manager(source, method, new URLSearchParams(query)), method)));
       return;
     }
     if (path === '/report') {
@@ -79,7 +117,10 @@ export function adminHandler(
     }
     const check = checks.get(path);
     if (!check) {
-      reply(404, { ok: false, reason: `The paths are /metrics, /report, /volumes, ${[...checks.keys()].join(', ')}.` });
+      reply(404, {
+        ok: false,
+        reason: `The paths are /metrics, /report, ${[...MANAGERS.keys(), ...checks.keys()].join(', ')}.`,
+      });
       return;
     }
     const reason = await check();

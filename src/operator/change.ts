@@ -10,6 +10,8 @@ export interface ChangeOptions {
   timeoutMs?: number | undefined;
   /** False returns after the first commit. */
   wait?: boolean | undefined;
+  /** Lets a rejoin go past data that no pile has. */
+  acceptLoss?: boolean | undefined;
   onPlan?: (plan: ChangeResult) => void;
   onProgress?: (sync: JobReport) => void;
 }
@@ -22,6 +24,8 @@ export interface ChangeResult {
   warnings: string[];
   /** Of a rejoin. */
   copiedBytes?: number;
+  /** Of a rejoin with `acceptLoss`: the first keys, ranges and tablets that it went past. */
+  lost?: string[];
   /** Of a change to something other than pile states. */
   differences?: string[];
 }
@@ -33,7 +37,11 @@ function lossReport(parent: ClusterConfig, pile: string): string[] {
     isInSync(state)
       ? `Pile ${pile} is ${state} as far as can be seen, so a plain failover may do. Whatever was written without it is lost.`
       : `Pile ${pile} is ${state} at generation ${parent.generation}. Every write acknowledged since it left sync is lost, and deleted objects may be back.`,
-    ...(partial ? [`Pile ${pile} was in the middle of a sync. Buckets that miss data will stay stopped.`] : []),
+    ...(partial
+      ? [
+          `Pile ${pile} was in the middle of a sync. Keys that miss data will fail, and buckets and volumes that miss some of their log stay stopped until they are salvaged.`,
+        ]
+      : []),
     'This starts a new data epoch. Every other pile is a split brain until it is wiped and rejoined.',
   ];
 }

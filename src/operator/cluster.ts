@@ -4,7 +4,7 @@ import type { ClusterSpec } from '../config/schema.js';
 import { type ClusterConfig, type CopyControl, pileOf } from '../distconf/config.js';
 import { Distconf } from '../distconf/distconf.js';
 import { type HistoryEntry, historyEntryOf } from '../distconf/history.js';
-import { finishUpgrade } from '../distconf/level.js';
+import { finishUpgrade, requireHighestLevel } from '../distconf/level.js';
 import { areDiverged } from '../distconf/lineage.js';
 import { openQuorums, openStore } from '../distconf/open.js';
 import { Quorum, WITNESS } from '../distconf/quorum.js';
@@ -21,9 +21,18 @@ import { isFault } from '../runtime/fault.js';
 import { systemRandom } from '../runtime/random.js';
 import { type ChangeOptions, type ChangeResult, previewOf, statesOf } from './change.js';
 import { awaitCompletion } from './completion.js';
+import { syncOf } from './diagnosis.js';
 import type { Check } from './doctor.js';
 import { controllingCopies, draining, type Edit, pausingAuto } from './edits.js';
-import { awaitDrain, type Following, type RepairStatus, repairStatus, type Verified, verify } from './jobs.js';
+import {
+  awaitDrain,
+  type Following,
+  lostInSync,
+  type RepairStatus,
+  repairStatus,
+  type Verified,
+  verify,
+} from './jobs.js';
 import type { Snapshot } from './monitor.js';
 import { askNodes, REPORT_TIMEOUT_MS } from './nodes.js';
 import { type Status, statusOf } from './status.js';
@@ -34,6 +43,15 @@ const DEFAULT_TIMEOUT_MS = 30_000;
 const WAIT_POLL_MS = 100;
 
 const actor = (): string => `${process.env['USER'] ?? `uid ${process.getuid?.() ?? ''}`}@${hostname()}`;
+
+interface Accepting {
+  amend: (draft: ClusterConfig) => void;
+  /** What the sync under way has met. */
+  known: string[];
+  warnings: string[];
+  underWay: boolean;
+  committed: boolean;
+}
 
 /** The operator's view of one cluster. Failures are thrown as `PilebridgeError`. */
 export class Cluster {
@@ -68,7 +86,9 @@ export class Cluster {
   /** A split brain is returned beside the status, not thrown. */
   async status(): Promise<{ status: Status; split: PilebridgeError | null }> {
     const [survey, reports] = await Promise.all([
-      this.#quorums.survey({ timeoutMs: REPORT_TIMEOUT_MS }),
+      this.#quorums
+        .survey({ timeoutMs: REPORT_TIMEOUT_MS })
+        .then((survey) => this.#quorums.checkWitness(survey, REPORT_TIMEOUT_MS)),
       askNodes(this.spec),
     ]);
     return statusOf(this.spec, survey, reports);
@@ -116,18 +136,23 @@ export class Cluster {
     const deadline =
       operation.kind === 'rejoin' && options.timeoutMs === undefined ? null : new Deadline(systemClock, timeoutMs);
 
+    const accepting =
+      operation.kind === 'rejoin' && options.acceptLoss ? await this.#acceptLoss(operation.pile, options) : null;
+
     let preview: ChangeResult | undefined;
     const { config, plan } = await this.#distconf.change({
       operation,
+      ...(accepting && { amend: accepting.amend }),
       actor: actor(),
       reason: options.reason ?? [operation.kind, ...named].join(' '),
       timeoutMs,
       dryRun: options.dryRun,
-      expectGeneration: options.expectGeneration,
+      expectGeneration: accepting?.committed ? undefined : options.expectGeneration,
       stores: askStores(spec, operation),
       onPlan: (assessment) => {
         const first = preview === undefined;
         preview = previewOf(assessment);
+        preview.warnings.push(...(accepting?.warnings ?? []));
         if (first) options.onPlan?.(preview);
       },
     });
@@ -142,15 +167,19 @@ export class Cluster {
             onProgress: options.onProgress,
           });
     const result = {
-      changed,
+      changed: changed || Boolean(accepting?.underWay),
       generation: done.generation,
       piles: options.dryRun ? piles : statesOf(done.piles),
-      warnings,
+      warnings: accepting?.underWay ? [...warnings, ...accepting.warnings] : warnings,
     };
     if (operation.kind !== 'rejoin') return result;
+    const synced = done !== config && plan.goal.length > 0;
     return {
       ...result,
-      copiedBytes: done === config || plan.goal.length === 0 ? 0 : pileOf(done, operation.pile).copiedBytes,
+      copiedBytes: synced ? pileOf(done, operation.pile).copiedBytes : 0,
+      ...(accepting && {
+        lost: synced ? await lostInSync(spec, pileOf(config, operation.pile).syncId, accepting.known) : [],
+      }),
     };
   }
 
@@ -253,6 +282,33 @@ export class Cluster {
       onPlan: (assessment) => options.onPlan?.({ ...previewOf(assessment), differences }),
     });
     return { ...previewOf({ parent: config, plan }), differences };
+  }
+
+  /** A sync that is under way is told here. Any other is told by `amend`, in the commit that starts it. */
+  async #acceptLoss(pile: string, options: ChangeOptions): Promise<Accepting> {
+    const [survey, reports] = await Promise.all([
+      this.#quorums.survey({ timeoutMs: STEP_TIMEOUT_MS, needs: needsConnected }),
+      askNodes(this.spec),
+    ]);
+    const head = headOf(survey);
+    requireHighestLevel(head, reports, 'Accepting a loss');
+    const known = syncOf(head, reports, pile)?.refusal?.lost ?? [];
+    const warnings = [
+      'Whatever no pile in sync has is given up, even if an older copy is left in this pile. It then fails to read until it is overwritten.',
+      ...known.map((loss) => `So far: ${loss}.`),
+    ];
+    const amend = (draft: ClusterConfig): void => void (pileOf(draft, pile).acceptLoss = true);
+    const { state, acceptLoss } = pileOf(head, pile);
+    const underWay = state === 'NOT_SYNCHRONIZED' && !acceptLoss;
+    const committed = underWay && !options.dryRun;
+    if (committed) {
+      const edit: Edit = (draft) => {
+        amend(draft);
+        return [`Let the sync of pile ${pile} go past what no pile has`];
+      };
+      await this.#edit({ ...options, onPlan: (plan) => options.onPlan?.({ ...plan, warnings }) }, edit);
+    }
+    return { amend, known, warnings, underWay, committed };
   }
 
   async #checkNewWitness(head: ClusterConfig): Promise<void> {

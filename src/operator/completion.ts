@@ -1,13 +1,14 @@
 import type { ClusterSpec } from '../config/schema.js';
 import type { JobReport } from '../controller/job-report.js';
 import { unknownOutcome } from '../distconf/commit.js';
-import { type ClusterConfig, nodesOf } from '../distconf/config.js';
+import { type ClusterConfig, nodesOf, pileOf } from '../distconf/config.js';
 import { newestFrom } from '../distconf/lineage.js';
 import type { Quorums } from '../distconf/quorums.js';
 import { deciderOf } from '../distconf/record.js';
 import { describeStates, isConnected, isInSync, type Pile, pileIn, stateOf } from '../piles/states.js';
 import { Deadline, sleep, systemClock } from '../runtime/clock.js';
 import { PilebridgeError } from '../runtime/errors.js';
+import { LossError } from './damage.js';
 import { syncOf } from './diagnosis.js';
 import { askAdmin, askNodes, pollMsFor, REPORT_TIMEOUT_MS, type Reports } from './nodes.js';
 
@@ -59,6 +60,8 @@ export async function awaitCompletion(spec: ClusterSpec, quorums: Quorums, await
   let lastProgress = '';
   // Repairs may go on committing, and the nodes need not have caught up with those.
   let reached: number | undefined;
+  /** The round of the sync that may have been under way before this wait, and so may name what has been mended. */
+  let staleRound: number | undefined;
   for (;;) {
     const record = await quorums
       .get(deciderOf(config))
@@ -80,6 +83,10 @@ export async function awaitCompletion(spec: ClusterSpec, quorums: Quorums, await
     }
     const sync = syncOf(config, reports, open[0]?.name ?? pileIn(config.piles, 'NOT_SYNCHRONIZED') ?? '');
     if (sync) awaited.onProgress?.(sync);
+    if (sync?.refusal && open.some(({ name }) => name === sync.pile) && !pileOf(config, sync.pile).acceptLoss) {
+      staleRound = Math.min(staleRound ?? Infinity, sync.refusal.rounds + 1);
+      if (sync.refusal.rounds > staleRound) throw new LossError(sync.pile, sync.refusal.lost);
+    }
     const why =
       open.length === 0
         ? await whyNotServing(spec, config, (reached ??= config.generation), reports)
@@ -88,7 +95,11 @@ export async function awaitCompletion(spec: ClusterSpec, quorums: Quorums, await
           : (sync?.stall ?? `the states are ${describeStates(config.piles)}`);
     if (why === null) return config;
     if (open.length === 0 && why.includes('is damaged'))
-      throw new PilebridgeError('FAULT', `The change is made, but ${why}.`, 'Recover another pile.');
+      throw new PilebridgeError(
+        'FAULT',
+        `The change is made, but ${why}.`,
+        'Run "pilebridge bucket salvage", or recover another pile.',
+      );
 
     const progress = `${config.id} ${sync?.steps ?? 0}`;
     if (progress !== lastProgress) stall = new Deadline(systemClock, STALL_MS);

@@ -1,9 +1,13 @@
 export type { ClusterSpec } from '../config/schema.js';
 export type { JobReport } from '../controller/job-report.js';
 export type { HistoryEntry } from '../distconf/history.js';
+export type { StoreState } from '../distconf/stores.js';
 export type { Operation } from '../piles/situation.js';
 export type { Pile, PileState, Submode } from '../piles/states.js';
 export { type ErrorCode, PilebridgeError } from '../runtime/errors.js';
+export type { Salvage, SalvageOptions } from './admin-client.js';
+export { type BucketInfo, type BucketRemoval, Buckets } from './buckets.js';
+export { LossError } from './damage.js';
 export type { ChangeOptions, ChangeResult } from './change.js';
 export { Cluster } from './cluster.js';
 export type { Check } from './doctor.js';

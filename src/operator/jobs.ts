@@ -49,6 +49,12 @@ export async function repairStatus(spec: ClusterSpec, quorums: Quorums): Promise
   };
 }
 
+/** What a sync went past. If its controller has gone since, the `known` losses are all that can be said. */
+export async function lostInSync(spec: ClusterSpec, syncId: string | null, known: string[]): Promise<string[]> {
+  const job = jobsOf(await askNodes(spec)).findLast((one) => one.kind === 'rejoin' && one.id === syncId);
+  return [...new Set(job?.state === 'done' ? job.named : known)];
+}
+
 /** Polls until `look` has a result. The work is the controller's, so giving up does not stop it. */
 async function follow<T>(
   spec: ClusterSpec,

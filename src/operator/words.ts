@@ -2,7 +2,9 @@ import type { JobReport } from '../controller/job-report.js';
 import type { Automation } from '../distconf/config.js';
 import type { HistoryEntry } from '../distconf/history.js';
 import { describeStates } from '../piles/states.js';
+import { counted } from '../runtime/text.js';
 import { formatBytes, formatDuration } from '../runtime/units.js';
+import type { BucketInfo } from './buckets.js';
 import type { LinkStatus, VolumeStatus } from './status.js';
 
 const BAR_WIDTH = 20;
@@ -39,6 +41,10 @@ export function describeLink({ up, roundTripMs }: LinkStatus): string {
 
 export function describePiles({ piles }: Pick<HistoryEntry, 'piles'>): string {
   return describeStates(piles) + piles.flatMap(({ submode }) => (submode ? ` (${submode})` : [])).join('');
+}
+
+export function describeContents({ objects, bytes }: BucketInfo): string {
+  return objects === null ? 'unknown contents' : `${counted(objects, 'object')}, ${formatBytes(bytes ?? 0)}`;
 }
 
 export function volumeLine({ name, sizeBytes, replicas }: VolumeStatus): string {

@@ -11,7 +11,10 @@ import { type Bridge, followView, type Side, type View } from './view.js';
 
 /** Copies to one disk of the node's own pile: from the rest of its group, or else from another pile that is in sync. */
 abstract class DiskCopy {
-  protected readonly steps = new Passes(() => this.ends(), 'name');
+  protected readonly steps = new Passes(
+    () => this.ends(),
+    (ids) => this.bridge.rescue(this.groupId, ids),
+  );
   protected readonly view: () => View;
 
   constructor(

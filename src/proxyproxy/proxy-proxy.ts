@@ -14,7 +14,9 @@ import {
   type PutRequest,
   type PutResult,
   type RangeRequest,
+  type Verdict,
 } from '../disk/requests.js';
+import { mergeBlocks } from '../groups/merge.js';
 import { required } from '../runtime/errors.js';
 import { Fault, isFault } from '../runtime/fault.js';
 import type { Runtime } from '../runtime/runtime.js';
@@ -22,9 +24,26 @@ import { ignore } from '../runtime/tasks.js';
 import { Round } from './round.js';
 import { type Bridge, followView, type Side, takesData, type View } from './view.js';
 
-/** A recovery read asks every in-sync pile, and makes a half-written blob whole everywhere before returning it. */
-interface Recovery {
+export interface Recovery {
+  /** Asks every in-sync pile, and makes a half-written blob whole everywhere before returning it. */
   restore?: boolean;
+  /** Does not take the own pile's word that a blob is absent. */
+  anywhere?: boolean;
+}
+
+export interface Manner extends Pick<PutRequest, 'essential'> {
+  /** The put can be given up, so it does not wait for room even if it is essential. */
+  mayFail?: boolean;
+}
+
+const byId = (left: BlobFacts, right: BlobFacts): number => (left.id < right.id ? -1 : 1);
+
+/** Each blob once, as stored or kept if any pile says so. */
+function united(listings: BlobFacts[][]): Map<BlobId, BlobFacts> {
+  const all = new Map<BlobId, BlobFacts>();
+  for (const { id, stored, keep } of listings.flat())
+    all.set(id, { id, stored: stored || Boolean(all.get(id)?.stored), keep: keep || Boolean(all.get(id)?.keep) });
+  return all;
 }
 
 /** A group pair as one group. It absorbs changes of config, and waits out failed piles until its runtime stops. */
@@ -34,32 +53,33 @@ export class ProxyProxy implements BlobOperations {
   constructor(
     private readonly runtime: Runtime,
     private readonly bridge: Bridge,
-    groupId: number,
+    readonly groupId: number,
   ) {
     this.#view = followView(bridge, groupId, 'main');
   }
 
-  put(request: PutRequest): Promise<PutResult> {
+  put(request: PutRequest & Manner): Promise<PutResult> {
     return this.#run((round) => this.#put(round, request));
   }
 
-  get({ restore, ...request }: GetRequest & Recovery): Promise<GetResult> {
+  get({ restore, anywhere, ...request }: GetRequest & Recovery): Promise<GetResult> {
     return this.#run(async (round) => {
-      if (!restore) return this.#confirmed(round, request.actor, () => this.#read(round, request));
+      if (!restore) return this.#confirmed(round, request.actor, () => this.#read(round, request, anywhere));
       const verdicts = await round.askAll(round.view.inSync, (group) => group.judge(request));
       await this.#restore(round, request.actor, verdicts);
       return this.#read(round, request);
     });
   }
 
-  range({ restore, ...request }: RangeRequest & Recovery): Promise<Page<BlobFacts>> {
+  range({ restore, anywhere, ...request }: RangeRequest & Recovery): Promise<Page<BlobFacts>> {
     return this.#run(async (round) => {
-      if (!restore)
+      if (!restore && !anywhere)
         return this.#confirmed(round, request.actor, (own) => round.ask(own, (group) => group.range(request)));
       const pages = await round.askAll(round.view.inSync, (group) => group.range(request));
       const [next = null] = pages.flatMap((page) => page.next ?? []).sort();
       const listings = pages.map(({ items }) => items.filter(({ id }) => next === null || id <= next));
-      return { items: await this.#restore(round, request.actor, listings), next };
+      const found = restore ? await this.#restore(round, request.actor, listings) : united(listings);
+      return { items: [...found.values()].sort(byId), next };
     });
   }
 
@@ -106,6 +126,23 @@ export class ProxyProxy implements BlobOperations {
     );
   }
 
+  /** What each pile in sync says of these blobs. */
+  judgeEach(request: GetRequest): Promise<[pile: string, verdicts: Verdict[]][]> {
+    return this.#run((round) =>
+      round.askAll(round.view.inSync, async (group, { pile }): Promise<[string, Verdict[]]> => [
+        pile,
+        await group.judge(request),
+      ]),
+    );
+  }
+
+  /** The tablets above one that any pile in sync has blocked, with the highest block of each. */
+  listBlocks(after: string): Promise<Page<Block>> {
+    return this.#run(async (round) =>
+      mergeBlocks(await round.askAll(round.view.inSync, (group) => group.listBlocks({ after }))),
+    );
+  }
+
   async ping(request: { actor: Actor }): Promise<void> {
     await this.#run((round) => round.askAll(round.view.inSync, (group) => group.ping(request)));
   }
@@ -123,14 +160,14 @@ export class ProxyProxy implements BlobOperations {
     }
   }
 
-  async #put(round: Round, request: PutRequest): Promise<PutResult> {
+  async #put(round: Round, { mayFail, ...request }: PutRequest & Manner): Promise<PutResult> {
     const { inSync, syncing } = round.view;
     const sides = [...inSync, ...syncing.filter(takesData)];
     // An essential put may be half done, and cannot be taken back, so it waits for room.
     const results = await round.askAll(
       sides,
       (group) => group.put(request),
-      request.essential ? 'NO_SPACE' : undefined,
+      request.essential && !mayFail ? 'NO_SPACE' : undefined,
     );
     const counted = results.slice(0, inSync.length);
     return { roomy: counted.every(({ roomy }) => roomy), discarded: counted.flatMap(({ discarded }) => discarded) };
@@ -181,22 +218,25 @@ export class ProxyProxy implements BlobOperations {
     return { ...pick(ids), corrupt: wanted.filter((id) => damaged.some(([, corrupt]) => corrupt.includes(id))) };
   }
 
-  /** Merges what each in-sync pile has listed, and returns the blobs that all piles now hold. */
-  async #restore(round: Round, actor: Actor, listings: BlobFacts[][]): Promise<BlobFacts[]> {
-    const merged = new Map<BlobId, { facts: BlobFacts; copies: number }>();
-    for (const facts of listings.flat().filter(({ stored }) => stored)) {
-      merged.set(facts.id, { facts, copies: (merged.get(facts.id)?.copies ?? 0) + (facts.partial ? 0 : 1) });
-    }
+  /** Merges what each in-sync pile has listed. A blob that stays stored is now in all of them, or is corrupt in all. */
+  async #restore(round: Round, actor: Actor, listings: BlobFacts[][]): Promise<Map<BlobId, BlobFacts>> {
+    const merged = united(listings);
+    const copies = new Map<BlobId, number>();
+    for (const { id, partial } of listings.flat().filter(({ stored }) => stored))
+      copies.set(id, (copies.get(id) ?? 0) + (partial ? 0 : 1));
     // A rejoiner is never read, and its scan may have passed before a put was cut short, so it is sent them all.
     const fullCount = round.view.syncing.some(takesData) ? Infinity : listings.length;
-    const partial = [...merged].filter(([, { copies }]) => copies < fullCount).map(([id]) => id);
+    const partial = [...copies].filter(([, count]) => count < fullCount).map(([id]) => id);
     for (const ids of blobBatches(partial)) {
       const read = await this.#read(round, { actor, ids }, true);
-      const [corrupt] = read.corrupt;
-      if (corrupt) throw new Fault('CORRUPT', `every copy of blob ${describeBlob(corrupt)} fails its checksum`);
       const { discarded } = await this.#put(round, { actor, ids: read.ids, data: read.data, essential: true });
-      for (const id of ids) if (!read.ids.includes(id) || discarded.includes(id)) merged.delete(id);
+      for (const id of ids) {
+        const isThere = read.corrupt.includes(id) || (read.ids.includes(id) && !discarded.includes(id));
+        if (isThere) continue;
+        if (merged.get(id)?.keep) merged.set(id, { id, stored: false, keep: true });
+        else merged.delete(id);
+      }
     }
-    return [...merged.values()].map(({ facts }) => facts).sort((left, right) => (left.id < right.id ? -1 : 1));
+    return merged;
   }
 }

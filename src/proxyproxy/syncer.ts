@@ -18,13 +18,16 @@ export interface Stage {
  */
 export class GroupSync implements Stream {
   readonly passes: Pass[];
-  readonly #passes = new Passes(() => this.#ends(), 'stall');
+  readonly #passes = new Passes(
+    () => this.#ends(),
+    (ids) => this.bridge.rescue(this.groupId, ids),
+  );
   readonly #job: string;
   readonly #view: () => View;
 
   constructor(
-    bridge: Bridge,
-    groupId: number,
+    private readonly bridge: Bridge,
+    private readonly groupId: number,
     private readonly stage: Stage,
   ) {
     const { blocks, vouchedKeeps, barriers, gaps, doNotKeeps, data } = this.#passes;
@@ -48,6 +51,8 @@ export class GroupSync implements Stream {
   async *measure({ pass, after }: Cursor): AsyncGenerator<number> {
     if (this.passes[pass] === this.#passes.data) yield* this.#passes.measure(after);
   }
+
+  readonly mayLose = (): boolean => pileOf(this.bridge.config(), this.stage.pile).acceptLoss === true;
 
   targetNodes(): string[] {
     return this.#ends().target.members.map(({ node }) => node);

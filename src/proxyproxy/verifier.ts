@@ -40,7 +40,10 @@ interface Copy {
 }
 
 /** The content that most copies agree with. Null if there is none, or a tie. */
-function trueContent(id: BlobId, copies: Copy[]): { blob: Buffer | null; agrees: (copy: Copy) => boolean } {
+function trueContent(
+  id: BlobId,
+  copies: Copy[],
+): { blob: Buffer | null; agrees: (copy: Copy) => boolean; tie?: boolean } {
   const candidates: Buffer[] = [];
   const consider = (side: Side, own: Copy[]): void => {
     const parts = Array<Buffer | undefined>(side.scheme.width).fill(undefined);
@@ -77,7 +80,9 @@ function trueContent(id: BlobId, copies: Copy[]): { blob: Buffer | null; agrees:
       votes: sum(sound.filter(candidate.agrees).map(({ side }) => 1 / side.scheme.dataParts)),
     }))
     .sort((left, right) => right.votes - left.votes);
-  return best && best.votes > (second?.votes ?? 0) ? best : { blob: null, agrees: () => false };
+  return best && best.votes > (second?.votes ?? 0)
+    ? best
+    : { blob: null, agrees: () => false, tie: best !== undefined };
 }
 
 /** Reads every copy and part of a group's blobs in all in-sync piles, and compares them. It blocks no write. */
@@ -87,7 +92,7 @@ export class GroupVerify implements Stream {
 
   constructor(
     private readonly bridge: Bridge,
-    groupId: number,
+    private readonly groupId: number,
     private readonly name: CursorName,
     private readonly repair: boolean,
   ) {
@@ -144,7 +149,7 @@ export class GroupVerify implements Stream {
     for (const [index, item] of items.entries()) {
       if (blobChannelIndex(item.id) !== LOG_CHANNEL) continue;
       const position = blobPosition(item.id);
-      item.certain =
+      item.certain ||=
         items[index + 1]?.id.startsWith(
           blobChannel(item.id) + positionOf(generationAt(position), stepAt(position) + 1),
         ) ?? false;
@@ -169,9 +174,12 @@ export class GroupVerify implements Stream {
       unchecked: (disks.length - present.length) * ids.length,
     };
 
+    const lost = new Set<BlobId>();
+    const disputed = new Set<BlobId>();
+
     for (const id of ids) {
       const copies = present.map((disk, index) => ({ ...disk, part: held[index]?.get(id) }));
-      const { blob, agrees } = trueContent(id, copies);
+      const { blob, agrees, tie } = trueContent(id, copies);
       // Too few parts of a blob that may be in flight say nothing against them.
       const unsettled = !blob && !certain.has(id) && copies.some(({ part }) => part === undefined);
       const leftOut =
@@ -185,11 +193,22 @@ export class GroupVerify implements Stream {
         tally.unchecked += copies.length;
         continue;
       }
+      let rescued: Buffer | undefined;
       for (const copy of copies.filter((one) => !agrees(one))) {
         if (copy.part === undefined ? !certain.has(id) : copy.part !== null && unsettled) continue;
         const verdict = await this.#confirm(inSync, copy, id);
         if (verdict === 'lagging') tally.unchecked += 1;
+        if (verdict === 'garbage' && certain.has(id)) disputed.add(id);
         if (verdict !== 'wrong') continue;
+        if (!blob && !tie) {
+          rescued ??= (await this.bridge.rescue(this.groupId, [id])).get(id);
+          if (!rescued) {
+            lost.add(id);
+            break;
+          }
+          if (copy.part) continue;
+        }
+        const sound = blob ?? rescued;
         tally.faults += 1;
         const what =
           copy.part === undefined
@@ -200,14 +219,21 @@ export class GroupVerify implements Stream {
                 ? 'differs'
                 : 'has no majority';
         tally.named.push(`on node ${copy.member.node}, blob ${describeBlob(id)} ${what}`);
-        if (this.repair && blob && (await this.#mend(copy, id, blob))) tally.mended += 1;
+        if (this.repair && sound && (await this.#mend(copy, id, sound))) tally.mended += 1;
       }
     }
+    const named = lost.size > 0 ? await work.owners.explain([...lost]) : [];
+    if (disputed.size > 0) work.count(await work.owners.arbitrate([...disputed], this.repair));
+    work.count({ faults: named.length, named });
     work.count(tally);
   }
 
   /** A disk that missed a write is marked before the write is acknowledged, and stays so until it has it. Hence this order. */
-  async #confirm(sides: Side[], { side, member, part }: Copy, id: BlobId): Promise<'wrong' | 'lagging' | 'fine'> {
+  async #confirm(
+    sides: Side[],
+    { side, member, part }: Copy,
+    id: BlobId,
+  ): Promise<'wrong' | 'lagging' | 'garbage' | 'fine'> {
     if (part === undefined) {
       const others = side.disks.filter(({ node }) => !this.bridge.availability.skips(node));
       if ((await Promise.all(others.map(({ disk }) => disk.readNotes({ node: member.node })))).some(Boolean))
@@ -215,7 +241,7 @@ export class GroupVerify implements Stream {
       if ((await member.disk.judge({ actor, ids: [id] }))[0]?.stored) return 'fine';
     }
     const verdicts = await Promise.all(sides.map(({ group }) => group.judge({ actor, ids: [id] })));
-    return verdicts.flat().some(({ doomed }) => doomed) ? 'fine' : 'wrong';
+    return verdicts.flat().some(({ doomed }) => doomed) ? 'garbage' : 'wrong';
   }
 
   async #mend({ side, member }: Copy, id: BlobId, blob: Buffer): Promise<boolean> {

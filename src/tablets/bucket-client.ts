@@ -143,7 +143,7 @@ export class Bucket {
     const release = this.#hold(first);
     try {
       yield* pipelined(wanted(), width, async ({ id, offset }) => {
-        const { data } = await tablet.readChunk({ id });
+        const { data } = await tablet.readChunk({ id, key });
         return required(data[0], 'chunk').subarray(Math.max(0, start - offset), end - offset);
       });
     } finally {

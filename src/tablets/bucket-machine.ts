@@ -1,12 +1,15 @@
 import sortedBtree from 'sorted-btree';
 import type { BlobId } from '../disk/blob-id.js';
-import { batches } from '../runtime/tasks.js';
-import type { Machine } from './tablet.js';
+import { batches, sum } from '../runtime/tasks.js';
+import type { Holding, Machine } from './tablet.js';
 
 /** Under way in one bucket. */
 export const MAX_MULTIPARTS = 10_000;
 /** Keeps a row of a snapshot far below the size of a blob. */
 const ROW_BLOBS = 8192;
+/** About what a row weighs without its key, headers and blobs, and what each blob adds. */
+const ROW_BYTES = 64;
+const BLOB_ID_BYTES = 42;
 
 export type Headers = [name: string, value: string][];
 
@@ -93,6 +96,20 @@ const objectOf = ({ sizeBytes, etag, modifiedMs, headers }: ObjectInfo, blobs: B
   blobs: blobs.slice(),
 });
 
+const weightOf = (key: string, headers: Headers, blobs: number): number =>
+  headers.reduce(
+    (total, [name, value]) => total + name.length + value.length,
+    ROW_BYTES + key.length + BLOB_ID_BYTES * blobs,
+  );
+
+/** A key as its owner wrote it. */
+export const describeKey = (key: string): string => `key "${Buffer.from(key, 'latin1').toString()}"`;
+
+export function keyOfRow(stored: unknown): string | null {
+  const row = stored as Row;
+  return row[0] === 'object' ? row[1] : null;
+}
+
 function* rowsWith(blobs: BlobId[], row: (last: BlobId[]) => Row): Generator<Row> {
   const pages = blobs.length > ROW_BLOBS ? [...batches(blobs, ROW_BLOBS)] : [blobs];
   for (const page of pages) yield page === pages.at(-1) ? row(page) : ['blobs', page];
@@ -106,6 +123,9 @@ export class BucketMachine implements Machine<BucketCommand, Outcome> {
   readonly retired = new Map<string, BlobId[]>();
   readonly multiparts = new Map<string, Multipart>();
   closed = false;
+  /** Of all objects. */
+  sizeBytes = 0;
+  #objectRowBytes = 0;
   #restoring: BlobId[][] = [];
 
   apply(command: BucketCommand, blob: BlobId | null, drop: Drop): Outcome {
@@ -186,7 +206,7 @@ export class BucketMachine implements Machine<BucketCommand, Outcome> {
     const whole = (last: BlobId[]): BlobId[] =>
       this.#restoring.length > 0 ? [...this.#restoring.splice(0), last].flat() : last;
     if (row[0] === 'object')
-      this.objects.set(
+      this.#set(
         row[1],
         objectOf({ sizeBytes: row[2], etag: row[3], modifiedMs: row[4], headers: row[5] }, whole(row[6])),
       );
@@ -199,8 +219,41 @@ export class BucketMachine implements Machine<BucketCommand, Outcome> {
   }
 
   *blobs(): Generator<BlobId> {
-    for (const { blobs } of this.objects.values()) yield* blobs;
-    for (const { parts } of this.multiparts.values()) for (const { blobs } of parts.values()) yield* blobs;
+    for (const { name, blobs } of this.holdings()) if (name !== null) yield* blobs;
+  }
+
+  skipRows(): void {
+    this.#restoring = [];
+  }
+
+  get rowBytes(): number {
+    const uploads = [...this.multiparts.values()];
+    return this.#objectRowBytes + sum(uploads.map(({ key, headers, parts }) => weightOf(key, headers, 3 * parts.size)));
+  }
+
+  holdingOf(key: string, object: StoredObject): Holding {
+    return { name: describeKey(key), key, blobs: object.blobs, isHeld: () => this.objects.get(key) === object };
+  }
+
+  holdings(after = ''): Iterable<Holding> {
+    const objects = this.objects.clone();
+    const unnamed = (blobs: BlobId[], isHeld: () => boolean): Holding => ({ name: null, blobs, isHeld });
+    const others = [
+      ...[...this.uploads].map(([id, chunks]) => unnamed([...chunks.values()], () => this.uploads.has(id))),
+      ...[...this.retired].map(([id, blobs]) => unnamed(blobs, () => this.retired.has(id))),
+      ...[...this.multiparts.values()].flatMap(({ id, key, parts }) =>
+        [...parts].map(([number, part]) => ({
+          name: `an unfinished upload of ${describeKey(key)}`,
+          blobs: part.blobs,
+          isHeld: () => this.multiparts.get(id)?.parts.get(number) === part,
+        })),
+      ),
+    ];
+    const holdingOf = this.holdingOf.bind(this);
+    return (function* (): Generator<Holding> {
+      for (const [key, object] of objects.entries(after)) if (key !== after) yield holdingOf(key, object);
+      yield* others;
+    })();
   }
 
   #replace(key: string, object: StoredObject | null, condition: Condition, drop: Drop): Outcome {
@@ -210,9 +263,16 @@ export class BucketMachine implements Machine<BucketCommand, Outcome> {
       return 'unmet';
     if (before?.blobs[0] && before.blobs.length > 1) this.retired.set(before.blobs[0], before.blobs);
     else before?.blobs.forEach(drop);
+    this.#set(key, object, before);
+    return 'done';
+  }
+
+  #set(key: string, object: StoredObject | null, before?: StoredObject): void {
+    const weigh = (one?: StoredObject | null): number => (one ? weightOf(key, one.headers, one.blobs.length) : 0);
+    this.sizeBytes += (object?.sizeBytes ?? 0) - (before?.sizeBytes ?? 0);
+    this.#objectRowBytes += weigh(object) - weigh(before);
     if (object) this.objects.set(key, object);
     else this.objects.delete(key);
-    return 'done';
   }
 
   #addPart(multipart: Multipart | undefined, number: number, part: StoredObject, drop: Drop): Outcome {

@@ -2,7 +2,6 @@ import type { Settings } from '../config/settings.js';
 import { type BlobId, blobSize } from '../disk/blob-id.js';
 import { Deadline } from '../runtime/clock.js';
 import { Fault } from '../runtime/fault.js';
-import { startRoutine } from '../runtime/runtime.js';
 import {
   type Listing,
   listMultiparts,
@@ -14,6 +13,7 @@ import {
   type BucketCommand,
   BucketMachine,
   type Condition,
+  describeKey,
   type Headers,
   type MultipartInfo,
   type ObjectInfo,
@@ -21,8 +21,7 @@ import {
   type StoredObject,
   type Upload,
 } from './bucket-machine.js';
-import { missingBlobs } from './log/channels.js';
-import { type TabletContext, TabletLog } from './log/tablet-log.js';
+import { startTabletRoutine, type TabletContext, TabletLog } from './log/tablet-log.js';
 import type { CallContext } from './tablet.js';
 
 /** How often a transfer under way says that it still needs its blobs. */
@@ -67,7 +66,8 @@ export interface BucketApi {
   find(request: { key: string; read: boolean }): Promise<{ object: StoredObject | null; data: Buffer[] }>;
   /** The page with this offset, of the object whose first blob is `first`. */
   locate(request: { key: string; first: BlobId; offset: number }): Promise<BlobPage>;
-  readChunk(request: { id: BlobId }): Promise<{ data: Buffer[] }>;
+  /** The first release names no key. */
+  readChunk(request: { id: BlobId; key?: string }): Promise<{ data: Buffer[] }>;
   /** `holding` is an upload, or the first blob of an object. */
   hold(request: { holding: string }): Promise<void>;
   list(request: ListRequest): Promise<Listing>;
@@ -84,7 +84,10 @@ export interface BucketApi {
   cancel(request: MultipartName, context: CallContext): Promise<Outcome>;
   multiparts(request: ListRequest & { afterId: string }): Promise<MultipartListing>;
   close(request: object, context: CallContext): Promise<Outcome>;
+  summary(request: object): Promise<{ objects: number; bytes: number }>;
 }
+
+const GROWING: BucketCommand[0][] = ['put', 'chunk', 'part', 'begin'];
 
 type BucketLog = TabletLog<BucketCommand, Outcome, BucketMachine>;
 
@@ -107,11 +110,11 @@ function startReleasing({ runtime }: TabletContext, log: BucketLog, settings: Se
       .map(({ key, id }) => ['cancel', key, id]);
   };
   let sweep = new Deadline(clock, 0);
-  startRoutine(runtime, {
+  startTabletRoutine(runtime, {
     name: 'releasing blobs',
     everyMs: HOLD_EVERY_MS / 2,
     async round() {
-      // That is how it learns that it has been buried.
+      // A closed bucket keeps pinging, so that the final block on its tablet stops it.
       if (log.machine.closed) return log.confirm();
       if (uploads.size + retired.size + heldMs.size + multiparts.size === 0) return;
       const commands = sweep.passed() ? abandoned() : [];
@@ -135,7 +138,9 @@ export async function startBucket(
   const gone = (): Fault => new Fault('GONE', 'it has been deleted');
 
   const submit = async (command: BucketCommand, call: CallContext, data?: Buffer): Promise<Outcome> => {
-    const outcome = await log.submit(command, call, data);
+    const outcome = await (GROWING.includes(command[0])
+      ? log.submitGrowing(command, call, data)
+      : log.submit(command, call));
     if (outcome === 'closed') throw gone();
     return outcome;
   };
@@ -151,6 +156,15 @@ export async function startBucket(
   const confirm = async (): Promise<void> => {
     await log.confirm();
     if (machine.closed) throw gone();
+  };
+  /** For a blob that a plain read did not give. Nothing if the key no longer has it. */
+  const recover = async (key: string, id: BlobId): Promise<Buffer | undefined> => {
+    const object = machine.objects.get(key);
+    if (!object?.blobs.includes(id)) return undefined;
+    const holding = machine.holdingOf(key, object);
+    const data = (await log.losses.recover(new Map([[id, holding]]))).found.get(id);
+    if (data || !holding.isHeld()) return data;
+    throw new Fault('CORRUPT', `no sound copy of ${describeKey(key)} is left; overwrite or delete it`);
   };
 
   const api: BucketApi = {
@@ -169,10 +183,8 @@ export async function startBucket(
           await confirm();
           return { object: object && { ...object, blobs: object.blobs.slice(0, read ? PAGE_BLOBS : 0) }, data: [] };
         }
-        const data = await log.read(first);
+        const data = (await log.read(first)) ?? (await recover(key, first));
         if (data) return { object, data: [data] };
-        // The blob is gone. That is only right if the object was replaced meanwhile.
-        if (machine.objects.get(key) === object) throw missingBlobs([first]);
       }
     },
     locate({ key, first, offset: wanted }) {
@@ -186,9 +198,9 @@ export async function startBucket(
         blobs: blobs.slice(index, index + PAGE_BLOBS),
       });
     },
-    async readChunk({ id }) {
-      const data = await log.read(id);
-      if (!data) throw missingBlobs([id]);
+    async readChunk({ id, key = '' }) {
+      const data = (await log.read(id)) ?? (await recover(key, id));
+      if (!data) throw new Fault('CORRUPT', 'a part of the object is lost, or it was replaced during its download');
       return { data: [data] };
     },
     hold: ({ holding }) => Promise.resolve(holding).then(hold),
@@ -219,6 +231,7 @@ export async function startBucket(
     cancel: ({ key, id }, call) => submit(['cancel', key, id], call),
     multiparts: (request) => confirm().then(() => listMultiparts(machine, request)),
     close: (_, call) => log.submit(['close'], call),
+    summary: () => confirm().then(() => ({ objects: machine.objects.size, bytes: machine.sizeBytes })),
   };
   return { api, log, isClosed: () => machine.closed };
 }

@@ -1,16 +1,15 @@
 import { type ClusterConfig, STATIC_GROUP } from '../distconf/config.js';
+import { Fault } from '../runtime/fault.js';
+import { blockForGood, tabletsOnDisks } from './blocks.js';
 import { type TabletContext, TabletLog } from './log/tablet-log.js';
 import type { CallContext, Machine, TabletRecord } from './tablet.js';
 
 /** Of buckets, and of volumes. */
 export const MAX_ENTRIES = 1000;
 const MAX_DATA_CHANNELS = 16;
-const CATALOG_TABLET = 1;
+export const CATALOG_TABLET = 1;
 
-export interface Name {
-  kind: 'bucket' | 'volume';
-  name: string;
-}
+export type Name = Pick<TabletRecord, 'kind' | 'name'>;
 
 export interface Entry extends TabletRecord {
   createdMs: number;
@@ -27,7 +26,7 @@ export interface Listing {
 }
 
 /** An entry is reserved, then its tablet writes a log, and only then is it opened to clients. */
-type Command =
+export type CatalogCommand =
   | ['reserve', Name, groups: number[], sizeBytes: number, createdMs: number]
   | ['open', Name]
   | ['grow', Name, sizeBytes: number]
@@ -57,14 +56,24 @@ export function catalogRecord({ epoch }: ClusterConfig): TabletRecord {
   };
 }
 
-const keyOf = ({ kind, name }: Pick<TabletRecord, 'kind' | 'name'>): string => `${kind}/${name}`;
+export const keyOf = ({ kind, name }: Name): string => `${kind}/${name}`;
 
-export class CatalogMachine implements Machine<Command, Entry | null> {
+/** A reserved entry that holds the id of a tablet which the catalog has lost, so that its data is neither reused nor swept. */
+const isPlaceholder = ({ kind }: Name): boolean => kind === 'catalog';
+
+/** Each tablet starts at another group of its pool, so that the logs are spread too. */
+export function channelsOn(pool: number[], turn: number): number[] {
+  const first = turn % pool.length;
+  const data = [...pool.slice(first), ...pool.slice(0, first)].slice(0, MAX_DATA_CHANNELS);
+  return [...data.slice(0, 1), ...data];
+}
+
+export class CatalogMachine implements Machine<CatalogCommand, Entry | null> {
   readonly entries = new Map<string, Entry>();
   readonly doomed = new Map<number, Entry>();
   lastTablet = CATALOG_TABLET;
 
-  apply(command: Command): Entry | null {
+  apply(command: CatalogCommand): Entry | null {
     if (command[0] === 'forget') {
       this.doomed.delete(command[1]);
       return null;
@@ -107,21 +116,53 @@ export class CatalogMachine implements Machine<Command, Entry | null> {
   #reserve({ kind, name }: Name, pool: number[], createdMs: number): Entry | null {
     if ([...this.entries.values()].filter((entry) => entry.kind === kind).length >= MAX_ENTRIES) return null;
     const id = ++this.lastTablet;
-    // Each starts at another group of its pool, so that the logs are spread too.
-    const first = id % pool.length;
-    const data = [...pool.slice(first), ...pool.slice(0, first)].slice(0, MAX_DATA_CHANNELS);
-    return { id, kind, name, groups: [...data.slice(0, 1), ...data], mayBeNew: true, createdMs, sizeBytes: 0 };
+    return { id, kind, name, groups: channelsOn(pool, id), mayBeNew: true, createdMs, sizeBytes: 0 };
   }
+}
+
+type CatalogLog = TabletLog<CatalogCommand, Entry | null, CatalogMachine>;
+
+/** Draws the ids that the disks know and the catalog does not, as after a force recovery. Every release replays this alike. */
+async function skipUsedIds(context: TabletContext, log: CatalogLog): Promise<void> {
+  const traces = await tabletsOnDisks(context, log.machine.lastTablet);
+  const highest = [...traces.keys()].reduce((most, id) => Math.max(most, id), 0);
+  const commands: CatalogCommand[] = [];
+  for (let id = log.machine.lastTablet + 1; id <= highest; id++) {
+    const name: Name = { kind: 'catalog', name: String(id) };
+    commands.push(['reserve', name, [STATIC_GROUP], 0, 0]);
+    if (traces.get(id)?.deleted !== false) commands.push(['delete', name], ['forget', id]);
+  }
+  const full =
+    [...log.machine.entries.values()].filter(isPlaceholder).length +
+      [...traces.values()].filter(({ deleted }) => !deleted).length >
+    MAX_ENTRIES;
+  if (full) throw new Fault('DAMAGED', 'it lacks too many buckets and volumes; run "pilebridge bucket salvage"');
+  await Promise.all(commands.map((command) => log.submit(command)));
 }
 
 export async function startCatalog(
   context: TabletContext,
-): Promise<{ api: CatalogApi; log: TabletLog<Command, Entry | null, CatalogMachine> }> {
-  const log = await TabletLog.start<Command, Entry | null, CatalogMachine>(context, () => new CatalogMachine());
+): Promise<{ api: CatalogApi; log: CatalogLog; needsSalvage: () => Promise<boolean> }> {
+  const log: CatalogLog = await TabletLog.start(context, () => new CatalogMachine());
   const { machine } = log;
+  let skipping: Promise<void> | null = null;
+  const skipOnce = (): Promise<void> =>
+    (skipping ??= skipUsedIds(context, log).catch((error: unknown) => {
+      skipping = null;
+      throw error;
+    }));
   const api: CatalogApi = {
-    reserve: ({ kind, name, groups, sizeBytes }, call) =>
-      log.submit(['reserve', { kind, name }, groups, sizeBytes, context.runtime.clock.wallMs()], call),
+    async reserve({ kind, name, groups, sizeBytes }, call) {
+      const command: CatalogCommand = ['reserve', { kind, name }, groups, sizeBytes, context.runtime.clock.wallMs()];
+      await skipOnce();
+      // The catalog is written too seldom to know whether there is room.
+      if (!machine.entries.has(keyOf({ kind, name }))) await log.requireRoom(command);
+      const entry = await log.submit(command, call);
+      // If its deleter died, a node that remembers the name's last tablet could still write there.
+      for (const last of [...machine.doomed.values()].filter((doomed) => keyOf(doomed) === keyOf({ kind, name })))
+        await blockForGood(context.runtime, context.bridge, last);
+      return entry;
+    },
     open: ({ kind, name }, call) => log.submit(['open', { kind, name }], call),
     grow: ({ kind, name, sizeBytes }, call) => log.submit(['grow', { kind, name }, sizeBytes], call),
     remove: ({ kind, name, tablet }, call) =>
@@ -143,5 +184,10 @@ export async function startCatalog(
       };
     },
   };
-  return { api, log };
+  const needsSalvage = async (): Promise<boolean> =>
+    [...machine.entries.values()].some(isPlaceholder) ||
+    [...(await tabletsOnDisks(context, machine.lastTablet))].some(
+      ([id, { deleted }]) => !deleted && id > machine.lastTablet,
+    );
+  return { api, log, needsSalvage };
 }

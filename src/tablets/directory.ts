@@ -2,12 +2,29 @@ import { channelOf, LAST_GENERATION, ORIGIN, positionOf } from '../disk/blob-id.
 import { ProxyProxy } from '../proxyproxy/proxy-proxy.js';
 import type { Bridge } from '../proxyproxy/view.js';
 import { within } from '../runtime/clock.js';
+import { Fault, isFault } from '../runtime/fault.js';
 import { childRuntime, type Runtime } from '../runtime/runtime.js';
+import { ignore } from '../runtime/tasks.js';
+import { blockForGood } from './blocks.js';
 import { type CatalogApi, catalogRecord, type Entry, type Listing, type Name } from './catalog.js';
+import type { HostApi } from './host.js';
 import type { TabletRouter } from './router.js';
-import type { Client } from './tablet.js';
+import type { Client, TabletRecord } from './tablet.js';
 
 const BURIAL_MS = 10_000;
+/** For a call that a tablet's host answers at once. */
+const ASK_HOST_MS = 2000;
+/** The salvage of a volume reads all its replicas. */
+export const SALVAGE_MS = 24 * 3_600_000;
+/** How many tablets a listing asks at a time. */
+export const TABLETS_AT_ONCE = 64;
+
+export interface Salvage extends Name {
+  /** False if the tablet runs, and needs none. After a dry run: whether a salvage would be made. */
+  changed: boolean;
+  /** What is or may be lost, in sentences. */
+  lost: string[];
+}
 
 /** The catalog, as any node sees it. */
 export class Directory {
@@ -46,23 +63,57 @@ export class Directory {
     await this.catalog().remove({ kind: 'bucket', name, tablet: id });
   }
 
+  /** Null if there is none, or if the tablet does not say in time. */
+  damageOf(record: TabletRecord): Promise<string | null> {
+    return this.#host(record, ASK_HOST_MS)
+      .damage({})
+      .catch((error: unknown) => {
+        if (!isFault(error)) throw error;
+        // A host of the first release tells only that a tablet is stopped.
+        return error.code === 'DAMAGED' ? error.message : null;
+      });
+  }
+
+  /** Without a name, or while it is stopped, the catalog is salvaged. Null if there is no such name. */
+  async salvage(name: Name | null, forReal: boolean): Promise<Salvage | null> {
+    const catalog = catalogRecord(this.bridge.config());
+    const record = await (name ? this.catalog().find(name) : Promise.resolve(catalog)).catch((error: unknown) => {
+      if (isFault(error, 'DAMAGED')) return catalog;
+      throw error;
+    });
+    if (!record) return null;
+    // The long wait is for the work, not for a host. A stopped tablet of the first release fails any call alike.
+    await this.#host(record)
+      .damage({})
+      .catch((error: unknown) => {
+        throw isFault(error, 'DAMAGED') ? new Fault('INVALID', error.message) : error;
+      });
+    const { needed, lost } = await this.#host(record, SALVAGE_MS).salvage({ forReal });
+    return { kind: record.kind, name: record.name, changed: needed, lost };
+  }
+
   /** Stops a deleted tablet for good, and frees its blobs. The controller does so for any whose deleter died. */
-  async bury({ id: tablet, groups }: Entry): Promise<void> {
+  async bury(entry: Entry): Promise<void> {
+    const { id: tablet, groups } = entry;
     const runtime = childRuntime(this.runtime);
-    const steps = [...new Set(groups)].map(async (group) => {
-      const proxy = new ProxyProxy(runtime, this.bridge, group);
+    const collect = (group: number): Promise<void> => {
       const barriers = [...groups.keys()]
         .filter((index) => groups[index] === group)
         .map((index) => ({ channel: channelOf(tablet, index), soft: ORIGIN, hard: positionOf(LAST_GENERATION, 0) }));
-      await proxy.block({ tablet, generation: LAST_GENERATION, issuer: 'deleted' });
-      return () => proxy.collect({ actor: null, keep: [], doNotKeep: [], barriers });
-    });
+      return new ProxyProxy(runtime, this.bridge, group).collect({ actor: null, keep: [], doNotKeep: [], barriers });
+    };
     try {
-      const collects = await within(runtime.clock, BURIAL_MS, Promise.all(steps), 'a pile');
-      await within(runtime.clock, BURIAL_MS, Promise.all(collects.map((collect) => collect())), 'a pile');
+      await within(runtime.clock, BURIAL_MS, blockForGood(runtime, this.bridge, entry), 'a pile');
+      // Otherwise an idle or stopped tablet would stay in its host's report for a while.
+      await this.#host(entry, ASK_HOST_MS).stop({}).catch(ignore);
+      await within(runtime.clock, BURIAL_MS, Promise.all([...new Set(groups)].map(collect)), 'a pile');
     } finally {
       runtime.stop();
     }
     await this.catalog().forget({ tablet });
+  }
+
+  #host(record: TabletRecord, timeoutMs?: number): Client<HostApi> {
+    return this.router.open<HostApi>(record, timeoutMs);
   }
 }

@@ -11,18 +11,29 @@ import { childRuntime, type Runtime, startRoutine } from '../runtime/runtime.js'
 import { ignore } from '../runtime/tasks.js';
 import { KiB, MiB } from '../runtime/units.js';
 import { startBucket } from './bucket.js';
+import { salvageBucket } from './bucket-salvage.js';
 import { startCatalog } from './catalog.js';
-import type { TabletRuntime } from './log/tablet-log.js';
+import { salvageCatalog } from './catalog-salvage.js';
+import { describeLost, type Lost, lostOf } from './damage.js';
+import { inspectionOf } from './log/inspection.js';
+import type { Losses } from './log/losses.js';
+import { Room } from './log/room.js';
+import type { TabletContext, TabletRuntime } from './log/tablet-log.js';
 import type { Placement } from './placement.js';
 import { Standbys } from './standby.js';
 import { describeTablet, type RequestId, type TabletRecord } from './tablet.js';
 import type { VolumeReport } from './volume/report.js';
+import { salvageVolume } from './volume/salvage.js';
 import { type RunningVolume, startVolume } from './volume/volume.js';
 
 export const TABLET_SERVICE = 'tablets';
 
 const STARTS_AT_ONCE = 8;
 const REVIEW_MS = 1000;
+/** A stopped tablet is tried again this often, and sooner when a node comes or goes. */
+const RETRY_MS = 30_000;
+/** Of the losses that a salvage reports. */
+const MAX_LISTED = 10_000;
 const LARGE_BYTES = 256 * KiB;
 /** What the requests on one node may hold, those that their clients gave up on included. */
 const MAX_PENDING_BYTES = 256 * MiB;
@@ -44,28 +55,57 @@ export interface TabletService {
   standBy(request: { tablets: TabletRecord[] }): Promise<void>;
 }
 
+export interface Salvaged {
+  /** False if the tablet needs no salvage. `lost` then names what must be overwritten or deleted. */
+  needed: boolean;
+  lost: string[];
+}
+
+/** What the host answers for any tablet, even a stopped one. */
+export interface HostApi {
+  /** What keeps some or all of the tablet's data from being read. */
+  damage(request: object): Promise<string | null>;
+  /** Stops the tablet here. Its next request starts it again, unless it has been deleted. */
+  stop(request: object): Promise<void>;
+  salvage(request: { forReal: boolean }): Promise<Salvaged>;
+}
+
 export interface TabletReport {
   name: string;
   /** Null unless it runs. */
   generation: number | null;
+  /** Why it is stopped. */
   damage: string | null;
+  lost?: Lost;
+  /** Why its space is not being given back. */
+  stuck?: string;
   volume?: VolumeReport & { name: string; sizeBytes: number };
 }
 
 interface Running {
   api: object;
-  log: { generation: number; recoveryBytes: number; confirm(): Promise<void> };
+  log: { generation: number; recoveryBytes: number; stuck: string | null; losses: Losses; confirm(): Promise<void> };
   volume?: RunningVolume['volume'];
   isClosed?: () => boolean;
+  /** Whether a salvage would help although the tablet runs. */
+  needsSalvage?: () => boolean | Promise<boolean>;
 }
+
+const SALVAGES = { catalog: salvageCatalog, bucket: salvageBucket, volume: salvageVolume };
+
+const lostIn = ({ log, volume }: Running): string[] => volume?.lost() ?? log.losses.names;
 
 interface Instance {
   record: TabletRecord;
   runtime: TabletRuntime;
   started: Promise<Running>;
   running?: Running;
-  /** A damaged tablet stays stopped under the config that it was tried under. */
-  damage?: { message: string; configId: string };
+  /** Why the tablet is stopped. It stays while the tablet is tried again or salvaged. */
+  damage: string | null;
+  /** Null while an attempt is under way. */
+  retry: Deadline | null;
+  /** How many changes of config or connections there had been at the attempt. */
+  changes: number;
 }
 
 export interface HostOptions {
@@ -82,13 +122,20 @@ export class TabletHost {
   readonly #instances = new Map<number, Instance>();
   readonly #starts = new Budget(STARTS_AT_ONCE);
   readonly #standbys: Standbys;
+  readonly #room: Room;
   #pendingBytes = 0;
+  #changes = 0;
 
   constructor(
     private readonly runtime: Runtime,
     private readonly options: HostOptions,
   ) {
     this.#standbys = new Standbys(runtime, options.bridge);
+    this.#room = new Room(runtime.clock);
+    runtime.signal.addEventListener(
+      'abort',
+      options.bridge.changes.subscribe(() => (this.#changes += 1)),
+    );
     startRoutine(runtime, {
       name: 'tablet review',
       everyMs: REVIEW_MS,
@@ -100,7 +147,7 @@ export class TabletHost {
   readonly service: TabletService = {
     request: (request) => this.#request(request),
     ensure: async ({ tablets }) => {
-      const starts = tablets.map(async (record) => this.#instance(record).started);
+      const starts = tablets.map(async (record) => this.#started(this.#instance(record)));
       for (const start of await Promise.allSettled(starts)) {
         if (start.status === 'rejected' && !isFault(start.reason, 'DAMAGED', 'CORRUPT', 'GONE')) throw start.reason;
       }
@@ -121,14 +168,20 @@ export class TabletHost {
   };
 
   report(): TabletReport[] {
-    return [...this.#instances.values()].map(({ record, running, damage }) => ({
-      name: describeTablet(record),
-      generation: running?.log.generation ?? null,
-      damage: damage?.message ?? null,
-      ...(running?.volume && {
-        volume: { name: record.name, sizeBytes: record.sizeBytes ?? 0, ...running.volume.report() },
-      }),
-    }));
+    return [...this.#instances.values()].map(({ record, running, damage }) => {
+      const lost = running ? lostIn(running) : [];
+      const stuck = running?.log.stuck;
+      return {
+        name: describeTablet(record),
+        generation: running?.log.generation ?? null,
+        damage,
+        ...(lost.length > 0 && { lost: lostOf(lost) }),
+        ...(stuck && { stuck }),
+        ...(running?.volume && {
+          volume: { name: record.name, sizeBytes: record.sizeBytes ?? 0, ...running.volume.report() },
+        }),
+      };
+    });
   }
 
   /** The nodes whose replicas have missed writes of the volumes that run here. */
@@ -139,13 +192,17 @@ export class TabletHost {
   async #request(request: TabletCall): Promise<unknown> {
     const { tablet, method, requestId, timeoutMs } = request.call;
     const { clock } = this.runtime;
+    if (method === 'stop' && !this.#instances.has(tablet.id)) return undefined;
     const instance = this.#instance(tablet);
     const sizeBytes = payloadsOf(request).reduce((total, { length }) => total + length, LEAST_REQUEST_BYTES);
     if (this.#pendingBytes + sizeBytes > MAX_PENDING_BYTES)
       throw new Fault('UNREACHABLE', 'too many requests are waiting');
     const context = { requestId, deadline: new Deadline(clock, timeoutMs) };
     const serve = async (): Promise<unknown> => {
-      const handler = methodOf((instance.running ?? (await instance.started)).api, method);
+      const own = methodOf(this.#hostApi, method);
+      if (own) return own(request, instance);
+      const { api, log } = instance.running ?? (await this.#started(instance));
+      const handler = methodOf(api, method) ?? methodOf(inspectionOf(log.losses), method);
       if (!handler) throw new Fault('INVALID', `${describeTablet(tablet)} has no call ${method}`);
       if (context.deadline.passed()) throw new Fault('TIMEOUT', 'the request waited too long for its tablet');
       return handler(request, context);
@@ -159,7 +216,7 @@ export class TabletHost {
       if (isFault(error, 'GONE')) throw new Fault('GONE', `${describeTablet(tablet)} has been deleted`);
       if (isFault(error, 'DAMAGED'))
         throw new Fault('DAMAGED', `${describeTablet(tablet)} is damaged: ${error.message}`);
-      if (instance.runtime.signal.aborted)
+      if (isFault(error, 'BLOCKED') || instance.runtime.signal.aborted)
         throw new Fault('NOT_HERE', `${describeTablet(tablet)} has stopped: ${messageOf(error)}`);
       throw error;
     }
@@ -184,27 +241,71 @@ export class TabletHost {
     if (!this.#belongsHere(record.id)) {
       throw new Fault('NOT_HERE', `${describeTablet(record)} does not run on node ${this.options.node}`);
     }
+    return this.#start(record, null);
+  }
+
+  readonly #hostApi: { [K in keyof HostApi]: (request: Parameters<HostApi[K]>[0], instance: Instance) => unknown } = {
+    damage: async (_, instance) => {
+      try {
+        return describeLost(lostOf(lostIn(await this.#started(instance))));
+      } catch (error) {
+        if (isFault(error, 'DAMAGED')) return `it is stopped: ${error.message}`;
+        throw error;
+      }
+    },
+    stop: (_, { runtime }) => runtime.stop('it has been deleted'),
+    salvage: ({ forReal }, instance) => this.#salvage(instance, forReal),
+  };
+
+  /** A stopped tablet says so at once, also while it is tried again. */
+  #started({ damage, started }: Instance): Promise<Running> {
+    return damage === null ? started : Promise.reject(new Fault('DAMAGED', damage));
+  }
+
+  /** Waits for any attempt that is under way, so a salvage never runs beside a start or another salvage. */
+  async #salvage(instance: Instance, forReal: boolean): Promise<Salvaged> {
+    const { record } = instance;
+    const running = await instance.started.catch((error: unknown) => {
+      if (isFault(error, 'DAMAGED', 'CORRUPT')) return null;
+      throw error;
+    });
+    if (running && !(await running.needsSalvage?.()))
+      return { needed: false, lost: lostIn(running).map((what) => `no sound copy is left of ${what}`) };
+    if (instance.runtime.signal.aborted) throw new Fault('NOT_HERE', 'it has just been started again');
+    instance.runtime.stop('it is salvaged');
+    let lost = null as string[] | null;
+    const { started } = this.#start(record, instance.damage, async (context) => {
+      lost = await SALVAGES[record.kind](context, forReal);
+    });
+    await started.catch((error: unknown) => {
+      if (forReal || lost === null) throw error;
+    });
+    const all = lost ?? [];
+    const more = all.length - MAX_LISTED;
+    return { needed: true, lost: more > 0 ? [...all.slice(0, MAX_LISTED), `and ${more} more`] : all };
+  }
+
+  #start(record: TabletRecord, damage: string | null, before?: (context: TabletContext) => Promise<void>): Instance {
+    const { bridge, settings } = this.options;
     const runtime = childRuntime(this.runtime);
-    const context = { runtime, record, bridge: this.options.bridge, standby: () => this.#standbys.take(record.id) };
-    const configId = this.options.bridge.config().id;
-    const started = this.#starts.spend<Running>(1, () =>
-      record.kind === 'catalog'
-        ? startCatalog(context)
-        : record.kind === 'volume'
-          ? startVolume(context)
-          : startBucket(context, this.options.settings),
-    );
-    const instance: Instance = { record, runtime, started };
+    const context = { runtime, record, bridge, room: this.#room, standby: () => this.#standbys.take(record.id) };
+    const started = this.#starts.spend<Running>(1, async () => {
+      await before?.(context);
+      if (record.kind === 'catalog') return startCatalog(context);
+      return record.kind === 'volume' ? startVolume(context) : startBucket(context, settings);
+    });
+    const instance: Instance = { record, runtime, started, damage, retry: null, changes: this.#changes };
     this.#instances.set(record.id, instance);
     const fields = { tablet: describeTablet(record) };
     runtime.signal.addEventListener('abort', () => {
       this.#instances.delete(record.id);
-      if (!this.runtime.signal.aborted)
+      if (!this.runtime.signal.aborted && instance.damage === null)
         runtime.log.info({ ...fields, cause: messageOf(runtime.signal.reason) }, 'a tablet stopped');
     });
     started.then(
       (running) => {
         instance.running = running;
+        instance.damage = null;
         runtime.log.info({ ...fields, generation: running.log.generation }, 'a tablet started');
       },
       (error: unknown) => {
@@ -213,8 +314,10 @@ export class TabletHost {
           runtime.stop(error);
           return;
         }
-        instance.damage = { message: error.message, configId };
-        runtime.log.error({ ...fields, cause: error.message }, 'a tablet is damaged, and stays stopped');
+        instance.damage = error.message;
+        instance.retry = new Deadline(runtime.clock, RETRY_MS);
+        if (error.message !== damage)
+          runtime.log.error({ ...fields, cause: error.message }, 'a tablet is damaged, and stays stopped');
       },
     );
     return instance;
@@ -223,13 +326,16 @@ export class TabletHost {
   /** A tablet that belongs elsewhere serves on until its successor blocks it, which a ping finds out. */
   #review(): void {
     if (!isInSync(this.options.pileState())) this.#standbys.follow([]);
-    for (const { record, runtime, running, damage } of [...this.#instances.values()]) {
+    for (const { record, runtime, running, damage, retry, changes } of [...this.#instances.values()]) {
       const state = this.options.pileState();
       if (!isLeading(state) && state !== 'DEMOTED') runtime.stop(`its pile is ${state}`);
-      else if (damage && damage.configId !== this.options.bridge.config().id) runtime.stop('it is tried again');
-      else if (this.#belongsHere(record.id)) continue;
-      else if (running) this.#probe(running);
-      else runtime.stop('it belongs on another node');
+      else if (!this.#belongsHere(record.id)) {
+        if (running) this.#probe(running);
+        else runtime.stop('it belongs on another node');
+      } else if (retry && (retry.passed() || changes !== this.#changes)) {
+        runtime.stop('it is tried again');
+        this.#start(record, damage);
+      }
     }
   }
 

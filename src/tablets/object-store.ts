@@ -1,11 +1,12 @@
 import { stub } from '../interconnect/rpc.js';
+import { PilebridgeError } from '../runtime/errors.js';
 import { Fault, isFault } from '../runtime/fault.js';
 import type { Runtime } from '../runtime/runtime.js';
-import { ignore } from '../runtime/tasks.js';
+import { ignore, mapLimited } from '../runtime/tasks.js';
 import type { BucketApi } from './bucket.js';
 import { Bucket } from './bucket-client.js';
 import { type Entry, MAX_ENTRIES } from './catalog.js';
-import type { Directory } from './directory.js';
+import { type Directory, type Salvage, TABLETS_AT_ONCE } from './directory.js';
 import type { Client } from './tablet.js';
 
 interface Known {
@@ -14,6 +15,17 @@ interface Known {
   /** It follows the name to another tablet. */
   bucket: Bucket;
 }
+
+export interface BucketInfo {
+  name: string;
+  /** Both are null while the bucket's tablet cannot say. */
+  objects: number | null;
+  bytes: number | null;
+  damage: string | null;
+}
+
+/** With what the bucket held. After a dry run, `changed` says whether there is such a bucket. */
+export type BucketRemoval = BucketInfo & { changed: boolean };
 
 type Calls = Record<string, ((request: unknown) => Promise<unknown>) | undefined>;
 
@@ -60,8 +72,54 @@ export class ObjectStore {
     return (await this.directory.list()).entries.filter(({ kind }) => kind === 'bucket');
   }
 
+  async survey(): Promise<BucketInfo[]> {
+    return mapLimited(await this.listBuckets(), TABLETS_AT_ONCE, (entry) => this.#infoOf(entry));
+  }
+
+  /** Without a name, or while it is stopped, the catalog is salvaged. */
+  async salvage(name: string | null, forReal: boolean): Promise<Salvage> {
+    const salvage = await this.directory.salvage(name === null ? null : { kind: 'bucket', name }, forReal);
+    if (salvage) return salvage;
+    throw new PilebridgeError(
+      'USAGE',
+      `There is no bucket "${name ?? ''}".`,
+      '"pilebridge bucket list" shows the buckets.',
+    );
+  }
+
+  /** The operator's delete. With `force` it needs nothing of the bucket's tablet. */
+  async remove(name: string, { force, forReal }: { force: boolean; forReal: boolean }): Promise<BucketRemoval> {
+    const { directory } = this;
+    const entry = await directory.catalog().find({ kind: 'bucket', name });
+    const info = entry ? await this.#infoOf(entry) : { name, objects: 0, bytes: 0, damage: null };
+    const refusal = (why: string): PilebridgeError =>
+      new PilebridgeError('REFUSED', `Bucket ${name} ${why}.`, 'Add --force to erase it with all that it holds.');
+    if (!force && info.damage !== null) throw refusal(`is damaged: ${info.damage}`);
+    if (!force && info.objects) throw refusal('holds objects');
+    if (forReal && entry && !force && !(await this.deleteBucket(name))) throw refusal('holds objects');
+    if (forReal && force) {
+      // By its name alone, this also removes a bucket that was damaged before it could be opened.
+      const removed = await directory.catalog().remove({ kind: 'bucket', name, ...(entry && { tablet: entry.id }) });
+      this.#known.delete(name);
+      if (removed) await directory.bury(removed);
+    }
+    return { ...info, changed: entry !== null };
+  }
+
   async bucket(name: string): Promise<Bucket> {
     return (this.#known.get(name) ?? (await this.#find(name))).bucket;
+  }
+
+  async #infoOf(entry: Entry): Promise<BucketInfo> {
+    const { directory } = this;
+    const summary = await directory.router
+      .open<BucketApi>(entry)
+      .summary({})
+      .catch((error: unknown) => {
+        if (isFault(error, 'DAMAGED', 'GONE', 'INVALID')) return { objects: null, bytes: null };
+        throw error;
+      });
+    return { name: entry.name, ...summary, damage: await directory.damageOf(entry) };
   }
 
   async #find(name: string): Promise<Known> {

@@ -13,6 +13,17 @@ export interface TabletRecord {
   sizeBytes?: number;
 }
 
+/** Blobs that one thing in a tablet's state holds. */
+export interface Holding {
+  /** Such as `key "a"`. Null for what no client would miss, such as the start of an upload. */
+  name: string | null;
+  /** Where a walk over the holdings may go on from. Those without one come last. */
+  key?: string;
+  blobs: BlobId[];
+  /** False once the thing has been replaced or deleted. */
+  isHeld: () => boolean;
+}
+
 /** A tablet's state, as a deterministic function of its log. */
 export interface Machine<Command, Result> {
   /** `blob` came with the command, and is kept until it is passed to `drop`. */
@@ -20,7 +31,14 @@ export interface Machine<Command, Result> {
   /** The state as of this call, however much later it is read. */
   rows(): Iterable<unknown>;
   restore(row: unknown): void;
+  /** Those that a client would miss. */
   blobs(): Iterable<BlobId>;
+  /** Rows are missing between the last that was restored and the next. */
+  skipRows?(): void;
+  /** About what the rows weigh now, for a state that can shrink. */
+  readonly rowBytes?: number;
+  /** All that holds blobs as of this call, or what comes after a key. */
+  holdings?(after?: string): Iterable<Holding>;
 }
 
 /** Lets a tablet recognise a request that is sent again. Its sender has given up on all below `floor`. */
@@ -38,6 +56,6 @@ export type Client<Api> = {
     : never;
 };
 
-export function describeTablet({ kind, name }: TabletRecord): string {
+export function describeTablet({ kind, name }: Pick<TabletRecord, 'kind' | 'name'>): string {
   return kind === 'catalog' ? 'the catalog' : `${kind} ${name}`;
 }

@@ -1,9 +1,9 @@
 import type { Clock } from '../runtime/clock.js';
 import { PilebridgeError } from '../runtime/errors.js';
-import { ignore } from '../runtime/tasks.js';
+import { mapLimited } from '../runtime/tasks.js';
 import { formatBytes } from '../runtime/units.js';
 import { type Entry, MAX_ENTRIES } from './catalog.js';
-import type { Directory } from './directory.js';
+import { type Directory, type Salvage, TABLETS_AT_ONCE } from './directory.js';
 import { Volume } from './volume/client.js';
 import { MAX_VOLUME_BYTES } from './volume/geometry.js';
 import type { VolumeApi } from './volume/volume.js';
@@ -45,6 +45,22 @@ export class Volumes {
 
   async list(): Promise<VolumeInfo[]> {
     return (await this.directory.list()).entries.filter(({ kind }) => kind === 'volume').map(infoOf);
+  }
+
+  /** The same, with what each volume's tablet says of damage. */
+  async survey(): Promise<(VolumeInfo & { damage: string | null })[]> {
+    const { directory } = this;
+    const entries = (await directory.list()).entries.filter(({ kind }) => kind === 'volume');
+    return mapLimited(entries, TABLETS_AT_ONCE, async (entry) => ({
+      ...infoOf(entry),
+      damage: await directory.damageOf(entry),
+    }));
+  }
+
+  async salvage(name: string, forReal: boolean): Promise<Salvage> {
+    const salvage = await this.directory.salvage({ kind: 'volume', name }, forReal);
+    if (!salvage) throw noSuchVolume(name);
+    return salvage;
   }
 
   async create(name: string, sizeBytes: number, pool?: string): Promise<VolumeInfo & { changed: boolean }> {
@@ -91,11 +107,7 @@ export class Volumes {
 
   async remove(name: string): Promise<{ name: string; changed: boolean }> {
     const entry = await this.directory.catalog().remove({ kind: 'volume', name });
-    if (entry) {
-      await this.directory.bury(entry);
-      // This lets the tablet find out at once.
-      await this.directory.router.open<VolumeApi>(entry).flush({}).catch(ignore);
-    }
+    if (entry) await this.directory.bury(entry);
     return { name, changed: entry !== null };
   }
 

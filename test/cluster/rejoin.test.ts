@@ -34,29 +34,3 @@ test('a rejoin whose nodes die between all stages keeps their order, and is neve
   await cluster.cli('failover --pile a --yes');
   await load.verify('b1');
 });
-
-test('in a pile forced in the middle of a sync, a bucket that misses blobs stays stopped and the others serve', async () => {
-  const cluster = await startCluster();
-  await cluster.s3('a1', 'PUT', '/whole');
-  for (const path of ['/whole/key', '/test/key']) await cluster.s3('a1', 'PUT', path, Buffer.from('old'));
-  await cluster.operator.change({ kind: 'failover', piles: ['b'] });
-  // Enough to have the old blob collected, and its space given back.
-  await cluster.s3('a1', 'PUT', '/test/key', Buffer.alloc(1_000_000));
-  await cluster.s3('a1', 'DELETE', '/test/key');
-  await expect.poll(async () => (await cluster.report('a1')).usage.usedBytes).toBeLessThan(500_000);
-
-  await cluster.kill({ node: 'a1' });
-  await run(['dev', 'start', '--node', 'a1', '--dir', cluster.dir], {
-    ...dying(1, cluster.dir),
-    ONLY_REASON: `finished the stage ${SUBMODES[1]}`,
-  });
-  await expect.poll(async () => (await cluster.admin('a1', '/serving')).status).toBe(200);
-  await cluster.operator.change({ kind: 'rejoin', pile: 'b' }, { wait: false });
-  await expect.poll(async () => (await cluster.report('b1')).config.groups[0].sides[1].submode).toBe(SUBMODES[2]);
-  await cluster.kill({ pile: 'a' });
-
-  expect((await cluster.cli('recover --pile b --force --yes')).warnings.join()).toContain('middle of a sync');
-  expect(String((await cluster.s3('b1', 'GET', '/whole/key')).body)).toBe('old');
-  expect(String((await cluster.s3('b1', 'GET', '/test?list-type=2')).body)).toContain('bucket test is damaged');
-  expect((await cluster.cli('status')).problems.join()).toContain('bucket test is stopped');
-});

@@ -44,7 +44,43 @@ test('a store at its capacity refuses writes, serves reads and deletes, and reco
   await expectFullThenRecovery(await startCluster({ set: { capacity: '32MiB' } }));
 });
 
-test('so does a file system that something else fills to the last byte', async ({ skip }) => {
+const METADATA = { 'x-amz-meta-note': 'm'.repeat(1900) };
+
+/** Sends eight requests at a time, and returns the statuses. */
+async function each(count: number, request: (index: number) => Promise<{ status: number }>) {
+  const statuses: number[] = [];
+  let next = 0;
+  const client = async () => {
+    for (let index = next++; index < count; index = next++) statuses[index] = (await request(index)).status;
+  };
+  await Promise.all(Array.from({ length: 8 }, client));
+  return statuses;
+}
+
+test('a full store refuses all that grows, and has room for a start and for deleting an index that filled it', async () => {
+  const cluster = await startCluster({ set: { capacity: '32MiB' } });
+  const put = (path: string, body = Buffer.alloc(0)) => cluster.s3('a1', 'PUT', path, body, METADATA);
+  await put('/idle');
+  for (let index = 0; index < 26; index++) await put(`/test/large-${index}`, randomBytes(900_000));
+  const statuses = await each(3000, (index) => put(`/test/${index}`));
+  expect([...new Set(statuses)]).toEqual([200, 507]);
+  const copy = cluster.s3('a1', 'PUT', '/test/copy', undefined, { 'x-amz-copy-source': '/test/0' });
+  const growing = [put('/idle/key'), put('/new'), cluster.s3('b1', 'POST', '/test/key?uploads'), copy];
+  expect((await Promise.all(growing)).map(({ status }) => status)).toEqual([507, 507, 507, 507]);
+  expect((await cluster.cli('volume create disk --size 1GiB', 1)).error.message).toContain('the disk is full');
+
+  await cluster.kill({ node: 'a1' });
+  await cluster.start({ node: 'a1' });
+  await expect.poll(async () => (await cluster.s3('a1', 'GET', '/test/0')).status).toBe(200);
+  const deletes = await each(statuses.lastIndexOf(200) + 1, (index) => cluster.s3('a1', 'DELETE', `/test/${index}`));
+  expect([...new Set(deletes)]).toEqual([204]);
+  await expect.poll(async () => (await put('/test/again', randomBytes(3 * MB))).status).toBe(200);
+  await expect.poll(cluster.health).toBe('ok');
+});
+
+test('a file system that something else fills to the last byte does the same as one at its capacity', async ({
+  skip,
+}) => {
   const dir = scratch();
   const mounted = join(dir, 'b', 'b1');
   mkdirSync(mounted, { recursive: true });

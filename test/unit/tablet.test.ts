@@ -76,21 +76,21 @@ test('a snapshot cuts the log, and a restart finds everything', async () => {
   for (const key of keys) expect(await restarted.get(key)).toBe(key.slice(0, 3));
 });
 
-test('in a pile that was forced in the middle of a sync, a tablet that misses blobs says so', async () => {
+test('in a pile that was forced in the middle of a sync, only the key that misses its blob fails', async () => {
   const world = await memoryBridge();
   const tablet = await start(world, true);
   await tablet.put('key', 'old');
+  await tablet.put('other', 'sound');
   await world.setStates('PRIMARY', 'DISCONNECTED');
   await tablet.put('key', 'new');
-  await expect.poll(async () => (await world.held('a1')).filter(blobChannelIndex).length).toBe(1);
+  await expect.poll(async () => (await world.held('a1')).filter(blobChannelIndex).length).toBe(2);
   tablet.stop();
   await world.rejoin('b', [0, 1]);
   await world.setStates('DISCONNECTED', 'PRIMARY');
   world.bridge.config().epoch = { id: 'forced', forcedPile: 'b', partial: true };
-  await expect(start(world)).rejects.toMatchObject({
-    code: 'DAMAGED',
-    message: expect.stringContaining('1 of its blobs'),
-  });
+  const forced = await start(world);
+  await expect(forced.get('key')).rejects.toThrow('no sound copy of key "key"');
+  expect(await forced.get('other')).toBe('sound');
 });
 
 async function afterSnapshot() {

@@ -1,4 +1,4 @@
-import { Args } from '@oclif/core';
+import { Args, Flags } from '@oclif/core';
 import { BaseCommand, clusterFlags } from '../../cli/base-command.js';
 import { changeFlags } from '../../cli/change-command.js';
 
@@ -12,7 +12,11 @@ export default class VolumeDelete extends BaseCommand {
     }),
   };
   static override examples = ['<%= config.bin %> <%= command.id %> disk1'];
-  static override flags = { ...clusterFlags, yes: changeFlags.yes };
+  static override flags = {
+    ...clusterFlags,
+    yes: changeFlags.yes,
+    force: Flags.boolean({ description: 'Accepted, and never needed: a damaged volume is deleted too' }),
+  };
 
   async run(): Promise<void> {
     const { args, flags } = await this.parse(VolumeDelete);

@@ -11,6 +11,11 @@ const BALLAST = 'ballast';
 const MAX_BALLAST_BYTES = 8 * MiB;
 /** Left even by essential writes, for the records that adopt configs and collect garbage. */
 const FLOOR_BYTES = 256 * KiB;
+/** The same for a small essential write, so that a store which is full up to the floor can still start and delete. */
+const LOWEST_FLOOR_BYTES = 64 * KiB;
+const SMALL_BYTES = 4 * KiB;
+/** After a refusal, ordinary puts resume only with this much room, so that small ones do not creep on. */
+const LEAST_REFUSED_BYTES = 64 * KiB;
 const RETRY_MS = 250;
 
 export interface Usage {
@@ -24,7 +29,8 @@ const clamp = (value: number, least: number, most: number): number =>
 
 /**
  * Keeps a full disk workable. Ordinary puts stop at a reserve, which is left for deletes and compaction. In case
- * something else fills the file system, a ballast file is given up.
+ * something else fills the file system, a ballast file is given up. Deleting may need more than any reserve, as an
+ * index is written anew before the old one is freed. So essential writes may exceed a set capacity, by up to as much again.
  */
 export class SpaceGuard {
   segmentBytes = MiB;
@@ -34,6 +40,8 @@ export class SpaceGuard {
   #ballastBytes = 0;
   #usedBytes = 0;
   #freeBytes = 0;
+  /** What the file system has beyond the capacity, as far as essential writes may use it. */
+  #overdraftBytes = 0;
   #unwrittenBytes = 0;
   #writtenBytes = 0;
   /** The disk counts as full until the put that it last refused would fit. */
@@ -65,12 +73,15 @@ export class SpaceGuard {
   }
 
   fits(sizeBytes: number, essential: boolean): boolean {
-    return this.#freeBytes - sizeBytes >= (essential ? FLOOR_BYTES : this.#reserveBytes);
+    if (!essential) return this.#freeBytes - sizeBytes >= this.#reserveBytes;
+    return (
+      this.#freeBytes + this.#overdraftBytes - sizeBytes >= (sizeBytes > SMALL_BYTES ? FLOOR_BYTES : LOWEST_FLOOR_BYTES)
+    );
   }
 
   admit(sizeBytes: number, essential: boolean): void {
-    if (this.fits(sizeBytes, essential)) return;
-    this.#refusedBytes = sizeBytes;
+    if (this.fits(essential ? sizeBytes : Math.max(sizeBytes, this.#refusedBytes), essential)) return;
+    this.#refusedBytes = Math.max(sizeBytes, this.#refusedBytes, LEAST_REFUSED_BYTES);
     const free = formatBytes(Math.max(0, this.#freeBytes));
     throw new Fault(
       'NO_SPACE',
@@ -97,6 +108,7 @@ export class SpaceGuard {
     this.#usedBytes = sum([...this.segments.sizes.values()]) + this.volumeBytes();
     const onDisk = freeBytes - (this.#writtenBytes - writtenBefore);
     this.#freeBytes = Math.min(onDisk, this.capacityBytes - this.#usedBytes) - this.#unwrittenBytes;
+    this.#overdraftBytes = clamp(onDisk - (this.capacityBytes - this.#usedBytes), 0, this.capacityBytes);
 
     if (this.fits(this.#refusedBytes, false)) this.#refusedBytes = 0;
     const wantedBytes = Math.min(MAX_BALLAST_BYTES, Math.floor(this.#reserveBytes / 2));
@@ -116,7 +128,7 @@ export class SpaceGuard {
         return;
       } catch (error) {
         if (!isOutOfSpace(error) || this.runtime.signal.aborted) throw error;
-        this.#freeBytes = 0;
+        this.#freeBytes = this.#overdraftBytes = 0;
         if (attempt === 1) this.runtime.log.error({}, 'the file system is full; writes wait until space is freed');
         if (this.#ballastBytes > 0) await this.#dropBallast();
         else await sleep(this.runtime.clock, RETRY_MS, this.runtime.signal);

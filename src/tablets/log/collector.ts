@@ -1,13 +1,15 @@
 import { blobChannelIndex, type BlobId, LOG_CHANNEL, ORIGIN, type Position, positionOf } from '../../disk/blob-id.js';
-import { codec } from '../../disk/engine/entry.js';
 import { type Actor, MAX_IDS } from '../../disk/requests.js';
 import { Deadline, sleep } from '../../runtime/clock.js';
+import { messageOf } from '../../runtime/errors.js';
+import { Fault, isFault } from '../../runtime/fault.js';
+import { Notifier } from '../../runtime/notifier.js';
 import type { Runtime } from '../../runtime/runtime.js';
 import { allFinished, batches } from '../../runtime/tasks.js';
 import { KiB } from '../../runtime/units.js';
 import type { Channels } from './channels.js';
 import type { DataWriter } from './data-writer.js';
-import { encodeList, type Snapshot } from './entry.js';
+import { encodeParts } from './entry.js';
 import type { LogWriter } from './log-writer.js';
 import type { AnyState, Flags } from './state.js';
 
@@ -15,21 +17,25 @@ import type { AnyState, Flags } from './state.js';
 const GATHER_MS = 200;
 /** A snapshot is due when the log after the last one outweighs this, and that snapshot. */
 const LEAST_LOG_BYTES = 256 * KiB;
-/** Encoding one holds up every request. */
-const PART_BYTES = 256 * KiB;
+/** A snapshot that gives space back needs only this much log, so that one never follows another by itself. */
+const LEAST_SHRINKING_LOG_BYTES = 16 * KiB;
 const SNAPSHOT_RETRY_MS = 5000;
-
-function* encoded(rows: Iterable<unknown>): Generator<Buffer> {
-  for (const row of rows) yield codec.pack(row);
-}
+/** A round that gets no further for this long is reported. */
+const STUCK_MS = 10_000;
 
 /** Gives a tablet's space back: sends its flags and barriers, takes snapshots, and cuts the log behind them. */
 export class Collector {
   readonly #barriersSent = new Map<number, Position>();
   /** The number of each channel's last collect that succeeded. */
   readonly #lastCollects = new Map<number, Position>();
+  readonly #cuts = new Notifier();
   #collects = 0;
+  #markedEntry: BlobId | undefined;
   #nextSnapshot: Deadline;
+  /** A snapshot must include this entry, whatever the log weighs. */
+  #snapshotWanted = ORIGIN;
+  #snapshotFailure: string | null = null;
+  #unfinished: { reported: Deadline; cause: string } | null = null;
 
   constructor(
     private readonly runtime: Runtime,
@@ -42,37 +48,116 @@ export class Collector {
     this.#nextSnapshot = new Deadline(runtime.clock, 0);
   }
 
-  async round(): Promise<void> {
-    const { state, log } = this;
-    const unsent = this.channels.dataIndexes.some((channel) => this.#needsBarrier(channel));
-    if (!unsent && state.unconfirmed.length === 0 && !this.#isSnapshotDue()) return;
-    await sleep(this.runtime.clock, GATHER_MS, this.runtime.signal);
+  /** Why the tablet's space is not being given back. */
+  get stuck(): string | null {
+    if (this.#unfinished?.reported.passed()) return `garbage collection is stuck: ${this.#unfinished.cause}`;
+    return this.#snapshotFailure !== null && this.#snapshotNeed()
+      ? `the log cannot be cut: ${this.#snapshotFailure}`
+      : null;
+  }
 
+  async round(): Promise<void> {
+    const { state } = this;
+    const unsent = this.channels.dataIndexes.some((channel) => this.#needsBarrier(channel));
+    const idle = !unsent && state.unconfirmed.length === 0 && this.#markedEntry === state.tail.at(-1);
+    if (idle && !this.#dueSnapshot() && !this.#unfinished) return;
+    const unfinished = (this.#unfinished ??= this.#begun());
+    await sleep(this.runtime.clock, GATHER_MS, this.runtime.signal);
+    try {
+      await this.#collectAll();
+      this.#unfinished = null;
+    } catch (error) {
+      unfinished.cause = messageOf(error);
+      throw error;
+    }
+  }
+
+  wantSnapshot(): void {
+    this.#snapshotWanted = this.state.position;
+    this.log.commits.notify();
+  }
+
+  /** Resolves once no start needs the log or the snapshot that the tablet has now. */
+  async replaceLog(deadline: Deadline): Promise<void> {
+    const { position } = this.state;
+    this.wantSnapshot();
+    while ((this.#barriersSent.get(LOG_CHANNEL) ?? ORIGIN) < position) {
+      if (deadline.passed() || this.runtime.signal.aborted)
+        throw new Fault('TIMEOUT', this.stuck ?? 'its index is being saved again');
+      await this.#cuts.next(this.runtime.clock, GATHER_MS);
+    }
+  }
+
+  /** Sends Keep flags that no entry of the log would send again. It raises no barrier. */
+  async keep(keep: BlobId[]): Promise<void> {
+    const flags = [{ keep, doNotKeep: [] }];
+    await allFinished(this.channels.dataIndexes.map((channel) => this.#collect(channel, flags, ORIGIN)));
+  }
+
+  /** A crash leaves the parts as orphans. */
+  async writeParts(rows: Iterable<unknown>, essential: boolean): Promise<BlobId[]> {
+    const parts: BlobId[] = [];
+    try {
+      for (const part of encodeParts(rows)) {
+        const ids = this.data.name([part]);
+        parts.push(...ids);
+        await this.data.write(ids, [part], { essential, mayFail: true });
+        this.#unfinished &&= this.#begun();
+      }
+      return parts;
+    } catch (error) {
+      this.data.settle(parts);
+      throw error;
+    }
+  }
+
+  #begun(): { reported: Deadline; cause: string } {
+    return { reported: new Deadline(this.runtime.clock, STUCK_MS), cause: 'a disk does not answer, or is full' };
+  }
+
+  async #collectAll(): Promise<void> {
+    const { state, log } = this;
     // Taken at one instant: every blob under this barrier has its Keep among these flags, or earlier, or is an orphan.
     const barrier = this.data.settledThrough;
     const flags = [...state.unconfirmed];
     const { position, logBytes, snapshot } = state;
-    const rows = this.#isSnapshotDue() ? state.rows() : null;
+    const need = this.#dueSnapshot();
+    const rows = need && state.rows();
     // Recovery voids a last entry whose blobs are gone, so one must follow before any of them may be collected.
     if (log.endsOpen) await log.append({});
 
     await allFinished(this.channels.dataIndexes.map((channel) => this.#collect(channel, flags, barrier)));
     log.confirmed = position;
     state.confirm(position);
-    if (snapshot) await this.#cutLog(snapshot.position);
-    if (rows) await this.#writeSnapshot({ position, logBytes, parts: [] }, rows);
+    await this.#markLog(snapshot?.position ?? ORIGIN);
+    if (!rows) return;
+    const parts = await this.#tryParts(rows, need === 'essential');
+    if (!parts) return;
+    await log.append({ snapshot: { position, logBytes, parts, replaces: state.snapshot?.parts ?? [] } });
+    // A warm-up leaves out the last entry, and the log before this one is about to be cut.
+    await log.append({});
   }
 
   #needsBarrier(channel: number): boolean {
     return (this.#barriersSent.get(channel) ?? ORIGIN) < this.data.lastPositionIn(channel);
   }
 
-  #isSnapshotDue(): boolean {
-    const { tailBytes } = this.state;
-    return tailBytes > LEAST_LOG_BYTES && tailBytes > this.state.snapshotBytes && this.#nextSnapshot.passed();
+  /** A snapshot that frees more than it takes may use the reserve. Any other waits while the disks are short of room. */
+  #snapshotNeed(): 'essential' | 'ordinary' | null {
+    const { tailBytes, snapshotBytes, snapshot, machine } = this.state;
+    if ((snapshot?.position ?? ORIGIN) < this.#snapshotWanted) return 'essential';
+    const shrinks =
+      tailBytes > LEAST_SHRINKING_LOG_BYTES &&
+      snapshotBytes + tailBytes > 2 * (machine.rowBytes ?? snapshotBytes) + LEAST_LOG_BYTES;
+    if (shrinks) return 'essential';
+    return tailBytes > Math.max(LEAST_LOG_BYTES, snapshotBytes) && this.log.roomy ? 'ordinary' : null;
   }
 
-  async #collect(channel: number, flags: Flags[], soft: Position): Promise<void> {
+  #dueSnapshot(): 'essential' | 'ordinary' | null {
+    return this.#nextSnapshot.passed() ? this.#snapshotNeed() : null;
+  }
+
+  async #collect(channel: number, flags: Omit<Flags, 'position'>[], soft: Position): Promise<void> {
     const here = (id: BlobId): boolean => blobChannelIndex(id) === channel;
     const dropped = new Set(flags.flatMap(({ doNotKeep }) => doNotKeep.filter(here)));
     const ids = [...flags.flatMap(({ keep }) => keep.filter((id) => here(id) && !dropped.has(id))), ...dropped];
@@ -96,29 +181,32 @@ export class Collector {
     this.#barriersSent.set(channel, soft);
   }
 
-  async #cutLog(hard: Position): Promise<void> {
-    if (this.#barriersSent.get(LOG_CHANNEL) === hard) return;
-    const barriers = [{ channel: this.channels.name(LOG_CHANNEL), soft: ORIGIN, hard }];
-    await this.channels.group(LOG_CHANNEL).collect({ actor: this.actor, keep: [], doNotKeep: [], barriers });
+  /** Cuts the log, and gives its newest entry a Keep, so that a start never takes that for unacknowledged if it is lost. */
+  async #markLog(hard: Position): Promise<void> {
+    const newest = this.state.tail.at(-1);
+    const keep = newest && newest !== this.#markedEntry ? [newest] : [];
+    const isCut = (this.#barriersSent.get(LOG_CHANNEL) ?? ORIGIN) === hard;
+    const barriers = isCut ? [] : [{ channel: this.channels.name(LOG_CHANNEL), soft: ORIGIN, hard }];
+    if (keep.length + barriers.length === 0) return;
+    await this.channels.group(LOG_CHANNEL).collect({ actor: this.actor, keep, doNotKeep: [], barriers });
+    this.#markedEntry = newest;
     this.#barriersSent.set(LOG_CHANNEL, hard);
+    this.#cuts.notify();
   }
 
-  /** The flags up to its position are confirmed, so it need not hold them. A crash leaves its parts as orphans. */
-  async #writeSnapshot(snapshot: Snapshot, rows: Iterable<unknown>): Promise<void> {
+  /** The flags up to a snapshot's position are confirmed, so it need not hold them. Null if there is no room. */
+  async #tryParts(rows: Iterable<unknown>, essential: boolean): Promise<BlobId[] | null> {
     try {
-      for (const part of batches(encoded(rows), PART_BYTES, ({ length }) => length)) {
-        const data = [encodeList(part)];
-        const ids = this.data.name(data);
-        snapshot.parts.push(...ids);
-        await this.data.write(ids, data, false);
-      }
+      const parts = await this.writeParts(rows, essential);
+      this.#snapshotFailure = null;
+      return parts;
     } catch (error) {
-      this.data.settle(snapshot.parts);
       this.#nextSnapshot = new Deadline(this.runtime.clock, SNAPSHOT_RETRY_MS);
-      throw error;
+      if (!isFault(error, 'NO_SPACE')) throw error;
+      this.#snapshotFailure = error.message;
+      // The next round gives back the parts that were written.
+      this.log.commits.notify();
+      return null;
     }
-    await this.log.append({ snapshot: { ...snapshot, replaces: this.state.snapshot?.parts ?? [] } });
-    // A warm-up leaves out the last entry, and the log before this one is about to be cut.
-    await this.log.append({});
   }
 }

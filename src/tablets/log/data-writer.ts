@@ -8,8 +8,10 @@ import {
   stepAt,
 } from '../../disk/blob-id.js';
 import type { Actor } from '../../disk/requests.js';
+import type { Manner } from '../../proxyproxy/proxy-proxy.js';
 import { required } from '../../runtime/errors.js';
 import type { Channels } from './channels.js';
+import type { Room } from './room.js';
 
 /** Names and writes a generation's data blobs, and knows how far a barrier may go without harming one in flight. */
 export class DataWriter {
@@ -22,6 +24,7 @@ export class DataWriter {
   constructor(
     private readonly channels: Channels,
     private readonly actor: NonNullable<Actor>,
+    private readonly room: Room,
   ) {}
 
   /** Whether every channel's disks said, when last written, that they have room. */
@@ -39,24 +42,25 @@ export class DataWriter {
     return positionOf(this.actor.generation, this.#lastStepIn.get(channel) ?? 0);
   }
 
-  /** Gives the blobs one step, on the next channel in turn. They must be settled together. */
-  name(blobs: Buffer[]): BlobId[] {
+  /** Gives the blobs one step, by default on the next channel in turn. They must be settled together. */
+  name(blobs: Buffer[], on?: number): BlobId[] {
     if (blobs.length === 0) return [];
     const { dataIndexes } = this.channels;
     const step = ++this.#step;
-    const channel = required(dataIndexes[step % dataIndexes.length], 'data channel');
+    const channel = on ?? required(dataIndexes[step % dataIndexes.length], 'data channel');
     this.#unsettled.add(step);
     this.#lastStepIn.set(channel, step);
     const position = positionOf(this.actor.generation, step);
     return blobs.map((blob, cookie) => blobId(this.channels.name(channel), position, cookie, blob.length));
   }
 
-  async write(ids: BlobId[], data: Buffer[], essential: boolean): Promise<void> {
+  async write(ids: BlobId[], data: Buffer[], manner: Manner): Promise<void> {
     if (!ids[0]) return;
     const channel = blobChannelIndex(ids[0]);
     let roomy = false;
     try {
-      ({ roomy } = await this.channels.group(channel).put({ actor: this.actor, ids, data, essential }));
+      ({ roomy } = await this.channels.group(channel).put({ actor: this.actor, ids, data, ...manner }));
+      this.room.note(roomy);
     } finally {
       if (roomy) this.#roomy.add(channel);
       else this.#roomy.delete(channel);

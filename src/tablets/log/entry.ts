@@ -1,9 +1,13 @@
 import { type BlobId, generationAt, type Position, positionOf, stepAt } from '../../disk/blob-id.js';
 import { codec } from '../../disk/engine/entry.js';
 import { Fault } from '../../runtime/fault.js';
-import type { RequestId } from '../tablet.js';
+import { batches } from '../../runtime/tasks.js';
+import { KiB } from '../../runtime/units.js';
+import type { RequestId, TabletRecord } from '../tablet.js';
 
 const LOG_FORMAT = 1;
+/** Encoding one holds up every request. */
+const PART_BYTES = 256 * KiB;
 
 export interface Snapshot {
   /** The last entry that it includes. */
@@ -25,6 +29,10 @@ export interface LogEntry<Command> {
   previous?: Position;
   epoch: string;
   snapshot?: Snapshot & { replaces: BlobId[] };
+  /** The payloads that are known to be lost, if that has changed, and beside a snapshot. */
+  lost?: BlobId[];
+  /** In a generation's first entry and beside a snapshot, so that a damaged catalog can be rebuilt. */
+  owner?: Pick<TabletRecord, 'kind' | 'name' | 'sizeBytes'>;
 }
 
 /** The position of the entry before this one, which holds in every pile, whatever else lies there. */
@@ -32,16 +40,33 @@ export function predecessorOf(position: Position, { previous }: LogEntry<unknown
   return previous ?? positionOf(generationAt(position), stepAt(position) - 1);
 }
 
-/** Encodes a log entry or a part of a snapshot. */
 export function encodeBlob(content: unknown): Buffer {
   return codec.pack([LOG_FORMAT, content]);
 }
 
-/** The same for a list whose items are encoded already, behind MessagePack's header of an array. */
-export function encodeList(items: Buffer[]): Buffer {
-  const head = Buffer.concat([encodeBlob(null).subarray(0, -1), Buffer.from([0xdd, 0, 0, 0, 0])]);
-  head.writeUInt32BE(items.length, head.length - 4);
-  return Buffer.concat([head, ...items]);
+/** How a part of a snapshot begins: as a blob whose content has MessagePack's header of a long array. */
+const PART_HEAD = Buffer.concat([encodeBlob(null).subarray(0, -1), Buffer.from([0xdd])]);
+
+function* encodeEach(rows: Iterable<unknown>): Generator<Buffer> {
+  for (const row of rows) yield codec.pack(row);
+}
+
+/** Cuts rows into the parts of a snapshot. */
+export function* encodeParts(rows: Iterable<unknown>): Generator<Buffer> {
+  for (const items of batches(encodeEach(rows), PART_BYTES, ({ length }) => length)) {
+    const count = Buffer.alloc(4);
+    count.writeUInt32BE(items.length);
+    yield Buffer.concat([PART_HEAD, count, ...items]);
+  }
+}
+
+/** The rows in a blob that may be anything. Nothing unless it is a part of a snapshot. */
+export function decodePart(bytes: Buffer): unknown[] | undefined {
+  try {
+    return bytes.subarray(0, PART_HEAD.length).equals(PART_HEAD) ? (decodeBlob(bytes) as unknown[]) : undefined;
+  } catch {
+    return undefined;
+  }
 }
 
 export function decodeBlob(bytes: Buffer): unknown {

@@ -6,10 +6,11 @@ import { Notifier } from '../../runtime/notifier.js';
 import type { Runtime } from '../../runtime/runtime.js';
 import { batches, type Deferred, deferred } from '../../runtime/tasks.js';
 import { MiB } from '../../runtime/units.js';
-import type { CallContext } from '../tablet.js';
+import type { CallContext, TabletRecord } from '../tablet.js';
 import type { Channels } from './channels.js';
 import type { DataWriter } from './data-writer.js';
 import { encodeBlob, type LogEntry, type LoggedCommand } from './entry.js';
+import type { Room } from './room.js';
 import type { AnyState } from './state.js';
 
 const MAX_COMMANDS = 512;
@@ -24,6 +25,7 @@ export interface Submission {
   /** To be written beside the entry. */
   data?: Buffer;
   snapshot?: LogEntry<unknown>['snapshot'];
+  lost?: BlobId[];
 }
 
 interface Queued extends Submission {
@@ -40,17 +42,27 @@ export class LogWriter {
   /** Whether the last entry depends on blobs written beside it. */
   endsOpen = false;
   #queue: Queued[] = [];
+  readonly #epoch: string;
   #step = 0;
   #writing = false;
+  #roomy = true;
 
   constructor(
     private readonly runtime: Runtime & { stop: (reason: unknown) => void },
     private readonly channels: Channels,
     private readonly actor: NonNullable<Actor>,
-    private readonly epoch: string,
+    private readonly record: TabletRecord,
     private readonly state: AnyState,
     private readonly data: DataWriter,
-  ) {}
+    private readonly room: Room,
+  ) {
+    this.#epoch = channels.epoch;
+  }
+
+  /** Whether an entry can be taken to fit without the reserve. */
+  get roomy(): boolean {
+    return this.#roomy && !this.room.isShort;
+  }
 
   /** Resolves with the command's result once its entry is durable in every pile. */
   append(submission: Submission): Promise<unknown> {
@@ -103,24 +115,29 @@ export class LogWriter {
         return [command, (own ? unassigned.shift() : blob) ?? null, context?.requestId ?? null];
       });
     const snapshot = batch.find((queued) => queued.snapshot)?.snapshot;
+    const lost = batch.findLast((queued) => queued.lost)?.lost ?? (snapshot && state.lost);
+    const { kind, name, sizeBytes = 0 } = this.record;
     const entry: LogEntry<unknown> = {
       commands,
       parallel,
       confirmed: this.confirmed,
-      epoch: this.epoch,
+      epoch: this.#epoch,
       ...(this.#step === 0 && { previous: state.position }),
       ...(snapshot && { snapshot }),
+      ...(lost && lost.length + state.lost.length > 0 && { lost }),
+      ...((this.#step === 0 || snapshot) && { owner: { kind, name, sizeBytes } }),
     };
     const position = positionOf(actor.generation, ++this.#step);
     const bytes = encodeBlob(entry);
     const id = blobId(channels.name(LOG_CHANNEL), position, 0, bytes.length);
-    await Promise.all([
-      this.data.write(parallel, data, true),
+    const [, { roomy }] = await Promise.all([
+      this.data.write(parallel, data, { essential: true }),
       channels.group(LOG_CHANNEL).put({ actor, ids: [id], data: [bytes], essential: true }),
     ]);
 
+    this.room.note((this.#roomy = roomy));
     this.endsOpen = parallel.length > 0;
     this.data.settle([...commands.flatMap(([, blob]) => blob ?? []), ...(snapshot?.parts ?? [])]);
-    return state.apply(position, entry, bytes.length);
+    return state.apply(id, entry);
   }
 }

@@ -1,8 +1,6 @@
 import {
-  type BlobId,
   blobPosition,
   blobSize,
-  END,
   generationAt,
   LAST_GENERATION,
   LOG_CHANNEL,
@@ -13,32 +11,37 @@ import {
 import type { Actor } from '../../disk/requests.js';
 import type { Clock } from '../../runtime/clock.js';
 import { Fault, isFault } from '../../runtime/fault.js';
-import { batches, pipelined } from '../../runtime/tasks.js';
-import { KiB } from '../../runtime/units.js';
-import { type Channels, missingBlobs } from './channels.js';
-import { decodeBlob, type LogEntry, predecessorOf, type Snapshot } from './entry.js';
+import { pipelined } from '../../runtime/tasks.js';
+import { type Channels, FIRST_DATA_CHANNEL } from './channels.js';
+import { predecessorOf, type Snapshot } from './entry.js';
 import type { AnyState } from './state.js';
+import { inSlices, type Link, StoredLog } from './stored-log.js';
 
 const MAX_BLOCK_ATTEMPTS = 8;
-const PARTS_IN_FLIGHT = 4;
-const SLICE_BYTES = 128 * KiB;
+export const PARTS_IN_FLIGHT = 4;
 
-interface Link {
-  position: Position;
-  entry: LogEntry<unknown>;
-  sizeBytes: number;
+interface Generation {
+  generation: number;
+  /** An earlier one is known to have logged something. */
+  hasRun: boolean;
 }
 
 /** Wins a new generation by blocking all earlier ones, on every group, in every pile that takes writes. */
-export async function winGeneration(channels: Channels, issuer: string): Promise<number> {
+export async function winGeneration(channels: Channels, issuer: string): Promise<Generation> {
   const { tablet } = channels;
-  const { blockedGeneration } = await channels.group(LOG_CHANNEL).discover({ actor: null, tablet });
-  let generation = blockedGeneration + 1;
+  const [{ blockedGeneration, lastLogBlob }, { soft, hard }] = await Promise.all([
+    channels.group(LOG_CHANNEL).discover({ actor: null, tablet }),
+    channels.group(FIRST_DATA_CHANNEL).barrierOf(channels.name(FIRST_DATA_CHANNEL)),
+  ]);
+  if (generationAt(hard) === LAST_GENERATION) throw new Fault('GONE', 'it has been deleted');
+  // A block may have been lost, and a generation that ran twice would give one id to different bytes.
+  const used = [soft, lastLogBlob ? blobPosition(lastLogBlob) : ORIGIN].map(generationAt);
+  let generation = Math.max(blockedGeneration + 1, ...used);
   for (let attempt = 1; ; attempt++) {
     if (generation > LAST_GENERATION) throw new Fault('GONE', 'it has been deleted');
     try {
       await Promise.all(channels.groups.map((group) => group.block({ tablet, generation, issuer })));
-      return generation + 1;
+      return { generation: generation + 1, hasRun: soft > ORIGIN };
     } catch (error) {
       if (!isFault(error, 'BLOCKED') || attempt === MAX_BLOCK_ATTEMPTS) throw error;
       generation = error.generation + 1;
@@ -46,11 +49,16 @@ export async function winGeneration(channels: Channels, issuer: string): Promise
   }
 }
 
+const describeEntry = (at: Position): string => `generation ${generationAt(at)}, step ${stepAt(at)}`;
+
 /**
  * Reads a tablet's state from its log. With an actor, which must have won its generation, the result is exact.
  * Without one it is a warm-up beside the running instance, and leaves out the last entry, which may be in flight.
  */
 export class LogReader<State extends AnyState> {
+  /** Something was rescued that the piles in sync no longer take, so only a snapshot can replace it. */
+  needsSnapshot = false;
+
   constructor(
     private readonly clock: Clock,
     private readonly channels: Channels,
@@ -60,78 +68,39 @@ export class LogReader<State extends AnyState> {
 
   /** Goes on from `warm` if the log still leads there, and otherwise from the last snapshot. */
   async read(warm: State | null): Promise<State> {
-    const { links, head } = await this.#readLinks(warm?.position ?? ORIGIN);
+    const { actor, channels, clock } = this;
+    const log = await StoredLog.read(clock, channels, actor, warm?.position ?? ORIGIN);
     const chain: Link[] = [];
     let snapshot: Snapshot | undefined;
-    let at = head;
-    for (let link = links.get(at); link && at > (snapshot?.position ?? ORIGIN); link = links.get(at)) {
+    let at = log.head;
+    while (at > (snapshot?.position ?? ORIGIN)) {
+      // A log that was cut behind a warm state has no hole, so nothing is searched for.
+      const link = log.links.get(at) ?? (warm ? undefined : await log.entryAt(at));
+      if (!link) break;
       chain.push(link);
       if (!warm) snapshot ??= link.entry.snapshot;
       at = predecessorOf(at, link.entry);
     }
     if (warm && at !== warm.position) return this.read(null);
-    if (!warm && at !== (snapshot?.position ?? ORIGIN)) {
-      throw new Fault('DAMAGED', `its log lacks the entry at generation ${generationAt(at)}, step ${stepAt(at)}`);
-    }
+    if (!warm && at !== (snapshot?.position ?? ORIGIN))
+      throw new Fault('DAMAGED', `the entry of its log at ${describeEntry(at)} is missing or corrupt`);
 
     const state = warm ?? this.newState();
-    if (snapshot)
-      await state.restore(
-        snapshot,
-        pipelined(snapshot.parts, PARTS_IN_FLIGHT, (id) => this.#readPart(id)),
-      );
-    await this.#inSlices(
-      chain.reverse(),
-      ({ sizeBytes }) => sizeBytes,
-      ({ position, entry, sizeBytes }) => state.apply(position, entry, sizeBytes),
-    );
-    return state;
-  }
-
-  /** After a force recovery nothing vouches for the pile's data, so every blob is looked for. */
-  async verifyBlobs(state: State): Promise<void> {
-    const lists = await Promise.all(
-      this.channels.dataIndexes.map((index) => this.channels.list(index, '', this.actor, false)),
-    );
-    const stored = new Set(lists.flat());
-    const missing = [...state.machine.blobs()].filter((id) => !stored.has(id));
-    if (missing.length > 0) throw missingBlobs(missing);
-  }
-
-  async #readLinks(after: Position): Promise<{ links: Map<Position, Link>; head: Position }> {
-    const { actor, channels } = this;
-    const ids = await channels.list(LOG_CHANNEL, after + END, actor, actor !== null);
-    const links = new Map<Position, Link>();
-    await this.#inSlices(
-      await channels.read(ids, actor),
-      ([id]) => blobSize(id),
-      ([id, bytes]) => {
-        const position = blobPosition(id);
-        links.set(position, { position, entry: decodeBlob(bytes) as LogEntry<unknown>, sizeBytes: blobSize(id) });
-      },
-    );
-    const lastId = ids.at(-1);
-    const last = lastId && links.get(blobPosition(lastId));
-    if (!last) return { links, head: lastId ? blobPosition(lastId) : ORIGIN };
-    // Only the last entry can be unacknowledged. It counts if the blobs written beside it made it too.
-    const { parallel } = last.entry;
-    const whole = actor !== null && (await channels.read(parallel, actor, true)).size === parallel.length;
-    return { links, head: whole ? last.position : predecessorOf(last.position, last.entry) };
-  }
-
-  /** A long log would otherwise hold up every request on this node, those for the running instance too. */
-  async #inSlices<T>(items: Iterable<T>, bytesOf: (item: T) => number, handle: (item: T) => unknown): Promise<void> {
-    let isFirst = true;
-    for (const slice of batches(items, SLICE_BYTES, bytesOf)) {
-      if (!isFirst) await new Promise<void>((resolve) => this.clock.defer(resolve));
-      isFirst = false;
-      for (const item of slice) handle(item);
+    if (snapshot) {
+      const parts = pipelined(snapshot.parts, PARTS_IN_FLIGHT, async (id) => {
+        const rows = await log.part(id);
+        if (!rows) throw new Fault('DAMAGED', 'a part of its saved index is missing or corrupt');
+        return rows;
+      });
+      await state.restore(snapshot, parts);
     }
-  }
-
-  async #readPart(id: BlobId): Promise<unknown[]> {
-    const bytes = (await this.channels.read([id], this.actor)).get(id);
-    if (!bytes) throw missingBlobs([id]);
-    return decodeBlob(bytes) as unknown[];
+    await inSlices(
+      clock,
+      chain.reverse(),
+      ({ id }) => blobSize(id),
+      ({ id, entry }) => state.apply(id, entry),
+    );
+    this.needsSnapshot = !(await channels.storeAgain(log.rescued, actor));
+    return state;
   }
 }

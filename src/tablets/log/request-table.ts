@@ -10,6 +10,11 @@ interface Session<Result> {
 
 export type RequestRows<Result> = [session: string, floor: number, results: [number, Result][]][];
 
+/** Tells a snapshot's first row from those of a machine, which are numbers or begin with a word. */
+export function isRequestRows(row: unknown): row is RequestRows<unknown> {
+  return Array.isArray(row) && row.every((session) => Array.isArray(session));
+}
+
 /** The results of the requests that may still be sent again. It is part of the logged state, so it moves with it. */
 export class RequestTable<Result> {
   /** Least recently used first. */

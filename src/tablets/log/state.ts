@@ -1,8 +1,8 @@
-import { type BlobId, blobSize, ORIGIN, type Position } from '../../disk/blob-id.js';
+import { type BlobId, blobPosition, blobSize, ORIGIN, type Position } from '../../disk/blob-id.js';
 import { sum } from '../../runtime/tasks.js';
 import type { Machine } from '../tablet.js';
 import type { LogEntry, Snapshot } from './entry.js';
-import { type RequestRows, RequestTable } from './request-table.js';
+import { isRequestRows, type RequestRows, RequestTable } from './request-table.js';
 
 /** What reading one more blob costs a recovery, in bytes. */
 const ENTRY_OVERHEAD_BYTES = 256;
@@ -21,6 +21,10 @@ export class TabletState<Command, Result, M extends Machine<Command, Result>> {
   logBytes = 0;
   /** The flags that may not have reached every pile, oldest first. A new generation sends them again. */
   unconfirmed: Flags[] = [];
+  /** The entries after the snapshot. */
+  tail: BlobId[] = [];
+  /** The payloads that were last known to be lost. */
+  lost: BlobId[] = [];
   #requests = new RequestTable<Result>();
 
   constructor(readonly machine: M) {}
@@ -34,7 +38,8 @@ export class TabletState<Command, Result, M extends Machine<Command, Result>> {
     return this.logBytes - (this.snapshot?.logBytes ?? 0);
   }
 
-  apply(position: Position, entry: LogEntry<Command>, sizeBytes: number): (Result | undefined)[] {
+  apply(id: BlobId, entry: LogEntry<Command>): (Result | undefined)[] {
+    const position = blobPosition(id);
     const flags: Flags = { position, keep: [], doNotKeep: [] };
     const drop = (id: BlobId): void => void flags.doNotKeep.push(id);
     const results = entry.commands.map(([command, blob, requestId]) => {
@@ -50,12 +55,15 @@ export class TabletState<Command, Result, M extends Machine<Command, Result>> {
       this.snapshot = snapshot;
       flags.keep.push(...snapshot.parts);
       replaces.forEach(drop);
+      this.tail = this.tail.filter((earlier) => blobPosition(earlier) > snapshot.position);
     }
+    this.tail.push(id);
+    this.lost = entry.lost ?? this.lost;
     this.confirm(entry.confirmed);
     if (flags.keep.length + flags.doNotKeep.length > 0) this.unconfirmed.push(flags);
     this.position = position;
     this.epoch = entry.epoch;
-    this.logBytes += sizeBytes + ENTRY_OVERHEAD_BYTES;
+    this.logBytes += blobSize(id) + ENTRY_OVERHEAD_BYTES;
     return results;
   }
 
@@ -76,16 +84,14 @@ export class TabletState<Command, Result, M extends Machine<Command, Result>> {
   }
 
   async restore(snapshot: Snapshot, parts: AsyncIterable<unknown[]>): Promise<void> {
-    let isFirst = true;
-    for await (const rows of parts) {
-      for (const row of rows) {
-        if (isFirst) this.#requests = new RequestTable(row as RequestRows<Result>);
-        else this.machine.restore(row);
-        isFirst = false;
-      }
-    }
+    for await (const rows of parts) for (const row of rows) this.restoreRow(row);
     this.position = snapshot.position;
     this.logBytes = snapshot.logBytes;
+  }
+
+  restoreRow(row: unknown): void {
+    if (isRequestRows(row)) this.#requests = new RequestTable(row as RequestRows<Result>);
+    else this.machine.restore(row);
   }
 }
 

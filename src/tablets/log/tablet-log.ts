@@ -1,17 +1,22 @@
-import { type BlobId, LOG_CHANNEL, ORIGIN } from '../../disk/blob-id.js';
+import { type BlobId, blobChannelIndex, LOG_CHANNEL, ORIGIN, positionOf } from '../../disk/blob-id.js';
+import { codec } from '../../disk/engine/entry.js';
 import type { Actor } from '../../disk/requests.js';
 import type { Bridge } from '../../proxyproxy/view.js';
 import { shared } from '../../runtime/clock.js';
 import { required } from '../../runtime/errors.js';
 import { Fault, isFault } from '../../runtime/fault.js';
-import { type Runtime, startRoutine } from '../../runtime/runtime.js';
+import { type Routine, type Runtime, startRoutine } from '../../runtime/runtime.js';
+import { batches } from '../../runtime/tasks.js';
 import { KiB } from '../../runtime/units.js';
 import { type CallContext, describeTablet, type Machine, type TabletRecord } from '../tablet.js';
-import { Channels } from './channels.js';
+import { Channels, FIRST_DATA_CHANNEL } from './channels.js';
 import { Collector } from './collector.js';
 import { DataWriter } from './data-writer.js';
 import { LogWriter } from './log-writer.js';
+import { Losses } from './losses.js';
 import { LogReader, winGeneration } from './recovery.js';
+import { Room } from './room.js';
+import { readPastLosses, type Salvager } from './salvage.js';
 import { type AnyState, TabletState } from './state.js';
 
 /** Up to this size a blob is written beside its entry, which saves a round trip and a sync. */
@@ -19,6 +24,9 @@ const PARALLEL_BLOB_BYTES = 128 * KiB;
 /** The second pass reads what was logged during the first. */
 const WARM_UP_PASSES = 2;
 const COLLECT_RETRY_MS = 5000;
+const SEEK_LOST_MS = 60_000;
+/** Keeps an entry far below the size of a blob. */
+const DROPS_IN_ENTRY = 65_536;
 
 export type TabletRuntime = Runtime & { stop: (reason: unknown) => void };
 
@@ -28,6 +36,22 @@ export interface TabletContext {
   record: TabletRecord;
   /** An earlier state of this tablet, which saves reading it. */
   standby?: () => Promise<AnyState | null>;
+  room?: Room;
+}
+
+/** A routine that ends with its tablet. A round that fails because the tablet was replaced or deleted is no failure. */
+export function startTabletRoutine(runtime: TabletRuntime, { round, ...routine }: Routine): void {
+  startRoutine(runtime, {
+    ...routine,
+    async round() {
+      try {
+        await round();
+      } catch (error) {
+        if (isFault(error, 'BLOCKED')) runtime.stop(error);
+        if (!isFault(error) || !runtime.signal.aborted) throw error;
+      }
+    },
+  });
 }
 
 /** One generation of a tablet's durable state. Once it is blocked, its runtime stops. */
@@ -35,19 +59,20 @@ export class TabletLog<Command, Result, M extends Machine<Command, Result>> {
   /** Holds only what is durable in every pile. */
   readonly machine: M;
   readonly generation: number;
+  readonly losses: Losses;
   readonly #runtime: TabletRuntime;
   readonly #channels: Channels;
   readonly #actor: NonNullable<Actor>;
   readonly #data: DataWriter;
   readonly #log: LogWriter;
+  readonly #collector: Collector;
   readonly #state: AnyState;
   readonly #ping: () => Promise<void>;
 
   private constructor(
-    runtime: TabletRuntime,
+    { runtime, record, room = new Room(runtime.clock) }: TabletContext,
     channels: Channels,
     actor: NonNullable<Actor>,
-    epoch: string,
     state: TabletState<Command, Result, M>,
   ) {
     this.machine = state.machine;
@@ -57,14 +82,17 @@ export class TabletLog<Command, Result, M extends Machine<Command, Result>> {
     this.#channels = channels;
     this.#actor = actor;
     this.#ping = shared(runtime.clock, () => this.#guard(channels.group(LOG_CHANNEL).ping({ actor })));
-    this.#data = new DataWriter(channels, actor);
-    this.#log = new LogWriter(runtime, channels, actor, epoch, state, this.#data);
+    this.#data = new DataWriter(channels, actor, room);
+    this.#log = new LogWriter(runtime, channels, actor, record, state, this.#data, room);
+    this.#collector = new Collector(runtime, channels, actor, state, this.#data, this.#log);
+    this.losses = new Losses(runtime.clock, channels, actor, state, this.#log, this.#collector);
   }
 
   static async start<Command, Result, M extends Machine<Command, Result>>(
-    { runtime, bridge, record, standby }: TabletContext,
+    context: TabletContext,
     newMachine: () => M,
   ): Promise<TabletLog<Command, Result, M>> {
+    const { runtime, bridge, record, standby } = context;
     const channels = new Channels(runtime, bridge, record);
     const newState = (): TabletState<Command, Result, M> => new TabletState(newMachine());
     // Most of the state is read while a running instance still serves, so the pause does not grow with the data.
@@ -77,19 +105,66 @@ export class TabletLog<Command, Result, M extends Machine<Command, Result>> {
       });
     }
 
-    const actor = { tablet: record.id, generation: await winGeneration(channels, runtime.random.id()) };
+    const { generation, hasRun } = await winGeneration(channels, runtime.random.id());
+    const actor = { tablet: record.id, generation };
     const reader = new LogReader(runtime.clock, channels, actor, newState);
     const state = await reader.read(warm);
-    const { epoch } = bridge.config();
-    if (state.position === ORIGIN && !record.mayBeNew) throw new Fault('DAMAGED', 'its log is missing');
-    if (state.epoch !== null && state.epoch !== epoch.id) await reader.verifyBlobs(state);
+    if (state.position === ORIGIN && (hasRun || !record.mayBeNew)) throw new Fault('DAMAGED', 'its log is missing');
 
-    const tablet = new TabletLog(runtime, channels, actor, epoch.id, state);
-    await tablet.#log.append({});
-    const collector = new Collector(runtime, channels, actor, state, tablet.#data, tablet.#log);
-    const round = (): Promise<void> => tablet.#guard(collector.round());
-    startRoutine(runtime, { name: 'garbage collection', everyMs: COLLECT_RETRY_MS, on: [tablet.#log.commits], round });
+    const tablet = new TabletLog(context, channels, actor, state);
+    // After a force recovery nothing vouches for the pile's data, so every blob is looked for.
+    const forced = state.epoch !== null && state.epoch !== channels.epoch;
+    const lost = forced ? tablet.losses.missingFrom(await channels.listData(actor)) : state.lost;
+    await tablet.#log.append({ lost });
+    await tablet.losses.load();
+    if (reader.needsSnapshot) tablet.#collector.wantSnapshot();
+    startTabletRoutine(runtime, {
+      name: 'garbage collection',
+      everyMs: COLLECT_RETRY_MS,
+      on: [tablet.#log.commits],
+      round: () => tablet.#collector.round(),
+    });
+    startTabletRoutine(runtime, {
+      name: 'looking for lost blobs',
+      everyMs: SEEK_LOST_MS,
+      on: [bridge.changes],
+      round: () => tablet.losses.seekAgain(),
+    });
     return tablet;
+  }
+
+  /**
+   * Reads what is left of a stopped tablet, and returns what may be lost. `forReal` stores that state as a snapshot,
+   * from which any release then starts. One entry decides it, and nothing is collected before.
+   */
+  static async salvage<Command, Result, M extends Machine<Command, Result>>(
+    context: TabletContext,
+    machine: M,
+    salvager: Salvager<Command, Result, M>,
+    forReal: boolean,
+  ): Promise<string[]> {
+    const { runtime, bridge, record } = context;
+    const channels = new Channels(runtime, bridge, record);
+    const { generation } = await winGeneration(channels, runtime.random.id());
+    const actor = { tablet: record.id, generation };
+    const state = new TabletState<Command, Result, M>(machine);
+    const findings = await readPastLosses(runtime.clock, channels, actor, state, salvager.replaysPastLoss);
+    const lost = await salvager.mend(machine, findings, actor);
+    if (!forReal) return lost;
+
+    // No standby has seen this position, so none goes on from what it has read.
+    Object.assign(state, { position: positionOf(generation, 0), unconfirmed: [], lost: [] });
+    const tablet = new TabletLog(context, channels, actor, state);
+    const live = new Set(machine.blobs());
+    await tablet.#collector.keep([...live]);
+    const parts = await tablet.#collector.writeParts(state.rows(), true);
+    const snapshot = { position: state.position, logBytes: state.logBytes, parts };
+    const missing = tablet.losses.missingFrom(findings.listed);
+    const garbage = [...findings.listed.keys()].filter((id) => !live.has(id));
+    for (const replaces of garbage.length > 0 ? batches(garbage, DROPS_IN_ENTRY) : [[]])
+      await tablet.#log.append({ snapshot: { ...snapshot, replaces }, lost: missing });
+    await tablet.#log.append({});
+    return lost;
   }
 
   /** What a start would have to read. */
@@ -97,30 +172,51 @@ export class TabletLog<Command, Result, M extends Machine<Command, Result>> {
     return this.#state.snapshotBytes + this.#state.tailBytes;
   }
 
+  /** Why the tablet's space is not being given back. */
+  get stuck(): string | null {
+    return this.#collector.stuck;
+  }
+
   /** Logs a command, with the blob that it brings, and returns its result. */
   async submit(command: Command, context?: CallContext, data?: Buffer): Promise<Result> {
     if (!data?.length) return (await this.#log.append({ command, context })) as Result;
-    if (data.length <= PARALLEL_BLOB_BYTES && this.#data.roomy)
+    if (data.length <= PARALLEL_BLOB_BYTES && this.#data.roomy && this.#log.roomy)
       return (await this.#log.append({ command, context, data })) as Result;
-    const ids = this.#data.name([data]);
-    try {
-      await this.#guard(this.#data.write(ids, [data], false));
-    } catch (error) {
-      this.#data.settle(ids);
-      this.#log.commits.notify();
-      throw error;
-    }
-    return (await this.#log.append({ command, context, blob: required(ids[0], 'id') })) as Result;
+    return (await this.#log.append({ command, context, blob: await this.#writeAhead(data) })) as Result;
   }
 
-  /** Reading a blob confirms as `confirm` does. */
+  /** The same for a command that makes the state grow. It fails with NO_SPACE instead of using the reserve. */
+  submitGrowing(command: Command, context: CallContext, data?: Buffer): Promise<Result> {
+    if (this.#log.roomy) return this.submit(command, context, data);
+    return this.requireRoom(command).then(() => this.submit(command, context, data));
+  }
+
+  /** An entry cannot be refused once it is sent. So an ordinary blob of its size goes first, and is left to the barrier. */
+  async requireRoom(command: Command): Promise<void> {
+    this.#data.settle([await this.#writeAhead(Buffer.alloc(codec.pack(command).length), FIRST_DATA_CHANNEL)]);
+  }
+
+  /** Reading a blob confirms as `confirm` does. It gives nothing for one that is absent or corrupt. */
   async read(id: BlobId): Promise<Buffer | undefined> {
-    return (await this.#guard(this.#channels.read([id], this.#actor))).get(id);
+    const actor = this.#actor;
+    return (await this.#guard(this.#channels.group(blobChannelIndex(id)).get({ actor, ids: [id] }))).data[0];
   }
 
   /** Proves that no newer generation had started when this was called. */
   confirm(): Promise<void> {
     return this.#ping();
+  }
+
+  async #writeAhead(data: Buffer, channel?: number): Promise<BlobId> {
+    const ids = this.#data.name([data], channel);
+    try {
+      await this.#guard(this.#data.write(ids, [data], { essential: false }));
+    } catch (error) {
+      this.#data.settle(ids);
+      this.#log.commits.notify();
+      throw error;
+    }
+    return required(ids[0], 'id');
   }
 
   async #guard<T>(work: Promise<T>): Promise<T> {

@@ -14,6 +14,7 @@ import {
   type Span,
   spanOf,
 } from './geometry.js';
+import { lostBlockFault, type LostBlocks } from './lost-blocks.js';
 import { digesting, mapping } from './mender.js';
 import type { Mirror, Send } from './mirror.js';
 import type { Resync } from './resync.js';
@@ -44,6 +45,7 @@ export class VolumeIo {
   constructor(
     private readonly mirror: Mirror,
     private readonly resync: Resync,
+    private readonly lostBlocks: LostBlocks,
   ) {}
 
   async read({ offset, length }: Range, waits: Waits): Promise<Buffer> {
@@ -182,6 +184,8 @@ export class VolumeIo {
         return [...answers.keys()].map(({ key }) => key);
       });
     }
+    for (const { region, extent } of spansOf(changes))
+      this.lostBlocks.overwritten({ offset: offsetOf(rowOf(region), extent[0]), length: extent[1] * BLOCK_BYTES });
     if (sync) return;
     if (mirror.epochs.restarts !== restarts) throw new Fault('RACE', 'a replica has restarted');
     for (const region of regions) mirror.epochs.acknowledge(region);
@@ -232,7 +236,8 @@ export class VolumeIo {
     const [lost] = mended.undecided;
     const row = mirror.geometry.row(rowOf(span.region));
     if (lost !== undefined && mirror.sourcesOf(row, span.region).every((replica) => mirror.isThere(replica))) {
-      throw mirror.raiseAlert(`no replica has a sound block at offset ${offsetOf(row.row, lost)}; overwrite it`);
+      this.lostBlocks.note(mended.undecided.map((block) => offsetOf(row.row, block)));
+      throw lostBlockFault(offsetOf(row.row, lost));
     }
     throw new Fault('RACE', 'a block is being mended');
   }

@@ -1,5 +1,6 @@
 import { BLOCK_BYTES, extentsOf } from '../../disk/volumes/requests.js';
 import type { Lane } from '../../interconnect/rpc.js';
+import { levelOf } from '../../distconf/level.js';
 import { Fault } from '../../runtime/fault.js';
 import { sum } from '../../runtime/tasks.js';
 import type { Waits } from './attempts.js';
@@ -20,24 +21,35 @@ import { clearing, DiskFailure, mapping, type Mender } from './mender.js';
 import type { Mirror } from './mirror.js';
 import type { Resync } from './resync.js';
 
+export interface Joined {
+  copiedBytes: number;
+  done: boolean;
+  /** The offsets of the blocks that this step found sound on no holder. */
+  lost: number[];
+  /** It is done, but the targets have not become holders, as they lack such blocks. */
+  refused?: boolean;
+}
+
+export interface Manner {
+  /** For a region with too few holders to settle its doubts. It leaves them, and its targets are the last to be believed. */
+  urgent: boolean;
+  /** A block that is lost is made to fail on the targets too, and they become holders all the same. */
+  acceptLoss: boolean;
+}
+
 /** Gives regions to replicas that do not hold them, under the same interlock as a resync. */
 export class Joiner {
+  /** The joins that have passed a lost block and left the targets' own as it was. */
+  readonly #lacking = new WeakSet<Join>();
+
   constructor(
     private readonly mirror: Mirror,
     private readonly mender: Mender,
     private readonly resync: Resync,
   ) {}
 
-  /**
-   * Copies some of a region to replicas that do not hold it, and at its end makes them holders. An `urgent` copy is for a
-   * region with too few holders to settle its doubts. It leaves them, and its targets are the last to be believed.
-   */
-  async join(
-    region: number,
-    targets: string[],
-    urgent: boolean,
-    waits: Waits,
-  ): Promise<{ copiedBytes: number; done: boolean }> {
+  /** Copies some of a region to replicas that do not hold it, and at its end makes them holders. */
+  async join(region: number, targets: string[], { urgent, acceptLoss }: Manner, waits: Waits): Promise<Joined> {
     const { epochs, lock } = this.mirror;
     const lane = urgent ? 'main' : 'bulk';
 
@@ -49,8 +61,9 @@ export class Joiner {
         throw new Fault('RACE', 'a replica has missed a write while it was copied to');
     };
     let copiedBytes = 0;
+    const lost: number[] = [];
     for (let stride = 1; join.nextChunk < REGION_CHUNKS;) {
-      if (copiedBytes >= CHUNK_BLOCKS * BLOCK_BYTES) return { copiedBytes, done: false };
+      if (copiedBytes >= CHUNK_BLOCKS * BLOCK_BYTES) return { copiedBytes, done: false, lost };
       const first = join.nextChunk;
       const span = chunkSpan(region, first, Math.min(stride, REGION_CHUNKS - first));
       const chunks = chunksOf(span);
@@ -67,9 +80,20 @@ export class Joiner {
         const differences = await this.#copyLocked(span, join.targets, lane);
         copiedBytes += BLOCK_BYTES * sum([...differences.sources.values()].map((source) => Number(source !== null)));
         stride = strideAfter(differences);
+        if (differences.undecided.length === 0) return;
+        lost.push(...differences.undecided.map((block) => offsetOf(rowOf(region), block)));
+        // A disk of the first release would keep what it has of such a block.
+        if (acceptLoss && levelOf(this.mirror.bridge.config()) > 1)
+          await this.#spoil(region, join, differences.undecided);
+        else this.#lacking.add(join);
       });
       join.nextChunk = Math.max(join.nextChunk, first + chunks.length);
       join.usedMs = this.mirror.runtime.clock.monotonicMs();
+    }
+
+    if (this.#lacking.has(join)) {
+      if (epochs.joins.get(region) === join) epochs.joins.delete(region);
+      return { copiedBytes, done: true, lost, refused: true };
     }
 
     // The dirty mark goes only once the targets have flushed. The first flush spares the writers most of the wait.
@@ -87,7 +111,15 @@ export class Joiner {
         epochs.forgetMissed((key) => join.targets.includes(key), region);
       });
     });
-    return { copiedBytes, done: true };
+    return { copiedBytes, done: true, lost };
+  }
+
+  /** Otherwise the targets would give older data, or zeros, for blocks that are lost. */
+  async #spoil(region: number, { targets }: Join, spoiled: number[]): Promise<void> {
+    const row = this.mirror.geometry.row(rowOf(region));
+    await this.mender.each(row, this.#replicasOf(row, targets), ({ disk }, stamp) =>
+      disk.writeRow({ ...stamp, blocks: [], data: [], holes: [], spoiled, sync: false, essential: false }),
+    );
   }
 
   async #joining(region: number, targets: string[]): Promise<Join> {
@@ -147,9 +179,8 @@ export class Joiner {
       (confirmed && String(confirmed.allocated) !== String(extentsOf(claimed?.blocks ?? [])))
     )
       differences = compare(await this.mender.digests(row, [...live, ...targets], span, true), live, false);
-    const [lost] = differences.undecided;
-    if (lost !== undefined)
-      throw mirror.raiseAlert(`no replica has a sound block at offset ${offsetOf(row.row, lost)}; overwrite it`);
+    if (differences.undecided.length > 0 && !mirror.sourcesOf(row, span.region).every((one) => mirror.isThere(one)))
+      throw new Fault('UNREACHABLE', 'a block is bad on every replica that answers');
     this.mender.requireSettled(span);
     await this.mender.patch(row, differences, {
       sync: live.some((replica) => differences.wrong.has(replica)),

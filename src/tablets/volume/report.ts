@@ -34,13 +34,16 @@ export function reporter(mirror: Mirror): { report: () => VolumeReport; lagging:
     if (under === counted.under) return counted.nodes;
     counted = { under, nodes: new Map() };
     for (const [region, { holders }] of machine.regions) {
-      for (const { node, key, side } of geometry.row(rowOf(region)).replicas) {
+      const row = geometry.row(rowOf(region));
+      const hasSource = mirror.sourcesOf(row, region).length > 0;
+      for (const { node, key, side } of row.replicas) {
         const entry = counted.nodes.get(node) ?? { pile: side.pile, dirty: 0, lags: false };
         counted.nodes.set(node, entry);
         if (holders.includes(key)) continue;
         entry.dirty += 1;
-        // A rejoin, a repair or a move sees to the others.
-        entry.lags ||= side.submode === null && side.layout.disks.some((disk) => disk.node === node && !disk.fill);
+        // A rejoin, a repair or a move sees to the others, and without a source there is nothing to catch up on.
+        entry.lags ||=
+          hasSource && side.submode === null && side.layout.disks.some((disk) => disk.node === node && !disk.fill);
       }
     }
     return counted.nodes;

@@ -5,9 +5,20 @@ import { Fault, isFault } from '../../runtime/fault.js';
 import { sum } from '../../runtime/tasks.js';
 import type { ShortOfHolders, Waits } from './attempts.js';
 import { compare, type Differences, strideAfter } from './compare.js';
-import { CHUNK_BLOCKS, chunkSpan, offsetOf, REGION_CHUNKS, type Replica, rowOf, type Span } from './geometry.js';
+import {
+  CHUNK_BLOCKS,
+  chunkSpan,
+  offsetOf,
+  type Range,
+  REGION_BYTES,
+  REGION_CHUNKS,
+  type Replica,
+  rowOf,
+  type Span,
+} from './geometry.js';
 import type { VolumeIo } from './io.js';
 import { Joiner } from './joiner.js';
+import { describeRange, lostBlockFault, type LostBlocks, rangesOf } from './lost-blocks.js';
 import type { Mender } from './mender.js';
 import type { Mirror } from './mirror.js';
 import type { Resync } from './resync.js';
@@ -25,31 +36,88 @@ export interface Selection {
   nodes: string[];
 }
 
+export interface CopyStep extends Selection {
+  after: number;
+  /** The regions that earlier steps have left. A controller of the first release sends none, and waits at a loss. */
+  skip?: number[];
+  acceptLoss?: boolean;
+}
+
+/** A tablet of the first release gives only the first two, and fails at a loss. */
+export interface Copied {
+  copiedBytes: number;
+  /** Null when no region is dirty. */
+  next: number | null;
+  /** What this step found on no replica in sync. */
+  lost?: Range[];
+  /** A region that stays dirty. It is `refused` if the replicas lack data that others have. */
+  left?: { region: number; refused: boolean };
+}
+
+const wholeOf = (region: number): Range => ({ offset: region * REGION_BYTES, length: REGION_BYTES });
+
 /** The steps that the controller's copy jobs drive, so that those are paced and steered like any other. */
 export class Upkeep {
   readonly #joiner: Joiner;
+  #lostRegions = { under: -1, ranges: [] as Range[] };
 
   constructor(
     private readonly mirror: Mirror,
     private readonly mender: Mender,
     private readonly resync: Resync,
     private readonly io: VolumeIo,
+    private readonly lostBlocks: LostBlocks,
   ) {
     this.#joiner = new Joiner(mirror, mender, resync);
   }
 
-  /** Copies a little of the first region after `after` that is dirty for these replicas. `next` is null when none is. */
-  async copy(selection: Selection, after: number, waits: Waits): Promise<{ copiedBytes: number; next: number | null }> {
+  /** The regions that no replica holds. */
+  get lostRegions(): Range[] {
+    const { mirror } = this;
+    const under = mirror.machine.version;
+    if (this.#lostRegions.under !== under)
+      this.#lostRegions = {
+        under,
+        ranges: this.#written()
+          .filter((region) => mirror.holdersOf(region).length === 0)
+          .map(wholeOf),
+      };
+    return this.#lostRegions.ranges;
+  }
+
+  /** Copies a little of the first region after `after` that is dirty for these replicas. */
+  async copy({ after, skip, acceptLoss = false, ...selection }: CopyStep, waits: Waits): Promise<Copied> {
     await this.mirror.changesEnded();
-    const dirty = this.#dirty(selection);
+    const skipped = new Set(skip);
+    const dirty = this.#dirty(selection).filter(([candidate]) => !skipped.has(candidate));
     // One that has become dirty behind the cursor is taken on the next round.
     const [region, targets] = dirty.find(([candidate]) => candidate >= after) ?? dirty[0] ?? [];
     if (region === undefined || !targets) {
       await this.mirror.log.confirm();
       return { copiedBytes: 0, next: null };
     }
-    const { copiedBytes, done } = await this.#joiner.join(region, targets, false, waits);
-    return { copiedBytes, next: region + Number(done) };
+    if (skip && this.#hasNoSource(region)) {
+      // A rejoining pile may hold it, and then gives it to the others once it is in sync.
+      const held = this.#holdersAmong(region).length > 0;
+      return {
+        copiedBytes: 0,
+        next: region + 1,
+        lost: held ? [] : [wholeOf(region)],
+        left: { region, refused: false },
+      };
+    }
+    const { copiedBytes, done, lost, refused } = await this.#joiner.join(
+      region,
+      targets,
+      { urgent: false, acceptLoss },
+      waits,
+    );
+    this.lostBlocks.note(lost);
+    const next = region + Number(done);
+    if (skip) return { copiedBytes, next, lost: rangesOf(lost), ...(refused && { left: { region, refused } }) };
+    if (!refused) return { copiedBytes, next };
+    const [first = wholeOf(region)] = this.lostBlocks.ranges.filter(({ offset }) => offset >= region * REGION_BYTES);
+    throw lostBlockFault(first.offset);
   }
 
   /** At most what `copy` has left to do. */
@@ -63,6 +131,7 @@ export class Upkeep {
     );
     let sizeBytes = 0;
     for (const region of regions.slice(0, REGIONS_MEASURED_AT_ONCE)) {
+      if (this.#hasNoSource(region)) continue;
       const lacking = selection && this.#lacking(region, selection);
       const chunks = [...Array(REGION_CHUNKS).keys()].filter(
         (chunk) => lacking?.some((key) => this.mirror.epochs.mayLack(region, key, chunk)) ?? true,
@@ -80,8 +149,11 @@ export class Upkeep {
       const holders = mirror.holdersOf(region);
       if (replica.side.pile !== pile || !mirror.isThere(replica) || holders.includes(replica.key)) continue;
       try {
-        for (let done = holders.length === 0; !done;)
-          ({ done } = await this.#joiner.join(region, [replica.key], true, waits));
+        for (let done = holders.length === 0; !done;) {
+          const joined = await this.#joiner.join(region, [replica.key], { urgent: true, acceptLoss: true }, waits);
+          this.lostBlocks.note(joined.lost);
+          done = joined.done;
+        }
       } catch (error) {
         if (!isFault(error)) throw error;
         if (error.code === 'BLOCKED') mirror.runtime.stop(error);
@@ -96,6 +168,10 @@ export class Upkeep {
     const tally: Tally = { copiedBytes: 0, faults: 0, mended: 0, named: [], unchecked: 0 };
     const region = this.#written().find((candidate) => (candidate + 1) * REGION_CHUNKS > after);
     if (region === undefined) return { tally, next: null };
+    if (this.#hasNoSource(region)) {
+      const named = [`${describeRange(wholeOf(region))} are on no replica in sync`];
+      return { tally: { ...tally, faults: 1, named }, next: (region + 1) * REGION_CHUNKS };
+    }
     const row = this.mirror.geometry.row(rowOf(region), 'bulk');
     let chunk = Math.max(0, after - region * REGION_CHUNKS);
     for (let stride = 1; chunk < REGION_CHUNKS && tally.copiedBytes < CHUNK_BLOCKS * BLOCK_BYTES;) {
@@ -159,6 +235,16 @@ export class Upkeep {
       await sleep(runtime.clock, VERIFY_RETRY_MS, runtime.signal);
     }
     return null;
+  }
+
+  #holdersAmong(region: number): Replica[] {
+    const holders = this.mirror.holdersOf(region);
+    return this.mirror.geometry.row(rowOf(region)).replicas.filter(({ key }) => holders.includes(key));
+  }
+
+  #hasNoSource(region: number): boolean {
+    const { mirror } = this;
+    return mirror.sourcesOf(mirror.geometry.row(rowOf(region)), region).length === 0;
   }
 
   #written(): number[] {

@@ -4,22 +4,22 @@ import { Deadline } from '../../runtime/clock.js';
 import { required } from '../../runtime/errors.js';
 import { Fault } from '../../runtime/fault.js';
 import { Notifier } from '../../runtime/notifier.js';
-import { startRoutine } from '../../runtime/runtime.js';
 import { allFinished, mapLimited } from '../../runtime/tasks.js';
 import { RequestTable } from '../log/request-table.js';
-import { type TabletContext, TabletLog } from '../log/tablet-log.js';
+import { startTabletRoutine, type TabletContext, TabletLog } from '../log/tablet-log.js';
 import type { CallContext } from '../tablet.js';
 import { insist, type Refusals, type ShortOfHolders, togetherOrAlone, Waits } from './attempts.js';
 import { type Range, REGION_BYTES, rowOf, type Span, spanOf } from './geometry.js';
 import { IntervalLock } from './interval-lock.js';
 import { VolumeIo } from './io.js';
+import { describeRange, LostBlocks } from './lost-blocks.js';
 import { VolumeMachine } from './machine.js';
 import type { Mark } from './mark.js';
 import { Mender } from './mender.js';
 import { Mirror, type VolumeLog } from './mirror.js';
 import { reporter, type VolumeReport } from './report.js';
 import { Resync } from './resync.js';
-import { type Selection, Upkeep } from './upkeep.js';
+import { type Copied, type CopyStep, type Selection, Upkeep } from './upkeep.js';
 
 const SEAL_AFTER_MS = 2000;
 const SEALS_AT_ONCE = 8;
@@ -43,10 +43,7 @@ export interface VolumeApi {
   mark(request: object, context: CallContext): Promise<{ mark: Mark }>;
   /** This range may be of any length. The answer covers it up to `end`. */
   allocated(request: Range, context: CallContext): Promise<{ end: number; ranges: Range[] }>;
-  copy(
-    request: Selection & { after: number },
-    context: CallContext,
-  ): Promise<{ copiedBytes: number; next: number | null }>;
+  copy(request: CopyStep, context: CallContext): Promise<Copied>;
   measure(
     request: { selection: Selection | null; after: number },
     context: CallContext,
@@ -60,7 +57,8 @@ export interface VolumeApi {
 export interface RunningVolume {
   api: VolumeApi;
   log: VolumeLog;
-  volume: { report: () => VolumeReport; lagging: () => string[] };
+  volume: { report: () => VolumeReport; lagging: () => string[]; lost: () => string[] };
+  needsSalvage: () => boolean;
 }
 
 export async function startVolume(context: TabletContext): Promise<RunningVolume> {
@@ -71,8 +69,9 @@ export async function startVolume(context: TabletContext): Promise<RunningVolume
   const { epochs, machine } = mirror;
   const mender = new Mender(mirror);
   const resync = new Resync(mirror, mender);
-  const io = new VolumeIo(mirror, resync);
-  const upkeep = new Upkeep(mirror, mender, resync, io);
+  const lostBlocks = new LostBlocks();
+  const io = new VolumeIo(mirror, resync, lostBlocks);
+  const upkeep = new Upkeep(mirror, mender, resync, io, lostBlocks);
 
   const replenishing = new Map<number, Promise<void>>();
   const replenish = (short: ShortOfHolders): Promise<void> => {
@@ -93,7 +92,7 @@ export async function startVolume(context: TabletContext): Promise<RunningVolume
   const crowded = new Notifier();
   const sealed = new Notifier();
   let confirmed = new Deadline(clock, CONFIRM_EVERY_MS);
-  startRoutine(runtime, {
+  startTabletRoutine(runtime, {
     name: 'sealing regions',
     everyMs: SEAL_AFTER_MS / 4,
     on: [crowded],
@@ -200,9 +199,10 @@ export async function startVolume(context: TabletContext): Promise<RunningVolume
       }));
       return { end: endOf(region), ranges };
     },
-    copy: (request, call) => tried(call, (waits) => upkeep.copy(request, request.after, waits)),
+    copy: (request, call) => tried(call, (waits) => upkeep.copy(request, waits)),
     measure: ({ selection, after }, call) => tried(call, (waits) => upkeep.measure(selection, after, waits)),
     verify: ({ after, repair }, call) => tried(call, (waits) => upkeep.verify(after, repair, waits)),
   };
-  return { api, log, volume: reporter(mirror) };
+  const lost = (): string[] => [...upkeep.lostRegions, ...lostBlocks.ranges].map(describeRange);
+  return { api, log, volume: { ...reporter(mirror), lost }, needsSalvage: () => upkeep.lostRegions.length > 0 };
 }

@@ -1,0 +1,136 @@
+import { type BlobId, blobPosition, blobSize, LOG_CHANNEL, ORIGIN, type Position } from '../../disk/blob-id.js';
+import type { Actor, BlobFacts } from '../../disk/requests.js';
+import type { Clock } from '../../runtime/clock.js';
+import { pipelined } from '../../runtime/tasks.js';
+import type { Machine } from '../tablet.js';
+import type { Channels } from './channels.js';
+import { decodePart, type LogEntry, predecessorOf, type Snapshot } from './entry.js';
+import { PARTS_IN_FLIGHT } from './recovery.js';
+import { isRequestRows } from './request-table.js';
+import type { TabletState } from './state.js';
+import { inSlices, type Link, StoredLog } from './stored-log.js';
+
+/** Bounds the search for a snapshot whose entry is lost. An entry brings at most 512 blobs. */
+const MAX_STRAYS = 2048;
+
+/** What reading past the holes of a log has found. */
+export interface Findings<Command, Result> {
+  /** Each run of lost entries, as the commands on either side of it. */
+  holes: { before: Command | undefined; after: Command | undefined }[];
+  /** Each lost part of the snapshot, as the rows on either side of it. */
+  lostParts: { before: unknown[]; after: unknown[] }[];
+  /** The commands after the first loss, which may have had other results at their time. */
+  later: [command: Command, result: Result | undefined][];
+  /** What the piles in sync hold of the data channels. */
+  listed: Map<BlobId, BlobFacts>;
+}
+
+/** What one kind of tablet does about a damaged log. */
+export interface Salvager<Command, Result, M> {
+  /** False if a command would do harm without those before it. The later ones are then only listed. */
+  replaysPastLoss: boolean;
+  /** Makes the state fit what the disks hold, and says in sentences what may be lost. */
+  mend(machine: M, findings: Findings<Command, Result>, actor: NonNullable<Actor>): Promise<string[]>;
+}
+
+/** Follows the log back as a start does, and past each hole goes on from the entry below it. Null stands for a hole. */
+async function chainOf(log: StoredLog, cut: Position): Promise<{ chain: (Link | null)[]; snapshot?: Snapshot }> {
+  const positions = await log.positions();
+  const chain: (Link | null)[] = [];
+  let snapshot: Snapshot | undefined;
+  // If nothing is left in the piles in sync, an older end from another store is the best there is.
+  let at = log.head === ORIGIN ? (positions.at(-1) ?? ORIGIN) : log.head;
+  if (log.head === ORIGIN) chain.push(null);
+  while (at > (snapshot?.position ?? cut)) {
+    const link = await log.entryAt(at);
+    if (link || chain.at(-1) !== null) chain.push(link ?? null);
+    snapshot ??= link?.entry.snapshot;
+    const lost = at;
+    at = link ? predecessorOf(at, link.entry) : (positions.findLast((position) => position < lost) ?? ORIGIN);
+  }
+  return { chain: chain.reverse(), ...(snapshot && { snapshot }) };
+}
+
+/**
+ * Finds the parts of a snapshot whose entry is lost. They were written after all blobs that it includes, and the log
+ * names those that came later. So they are the newest kept blobs that no entry names.
+ */
+async function findParts(
+  channels: Channels,
+  actor: Actor,
+  chain: (Link | null)[],
+  listed: Map<BlobId, BlobFacts>,
+): Promise<BlobId[]> {
+  const named = new Set(chain.flatMap((link) => link?.entry.commands.map(([, blob]) => blob) ?? []));
+  const strays = [...listed.values()]
+    .filter(({ id, keep }) => keep && !named.has(id))
+    .map(({ id }) => id)
+    .sort((left, right) => (blobPosition(left) < blobPosition(right) ? 1 : -1));
+  const parts: BlobId[] = [];
+  let others = 0;
+  for (const id of strays) {
+    const bytes = (await channels.seek([id], actor)).get(id);
+    const rows = bytes && decodePart(bytes);
+    // Among the parts, a blob that cannot be read is taken for one.
+    if (rows ?? (!bytes && parts.length > 0)) parts.unshift(id);
+    else if (parts.length > 0 || ++others === MAX_STRAYS) break;
+    if (rows && isRequestRows(rows[0])) break;
+  }
+  return parts;
+}
+
+/** Builds a state from all that can be read of a log and its snapshot. It writes nothing. */
+export async function readPastLosses<Command, Result>(
+  clock: Clock,
+  channels: Channels,
+  actor: NonNullable<Actor>,
+  state: TabletState<Command, Result, Machine<Command, Result>>,
+  replaysPastLoss: boolean,
+): Promise<Findings<Command, Result>> {
+  const log = await StoredLog.read(clock, channels, actor, ORIGIN);
+  const { hard: cut } = await channels.group(LOG_CHANNEL).barrierOf(channels.name(LOG_CHANNEL));
+  const { chain, snapshot } = await chainOf(log, cut);
+  const findings: Findings<Command, Result> = {
+    holes: [],
+    lostParts: [],
+    later: [],
+    listed: await channels.listData(actor),
+  };
+
+  const parts = snapshot?.parts ?? (cut === ORIGIN ? [] : await findParts(channels, actor, chain, findings.listed));
+  let before: unknown[] = [];
+  let open: Findings<Command, Result>['lostParts'][number] | null = null;
+  for await (const rows of pipelined(parts, PARTS_IN_FLIGHT, (id) => log.part(id))) {
+    if (!rows) {
+      if (!open) findings.lostParts.push((open = { before, after: [] }));
+      state.machine.skipRows?.();
+      continue;
+    }
+    if (open) open.after = rows;
+    for (const row of rows) state.restoreRow(row);
+    [before, open] = [rows, null];
+  }
+  if (cut !== ORIGIN && parts.length === 0) findings.lostParts.push({ before: [], after: [] });
+
+  let last: Command | undefined;
+  await inSlices(
+    clock,
+    chain,
+    (link) => (link ? blobSize(link.id) : 0),
+    (link) => {
+      if (!link) {
+        findings.holes.push({ before: last, after: undefined });
+        return;
+      }
+      const entry = link.entry as LogEntry<Command>;
+      const isLater = findings.holes.length + findings.lostParts.length > 0;
+      const results = isLater && !replaysPastLoss ? [] : state.apply(link.id, entry);
+      for (const [index, [command]] of entry.commands.entries()) {
+        for (const hole of findings.holes) hole.after ??= command;
+        if (isLater) findings.later.push([command, results[index]]);
+        last = command;
+      }
+    },
+  );
+  return findings;
+}

@@ -1,0 +1,125 @@
+import { type BlobId, blobPosition, blobSize, END, LOG_CHANNEL, ORIGIN, type Position } from '../../disk/blob-id.js';
+import type { Actor, BlobFacts } from '../../disk/requests.js';
+import type { Clock } from '../../runtime/clock.js';
+import { batches } from '../../runtime/tasks.js';
+import { KiB } from '../../runtime/units.js';
+import type { Blobs, Channels } from './channels.js';
+import { decodeBlob, type LogEntry, predecessorOf } from './entry.js';
+
+const SLICE_BYTES = 128 * KiB;
+
+export interface Link {
+  id: BlobId;
+  position: Position;
+  entry: LogEntry<unknown>;
+}
+
+const linkOf = (id: BlobId, bytes: Buffer): Link => ({
+  id,
+  position: blobPosition(id),
+  entry: decodeBlob(bytes) as LogEntry<unknown>,
+});
+
+/** Lets other work in between slices. A long log would otherwise hold up every request on this node. */
+export async function inSlices<T>(
+  clock: Clock,
+  items: Iterable<T>,
+  bytesOf: (item: T) => number,
+  handle: (item: T) => unknown,
+): Promise<void> {
+  let isFirst = true;
+  for (const slice of batches(items, SLICE_BYTES, bytesOf)) {
+    if (!isFirst) await new Promise<void>((resolve) => clock.defer(resolve));
+    isFirst = false;
+    for (const item of slice) handle(item);
+  }
+}
+
+/**
+ * What the disks hold of a tablet's log. An unreadable entry matters only once it is asked for. With an actor, it is
+ * then looked for in the other stores.
+ */
+export class StoredLog {
+  /** The entries that can be read, oldest first unless they were rescued. */
+  readonly links = new Map<Position, Link>();
+  /** What was asked for and found only in other stores. */
+  readonly rescued: Blobs = new Map();
+  /** The last entry that counts, whether or not it can be read. */
+  head = ORIGIN;
+  #listed: BlobFacts[] = [];
+  #elsewhere: Map<Position, [BlobId, Buffer]> | null = null;
+
+  private constructor(
+    private readonly channels: Channels,
+    private readonly actor: Actor,
+    private readonly after: Position,
+  ) {}
+
+  static async read(clock: Clock, channels: Channels, actor: Actor, after: Position): Promise<StoredLog> {
+    const log = new StoredLog(channels, actor, after);
+    log.#listed = await channels.list(LOG_CHANNEL, after + END, actor, { restore: actor !== null });
+    const stored = log.#listed.filter((facts) => facts.stored).map(({ id }) => id);
+    await inSlices(
+      clock,
+      (await channels.read(stored, actor)).found,
+      ([id]) => blobSize(id),
+      ([id, bytes]) => log.links.set(blobPosition(id), linkOf(id, bytes)),
+    );
+    log.head = await log.#findHead(stored.at(-1));
+    return log;
+  }
+
+  async entryAt(position: Position): Promise<Link | undefined> {
+    if (this.links.has(position) || !this.actor || position <= this.after) return this.links.get(position);
+    const blob = (await this.#searchElsewhere()).get(position);
+    if (!blob) return undefined;
+    this.rescued.set(...blob);
+    this.links.set(position, linkOf(...blob));
+    return this.links.get(position);
+  }
+
+  /** Every position at which an entry lies or has lain, lowest first. */
+  async positions(): Promise<Position[]> {
+    const elsewhere = await this.#searchElsewhere();
+    return [...new Set([...this.#listed.map(({ id }) => blobPosition(id)), ...elsewhere.keys()])].sort();
+  }
+
+  /** The rows in a part of a snapshot. */
+  async part(id: BlobId): Promise<unknown[] | undefined> {
+    const { actor, channels } = this;
+    let bytes = (await channels.read([id], actor)).found.get(id);
+    if (!bytes && actor) {
+      bytes = (await channels.seek([id], actor)).get(id);
+      if (bytes) this.rescued.set(id, bytes);
+    }
+    return bytes && (decodeBlob(bytes) as unknown[]);
+  }
+
+  async #findHead(lastStored: BlobId | undefined): Promise<Position> {
+    const { actor, channels } = this;
+    // A Keep marks an entry as acknowledged. A force recovery has given up those that its pile had not been sent yet.
+    const epoch = lastStored && this.links.get(blobPosition(lastStored))?.entry.epoch;
+    const forced = epoch !== undefined && epoch !== channels.epoch;
+    const last = this.#listed.findLast(({ stored }) => stored || !forced);
+    if (!last) return ORIGIN;
+    const link = await this.entryAt(blobPosition(last.id));
+    if (!link) return blobPosition(last.id);
+    const before = predecessorOf(link.position, link.entry);
+    if (!actor) return before;
+    if (last.keep) return link.position;
+    // Only the last entry can be unacknowledged. It counts if the blobs beside it were written too, sound or not.
+    const { parallel } = link.entry;
+    const { found, corrupt } = await channels.read(parallel, actor, { restore: true });
+    return found.size + corrupt.length === parallel.length ? link.position : before;
+  }
+
+  /** Fetches at once all entries that are lacking, since each search may wait for nodes that are down. */
+  async #searchElsewhere(): Promise<Map<Position, [BlobId, Buffer]>> {
+    if (this.#elsewhere) return this.#elsewhere;
+    const { actor, channels } = this;
+    const known = new Set([...this.#listed.map(({ id }) => id), ...(await channels.listElsewhere(LOG_CHANNEL))]);
+    const lacking = [...known].filter((id) => blobPosition(id) > this.after && !this.links.has(blobPosition(id)));
+    const found = await channels.seek(lacking, actor);
+    return (this.#elsewhere = new Map([...found].map((blob) => [blobPosition(blob[0]), blob])));
+  }
+}

@@ -1,0 +1,171 @@
+import type { Actor } from '../../disk/requests.js';
+import { BLOCK_BYTES, type Extent, ROW_BYTES, type Stamp } from '../../disk/volumes/requests.js';
+import { isInSync, stateOf } from '../../piles/states.js';
+import { Deadline } from '../../runtime/clock.js';
+import { Fault, isFault } from '../../runtime/fault.js';
+import { mapLimited } from '../../runtime/tasks.js';
+import { type TabletContext, TabletLog } from '../log/tablet-log.js';
+import { insist } from './attempts.js';
+import { compare } from './compare.js';
+import {
+  chunkSpan,
+  Geometry,
+  offsetOf,
+  overlap,
+  REGION_BYTES,
+  REGION_CHUNKS,
+  type Replica,
+  ROW_REGIONS,
+  type Span,
+} from './geometry.js';
+import { describeRange, rangesOf } from './lost-blocks.js';
+import { type Region, type VolumeCommand, VolumeMachine } from './machine.js';
+
+const ROWS_AT_ONCE = 8;
+const CHUNKS_AT_ONCE = 8;
+/** How long one row waits for disks that do not answer. */
+const ROW_PATIENCE_MS = 30_000;
+
+/** The replicas in sync that have a row's file, with what is allocated there. */
+type Files = Map<Replica, Extent[]>;
+
+const holdsAny = (extents: Extent[], span: Span): boolean =>
+  extents.some((extent) => overlap({ ...span, extent }, span));
+
+/**
+ * Works out again which replicas hold each region. A volume's data lies in place, so a lost entry loses none of it. It
+ * may have said that a region exists, or that a replica had missed writes: the replicas themselves tell both.
+ */
+class Survey {
+  readonly #geometry: Geometry;
+  #dagtag = 0;
+
+  constructor(
+    private readonly context: TabletContext,
+    private readonly machine: VolumeMachine,
+    private readonly actor: NonNullable<Actor>,
+    /** Entries are lost, so the log's word on holders counts only where the replicas agree. */
+    private readonly distrust: boolean,
+    private readonly forReal: boolean,
+  ) {
+    this.#geometry = new Geometry(context.bridge, context.record.groups.slice(1));
+  }
+
+  /** Returns what may be lost in the row. The state changes only once all of it has been looked at. */
+  async mendRow(row: number): Promise<string[]> {
+    const { availability } = this.context.bridge;
+    const inSync = this.#geometry.row(row, 'bulk').replicas.filter(({ side }) => side.submode === null);
+    const present = inSync.filter(({ node, isSuccessor }) => !isSuccessor && !availability.skips(node));
+    if (present.length === 0) throw new Fault('UNREACHABLE', 'no replica of a volume answers');
+    const files = await this.#filesOf(row, present);
+    const states = new Map<number, Region>();
+    const lost: string[] = [];
+    for (let region = row * ROW_REGIONS; region < (row + 1) * ROW_REGIONS; region++) {
+      const known = this.machine.regions.get(region);
+      const written = [...files].filter(([, extents]) => holdsAny(extents, chunkSpan(region))).map(([one]) => one);
+      const holders = known ? [...files.keys()].filter(({ key }) => known.holders.includes(key)) : written;
+      const whole = describeRange({ offset: region * REGION_BYTES, length: REGION_BYTES });
+      if (holders.length > 0) {
+        if (this.distrust) states.set(region, await this.#vote(row, region, holders, files, lost));
+      } else if (known?.holders.some((key) => this.#isAway(key))) {
+        if (this.distrust)
+          lost.push(`${whole} are only on nodes that are away, and may be older than what was written`);
+      } else if (known) {
+        const heirs = written.length > 0 ? written : present;
+        lost.push(`${whole} are lost, and will read as ${written.length > 0 ? 'older data' : 'zeros'}`);
+        for (const { disk } of this.forReal ? heirs.filter((heir) => !files.has(heir)) : [])
+          await disk.createRow({ ...this.#stamp(row), emptied: false });
+        states.set(region, { holders: heirs.map(({ key }) => key), open: true, behind: [] });
+      }
+    }
+    // A file that is missing holds no region, even once it has been made anew for another.
+    const missing = present.filter((replica) => !files.has(replica));
+    for (const { key } of missing) this.machine.apply(['lose', row, key]);
+    for (const [region, state] of states) this.machine.restore(['region', region, state]);
+    return lost;
+  }
+
+  async #filesOf(row: number, replicas: Replica[]): Promise<Files> {
+    const files: Files = new Map();
+    for (const replica of replicas) {
+      try {
+        const extent: Extent = [0, ROW_BYTES / BLOCK_BYTES];
+        files.set(replica, (await replica.disk.mapRow({ ...this.#stamp(row), extent })).allocated);
+      } catch (error) {
+        if (!isFault(error, 'MISSING')) throw error;
+      }
+    }
+    return files;
+  }
+
+  /** Replicas that are outvoted become the last to be believed, and the region's next resync mends them. */
+  async #vote(row: number, region: number, holders: Replica[], files: Files, lost: string[]): Promise<Region> {
+    const keys = holders.map(({ key }) => key);
+    const { open = true, behind: before = [] } = this.machine.regions.get(region) ?? {};
+    const behind = new Set(before.filter((key) => keys.includes(key)));
+    const undecided: number[] = [];
+    let differ = false;
+    for (let chunk = 0; chunk < REGION_CHUNKS && holders.length > 1; chunk += CHUNKS_AT_ONCE) {
+      const span = chunkSpan(region, chunk, CHUNKS_AT_ONCE);
+      if (!holders.some((replica) => holdsAny(files.get(replica) ?? [], span))) continue;
+      const digests = await Promise.all(
+        holders.map(async (replica) => {
+          const reply = await replica.disk.digestRow({ ...this.#stamp(row), extent: span.extent, deep: false });
+          return [replica, reply] as const;
+        }),
+      );
+      const differences = compare(new Map(digests), holders, false);
+      for (const { key } of differences.wrong.keys()) behind.add(key);
+      // A block that is bad everywhere stays so, and is no reason for a resync.
+      const disputed = differences.undecided.filter((block) => digests.some(([, { bad }]) => !bad.includes(block)));
+      undecided.push(...disputed.map((block) => offsetOf(row, block)));
+      differ ||= differences.wrong.size + disputed.length > 0;
+    }
+    for (const range of rangesOf(undecided))
+      lost.push(`${describeRange(range)} differ between the replicas, and may read as older data`);
+    return { holders: keys, open: open || differ, behind: [...behind] };
+  }
+
+  /** Whether a holder's store may still come back. */
+  #isAway(key: string): boolean {
+    const { bridge } = this.context;
+    const { nodes, piles } = bridge.config();
+    return nodes.some(
+      ({ name, pile, storeId }) =>
+        key.startsWith(`${storeId ?? ''}/`) && (!isInSync(stateOf(piles, pile)) || bridge.availability.skips(name)),
+    );
+  }
+
+  #stamp(row: number): Stamp {
+    return { actor: this.actor, row, dagtag: ++this.#dagtag, floor: 0 };
+  }
+}
+
+export function salvageVolume(context: TabletContext, forReal: boolean): Promise<string[]> {
+  const { runtime, bridge, record } = context;
+  return TabletLog.salvage<VolumeCommand, null, VolumeMachine>(
+    context,
+    new VolumeMachine(),
+    {
+      replaysPastLoss: true,
+      async mend(machine, { holes, lostParts }, actor) {
+        const distrust = holes.length + lostParts.length > 0;
+        const survey = new Survey(context, machine, actor, distrust, forReal);
+        const rows = [...Array(Math.ceil((record.sizeBytes ?? 0) / ROW_BYTES)).keys()];
+        const lost = await mapLimited(rows, ROWS_AT_ONCE, (row) =>
+          insist(
+            runtime,
+            bridge,
+            new Deadline(runtime.clock, ROW_PATIENCE_MS),
+            () => survey.mendRow(row),
+            () => Promise.resolve(),
+          ),
+        );
+        // The next flush of each open connection fails, as its client's caches may no longer be true.
+        machine.apply(['lost', [actor.generation, 0]]);
+        return [...(distrust ? ['writes that were not flushed may be lost'] : []), ...lost.flat()];
+      },
+    },
+    forReal,
+  );
+}
