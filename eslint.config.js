@@ -41,7 +41,7 @@ const importRules = layers.map((layer, index) => ({
 }));
 
 export default defineConfig(
-  { ignores: ['dist'] },
+  { ignores: ['dist', '.releases'] },
   js.configs.recommended,
   { languageOptions: { globals: globals.node } },
   { files: ['test/**/*.ts', '*.ts'], extends: [typescript.configs.recommended] },

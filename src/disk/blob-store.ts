@@ -47,6 +47,7 @@ const DO_NOT_KEEP = 2;
 
 /** A blob's value is its flags, and above them the era in which its payload was stored. */
 const ERA_UNIT = 4;
+const NONE = new Set<BlobId>();
 
 const valueOf = (entry: Entry | undefined): number => (entry?.value as number | undefined) ?? 0;
 const flagsOf = (entry: Entry | undefined): number => valueOf(entry) % ERA_UNIT;
@@ -86,7 +87,10 @@ export class BlobStore {
     this.#rules = rules;
   }
 
-  put({ ids, data, keep = [], essential = false, mend = false, revive = false }: PutRequest): PutResult {
+  put(
+    { ids, data, keep = [], essential = false, mend = false, revive = false }: PutRequest,
+    intact: ReadonlySet<BlobId> = NONE,
+  ): PutResult {
     for (const [index, id] of ids.entries()) {
       if (
         isBlobId(id) &&
@@ -97,8 +101,11 @@ export class BlobStore {
         continue;
       throw new Fault('INVALID', `a blob must be 1 to ${MAX_BLOB_BYTES} bytes, as its id says`);
     }
-    const isNew = ids.map((id) => mend || !this.#payloadOf(this.#entry(id)));
-    const newBytes = sum(data.filter((_, index) => isNew[index]).map(({ length }) => length));
+    const held = ids.map((id) => {
+      const entry = this.#entry(id);
+      return mend ? null : entry && intact.has(id) ? entry.payload : this.#payloadOf(entry);
+    });
+    const newBytes = sum(data.filter((_, index) => !held[index]).map(({ length }) => length));
     if (newBytes > 0) this.#engine.space.admit(newBytes, essential);
 
     for (const id of keep) this.#keep(id);
@@ -106,9 +113,21 @@ export class BlobStore {
     for (const [index, id] of ids.entries()) {
       const flags = revive ? KEEP : flagsOf(this.#entry(id));
       if (this.#isGarbage(id, flags)) discarded.push(id);
-      else if (isNew[index]) this.#engine.set(this.#key(BLOB, id), flags + ERA_UNIT * this.#rules.era, data[index]);
+      else if (!held[index] || intact.has(id))
+        this.#engine.set(this.#key(BLOB, id), flags + ERA_UNIT * this.#rules.era, held[index] ?? data[index]);
     }
     return { roomy: this.#engine.space.roomy, discarded };
+  }
+
+  /** Those blobs of a put whose payload from an earlier era has the same bytes, so that a refill needs no new space. */
+  async intactAmong({ ids, data }: PutRequest): Promise<Set<BlobId>> {
+    const reads = ids.map(async (id, index) => {
+      const entry = this.#entry(id);
+      if (!entry?.payload || this.#payloadOf(entry)) return [];
+      const bytes = await this.#read(entry.payload);
+      return bytes !== 'corrupt' && data[index]?.equals(bytes) ? id : [];
+    });
+    return new Set((await Promise.all(reads)).flat());
   }
 
   async get(ids: BlobId[]): Promise<GetResult> {
@@ -116,11 +135,7 @@ export class BlobStore {
       const entry = this.#entry(id);
       const payload = this.#payloadOf(entry);
       if (!payload || this.#isGarbage(id, flagsOf(entry))) return { id, found: 'absent' as const };
-      const found = await this.#engine.read(payload).catch((error: unknown) => {
-        if (isFault(error, 'CORRUPT')) return 'corrupt' as const;
-        throw error;
-      });
-      return { id, found };
+      return { id, found: await this.#read(payload) };
     });
     const result: GetResult = { ids: [], data: [], corrupt: [] };
     for (const { id, found } of await Promise.all(reads)) {
@@ -236,6 +251,13 @@ export class BlobStore {
     const entry = this.#entry(id);
     if (this.#isGarbage(id, DO_NOT_KEEP)) this.#discard(id, entry !== undefined, true);
     else if (flagsOf(entry) !== DO_NOT_KEEP) this.#flag(id, entry, DO_NOT_KEEP);
+  }
+
+  #read(payload: Location): Promise<Buffer | 'corrupt'> {
+    return this.#engine.read(payload).catch((error: unknown) => {
+      if (isFault(error, 'CORRUPT')) return 'corrupt' as const;
+      throw error;
+    });
   }
 
   #flag(id: BlobId, entry: Entry | undefined, flags: number): void {

@@ -232,7 +232,10 @@ export class Disk {
   }
 
   readonly service: DiskService = {
-    put: (request) => this.#write(request, ({ store }) => store.put(request), { ids: request.ids }),
+    put: async (request) => {
+      const intact = this.runs.refilling ? await this.#admit(request).store.intactAmong(request) : undefined;
+      return this.#write(request, ({ store }) => store.put(request, intact), { ids: request.ids });
+    },
     get: async (request) => this.#admit(request).store.get(request.ids),
     range: (request) => this.#durably(request, ({ store }) => store.range(request.after, request.before)),
     judge: (request) => this.#durably(request, ({ store }) => request.ids.map((id) => store.judge(id))),

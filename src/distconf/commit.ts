@@ -27,6 +27,8 @@ export async function attemptCommit(
   proposal: ClusterConfig,
   parent: ClusterConfig | null,
   members: readonly string[],
+  /** Asked once every member holds the proposal. */
+  stillHolds: () => Promise<boolean> = () => Promise.resolve(true),
 ): Promise<Attempt> {
   const decider = deciderOf(proposal);
   const history = quorums.historySource(proposal, members);
@@ -50,7 +52,7 @@ export async function attemptCommit(
   let failure: Attempt | null | undefined = { outcome: 'conflict' };
   try {
     const answers = await Promise.all(members.filter((name) => name !== decider).map(prepareAt));
-    failure = answers.find((answer) => answer !== null);
+    failure = answers.find((answer) => answer !== null) ?? ((await stillHolds()) ? null : { outcome: 'conflict' });
   } finally {
     // Only its writer commits a proposal, so one that cannot be cleared away now is harmless until it is settled.
     if (failure) await quorums.abort(proposal, prepared).catch(ignore);

@@ -133,7 +133,18 @@ export class Distconf {
       const leaving = pilesWhere(parent.piles, isConnected).filter(
         (name) => !plan.forced && !isConnected(stateOf(plan.piles, name)) && survey.records.has(name),
       );
-      const attempt = await attemptCommit(this.quorums, config, parent, [...members, ...leaving]);
+      // A witness that was restored since it was checked may have forgotten a rival.
+      const witnessHolds = async (): Promise<boolean> => {
+        const record = (await this.quorums.checkWitness(survey, STEP_TIMEOUT_MS)).records.get(WITNESS);
+        return record !== undefined && !record.rolledBack;
+      };
+      const attempt = await attemptCommit(
+        this.quorums,
+        config,
+        parent,
+        [...members, ...leaving],
+        plan.needsWitness ? witnessHolds : undefined,
+      );
       if (attempt.outcome === 'conflict') return null;
       if (attempt.outcome === 'unreachable') {
         broken.set(attempt.quorum, attempt.cause);

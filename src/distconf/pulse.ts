@@ -1,10 +1,10 @@
 import { isInSync, pilesWhere } from '../piles/states.js';
 import { isFault } from '../runtime/fault.js';
 import type { ClusterConfig } from './config.js';
-import { headsOf } from './lineage.js';
+import { headsOf, newestFrom } from './lineage.js';
 import { type PulseCounts, type Stored, WITNESS } from './quorum.js';
 import type { Quorums } from './quorums.js';
-import { committedIn, type Survey, withoutQuorums } from './survey.js';
+import { committedIn, sideOf, type Survey, withoutQuorums } from './survey.js';
 
 // A restored witness holds a sound record, only an old one, and would let a pile be promoted that it once saw
 // disconnected. So each pile keeps raising a count there, and keeps the last counts that it saw in its own etcd.
@@ -55,10 +55,21 @@ export async function withWitnessChecked(quorums: Quorums, survey: Survey, timeo
   }
 }
 
-/**
- * Raises a pile's count. A witness that went back is instead brought up to `head`, but only once every pile that is in
- * sync by that confirms it, as an emptied one is. Returns whether the witness is still rolled back.
- */
+/** Brings a witness that went back up to the newest config, if every pile that is in sync by that confirms it. */
+async function mend(quorums: Quorums, own: ClusterConfig, timeoutMs: number): Promise<boolean> {
+  // Read after the witness, so that this shows every proposal which that has forgotten.
+  const survey = sideOf(await quorums.survey({ timeoutMs }), own);
+  const head = newestFrom(own, committedIn(survey));
+  const confirmed = pilesWhere(head.piles, isInSync).every((name) => survey.records.get(name)?.committed);
+  const settled =
+    survey.records.has(WITNESS) &&
+    [...survey.records].every(([name, { proposals }]) => name === WITNESS || proposals.length === 0);
+  if (!confirmed || !settled) return false;
+  await quorums.catchUp(WITNESS, head, survey.records.keys());
+  return true;
+}
+
+/** Raises a pile's count, unless the witness went back and cannot be mended yet. Returns whether that is so. */
 export async function raisePulse(
   quorums: Quorums,
   pile: string,
@@ -68,10 +79,7 @@ export async function raisePulse(
 ): Promise<boolean> {
   if (!head.witness || !survey.records.has(WITNESS) || !survey.records.has(pile)) return false;
   const { remembered, held, rolledBack } = await readPulse(quorums, head.witness, pilesIn(survey), timeoutMs);
-  if (rolledBack) {
-    if (!pilesWhere(head.piles, isInSync).every((name) => survey.records.get(name)?.committed)) return true;
-    await quorums.catchUp(WITNESS, head, survey.records.keys());
-  }
+  if (rolledBack && !(await mend(quorums, head, timeoutMs))) return true;
   const known = highest(remembered, held.value);
   const counts = highest(known, [[pile, countIn(known, pile) + 1]]);
   if (!(await quorums.get(WITNESS).swapHint('pulse', held.revision, { counts }, timeoutMs))) return rolledBack;

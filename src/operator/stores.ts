@@ -21,19 +21,19 @@ function unconsultedPiles(config: ClusterConfig, reports: Reports): string[] {
 }
 
 /** How an operator's change learns the state of the stores that it depends on. */
-export function askStores(spec: ClusterSpec, operation: Operation): Change['stores'] {
+export function askStores(spec: ClusterSpec, operation: Operation, ask = askNodes): Change['stores'] {
   const named = pilesNamedBy(operation);
   const forceful = operation.kind === 'failover' && operation.force === true;
   return async (config, abandoned) => {
     const needed = (pile: string): boolean =>
       !abandoned.includes(pile) && (forceful || named.includes(pile) || isConnected(stateOf(config.piles, pile)));
-    const reports = await askNodes(spec, needed, 2 * REPORT_TIMEOUT_MS);
+    const reports = await ask(spec, needed, 2 * REPORT_TIMEOUT_MS);
     if (operation.kind === 'recover') return reports;
     // A pile that is given up on may be frozen, so it is asked only where its memory counts.
     const unconsulted = unconsultedPiles(config, reports).filter((pile) => !needed(pile));
     const judged = withAccusations(
       config,
-      new Map([...reports, ...(await askNodes(spec, (pile) => unconsulted.includes(pile)))]),
+      new Map([...reports, ...(await ask(spec, (pile) => unconsulted.includes(pile)))]),
     );
     return new Map([...judged].filter(([name]) => reports.has(name)));
   };

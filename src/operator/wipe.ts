@@ -1,7 +1,5 @@
 import type { ClusterSpec } from '../config/schema.js';
-import { DataFolder, readIdentity } from '../disk/data-folder.js';
 import type { Sighting } from '../disk/runs/history.js';
-import { readSightings } from '../disk/runs/run-book.js';
 import type { ClusterConfig } from '../distconf/config.js';
 import { areDiverged, headsOf } from '../distconf/lineage.js';
 import { type Quorums, STEP_TIMEOUT_MS } from '../distconf/quorums.js';
@@ -9,10 +7,9 @@ import { committedIn, unreachableError } from '../distconf/survey.js';
 import { pileIn, stateOf } from '../piles/states.js';
 import { PilebridgeError } from '../runtime/errors.js';
 import { isFault } from '../runtime/fault.js';
-import { systemFolder } from '../runtime/files.js';
 import { listed } from '../runtime/text.js';
-import { askNodes, REPORT_TIMEOUT_MS } from './nodes.js';
 import { doubtsAboutSurvivor } from './wipe-check.js';
+import { type LockedStore, thisHost, type WipeHost } from './wipe-host.js';
 
 interface WipeOptions {
   dryRun?: boolean | undefined;
@@ -33,11 +30,9 @@ export async function wipePile(
   pile: string,
   { dryRun, expectGeneration, force }: WipeOptions,
   onPlan: (plan: Wiped) => void,
+  host: WipeHost = thisHost(spec),
 ): Promise<Wiped> {
-  const [survey, reports] = await Promise.all([
-    quorums.survey({ timeoutMs: STEP_TIMEOUT_MS }),
-    askNodes(spec, () => true, 2 * REPORT_TIMEOUT_MS),
-  ]);
+  const [survey, reports] = await Promise.all([quorums.survey({ timeoutMs: STEP_TIMEOUT_MS }), host.askNodes()]);
   const survivor = headsOf(committedIn(survey)).find((head) => {
     const primary = pileIn(head.piles, 'PRIMARY') ?? '';
     return stateOf(head.piles, pile) === 'DISCONNECTED' && survey.records.get(primary)?.committed?.id === head.id;
@@ -67,17 +62,16 @@ export async function wipePile(
   const record = survey.records.get(pile);
   if (!record) throw unreachableError([[pile, survey.silent.get(pile) ?? '']]);
 
-  const folders: DataFolder[] = [];
+  const folders: LockedStore[] = [];
   const warnings: string[] = [];
   const remembered = new Map<string, Record<string, Sighting>>();
   try {
     for (const node of spec.piles.find(({ name }) => name === pile)?.nodes ?? []) {
-      // Hosts often share a path, so only the stamp in the folder says whose it is.
-      const identity = await readIdentity(node.dataDir);
-      if (identity?.cluster === spec.name && identity.node === node.name) {
-        const folder = await DataFolder.lock(node.dataDir);
-        folders.push(folder);
-        remembered.set(node.name, await readSightings(systemFolder(folder.storePath), identity.storeId));
+      const store = await host.lock(node);
+      if (store) {
+        folders.push(store);
+        // A force recovery has accepted whatever an earlier epoch remembers.
+        if (record.committed?.epoch.id === survivor.epoch.id) remembered.set(node.name, await store.sightings());
       } else
         warnings.push(
           `Node ${node.name} has no data on this host. If it has any on its own, run this command there too.`,

@@ -11,7 +11,7 @@ const idIn = (key) => key.slice(13);
  * Reports a disk that stores a blob which it had collected. That blob was live, and since a rejoin copies it again,
  * no look at the end would tell. One world runs at a time.
  */
-export function watchCollections(fail) {
+export function watchCollections(fail, isExcused) {
   // A tablet's own DoNotKeep may reach one pile only. A rejoin then brings the dead blob back until that is sent again.
   const dropped = new Set();
   BlobStore.prototype.collect = function (request) {
@@ -24,7 +24,7 @@ export function watchCollections(fail) {
     remove.call(this, key);
   };
   Engine.prototype.set = function (key, value, payload) {
-    if (payload && collected.get(this)?.has(key))
+    if (payload && collected.get(this)?.has(key) && !isExcused())
       fail(new Error(`A promise is broken: a disk collected the live blob ${describeBlob(idIn(key))}`));
     set.call(this, key, value, payload);
   };

@@ -8,6 +8,8 @@ export class Commits {
   fork = null;
   /** Called once, at the instant of the next commit. */
   onNext = null;
+  /** While an operator forks the config on purpose, `head` follows only its own side. */
+  forking = false;
   #seen = new Set();
 
   constructor(count, say) {
@@ -19,6 +21,7 @@ export class Commits {
     this.#seen.add(config.id);
     const { head, count } = this;
     this.say(`generation ${config.generation}: ${describeStates(config.piles)} (${config.actor}: ${config.reason})`);
+    if (this.forking && areDiverged(head, config)) return;
     if (head && areDiverged(head, config))
       this.fork ??= `generations ${head.generation} and ${config.generation} have diverged`;
     if (head?.generation > config.generation) return;

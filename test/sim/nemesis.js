@@ -9,6 +9,8 @@ export class Nemesis {
   #mends = new Set();
   #commands = new Set();
   #failingOver = false;
+  /** Rises when all is mended, which cancels what was still to come. */
+  #round = 0;
 
   constructor(world, longestMs) {
     Object.assign(this, {
@@ -45,9 +47,15 @@ export class Nemesis {
   }
 
   async mendAll() {
-    this.stopped = true;
+    this.#round += 1;
+    this.world.commits.onNext = null;
     for (const mend of this.#mends) mend();
     await Promise.all(this.#commands);
+  }
+
+  /** A fault that leaves every pile its place, unless failover is automatic. */
+  harass(node) {
+    this.#fault(node);
   }
 
   /** A pile rejoins while one node of the leading pile is slow to adopt each stage, and so writes under the one before. */
@@ -87,6 +95,7 @@ export class Nemesis {
       [node.journal, node.volumes].some((folder) => folder.rot(Buffer.from(`<${value}><${value}>`))),
     );
     this.world.say('nemesis', `bits flip on ${node.name}, in ${flipped.join(', ')}`);
+    this.world.tampered.add(node.name);
   }
 
   command(site, operation, amend) {
@@ -105,7 +114,8 @@ export class Nemesis {
   }
 
   #later(leastMs, mostMs, action) {
-    this.world.scheduler.after(this.dice.between(leastMs, mostMs), () => this.stopped || action());
+    const round = this.#round;
+    this.world.scheduler.after(this.dice.between(leastMs, mostMs), () => round === this.#round && action());
   }
 
   #hold(what, undo, leastMs = 100) {
@@ -216,7 +226,6 @@ export class Nemesis {
     const { process } = dice.pick([() => this.#switchover(), () => this.#takedown(), () => this.#rejoin()])();
     if (dice.chance(0.5)) {
       this.world.commits.onNext = ({ piles }) => {
-        if (this.stopped) return;
         process.kill();
         this.#outage(leaderOf(piles));
       };

@@ -1,13 +1,13 @@
-import { isConnected, leaderOf } from '../../dist/piles/states.js';
 import { audit } from './audit.js';
+import { Caretaker } from './caretaker.js';
 import { watchCollections } from './collections.js';
+import { Disasters } from './disasters.js';
+import { Mishaps } from './mishaps.js';
 import { Nemesis } from './nemesis.js';
 import { simPort } from './sim-port.js';
 import { BUCKETS, VOLUME, Workload } from './workload.js';
 import { World } from './world.js';
 
-/** Of virtual time, once the faults have stopped. */
-const RECOVERY_MS = 90_000;
 const [ONE, TWO, MIRROR, SPARE, ERASURE] = [
   ['none', 1],
   ['none', 2],
@@ -45,11 +45,14 @@ function shapeOf(dice) {
 
 class Scenario {
   constructor(world) {
-    Object.assign(this, { world, scheduler: world.scheduler, dice: world.dice, operator: world.operator('w') });
+    const { dice, scheduler } = world;
+    const nemesis = new Nemesis(world, dice.pick([1500, 6000]));
+    Object.assign(this, { world, scheduler, dice, nemesis, caretaker: new Caretaker(world, nemesis) });
   }
 
   async run() {
-    const { world, scheduler, dice } = this;
+    const { world, dice, nemesis, caretaker } = this;
+    const { plannedOnly } = world.shape;
     world.say('scenario', JSON.stringify(world.shape));
     await this.#create();
     const say = ({ startMs, ...operation }) =>
@@ -60,47 +63,32 @@ class Scenario {
     workload.start();
     workload.ended.catch((error) => world.fail(error));
 
-    const [nemesis, calmMs] = [new Nemesis(world, dice.pick([1500, 6000])), dice.pick([1000, 4000])];
-    await scheduler.sleep(dice.between(50, 1000));
-    if (!world.shape.plannedOnly && dice.chance(0.3)) nemesis.replaceDisk();
-    for (let strikes = 2 + dice.below(dice.pick([10, 20, 40])); strikes > 0; strikes--) {
-      void (world.shape.plannedOnly ? nemesis.planned() : nemesis.strike());
-      await scheduler.sleep(dice.between(20, calmMs));
-    }
-    await this.#inTime('a command does not end', nemesis.mendAll());
-    await this.#heal(nemesis);
+    await this.#strike();
+    await caretaker.inTime('a command does not end', nemesis.mendAll());
+    await caretaker.heal();
     // Last, since later writes would cover up one that the rejoin missed.
-    if (!world.shape.plannedOnly && dice.chance(0.3)) {
-      await this.#inTime('a rejoin does not end', nemesis.rejoinPastSlowNode());
-      await this.#heal(nemesis);
+    if (!plannedOnly && dice.chance(0.3)) {
+      await caretaker.inTime('a rejoin does not end', nemesis.rejoinPastSlowNode());
+      await caretaker.heal();
     }
-    await this.#inTime('a request does not end', workload.stop());
-    if (world.shape.plannedOnly && workload.failures.length > 0)
+    await caretaker.inTime('a request does not end', workload.stop());
+    if (plannedOnly && workload.failures.length > 0)
       throw new Error(`Planned work failed a request: ${workload.failures[0]}`);
 
-    await this.#heal(nemesis);
-    if (dice.chance(0.15)) await this.#rot(nemesis, workload);
-    let blocks;
-    let flaw = 'the copies were not looked at';
-    await this.#until(
-      () => `the copies are wrong: ${flaw}`,
-      2000,
-      async () => {
-        blocks ??= await this.#inTime('a read does not end', workload.readAll());
-        const breach = world.commits.fork ?? workload.check(world);
-        if (breach) throw new Error(`A promise is broken: ${breach}`);
-        await this.#heal(nemesis);
-        return !(flaw = await this.#inTime('the audit does not end', audit(world, blocks)));
-      },
-    );
+    await caretaker.heal();
+    if (dice.chance(0.15)) await this.#rot(workload);
+    await this.#check(workload);
     if (workload.blocks.flat().some(({ result }) => result === 'lost')) world.count('a flush that reported a loss');
+    if (plannedOnly || !dice.chance(0.12)) return;
+    await new Disasters(world, nemesis, caretaker).strike();
+    await this.#check(workload);
   }
 
   async #create() {
-    const { world } = this;
+    const { world, caretaker } = this;
     for (const node of world.nodes.values()) world.start(node);
-    await this.operator.init();
-    await this.#until(
+    await caretaker.operator.init();
+    await caretaker.until(
       () => 'the cluster does not start',
       50,
       () =>
@@ -113,29 +101,45 @@ class Scenario {
     ]);
   }
 
-  /** Does the one thing that is an operator's to do: rejoin the piles that are disconnected. */
-  async #heal(nemesis) {
-    let status;
-    await this.#until(
-      () => `the cluster stays ${status.health}: ${status.problems.join(' ')}`,
-      400,
+  async #strike() {
+    const { world, scheduler, dice, nemesis } = this;
+    const { plannedOnly } = world.shape;
+    const mishaps = !plannedOnly && dice.chance(0.45) && new Mishaps(world, nemesis, this.caretaker);
+    const calmMs = dice.pick([1000, 4000]);
+    await scheduler.sleep(dice.between(50, 1000));
+    if (!plannedOnly && dice.chance(0.3)) nemesis.replaceDisk();
+    const strikes = 2 + dice.below(dice.pick([10, 20, 40]));
+    const mishapsAt = [dice.below(strikes), dice.below(3 * strikes)];
+    for (let strike = 0; strike < strikes; strike++) {
+      if (mishaps && dice.chance(0.15)) mishaps.backUp();
+      if (mishaps && mishapsAt.includes(strike)) await mishaps.strike();
+      void (plannedOnly ? nemesis.planned() : nemesis.strike());
+      await scheduler.sleep(dice.between(20, calmMs));
+    }
+  }
+
+  /** What the clients saw must keep the promises, and every disk must come to hold what they read last. */
+  async #check(workload) {
+    const { world, caretaker } = this;
+    let blocks;
+    let flaw = 'the copies were not looked at';
+    await caretaker.until(
+      () => `the copies are wrong: ${flaw}`,
+      2000,
       async () => {
-        if (this.world.commits.fork) throw new Error(`A promise is broken: ${this.world.commits.fork}`);
-        status = await this.operator.status();
-        const away = status.piles.find(({ state }) => !isConnected(state));
-        if (away) await nemesis.command('w', { kind: 'rejoin', pile: away.name }).done;
-        return (
-          status.health === 'ok' && status.jobs.length === 0 && status.generation === this.world.commits.head.generation
-        );
+        blocks ??= await caretaker.inTime('a read does not end', workload.readAll());
+        const breach = world.commits.fork ?? workload.check(world);
+        if (breach) throw new Error(`A promise is broken: ${breach}`);
+        await caretaker.heal();
+        return !(flaw = await caretaker.inTime('the audit does not end', audit(world, blocks)));
       },
     );
   }
 
   /** Reads must go around flipped bits, and `verify --repair` mend them. */
-  async #rot(nemesis, workload) {
-    const { operator, world } = this;
+  async #rot(workload) {
     await workload.readAll();
-    nemesis.rot(
+    this.nemesis.rot(
       [...workload.objects.values(), ...workload.blocks]
         .flatMap((history) =>
           history.slice(-12).flatMap(({ result }) => [result].flat().filter((value) => /^[vb]\d+$/.test(value))),
@@ -143,29 +147,17 @@ class Scenario {
         .filter((value, index, all) => all.indexOf(value) === index),
     );
     if (this.dice.chance(0.5)) await workload.readAll();
-    const quorum = operator.quorums.get(leaderOf(world.commits.head.piles));
-    await quorum.swapHint('verify', 0n, { id: 'sim', repair: true, result: null }, 1000);
-    await this.#until(
-      () => 'verify does not end',
-      200,
-      async () => (await quorum.readHint('verify', 1000)).value?.result,
-    );
-  }
-
-  async #until(failure, everyMs, done) {
-    for (const endMs = this.scheduler.nowMs + RECOVERY_MS; !(await done()); await this.scheduler.sleep(everyMs))
-      if (this.scheduler.nowMs > endMs) throw new Error(`Stuck: ${failure()}`);
-  }
-
-  #inTime(failure, work) {
-    return work.finally(this.scheduler.after(RECOVERY_MS, () => this.world.fail(`Stuck: ${failure}`)));
+    await this.caretaker.repair();
   }
 }
 
 /** Runs one seed. `print` gets its trace, line by line. */
 export async function simulate(seed, print = null) {
   const world = new World(seed, shapeOf, print);
-  watchCollections((error) => world.fail(error));
+  watchCollections(
+    (error) => world.fail(error),
+    () => world.damaged,
+  );
   const failure = await world.scheduler.run(new Scenario(world).run()).then(
     () => null,
     (error) => error,

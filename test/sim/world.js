@@ -1,11 +1,14 @@
 import { parseClusterFile } from '../../dist/config/cluster-file.js';
 import { generationAt, blobPosition } from '../../dist/disk/blob-id.js';
 import { openDisk } from '../../dist/disk/open.js';
+import { readSightings } from '../../dist/disk/runs/run-book.js';
 import { Distconf } from '../../dist/distconf/distconf.js';
 import { Quorum, WITNESS } from '../../dist/distconf/quorum.js';
 import { Quorums } from '../../dist/distconf/quorums.js';
 import { Warden } from '../../dist/node/warden.js';
 import { statusOf } from '../../dist/operator/status.js';
+import { askStores } from '../../dist/operator/stores.js';
+import { wipePile } from '../../dist/operator/wipe.js';
 import { childRuntime } from '../../dist/runtime/runtime.js';
 import { EtcdKeys, MemoryFolder, MemoryIndex } from '../support/memory-stores.js';
 import { Commits } from './commits.js';
@@ -48,6 +51,12 @@ export class World {
   /** When any node died, and when with a power loss or after a failed sync, which loses as much. */
   deathsMs = [];
   powerLossesMs = [];
+  /** The nodes, and the witness as `w`, whose files have been tampered with. No other may ever be distrusted. */
+  tampered = new Set();
+  /** Second processes of some nodes, which clients reach too. */
+  clones = new Set();
+  /** Whether bits have flipped in metadata, after which a store may collect a blob that its refill brings back. */
+  damaged = false;
 
   constructor(seed, shapeOf, print) {
     this.dice = new Dice(seed);
@@ -76,6 +85,11 @@ export class World {
     };
   }
 
+  /** What a snapshot of the node's drive would hold. */
+  backUp({ storeId, journal, volumes, index }) {
+    return { storeId, journal: journal.clone(), volumes: volumes.clone(), index: index.clone() };
+  }
+
   count(what) {
     this.counts[what] = (this.counts[what] ?? 0) + 1;
   }
@@ -93,6 +107,13 @@ export class World {
     const write = (fields, message) => {
       if (process.dead) return;
       if (fields.err) this.fail(fields.err);
+      const [, refilled] = /^the index of (\w+)/.exec(fields.job?.subject ?? '') ?? [];
+      const suspect = /is not trusted|another process runs/.test(message) ? process.host : refilled;
+      if (suspect && !this.tampered.has(suspect)) this.fail(`A false alarm about ${suspect}: ${message}`);
+      if (/gone back in time/.test(fields.cause) && !this.tampered.has('w'))
+        this.fail('A false alarm about the witness');
+      if (/is not trusted/.test(message)) this.count(`a store found ${fields.kind}`);
+      if (refilled) this.count('a refill of an index');
       if (/standby/.test(message)) this.count('a start from a standby');
       if (/checksum/.test(message)) this.count('a bad checksum found');
       if (fields.job?.event === 'done' && fields.job.copiedBytes > 0) this.count(`a ${fields.job.kind} that copied`);
@@ -142,11 +163,13 @@ export class World {
   start(node) {
     if (node.process && !node.process.dead) return;
     const { dice, scheduler, spec } = this;
-    const process = (node.process = new Process(scheduler, node.name));
+    const process = (node.process = new Process(scheduler, node.host ?? node.name));
     if (this.shape.skewed)
       Object.assign(process, { rate: dice.between(0.7, 1.4), offsetMs: (dice.fraction() - 0.5) * 1e7 });
     const crash = (error) => {
       if (process.dead) return;
+      // Its data has diverged, so it stays down until it is wiped.
+      if (error.code === 'SPLIT_BRAIN' && this.commits.forking) return this.kill(node);
       if (!/^(EIO|ENOSPC)$/.test(error.code)) return this.fail(error);
       this.say(node.name, `stops: ${error.code}`);
       this.count(`a node stopped by ${error.code}`);
@@ -189,8 +212,9 @@ export class World {
         transport: this.network.transport(process),
         certificateExpiresMs: null,
       });
+      node.disk = disk;
       await warden.start();
-      Object.assign(node, { warden, disk });
+      node.warden = warden;
     };
     boot().catch(crash);
   }
@@ -212,9 +236,9 @@ export class World {
     const process = new Process(this.scheduler, `${site}-operator`);
     const quorums = this.quorumsOf(process);
     const distconf = new Distconf(quorums, process.clock, this.dice);
-    const reports = async (abandoned = []) => {
+    const ask = async (_, inPile = () => true) => {
       const asked = [...this.nodes.values()]
-        .filter(({ pile }) => !abandoned.includes(pile))
+        .filter(({ pile }) => inPile(pile))
         .map((node) =>
           this.network
             .ask(process, node.name, 500, () => node.warden && node.process.running && { reply: node.warden.report() })
@@ -222,20 +246,30 @@ export class World {
         );
       return new Map((await Promise.all(asked)).filter(Boolean).map((report) => [report.node, report]));
     };
+    const lock = async ({ name }) => {
+      const node = this.nodes.get(name);
+      return {
+        sightings: () => readSightings(node.journal.folder(), node.storeId),
+        wipe: async () => void Object.assign(node, this.newStore()),
+        unlock() {},
+      };
+    };
     return {
       process,
       quorums,
       init: () => distconf.create(this.spec, { actor: site, reason: 'init' }, 10_000),
-      status: async () => statusOf(this.spec, await quorums.survey({ timeoutMs: 500 }), await reports()).status,
-      change: (operation, amend) =>
+      status: async () => statusOf(this.spec, await quorums.survey({ timeoutMs: 500 }), await ask()).status,
+      wipe: (pile, options = {}) => wipePile(this.spec, quorums, pile, options, () => {}, { askNodes: ask, lock }),
+      change: (operation, amend, basedOn) =>
         process.unlessKilled(() =>
           distconf.change({
             operation,
             amend,
+            basedOn,
             actor: site,
             reason: operation.kind,
             timeoutMs: 3000,
-            stores: (_, abandoned) => reports(abandoned),
+            stores: askStores(this.spec, operation, ask),
           }),
         ),
     };

@@ -180,6 +180,7 @@ export async function memoryBridge(pileA = 'none', pileB = 'none', lagTimeoutMs 
       direct,
       isLagging,
       disksIn,
+      run,
     },
     proxy: new ProxyProxy(runtime, bridge, 0),
     held: async (node: string) =>

@@ -1,0 +1,221 @@
+import { leaderOf } from '../../dist/piles/states.js';
+import { simPort } from './sim-port.js';
+import { BLOCK_BYTES, BUCKETS } from './workload.js';
+
+const [BUCKET] = BUCKETS;
+/** In the workload's first region, beside its blocks. */
+const FIRST_BLOCK = 64;
+
+/**
+ * Force recovery, split brain and wipe, in an idle, healthy cluster. An operator accepts the loss of one side's writes.
+ * All from before, and all that the kept side acknowledges, must outlast the way out.
+ */
+export class Disasters {
+  #count = 0;
+  #kept = [];
+  #dropped = [];
+
+  constructor(world, nemesis, caretaker) {
+    Object.assign(this, { world, nemesis, caretaker, dice: world.dice, nodes: [...world.nodes.values()] });
+  }
+
+  async strike() {
+    const { dice, world, caretaker } = this;
+    const leader = leaderOf(world.commits.head.piles);
+    const piles = world.spec.piles.map(({ name }) => name);
+    const other = dice.pick(piles.filter((name) => name !== leader));
+    // Automatic changes would race with each step.
+    await this.#must('w', { kind: 'maintain' }, ({ auto }) => (auto.paused = auto.failover));
+    for (const pile of piles.filter((name) => name !== leader && name !== other)) await this.#disconnect(pile, leader);
+    const kept = await dice.pick([
+      () => this.#split(leader, other),
+      () => this.#forceStale(leader, other),
+      () => this.#forceRolledBack(leader, other),
+      () => this.#forkFromBackup(leader, other),
+    ])();
+
+    world.commits.head = JSON.parse(world.etcd.get(kept).keys.get('record').value).committed;
+    this.#kept.push(await this.#write(kept));
+    const lost = piles.filter((name) => name !== kept);
+    for (const pile of lost) this.#stop(pile);
+    this.#stop(kept);
+    if (await caretaker.wipe(lost[0]))
+      throw new Error('A promise is broken: a wipe went through with no other copy in sight');
+    this.#start(kept);
+    for (const pile of lost)
+      await caretaker.until(
+        () => `pile ${pile} cannot be wiped`,
+        500,
+        () => caretaker.wipe(pile),
+      );
+    await caretaker.heal();
+    world.commits.forking = false;
+    await this.#disconnect(kept, lost[0]);
+    await this.#check(lost[0]);
+    await caretaker.heal();
+  }
+
+  async #split(leader, other) {
+    const { world, dice } = this;
+    const mend = world.network.cut((from, to) => (from[0] === other) !== (to[0] === other));
+    world.commits.forking = true;
+    await this.#disconnect(other, leader);
+    await this.#must(other, { kind: 'failover', piles: [leader], newPrimary: other, withoutWitness: true });
+    const [kept, lost] = dice.chance(0.5) ? [leader, other] : [other, leader];
+    this.#kept.push(await this.#write(kept));
+    this.#dropped.push(await this.#write(lost));
+    mend();
+    await this.#awaitSplitBrain(lost);
+    world.count('a split brain');
+    return kept;
+  }
+
+  async #forceStale(leader, other) {
+    await this.#disconnect(other, leader);
+    this.#dropped.push(await this.#write(leader));
+    this.#stop(leader);
+    return this.#force(other);
+  }
+
+  async #forceRolledBack(leader, other) {
+    const restore = this.#backUp(other);
+    this.#dropped.push(await this.#write(leader));
+    // With redundancy the pile would be rebuilt from the other at once.
+    await this.#must('w', { kind: 'maintain' }, ({ copy }) => (copy.state = 'paused'));
+    await this.#disconnect(other, leader);
+    restore();
+    await this.caretaker.until(
+      () => `pile ${other} is not found rolled back`,
+      100,
+      () =>
+        this.#nodesOf(other).some(({ warden }) => warden?.report().distrust) &&
+        this.#nodesOf(other).every(({ warden }) => warden),
+    );
+    this.#stop(leader);
+    await this.#force(other);
+    await this.#must(other, { kind: 'maintain' }, ({ copy }) => (copy.state = 'running'), true);
+    return other;
+  }
+
+  /** The leader is restored, and serves alone before the pile that remembers it is back. */
+  async #forkFromBackup(leader, other) {
+    const { world } = this;
+    const restore = this.#backUp(leader);
+    this.#kept.push(await this.#write(leader));
+    await this.#disconnect(other, leader);
+    await world.scheduler.sleep(1000);
+    for (const { name } of world.spec.piles) this.#stop(name);
+    restore();
+    this.#dropped.push(await this.#write(leader));
+    for (const { name } of world.spec.piles) this.#start(name);
+    await this.#awaitSplitBrain(other);
+    this.#stop(leader);
+    return this.#force(other);
+  }
+
+  async #force(pile) {
+    this.world.commits.forking = true;
+    await this.#must(pile, { kind: 'recover', pile });
+    this.world.count('a force recovery');
+    return pile;
+  }
+
+  async #awaitSplitBrain(pile) {
+    const { caretaker } = this;
+    await caretaker.until(
+      () => 'the split brain is not named',
+      300,
+      async () => (await caretaker.operator.status()).health === 'split-brain',
+    );
+    if (await caretaker.operator.change({ kind: 'rejoin', pile }).catch(() => null))
+      throw new Error('A promise is broken: a rejoin began across a split brain');
+  }
+
+  #disconnect(pile, newPrimary) {
+    return this.#must(newPrimary, { kind: 'failover', piles: [pile], newPrimary });
+  }
+
+  /** With `ownSide`, quorums that have diverged from the site's are left alone, as a controller does. */
+  async #must(site, operation, amend, ownSide = false) {
+    const { world } = this;
+    const operator = world.operator(site);
+    world.say(`${site}-cli`, JSON.stringify(operation));
+    let failure;
+    await this.caretaker.until(
+      () => `${operation.kind} fails: ${failure.message}`,
+      300,
+      async () => {
+        const basedOn = ownSide ? (await operator.quorums.get(site).read(1000)).value.committed : undefined;
+        return operator.change(operation, amend, basedOn).catch((error) => void (failure = error));
+      },
+    );
+  }
+
+  #nodesOf(pile) {
+    return this.nodes.filter((node) => node.pile === pile);
+  }
+
+  #stop(pile) {
+    for (const node of this.#nodesOf(pile)) this.world.kill(node, true);
+  }
+
+  #start(pile) {
+    for (const node of this.#nodesOf(pile)) this.world.start(node);
+  }
+
+  #backUp(pile) {
+    const { world } = this;
+    const backups = this.#nodesOf(pile).map((node) => [node, world.backUp(node)]);
+    return () => {
+      world.say('nemesis', `pile ${pile} is restored`);
+      this.#stop(pile);
+      for (const [node, backup] of backups) world.tampered.add(Object.assign(node, backup).name);
+      this.#start(pile);
+    };
+  }
+
+  /** Repeats a request until a node of the pile serves it. */
+  async #served(pile, work) {
+    const port = simPort(this.world, (node) => node.pile === pile);
+    let answer;
+    await this.caretaker.until(
+      () => `pile ${pile} does not serve: ${answer.error?.message}`,
+      200,
+      async () =>
+        !(answer = await work(port).then(
+          (value) => ({ value }),
+          (error) => (error.fatal ? Promise.reject(error) : { error }),
+        )).error,
+    );
+    return answer.value;
+  }
+
+  /** An object and a flushed block. */
+  async #write(pile) {
+    const number = ++this.#count;
+    const write = {
+      key: `filler-late-${number}`,
+      offset: (FIRST_BLOCK + number) * BLOCK_BYTES,
+      bytes: Buffer.alloc(BLOCK_BYTES, `<late${number}>`),
+    };
+    await this.#served(pile, async (port) => {
+      await port.put(BUCKET, write.key, write.bytes, { condition: null, padding: '' });
+      await (await port.connect()).write(write.offset, write.bytes, true);
+    });
+    return write;
+  }
+
+  async #check(pile) {
+    for (const write of [...this.#kept, ...this.#dropped]) {
+      const found = await this.#served(pile, async (port) => [
+        await port.get(BUCKET, write.key),
+        await (await port.connect()).read(write.offset, BLOCK_BYTES),
+      ]);
+      const wanted = this.#kept.includes(write);
+      if (found.some((bytes) => Boolean(bytes?.equals(write.bytes)) !== wanted))
+        throw new Error(
+          `A promise is broken: ${write.key} ${wanted ? 'is lost' : 'crossed from the side that was given up'}`,
+        );
+    }
+  }
+}
