@@ -7,13 +7,14 @@ import { openLmdbIndex } from '../disk/engine/index-store.js';
 import { openDisk } from '../disk/open.js';
 import { openQuorums } from '../distconf/open.js';
 import { systemClock as clock } from '../runtime/clock.js';
-import { messageOf, PilebridgeError } from '../runtime/errors.js';
+import { PilebridgeError } from '../runtime/errors.js';
 import { makeDurableFolder, systemFolder } from '../runtime/files.js';
 import { systemRandom as random } from '../runtime/random.js';
 import { childRuntime } from '../runtime/runtime.js';
 import { deferred, ignore } from '../runtime/tasks.js';
 import { listed } from '../runtime/text.js';
 import { VERSION } from '../runtime/version.js';
+import { explainFailure, logScarceDescriptors, reportMemoryFaults } from './failures.js';
 import { tuneHeap } from './heap.js';
 import { Listeners } from './listeners.js';
 import { Warden } from './warden.js';
@@ -44,6 +45,8 @@ export async function runNode(cluster: ClusterSpec, name: string, level: string,
   signal.addEventListener('abort', () => ended.resolve());
   tuneHeap(runtime);
   try {
+    await reportMemoryFaults(log, spec.dataDir);
+    logScarceDescriptors(log);
     const listeners = await Listeners.prepare(runtime, cluster, spec);
     const quorums = openQuorums(cluster, clock, holderOf(name));
     const folder = await DataFolder.lock(spec.dataDir);
@@ -51,15 +54,16 @@ export async function runNode(cluster: ClusterSpec, name: string, level: string,
     const { storeId } = identity;
     const index = openLmdbIndex(join(folder.storePath, 'index.mdb'));
     const volumes = join(folder.storePath, 'volumes');
-    await makeDurableFolder(volumes);
     const parts = {
       storeId,
       folder: systemFolder(folder.storePath),
       index,
       capacityBytes: spec.capacity,
-      onConfirmed: () => folder.confirm(identity),
+      onConfirmed: () => folder.confirm(identity).then(() => makeDurableFolder(volumes)),
     };
-    const disk = await openDisk(runtime, parts, systemFolder(volumes));
+    // A start may wait for space, and must not go on past a failed sync.
+    const disk = await Promise.race([crashed.promise, ended.promise, openDisk(runtime, parts, systemFolder(volumes))]);
+    if (!disk) return;
     const warden = new Warden(runtime, {
       self: { cluster: cluster.name, node: name, pile: spec.pile, storeId },
       spec,
@@ -76,12 +80,7 @@ export async function runNode(cluster: ClusterSpec, name: string, level: string,
     log.info({}, 'the node is draining');
     await Promise.race([warden.drain(), crashed.promise]);
   } catch (error) {
-    if (!/^f(data)?sync$/.test((error as NodeJS.ErrnoException).syscall ?? '')) throw error;
-    throw new PilebridgeError(
-      'FAULT',
-      `The drive of ${spec.dataDir} failed a sync: ${messageOf(error)}.`,
-      'Check the drive and the space under it, then start the node again. It recovers as after a power loss.',
-    );
+    throw explainFailure(error, spec.dataDir);
   } finally {
     runtime.stop();
   }

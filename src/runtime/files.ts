@@ -1,4 +1,4 @@
-import { constants, fdatasync, readSync, writevSync } from 'node:fs';
+import { constants, fdatasync, fstatSync, readSync, writevSync } from 'node:fs';
 import { chown, mkdir, open, readdir, rename, rm, stat, statfs, writeFile } from 'node:fs/promises';
 import { dirname, join } from 'node:path';
 import { setImmediate } from 'node:timers/promises';
@@ -24,6 +24,8 @@ export interface File {
   /** Gives the range's space back. It then reads as zeros. */
   punch(offset: number, length: number): Promise<void>;
   allocatedBytes(): Promise<number>;
+  /** 0 once the file has been removed. */
+  length(): number;
   close(): Promise<void>;
 }
 
@@ -45,6 +47,9 @@ export interface Folder {
   /** What its calls wait for when the process is out of open files. */
   descriptors?: Descriptors;
 }
+
+/** Whether a file or its file system may not be written. LMDB gives the error's number, and Node its name. */
+export const isDenied = (error: unknown): boolean => hasCode(error, 'EPERM', 'EACCES', 'EROFS', '1', '13', '30');
 
 const PAGE_BYTES = 4 * KiB;
 
@@ -152,6 +157,10 @@ async function openFile(path: string, mustExist: boolean): Promise<File> {
     truncate: (length) => handle.truncate(length),
     punch: (offset, length) => trim(handle.fd, offset, length),
     allocatedBytes: async () => (await handle.stat()).blocks * STAT_BLOCK_BYTES,
+    length() {
+      const { nlink, size } = fstatSync(handle.fd);
+      return nlink > 0 ? size : 0;
+    },
     close: () => handle.close(),
   };
 }

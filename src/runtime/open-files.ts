@@ -1,10 +1,10 @@
-import type { File, Folder } from './files.js';
+import type { Folder } from './files.js';
 import { ignore } from './tasks.js';
 
 const MAX_IDLE_FILES = 128;
 
 /** Keeps the files that were used last open. */
-export class OpenFiles<Key> {
+export class OpenFiles<Key, File extends { close(): Promise<void> }> {
   /** Least recently used first. */
   readonly #open = new Map<Key, { file: Promise<File>; users: number }>();
   readonly #unsubscribe: (() => void) | undefined;

@@ -168,6 +168,7 @@ export class MemoryFolder {
       truncate: step((length) => file.truncate(length)),
       punch: step((offset, length) => file.punch(offset, length)),
       allocatedBytes: async () => file.pages.size * PAGE_BYTES,
+      length: () => ([...files.values()].includes(file) ? file.length : 0),
       close: async () => {},
       sync: () =>
         step((end) => {

@@ -84,12 +84,12 @@ test('a failed sync stops the node, and none succeeds meanwhile', async () => {
 test('a failure from before the start, which a row reports once, does not stop the node again', async () => {
   const { storage } = await withUnflushedWrite();
   let syncs = 0;
-  const next = await boot(storage);
   const [file] = storage.volumes.files.values();
   const { beginSync } = file;
   file.beginSync = () => {
     storage.volumes.failSync = syncs++ === 0;
     return beginSync.call(file);
   };
+  const next = await boot(storage);
   expect([await next.read(), next.crashes]).toEqual(['old', []]);
 });

@@ -24,7 +24,7 @@ export interface EngineParts {
   folder: Folder;
   index: IndexStore;
   capacityBytes?: number | undefined;
-  /** Runs once the files are known to be this store's, before any is changed. */
+  /** Runs once the files are known to be this store's, before any but the ballast is changed. It may be repeated. */
   onConfirmed?: () => Promise<void>;
 }
 
@@ -36,6 +36,7 @@ export interface EngineParts {
  * journal over it, and sets aside what it skips. Damage never refuses a start: it shows as `loss` or `incomplete`.
  */
 export class Engine {
+  readonly storeId: string;
   readonly space: SpaceGuard;
   /** The files that hold journal bytes which a start has cut off or skipped. */
   setAside: string[] = [];
@@ -51,6 +52,7 @@ export class Engine {
   #maintenance!: Maintenance;
 
   private constructor(runtime: Runtime, parts: EngineParts, segments: Segments, survey: Survey) {
+    this.storeId = parts.storeId;
     this.#runtime = runtime;
     this.#parts = parts;
     this.#segments = segments;
@@ -66,7 +68,6 @@ export class Engine {
     const segments = await Segments.open(parts.folder);
     await requireOwnJournal(segments, parts.storeId);
     const survey = await surveyIndex({ ...parts, segments });
-    await parts.onConfirmed?.();
     const engine = new Engine(runtime, parts, segments, survey);
     await engine.#turns.spend(1, () => engine.#start(survey));
     return engine;
@@ -160,8 +161,9 @@ export class Engine {
   /** Waits for no write to the journal, so that it ends on a full disk too. */
   async #start(survey: Survey): Promise<void> {
     const [runtime, segments, index, { space }] = [this.#runtime, this.#segments, this.#index, this];
-    const { storeId, folder } = this.#parts;
+    const { storeId, folder, onConfirmed } = this.#parts;
     await space.start();
+    if (onConfirmed) await space.withRoom(onConfirmed);
     if (survey.damage) await index.mend(survey);
     const { tail, loss, skipped } = await replay(segments, storeId, index.checkpointed, (mutation) =>
       index.apply(mutation),

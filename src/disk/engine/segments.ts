@@ -10,7 +10,7 @@ export const segmentName = (segment: number): string => `${hex(segment, 12)}.log
 export class Segments {
   readonly sizes = new Map<number, number>();
   readonly #folder: Folder;
-  readonly #files: OpenFiles<number>;
+  readonly #files: OpenFiles<number, File>;
 
   private constructor(folder: Folder) {
     this.#folder = folder;

@@ -1,13 +1,11 @@
 import { Budget } from '../../runtime/budget.js';
-import { hasCode, messageOf } from '../../runtime/errors.js';
-import { Fault, isFault } from '../../runtime/fault.js';
-import type { File, Folder } from '../../runtime/files.js';
-import { OpenFiles } from '../../runtime/open-files.js';
+import { Fault } from '../../runtime/fault.js';
+import type { Folder } from '../../runtime/files.js';
 import type { Runtime } from '../../runtime/runtime.js';
 import { allFinished, ignore, sum } from '../../runtime/tasks.js';
 import { hex } from '../blob-id.js';
 import type { Engine } from '../engine/engine.js';
-import { isOutOfSpace, type SpaceGuard } from '../engine/space-guard.js';
+import type { SpaceGuard } from '../engine/space-guard.js';
 import {
   BLOCK_BYTES,
   type DigestReply,
@@ -17,118 +15,90 @@ import {
   type Stamp,
   type WriteRequest,
 } from './requests.js';
-import { digestBlocks, mapBlocks, punchBlocks, readBlocks, spoilBlock, writeBlocks } from './row-file.js';
+import type { RowFile } from './row-file.js';
+import { type Row, RowStore } from './row-store.js';
 
-interface Row {
-  allocatedBytes: number;
-  /** An earlier run wrote it, and this one has not opened it yet. */
-  inherited: boolean;
-  /** How many changes have ended, and how many of them a sync has covered. */
-  changes: number;
-  synced: number;
-  syncing: Promise<void> | null;
-  /** How many changes had ended at the last flush, and whether that was one more than at the flush before. */
-  flushAsked: number;
-  flushesEach: boolean;
-  /** `allocatedBytes` may be too high. */
-  changed: boolean;
-}
-
-/** The newest word of a volume's tablet. */
+/** The highest generation and dagtag floor seen from a volume's tablet. Older requests are refused. */
 interface Order {
   generation: number;
   floor: number;
-  /** The changes under way, and those of them that were let in before the newest word. */
+  /** The changes under way, and those of them that were let in before the floor last rose. */
   running: Set<Promise<unknown>>;
   earlier: Promise<unknown> | null;
 }
 
 const nameOf = (share: string, { actor, row }: Stamp): string => `${share}-${hex(actor.tablet, 8)}-${hex(row, 4)}`;
 const volumeIn = (name: string): number => parseInt(name.split('-')[1] ?? '', 16);
-const newRow = (allocatedBytes: number, inherited: boolean): Row => ({
-  allocatedBytes,
-  inherited,
-  changes: 0,
-  synced: 0,
-  syncing: null,
-  flushAsked: 0,
-  flushesEach: false,
-  changed: false,
-});
 
-/** The rows of volumes on one disk, each in a file of its own. The fence and the block are checked before this. */
+/** Serves the rows of volumes on one disk, in the order that their tablets set. The fence and the block are checked before this. */
 export class Replicas {
-  stamp = 0;
-  lostRows = false;
-  readonly troubles: string[] = [];
   readonly #run: string;
-  readonly #rows = new Map<string, Row>();
   readonly #orders = new Map<number, Order>();
-  readonly #files: OpenFiles<string>;
   readonly #recounts = new Budget(1);
-  #allocatedBytes = 0;
-  #failed = false;
+  readonly #creating = new Set<string>();
+  /** Whether this start found a row's file missing, cut short or older than recorded. */
+  readonly lostRows: boolean;
 
   private constructor(
-    private readonly runtime: Runtime,
-    private readonly folder: Folder,
+    runtime: Runtime,
+    private readonly store: RowStore,
     private readonly space: SpaceGuard,
   ) {
     this.#run = runtime.random.id();
-    this.#files = new OpenFiles(
-      folder,
-      (name) => this.#open(name),
-      (name) => this.#isUnsynced(name),
-    );
-    space.volumeBytes = () => this.#allocatedBytes;
+    this.lostRows = store.lost.size > 0;
+    space.volumeBytes = () => store.allocatedBytes;
   }
 
-  static async open(runtime: Runtime, folder: Folder, { space }: Engine): Promise<Replicas> {
-    const replicas = new Replicas(runtime, folder, space);
-    for (const { name, allocatedBytes } of await folder.list()) {
-      if (!/^[0-9a-f]{12}-[0-9a-f]{8}-[0-9a-f]{4}$/.test(name)) continue;
-      replicas.#rows.set(name, newRow(allocatedBytes, true));
-      replicas.#allocatedBytes += allocatedBytes;
-    }
-    return replicas;
+  static async open(runtime: Runtime, folder: Folder, engine: Engine): Promise<Replicas> {
+    const store = new RowStore(runtime, folder, engine);
+    await store.start();
+    return new Replicas(runtime, store, engine.space);
+  }
+
+  /** Counts the durable syncs of all rows. No crash lowers it. */
+  get stamp(): number {
+    return this.store.ledger.stamp;
+  }
+
+  get troubles(): string[] {
+    const { lost } = this.store;
+    const [first] = lost;
+    if (!first) return [];
+    const others = lost.size > 1 ? `, and ${lost.size - 1} more are damaged` : '';
+    return [`the file volumes/${first.name} ${first.flaw ?? ''}${others}`];
   }
 
   get volumes(): number[] {
-    return [...new Set([...this.#rows.keys()].map(volumeIn))];
+    return [...new Set([...this.store.rows.keys()].map(volumeIn))];
   }
 
   createRow(share: string, request: Stamp & { emptied: boolean }): Promise<Reply> {
     const name = nameOf(share, request);
     return this.#change(request, async () => {
-      const file = await this.folder.open(name);
-      try {
-        if (request.emptied) await file.truncate(0);
-        await this.#surely(() => Promise.all([file.sync(), this.folder.sync()]));
-      } finally {
-        await file.close();
-      }
-      if (!this.#rows.has(name)) this.#rows.set(name, newRow(0, false));
+      if (this.#creating.has(name)) throw new Fault('RACE', `the file ${name} is being created`);
+      this.#creating.add(name);
+      await this.store.create(name, request.emptied).finally(() => this.#creating.delete(name));
     });
   }
 
   async writeRow(share: string, request: WriteRequest): Promise<Reply> {
-    const { blocks, data, holes } = request;
+    const { blocks, data, holes, spoiled = [] } = request;
     if (blocks.length !== data.length || data.some(({ length }) => length % BLOCK_BYTES !== 0))
       throw new Fault('INVALID', 'a write must be of whole blocks');
-    const name = nameOf(share, request);
     const reply = await this.#change(request, () =>
-      this.#use(name, request, async (file, row) => {
+      this.#use(share, request, async (file, row) => {
         const sizeBytes = sum(data.map(({ length }) => length));
         if (!this.space.fits(sizeBytes, request.essential)) await this.#admitNew(file, request);
         // Until it is measured, every write is taken to need new space.
         this.space.note(sizeBytes);
-        this.#resize(row, row.allocatedBytes + sizeBytes);
+        this.store.resize(row, row.allocatedBytes + sizeBytes);
         try {
           await allFinished([
-            ...data.map((bytes, index) => writeBlocks(file, blocks[index] ?? 0, bytes)),
-            ...holes.map((hole) => punchBlocks(file, hole)),
-            ...(request.spoiled ?? []).map((block) => spoilBlock(file, block)),
+            ...data.map((bytes, index) => file.write(blocks[index] ?? 0, bytes)),
+            ...holes.map((hole) => file.punch(hole)),
+            ...spoiled.map((block) => file.spoil(block)),
           ]);
+          this.store.checkLength(row, file.file);
         } finally {
           row.changes += 1;
           row.changed = true;
@@ -136,79 +106,54 @@ export class Replicas {
         }
       }),
     );
-    const row = this.#rows.get(name);
-    if (request.sync) await this.#sync(name);
+    const row = this.#rowOf(share, request);
+    if (request.sync) await this.store.sync(row);
     // A client that flushes after each write finds its sync under way already.
-    else if (row?.flushesEach && row.changes === row.flushAsked + 1) this.#sync(name).catch(ignore);
+    else if (row.flushesEach && row.changes === row.flushAsked + 1) this.store.sync(row).catch(ignore);
     return reply;
   }
 
   async flushRow(share: string, request: Stamp): Promise<Reply> {
-    const name = nameOf(share, request);
-    await this.#change(request, () =>
-      this.#use(name, request, (_, row) => {
+    const reply = await this.#change(request, () =>
+      this.#use(share, request, (_, row) => {
         row.flushesEach = row.changes === row.flushAsked + 1;
         row.flushAsked = row.changes;
         return Promise.resolve();
       }),
     );
-    await this.#sync(name);
-    return { run: this.#run };
+    await this.store.sync(this.#rowOf(share, request));
+    return reply;
   }
 
   readRow(share: string, request: Stamp & { extents: Extent[] }): Promise<ReadReply> {
     return this.#look(share, request, async (file) => {
-      const reads = await Promise.all(request.extents.map((extent) => readBlocks(file, extent)));
+      const reads = await Promise.all(request.extents.map((extent) => file.read(extent)));
       return { data: reads.map(({ data }) => data), bad: reads.flatMap(({ bad }) => bad) };
     });
   }
 
   digestRow(share: string, request: Stamp & { extent: Extent; deep: boolean }): Promise<DigestReply> {
-    return this.#look(share, request, (file) => digestBlocks(file, request.extent, request.deep));
+    return this.#look(share, request, (file) => file.digest(request.extent, request.deep));
   }
 
   mapRow(share: string, request: Stamp & { extent: Extent }): Promise<Reply & { allocated: Extent[] }> {
-    return this.#look(share, request, async (file) => ({ allocated: await mapBlocks(file, request.extent) }));
+    return this.#look(share, request, async (file) => ({ allocated: await file.map(request.extent) }));
   }
 
-  /** Finds out what the files that were written really hold. */
-  async measure(): Promise<void> {
-    for (const [name, row] of this.#rows) {
-      if (!row.changed) continue;
-      row.changed = false;
-      const sizeBytes = await this.#files.use(name, (file) => file.allocatedBytes()).catch(() => row.allocatedBytes);
-      if (this.#rows.get(name) === row) this.#resize(row, sizeBytes);
-    }
+  /** Finds out what the files that were written really hold, and records their stamps. */
+  measure(): Promise<void> {
+    return this.store.measure();
   }
 
   /** A file that is in use is left for the next time. Returns whether none is. */
-  async remove(unwanted: (share: string, volume: number) => boolean): Promise<boolean> {
-    const doomed = [...this.#rows].filter(([name]) => unwanted(name.slice(0, name.indexOf('-')), volumeIn(name)));
-    for (const [name, row] of doomed) {
-      if (!this.#files.isIdle(name)) continue;
-      this.#resize(row, 0);
-      this.#rows.delete(name);
-      await this.#files.close(name);
-      await this.folder.remove(name);
-    }
-    if (doomed.length > 0) await this.folder.sync();
-    return doomed.every(([name]) => !this.#rows.has(name));
-  }
-
-  #isUnsynced(name: string): boolean {
-    const row = this.#rows.get(name);
-    return row !== undefined && row.changes > row.synced;
-  }
-
-  #resize(row: Row, allocatedBytes: number): void {
-    this.#allocatedBytes += allocatedBytes - row.allocatedBytes;
-    row.allocatedBytes = allocatedBytes;
+  remove(unwanted: (share: string, volume: number) => boolean): Promise<boolean> {
+    return this.store.remove((name) => unwanted(name.slice(0, name.indexOf('-')), volumeIn(name)));
   }
 
   /** A full disk still takes writes to blocks that it holds already. */
-  async #admitNew(file: File, { blocks, data, essential }: WriteRequest): Promise<void> {
+  async #admitNew(file: RowFile, { blocks, data, essential }: WriteRequest): Promise<void> {
     const maps = await Promise.all(
-      data.map(({ length }, index) => mapBlocks(file, [blocks[index] ?? 0, length / BLOCK_BYTES])),
+      data.map(({ length }, index) => file.map([blocks[index] ?? 0, length / BLOCK_BYTES])),
     );
     const newBytes = sum(data.map(({ length }) => length)) - BLOCK_BYTES * sum(maps.flat().map(([, count]) => count));
     if (newBytes === 0) return;
@@ -219,53 +164,6 @@ export class Replicas {
       await this.space.measure();
     });
     this.space.admit(newBytes, essential);
-  }
-
-  /** Callers that come during a sync share the next. */
-  async #sync(name: string): Promise<void> {
-    const row = this.#rows.get(name);
-    for (const wanted = row?.changes ?? 0; row && row.synced < wanted;) {
-      row.syncing ??= this.#files
-        .use(name, async (file) => {
-          const { changes } = row;
-          await this.#surely(() => file.sync());
-          row.synced = changes;
-        })
-        .finally(() => (row.syncing = null));
-      await row.syncing;
-    }
-  }
-
-  /** After a failed sync the page cache no longer tells what is on the disk. The restart makes the replicas inconsistent. */
-  async #surely(sync: () => Promise<unknown>): Promise<void> {
-    this.#requireSound();
-    await sync().catch((error: unknown) => {
-      this.#failed = true;
-      this.runtime.crash(error);
-    });
-    this.#requireSound();
-  }
-
-  /** A second sync would succeed without writing anything. */
-  #requireSound(): void {
-    if (this.#failed) throw new Fault('UNREACHABLE', 'the disk has failed');
-  }
-
-  /** The last run's writes become durable here, or are seen to be lost, as after a power loss. */
-  async #open(name: string): Promise<File> {
-    const file = await this.folder.open(name, true);
-    const row = this.#rows.get(name);
-    if (!row?.inherited) return file;
-    try {
-      // Each file reports an old failure once, and the node must not stop again for every row.
-      await file.sync().catch(() => this.#surely(() => file.sync()));
-      await file.evict();
-    } catch (error) {
-      await file.close();
-      throw error;
-    }
-    row.inherited = false;
-    return file;
   }
 
   /** Refuses what the tablet has given up on, and returns what of that must end before anything newer may start. */
@@ -284,9 +182,9 @@ export class Replicas {
   }
 
   async #change(request: Stamp, work: () => Promise<void>): Promise<Reply> {
-    this.#requireSound();
+    this.store.requireSound();
     const { running, earlier } = this.#admit(request);
-    const done = (earlier ? earlier.then(work) : work()).catch(explain);
+    const done = earlier ? earlier.then(work) : work();
     running.add(done);
     try {
       await done;
@@ -296,21 +194,20 @@ export class Replicas {
     return { run: this.#run };
   }
 
-  async #look<T>(share: string, request: Stamp, work: (file: File) => Promise<T>): Promise<T & Reply> {
+  async #look<T>(share: string, request: Stamp, work: (file: RowFile) => Promise<T>): Promise<T & Reply> {
     const { earlier } = this.#admit(request);
     if (earlier) await earlier;
-    return { run: this.#run, ...(await this.#use(nameOf(share, request), request, work).catch(explain)) };
+    return { run: this.#run, ...(await this.#use(share, request, work)) };
   }
 
-  async #use<T>(name: string, request: Stamp, work: (file: File, row: Row) => Promise<T>): Promise<T> {
-    const row = this.#rows.get(name);
+  async #use<T>(share: string, request: Stamp, work: (file: RowFile, row: Row) => Promise<T>): Promise<T> {
+    const row = this.#rowOf(share, request);
+    return this.store.use(row, (file) => work(file, row));
+  }
+
+  #rowOf(share: string, request: Stamp): Row {
+    const row = this.store.rows.get(nameOf(share, request));
     if (!row) throw new Fault('MISSING', `the file of row ${request.row} is not there`);
-    return this.#files.use(name, (file) => work(file, row));
+    return row;
   }
-}
-
-function explain(error: unknown): never {
-  if (isFault(error)) throw error;
-  if (isOutOfSpace(error)) throw new Fault('NO_SPACE', 'the disk is full');
-  throw new Fault(hasCode(error, 'ENOENT') ? 'MISSING' : 'CORRUPT', `the disk reports: ${messageOf(error)}`);
 }

@@ -4,6 +4,7 @@ import {
   type DigestReply,
   type Extent,
   extentsOf,
+  SPOILED_BLOCK,
   type WriteRequest,
 } from '../../disk/volumes/requests.js';
 import { CHUNK_BLOCKS, type Replica } from './geometry.js';
@@ -16,7 +17,7 @@ const BAD = null;
 /** What a replica holds of a block: a digest, a hole, or bytes that fail their checksum. */
 type Content = string | typeof BAD;
 
-export type Patch = Pick<WriteRequest, 'blocks' | 'data' | 'holes'>;
+export type Patch = Pick<WriteRequest, 'blocks' | 'data' | 'holes' | 'spoiled'>;
 
 /** How to make some replicas alike in one span. */
 export interface Differences {
@@ -47,11 +48,15 @@ function contentsOf({
 /**
  * `trusted` are the replicas that may be right, best first. After a crash any sound block is as good as another, and
  * one that is sound nowhere is a torn write. Otherwise sound blocks differ only by a fault, and the majority decides.
+ *
+ * A replica that has lost both a block and its checksum shows a sound hole. So a hole never beats data on a tie, nor
+ * after a crash the data of one of the `equals`, which are trusted as much as the best.
  */
 export function compare(
   digests: Map<Replica, Omit<DigestReply, 'run'>>,
   trusted: Replica[],
   afterCrash: boolean,
+  equals: Replica[] = [],
 ): Differences {
   const held = new Map([...digests].map(([replica, reply]) => [replica, contentsOf(reply)]));
   const blocks = [...new Set([...held.values()].flatMap((contents) => [...contents.keys()]))].sort(
@@ -71,7 +76,11 @@ export function compare(
     };
     const sound = trusted.filter((replica) => at(replica) !== BAD);
     const votes = (replica: Replica): number => sound.filter((other) => at(other) === at(replica)).length;
-    const best = afterCrash ? (sound[0] ?? trusted[0]) : sound.find((replica) => 2 * votes(replica) > sound.length);
+    const withData = sound.filter((replica) => at(replica) !== HOLE);
+    const best = afterCrash
+      ? (withData.find((replica) => equals.includes(replica)) ?? sound[0] ?? trusted[0])
+      : (sound.find((replica) => 2 * votes(replica) > sound.length) ??
+        withData.find((replica) => votes(replica) === withData.length));
     if (!best) {
       differences.undecided.push(block);
       continue;
@@ -84,15 +93,17 @@ export function compare(
   return differences;
 }
 
-/** What one replica is sent, given the right bytes of each block that is no hole. */
+/** What one replica is sent, given the right bytes of each block that is no hole, or `SPOILED_BLOCK` itself. */
 export function patchOf(wrong: number[], fetched: Map<number, Buffer>): Patch {
-  const extents = extentsOf(wrong.filter((block) => fetched.has(block)));
+  const spoiled = wrong.filter((block) => fetched.get(block) === SPOILED_BLOCK);
+  const extents = extentsOf(wrong.filter((block) => fetched.has(block) && fetched.get(block) !== SPOILED_BLOCK));
   const join = ([first, count]: [number, number]): Buffer =>
     Buffer.concat(Array.from({ length: count }, (_, index) => fetched.get(first + index) ?? Buffer.alloc(BLOCK_BYTES)));
   return {
     blocks: extents.map(([first]) => first),
     data: extents.map(join),
     holes: extentsOf(wrong.filter((block) => !fetched.has(block))),
+    spoiled,
   };
 }
 

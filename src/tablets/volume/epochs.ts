@@ -19,6 +19,8 @@ export interface Epoch {
   /** How many unflushed writes have ended, and how many of them a flush has covered. */
   written: number;
   flushed: number;
+  /** For each chunk: the value of `written` after its last unflushed write. */
+  writtenAt: Map<number, number>;
   /** The last unflushed write that was acknowledged, and the last such write before a holder restarted. */
   acknowledged: Mark;
   exposed: Mark;
@@ -62,7 +64,12 @@ export class Epochs {
     for (const [region, { open }] of machine.regions) {
       if (!open) continue;
       this.doubt(chunkSpan(region));
-      Object.assign(this.of(region), { written: 1, acknowledged: this.mark, exposed: this.mark });
+      Object.assign(this.of(region), {
+        written: 1,
+        writtenAt: new Map(chunksOf(chunkSpan(region)).map((chunk) => [chunk, 1])),
+        acknowledged: this.mark,
+        exposed: this.mark,
+      });
     }
   }
 
@@ -74,6 +81,7 @@ export class Epochs {
       running: 0,
       written: 0,
       flushed: 0,
+      writtenAt: new Map(),
       acknowledged: [0, 0],
       exposed: [0, 0],
       usedMs: this.clock.monotonicMs(),
@@ -100,12 +108,15 @@ export class Epochs {
     this.of(region).acknowledged = this.mark;
   }
 
-  /** A holder of these regions has restarted. */
+  /** A holder of these regions has restarted. It can have lost only what was unflushed or under way. */
   expose(regions: number[]): void {
     this.restarts += 1;
     for (const region of regions) {
-      this.doubt(chunkSpan(region));
-      this.of(region).exposed = this.of(region).acknowledged;
+      const epoch = this.of(region);
+      for (const [chunk, written] of epoch.writtenAt)
+        if (written > epoch.flushed) this.doubt(chunkSpan(region, chunk, 1));
+      for (const span of [...this.#writing].flat()) if (span.region === region) this.doubt(span);
+      epoch.exposed = epoch.acknowledged;
     }
   }
 
@@ -135,7 +146,10 @@ export class Epochs {
       this.#writing.delete(spans);
       for (const { span, epoch } of changes) {
         epoch.running -= 1;
-        epoch.written += Number(unflushed || reached.length === 0);
+        if (unflushed || reached.length === 0) {
+          epoch.written += 1;
+          for (const chunk of chunksOf(span)) epoch.writtenAt.set(chunk, epoch.written);
+        }
         for (const [key, chunks] of this.#missed.get(span.region) ?? []) {
           if (!reached.includes(key)) for (const chunk of chunksOf(span)) chunks.add(chunk);
         }

@@ -3,6 +3,7 @@ import {
   type DigestReply,
   type Extent,
   extentsOf,
+  SPOILED_BLOCK,
   type WriteRequest,
 } from '../../disk/volumes/requests.js';
 import { required } from '../../runtime/errors.js';
@@ -70,6 +71,8 @@ export class Mender {
         for (let at = 0; at < count; at++)
           fetched.set(first + at, required(data[index], 'data').subarray(at * BLOCK_BYTES, (at + 1) * BLOCK_BYTES));
       });
+      // A block that is known to be lost is no torn write, and must not be given a checksum.
+      for (const block of bad) if (fetched.get(block)?.equals(SPOILED_BLOCK)) fetched.set(block, SPOILED_BLOCK);
     }
     return fetched;
   }

@@ -22,6 +22,7 @@ import {
 } from './geometry.js';
 import { IntervalLock } from './interval-lock.js';
 import type { VolumeCommand, VolumeMachine } from './machine.js';
+import { startPatrol } from './patrol.js';
 
 /** A replica that is being filled may be slower than one that serves. */
 const DIRECT_LAG_TIMEOUTS = 3;
@@ -57,6 +58,7 @@ export class Mirror {
     this.geometry = new Geometry(bridge, record.groups.slice(1));
     this.epochs = new Epochs(runtime.clock, log.machine, log.generation);
     this.#actor = { tablet: record.id, generation: log.generation };
+    startPatrol(this);
   }
 
   holdersOf(region: number): string[] {

@@ -48,24 +48,28 @@ export class Resync {
     if (!mirror.epochs.inDoubt(span)) return 1;
     const epoch = mirror.epochs.of(region);
     const row = mirror.geometry.row(rowOf(region));
-    const look = async (deep: boolean): Promise<[Differences, Digests]> => {
+    const look = async (deep: boolean): Promise<[Differences, Digests, sources: number]> => {
       const digests = await mirror.toAll(row, [region], waits, digesting(span, deep));
       const sources = mirror.sourcesOf(row, region).filter((replica) => digests.has(replica));
+      const current = sources.filter((source) => !mirror.isBehind(region, source));
       // What sources agree on that have all restarted may lack acknowledged writes. That is logged before it spreads.
-      if (sources.every((source) => mirror.isBehind(region, source)) && isAfter(epoch.exposed, mirror.machine.lost))
+      if (current.length === 0 && isAfter(epoch.exposed, mirror.machine.lost))
         await mirror.log.submit(['lost', epoch.exposed]);
-      return [compare(digests, mirror.byTrust(region, sources), true), digests];
+      // Where all have restarted, a hole is most likely a lost write. A lost page of checksums leaves nothing but holes.
+      const someBlank = sources.some((source) => digests.get(source)?.blocks.length === 0);
+      const equals = current.length === 0 && someBlank ? sources : current;
+      return [compare(digests, mirror.byTrust(region, sources), true, equals), digests, sources.length];
     };
     const { doubts } = epoch;
     let stride = 1;
     await mirror.epochs.changing([span], true, async () => {
-      const [first, digests] = await look(false);
+      const [first, digests, sources] = await look(false);
       stride = strideAfter(first);
       // A restart or a failed write may leave bytes where the table has a hole. Reading holes is slow, but a table
-      // that no other agrees with may have lost a page, so only agreed ones are cleared unseen.
+      // that no other source agrees with may have lost a page, so only agreed ones are cleared unseen.
       const torn = epoch.failed || Boolean(mirror.machine.regions.get(region)?.behind.length);
       // Either outcome is synced, or the next power loss could bring back a write that was read as lost.
-      if (first.wrong.size > 0 || (torn && digests.size === 1)) {
+      if (first.wrong.size > 0 || (torn && sources === 1)) {
         const [differences] = await look(true);
         const fetched = await this.mender.fetch(row, differences, true);
         await mirror.toAll(row, [region], waits, patching(differences, fetched, { sync: true, essential: true }));
