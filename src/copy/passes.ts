@@ -204,7 +204,9 @@ export class Passes {
     const rescued = await this.rescue(missing);
     for (const group of rescued.size > 0 ? [source, ...others] : [])
       await group.put({ actor, ids: [...rescued.keys()], data: [...rescued.values()], essential: true, mend: true });
-    const lost = missing.filter((id) => !rescued.has(id));
+    // A rescue cannot ask a disk of the first release.
+    const held = await target.judge(missing.filter((id) => !rescued.has(id)));
+    const lost = idsOf(held.filter(({ stored }) => !stored));
     if (lost.length > 0) {
       // Without its Keep, a lost last entry would look on the target like one that was never written.
       await target.collect({ keep: lost.filter((id) => blobChannelIndex(id) === LOG_CHANNEL) });

@@ -1,5 +1,5 @@
 import { createHash, hash } from 'node:crypto';
-import { type BlobId, blobSize } from '../disk/blob-id.js';
+import { blobSize } from '../disk/blob-id.js';
 import { required } from '../runtime/errors.js';
 import { Fault } from '../runtime/fault.js';
 import type { Runtime } from '../runtime/runtime.js';
@@ -8,6 +8,7 @@ import { MiB } from '../runtime/units.js';
 import {
   type BlobPage,
   type BucketApi,
+  type Chunk,
   type Content,
   HOLD_EVERY_MS,
   type MultipartName,
@@ -33,7 +34,7 @@ export interface Source {
 export interface Download {
   info: ObjectInfo;
   /** The bytes from `start` up to, but without, `end`. */
-  read(start: number, end: number, chunksInFlight: number): Iterable<Buffer> | AsyncIterable<Buffer>;
+  read(start: number, end: number, chunksInFlight: number): Buffer[] | AsyncGenerator<Buffer, void>;
 }
 
 type Commit = (content: Omit<Content, 'key'>) => Promise<Written>;
@@ -56,13 +57,13 @@ export class Bucket {
 
   /** Without `read`, only its `info` is of use. */
   async get(key: string, read = true): Promise<Download | null> {
-    const { object, data } = await this.tablet.find({ key, read });
+    const { object, data, lost } = await this.tablet.find({ key, read });
     return (
       object && {
         info: object,
         read: (start, end, chunksInFlight) =>
           object.blobs.length > 1
-            ? this.#stream(key, object, start, end, chunksInFlight)
+            ? this.#stream(key, object, lost, start, end, chunksInFlight)
             : data.map((whole) => whole.subarray(start, end)),
       }
     );
@@ -123,17 +124,19 @@ export class Bucket {
   async *#stream(
     key: string,
     { blobs }: StoredObject,
+    lost: Chunk | undefined,
     start: number,
     end: number,
     width: number,
-  ): AsyncGenerator<Buffer> {
+  ): AsyncGenerator<Buffer, void> {
     const { tablet } = this;
     const first = required(blobs[0], 'blob');
-    async function* wanted(): AsyncGenerator<{ id: BlobId; offset: number }> {
+    const isWanted = ({ id, offset }: Chunk): boolean => offset < end && offset + blobSize(id) > start;
+    async function* wanted(): AsyncGenerator<Chunk> {
       for (let page: BlobPage = { offset: 0, blobs }; ;) {
         let { offset } = page;
         for (const id of page.blobs) {
-          if (offset < end && offset + blobSize(id) > start) yield { id, offset };
+          if (isWanted({ id, offset })) yield { id, offset };
           offset += blobSize(id);
         }
         if (offset >= end) return;
@@ -142,6 +145,8 @@ export class Bucket {
     }
     const release = this.#hold(first);
     try {
+      // A download that is bound to fail does so before its first byte.
+      if (lost && isWanted(lost)) await tablet.readChunk({ id: lost.id, key });
       yield* pipelined(wanted(), width, async ({ id, offset }) => {
         const { data } = await tablet.readChunk({ id, key });
         return required(data[0], 'chunk').subarray(Math.max(0, start - offset), end - offset);

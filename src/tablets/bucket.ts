@@ -2,6 +2,7 @@ import type { Settings } from '../config/settings.js';
 import { type BlobId, blobSize } from '../disk/blob-id.js';
 import { Deadline } from '../runtime/clock.js';
 import { Fault } from '../runtime/fault.js';
+import { sum } from '../runtime/tasks.js';
 import {
   type Listing,
   listMultiparts,
@@ -56,14 +57,20 @@ export interface BlobPage {
   blobs: BlobId[];
 }
 
+/** One of an object's blobs, and where in the object it begins. */
+export interface Chunk {
+  id: BlobId;
+  offset: number;
+}
+
 /** Once the bucket is closed, all but `close` fail with GONE. */
 export interface BucketApi {
   put(request: Content & { condition: Condition }, context: CallContext): Promise<Written>;
   putChunk(request: { upload: string; index: number; data: Buffer[] }, context: CallContext): Promise<Outcome>;
   abort(request: { upload: string }, context: CallContext): Promise<Outcome>;
   remove(request: { key: string; condition: Condition }, context: CallContext): Promise<Outcome>;
-  /** With `read`, an object of one blob comes with its data, and a larger one is held for reading. It has its first page of blobs. */
-  find(request: { key: string; read: boolean }): Promise<{ object: StoredObject | null; data: Buffer[] }>;
+  /** With `read`, an object of one blob comes with its data, and a larger one is held for reading. It has its first page of blobs, and the first that is known to be lost. */
+  find(request: { key: string; read: boolean }): Promise<{ object: StoredObject | null; data: Buffer[]; lost?: Chunk }>;
   /** The page with this offset, of the object whose first blob is `first`. */
   locate(request: { key: string; first: BlobId; offset: number }): Promise<BlobPage>;
   /** The first release names no key. */
@@ -166,6 +173,11 @@ export async function startBucket(
     if (data || !holding.isHeld()) return data;
     throw new Fault('CORRUPT', `no sound copy of ${describeKey(key)} is left; overwrite or delete it`);
   };
+  const lostIn = ({ blobs }: StoredObject): { lost: Chunk } | null => {
+    const index = log.losses.indexOfLost(blobs);
+    const id = blobs[index];
+    return id ? { lost: { id, offset: sum(blobs.slice(0, index).map(blobSize)) } } : null;
+  };
 
   const api: BucketApi = {
     put: ({ key, info, upload, data, condition }, call) =>
@@ -181,7 +193,11 @@ export async function startBucket(
         if (!first || object?.blobs.length !== 1) {
           if (first) hold(first);
           await confirm();
-          return { object: object && { ...object, blobs: object.blobs.slice(0, read ? PAGE_BLOBS : 0) }, data: [] };
+          return {
+            object: object && { ...object, blobs: object.blobs.slice(0, read ? PAGE_BLOBS : 0) },
+            data: [],
+            ...(first && object && lostIn(object)),
+          };
         }
         const data = (await log.read(first)) ?? (await recover(key, first));
         if (data) return { object, data: [data] };

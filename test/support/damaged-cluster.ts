@@ -1,20 +1,18 @@
-import { closeSync, openSync, readdirSync, readFileSync, writeSync } from 'node:fs';
+import { readdirSync, readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect } from 'vitest';
+import { flipIn } from './damage.js';
 import type { RealCluster } from './real-cluster.js';
 
-/** Flips a bit of the last place in a node's journal, or in its volumes' rows, that has these bytes. */
+/** Flips a bit of the last place in a node's journal, or in its volumes' rows, that has these bytes, if any does. */
 export function flip(cluster: RealCluster, node: string, bytes: Buffer | string, folder = '') {
   const dir = join(cluster.node(node).dataDir, 'store', folder);
   const paths = readdirSync(dir)
     .filter((name) => folder || name.endsWith('.log'))
     .map((name) => join(dir, name));
   const path = paths.findLast((candidate) => readFileSync(candidate).includes(bytes));
-  const content = readFileSync(path);
-  const at = content.lastIndexOf(bytes) + 1;
-  const file = openSync(path, 'r+');
-  writeSync(file, Buffer.from([content[at] ^ 1]), 0, 1, at);
-  closeSync(file);
+  if (path) flipIn(path, (content) => content.lastIndexOf(bytes) + 1);
+  return path !== undefined;
 }
 
 export function clientOf(cluster: RealCluster) {

@@ -373,6 +373,24 @@ describe('a volume', () => {
     expect(world.on('b1', 0)).toBe('new');
   });
 
+  test('names a region that no pile in sync has, and a salvage makes it writable again', async () => {
+    const world = await startVolume();
+    await world.write(0, 'kept', true);
+    await world.setStates('PRIMARY', 'DISCONNECTED');
+    await world.write(GiB, 'only in a', true);
+    await world.idle();
+    await world.rejoin('b');
+    await world.setStates('DISCONNECTED', 'PRIMARY');
+    await world.restartTablet('b');
+    await expect(world.read(GiB)).rejects.toMatchObject({ code: 'CORRUPT' });
+    expect(world.tablet().volume.lost()).toEqual([`the ${64 * MiB} bytes at offset ${GiB}`]);
+    expect(await salvage(world)).toEqual([expect.stringMatching(`offset ${GiB} are lost, and will read as zeros`)]);
+    await world.restartTablet('b');
+    await world.write(GiB + BLOCK, 'again');
+    expect(await Promise.all([0, GiB, GiB + BLOCK].map(world.read))).toEqual(['kept', '', 'again']);
+    expect(world.tablet().needsSalvage()).toBe(false);
+  });
+
   test('is copied past a lost block, which fails on the target too once that is accepted', async () => {
     const world = await startVolume();
     await world.write(0, 'old', true);

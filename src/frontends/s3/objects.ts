@@ -79,7 +79,8 @@ export async function getObject({ store, bucket, key, headers, query, response, 
   const [start, end] = range ?? [0, info.sizeBytes];
   const withChecksum = !range && headers['x-amz-checksum-mode'] === 'ENABLED';
   const chunksInFlight = withBody ? lease.transfer(info.sizeBytes) : 0;
-  response.writeHead(range ? 206 : 200, {
+  const status = range ? 206 : 200;
+  const head = {
     'content-type': 'binary/octet-stream',
     ...Object.fromEntries([
       ...info.headers.filter(([name]) => isShown(name) || (withChecksum && isChecksum(name))),
@@ -89,11 +90,18 @@ export async function getObject({ store, bucket, key, headers, query, response, 
     'accept-ranges': 'bytes',
     'content-length': end - start,
     ...(range && { 'content-range': `bytes ${start}-${end - 1}/${info.sizeBytes}` }),
-  });
+  };
   const pieces = download.read(start, end, chunksInFlight);
-  if (Array.isArray(pieces)) return void response.end(pieces[0]);
-  lease.watch(true);
-  await pipeline(pieces, response);
+  if (Array.isArray(pieces)) return void response.writeHead(status, head).end(pieces[0]);
+  try {
+    // Until the head is sent, a failure can still be told with its cause.
+    const first = await pieces.next();
+    response.writeHead(status, head).write(first.value ?? '');
+    lease.watch(true);
+    await pipeline(pieces, response);
+  } finally {
+    await pieces.return();
+  }
 }
 
 /** No object can be given tags. Clients ask before they copy one. */

@@ -34,6 +34,11 @@ export class Losses {
     return [...new Set([...this.#current().values()].flatMap(({ name }) => name ?? []))];
   }
 
+  /** -1 if none of the blobs is known to be lost. */
+  indexOfLost(ids: BlobId[]): number {
+    return this.#holders.size === 0 ? -1 : ids.findIndex((id) => this.#holders.has(id));
+  }
+
   /** Takes up what the log remembers. */
   async load(): Promise<void> {
     this.#holders = await this.holdersOf(this.state.lost);

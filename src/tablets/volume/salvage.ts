@@ -55,7 +55,7 @@ class Survey {
   async mendRow(row: number): Promise<string[]> {
     const { availability } = this.context.bridge;
     const inSync = this.#geometry.row(row, 'bulk').replicas.filter(({ side }) => side.submode === null);
-    const present = inSync.filter(({ node, isSuccessor }) => !isSuccessor && !availability.skips(node));
+    const present = inSync.filter(({ node }) => !availability.skips(node));
     if (present.length === 0) throw new Fault('UNREACHABLE', 'no replica of a volume answers');
     const files = await this.#filesOf(row, present);
     const states = new Map<number, Region>();
@@ -67,12 +67,13 @@ class Survey {
       const whole = describeRange({ offset: region * REGION_BYTES, length: REGION_BYTES });
       if (holders.length > 0) {
         if (this.distrust) states.set(region, await this.#vote(row, region, holders, files, lost));
-      } else if (known?.holders.some((key) => this.#isAway(key))) {
+      } else if (known && this.#mayComeBack(known, inSync)) {
         if (this.distrust)
           lost.push(`${whole} are only on nodes that are away, and may be older than what was written`);
       } else if (known) {
         const heirs = written.length > 0 ? written : present;
-        lost.push(`${whole} are lost, and will read as ${written.length > 0 ? 'older data' : 'zeros'}`);
+        const warning = this.#isOutOfSync(known) ? ', even if a pile that is out of sync still has them' : '';
+        lost.push(`${whole} are lost, and will read as ${written.length > 0 ? 'older data' : 'zeros'}${warning}`);
         for (const { disk } of this.forReal ? heirs.filter((heir) => !files.has(heir)) : [])
           await disk.createRow({ ...this.#stamp(row), emptied: false });
         states.set(region, { holders: heirs.map(({ key }) => key), open: true, behind: [] });
@@ -126,13 +127,18 @@ class Survey {
     return { holders: keys, open: open || differ, behind: [...behind] };
   }
 
-  /** Whether a holder's store may still come back. */
-  #isAway(key: string): boolean {
-    const { bridge } = this.context;
-    const { nodes, piles } = bridge.config();
+  /** A region that only a pile out of sync holds is given up by a salvage of its own, once the volume runs again. */
+  #mayComeBack(region: Region, inSync: Replica[]): boolean {
+    const { availability } = this.context.bridge;
+    const isAway = inSync.some(({ key, node }) => region.holders.includes(key) && availability.skips(node));
+    return isAway || (this.distrust && this.#isOutOfSync(region));
+  }
+
+  #isOutOfSync({ holders }: Region): boolean {
+    const { nodes, piles } = this.context.bridge.config();
     return nodes.some(
-      ({ name, pile, storeId }) =>
-        key.startsWith(`${storeId ?? ''}/`) && (!isInSync(stateOf(piles, pile)) || bridge.availability.skips(name)),
+      ({ pile, storeId }) =>
+        !isInSync(stateOf(piles, pile)) && holders.some((key) => key.startsWith(`${storeId ?? ''}/`)),
     );
   }
 

@@ -59,7 +59,7 @@ const wholeOf = (region: number): Range => ({ offset: region * REGION_BYTES, len
 /** The steps that the controller's copy jobs drive, so that those are paced and steered like any other. */
 export class Upkeep {
   readonly #joiner: Joiner;
-  #lostRegions = { under: -1, ranges: [] as Range[] };
+  #lostRegions = { under: '', ranges: [] as Range[] };
 
   constructor(
     private readonly mirror: Mirror,
@@ -71,15 +71,14 @@ export class Upkeep {
     this.#joiner = new Joiner(mirror, mender, resync);
   }
 
-  /** The regions that no replica holds. */
+  /** The regions that no replica in sync holds. Reports ask often, so they are looked for again only after a change. */
   get lostRegions(): Range[] {
-    const { mirror } = this;
-    const under = mirror.machine.version;
+    const under = `${this.mirror.bridge.config().id} ${this.mirror.machine.version}`;
     if (this.#lostRegions.under !== under)
       this.#lostRegions = {
         under,
         ranges: this.#written()
-          .filter((region) => mirror.holdersOf(region).length === 0)
+          .filter((region) => this.#hasNoSource(region))
           .map(wholeOf),
       };
     return this.#lostRegions.ranges;
