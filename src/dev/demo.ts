@@ -2,14 +2,14 @@ import { spawn } from 'node:child_process';
 import { createHash, randomBytes } from 'node:crypto';
 import { once } from 'node:events';
 import { createReadStream } from 'node:fs';
-import { mkdtemp, rm, writeFile } from 'node:fs/promises';
+import { cp, mkdtemp, rename, rm, writeFile } from 'node:fs/promises';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { Readable } from 'node:stream';
 import { send } from '../operator/http.js';
 import { walk } from '../operator/transfer.js';
 import { sleep, systemClock } from '../runtime/clock.js';
-import { PilebridgeError } from '../runtime/errors.js';
+import { PilebridgeError, required } from '../runtime/errors.js';
 import { shellWord } from '../runtime/text.js';
 import { findEtcd } from './etcd-binary.js';
 import { LocalCluster } from './local-cluster.js';
@@ -73,7 +73,7 @@ async function tour(dir: string, from: string, say: (line: string) => void, sign
   await run('put', from, 'demo/files');
 
   say('\n# Kill the primary pile while a client writes to it.');
-  const s3 = (await LocalCluster.open(dir)).status().piles[0]?.nodes[0]?.s3 ?? '';
+  const { s3, dataDir } = required((await LocalCluster.open(dir)).status().piles[0]?.nodes[0], 'node');
   let written = 0;
   const writer = writeUntilCut(s3, expected, (count) => (written = count));
   while (written < WRITES_BEFORE_KILL && !(await Promise.race([writer, sleep(systemClock, 20)])))
@@ -84,7 +84,8 @@ async function tour(dir: string, from: string, say: (line: string) => void, sign
   await run('status');
   await run('failover', '--pile', 'a', '--new-primary', 'b', '--yes');
 
-  say('\n# Overwrite and delete while pile a is away.');
+  say('\n# Back up the folder of node a1. Overwrite and delete while pile a is away.');
+  await cp(dataDir, join(dir, 'backup'), { recursive: true });
   const changed = randomBytes(3_000_000);
   await writeFile(join(dir, 'changed'), changed);
   await run('put', join(dir, 'changed'), 'demo/live/0');
@@ -94,6 +95,14 @@ async function tour(dir: string, from: string, say: (line: string) => void, sign
 
   say('\n# Bring pile a back. Only what it missed is copied, in three stages.');
   await run('dev', 'start', '--pile', 'a', '--dir', dir);
+  await run('rejoin', '--pile', 'a', '--yes');
+  say('\n# Restore a1 from that backup. It is found out before it serves, and refilled.');
+  await run('dev', 'kill', '--node', 'a1', '--dir', dir);
+  await rm(dataDir, { recursive: true });
+  await rename(join(dir, 'backup'), dataDir);
+  await run('dev', 'start', '--node', 'a1', '--dir', dir);
+  await run('status');
+  await run('failover', '--pile', 'a', '--yes');
   await run('rejoin', '--pile', 'a', '--yes');
   await run('switchover', '--new-primary', 'a', '--yes');
   await run('history');

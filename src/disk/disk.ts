@@ -124,7 +124,7 @@ export class Disk {
 
   /** What keeps the store from its upkeep now. */
   get troubles(): string[] {
-    return [...this.#engine.troubles, ...this.replicas.troubles, ...(this.#upkeepFailure ? [this.#upkeepFailure] : [])];
+    return [...this.#engine.troubles, ...(this.#upkeepFailure ? [this.#upkeepFailure] : [])];
   }
 
   /** A config that the node knows to be committed but could not adopt. */

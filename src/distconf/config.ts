@@ -74,6 +74,8 @@ export interface Epoch {
   forcedPile: string | null;
   /** That pile may have lacked blobs. */
   partial: boolean;
+  /** The nodes whose stores the force recovery took as they were. What others saw of them before no longer counts. */
+  accepted?: string[];
 }
 
 export interface Authorship {
@@ -130,6 +132,11 @@ export function pileOf(config: ClusterConfig, name: string): PileConfig {
 /** The one incarnation of its store that counts as the node's. */
 export function incarnationOf({ storeId, pardon }: NodeConfig): string | null {
   return pardon?.storeId === storeId ? pardon.incarnation : storeId;
+}
+
+/** Whether a sighting of a node's store from this data epoch can still expose it. */
+export function stillCounts({ epoch }: ClusterConfig, node: string, seenIn: string): boolean {
+  return seenIn === epoch.id || !epoch.accepted?.includes(node);
 }
 
 export function nodesOf(config: ClusterConfig, pile: string): NodeConfig[] {

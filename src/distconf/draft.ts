@@ -187,7 +187,8 @@ export function nextConfig(
   if (plan.forced) {
     const forcedPile = leaderOf(plan.piles);
     const lostStores = salvage(draft, forcedPile, stores);
-    draft.epoch = { id: random.id(), forcedPile, partial: lostStores || pileOf(parent, forcedPile).partial };
+    const accepted = nodesOf(draft, forcedPile).flatMap(({ name }) => (stores.has(name) ? name : []));
+    draft.epoch = { id: random.id(), forcedPile, partial: lostStores || pileOf(parent, forcedPile).partial, accepted };
   }
   for (const pile of draft.piles) {
     const before = pile.state;

@@ -27,6 +27,8 @@ export interface StoreFacts {
   /** Why the store serves no group, with the id that it had. `storeId` is then the id that a refill would register. */
   distrust?: (Distrust & { storeId: string }) | null;
   incomplete?: Incompleteness | null;
+  /** Which of its volumes' files are lost, until their tablets have taken note. */
+  lostRows?: string | null;
   /** A committed config that takes the node's pile out of sync, and that its quorum may not know of. */
   heard?: ClusterConfig | null;
 }
@@ -63,13 +65,14 @@ export function problemOfNode(node: NodeConfig, store: StoreFacts | undefined): 
 
 /** Why a store that serves may lack data until it has been refilled. */
 export function incompletenessOf(node: NodeConfig, store: StoreFacts | undefined): string | null {
-  return store?.incomplete ? describeDistrust(node.name, { kind: 'damaged', cause: store.incomplete.cause }) : null;
+  const cause = store?.incomplete?.cause ?? store?.lostRows;
+  return cause ? describeDistrust(node.name, { kind: 'damaged', cause }) : null;
 }
 
 export function storeStateOf(node: NodeConfig, store: StoreFacts | undefined): StoreState | null {
   if (!store) return null;
   const kind = problemOfNode(node, store)?.kind;
-  if (kind === undefined) return store.incomplete ? 'damaged' : 'sound';
+  if (kind === undefined) return incompletenessOf(node, store) ? 'damaged' : 'sound';
   if (kind === 'empty-store') return 'empty';
   if (kind === 'foreign-store') return 'foreign';
   return store.distrust?.kind === 'damaged' ? 'damaged' : 'rolled-back';

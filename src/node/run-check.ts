@@ -1,7 +1,7 @@
 import type { Beat } from '../controller/context.js';
 import { type Progress, type Sighting, wentBack } from '../disk/runs/history.js';
 import type { RunBook } from '../disk/runs/run-book.js';
-import { type ClusterConfig, incarnationOf, type NodeConfig } from '../distconf/config.js';
+import { type ClusterConfig, incarnationOf, type NodeConfig, stillCounts } from '../distconf/config.js';
 import { areDiverged, newestFrom } from '../distconf/lineage.js';
 import type { LinkCheck } from '../interconnect/interconnect.js';
 import type { Hello, Link } from '../interconnect/link.js';
@@ -21,6 +21,7 @@ type Step = ['recall', Sighting | null] | ['answer', behind: boolean] | ['verdic
 
 /** How far the check has got on one link. */
 interface Exchange {
+  link: NodeLink;
   hello: Hello<Meta>;
   trailer: Trailer | null;
   /** What this node last recalled of the other, how often it has, and how many answers came. */
@@ -50,6 +51,7 @@ interface Exchange {
 export class RunCheck implements LinkCheck<Meta, Beat> {
   readonly changes = new Notifier();
   readonly #exchanges = new Map<NodeLink, Exchange>();
+  readonly #byNode = new Map<string, Set<Exchange>>();
   /** The run of each node that has passed. */
   readonly #current = new Map<string, string>();
   /** How many frames each node has sent over links that passed. A process that was resumed from an image has too few. */
@@ -118,15 +120,17 @@ export class RunCheck implements LinkCheck<Meta, Beat> {
   onHello(link: NodeLink): void {
     const { hello } = link;
     if (!hello) return;
+    const { node } = hello;
     const known = this.#exchanges.get(link);
     if (known) known.hello = hello;
-    else if (!hello.meta.run) this.#consulted.add(hello.node);
+    else if (!hello.meta.run) this.#consult(node);
     else {
-      const exchange = newExchange(hello);
+      const exchange = newExchange(link, hello);
       this.#exchanges.set(link, exchange);
-      this.#ask(link, exchange);
+      this.#byNode.set(node, (this.#byNode.get(node) ?? new Set<Exchange>()).add(exchange));
+      this.#ask(exchange);
     }
-    this.review();
+    this.#reviewNode(node);
   }
 
   onCheck(link: NodeLink, message: unknown): void {
@@ -137,103 +141,139 @@ export class RunCheck implements LinkCheck<Meta, Beat> {
     if (step[0] === 'recall') {
       exchange.recalled = step[1];
       this.#judgeOwn(exchange);
-
       link.sendCheck(['answer', this.#isBehind(exchange)] satisfies Step);
-    } else if (step[0] === 'answer') {
+      return;
+    }
+    if (step[0] === 'answer') {
       exchange.answers += 1;
       exchange.behind = step[1];
-    } else {
-      exchange.received = step[1];
-      this.#consulted.add(node);
-      if (step[1] === 'current') {
-        this.#confirmers.add(node);
-        this.#refusedBy.delete(node);
-      }
-      if (step[1] === 'clone' && !this.#refusedBy.has(node)) {
-        this.#refusedBy.add(node);
-        this.runtime.log.error({ peer: node }, 'another process runs as this node, so this one serves nothing');
-      }
-    }
-    this.review();
+    } else this.#takeVerdict(exchange, step[1]);
+    this.#reviewNode(node);
   }
 
   onClose(link: NodeLink): void {
-    const wasKnown = this.#exchanges.delete(link);
     const { dialled, hello } = link;
+    const exchange = this.#exchanges.get(link);
+    if (exchange) this.#forget(exchange);
     if (dialled === null) return;
-    const waiting = [...this.#exchanges.values()].filter((other) => other.hello.node === dialled && !other.undialable);
-    const isNews = wasKnown || waiting.length > 0 || !this.#consulted.has(dialled);
     if (hello?.node !== dialled) {
-      for (const other of waiting) other.undialable = true;
-      this.#consulted.add(dialled);
+      for (const waiting of this.#byNode.get(dialled) ?? []) waiting.undialable = true;
+      this.#consult(dialled);
     }
-    if (isNews) this.review();
+    this.#reviewNode(dialled);
   }
 
-  /** To be called when the config has changed too, since that says whose word counts. */
+  /** To be called when the config or the store's trust has changed, since those say whose word counts. */
   review(): void {
-    const config = this.config();
-    for (const [link, exchange] of this.#exchanges) {
-      const { node, meta } = exchange.hello;
-      const peer = config?.nodes.find(({ name }) => name === node);
-      this.#judgeOwn(exchange);
-      const verdict = this.#verdictOn(link, exchange, peer) ?? exchange.given;
-      if (verdict && verdict !== exchange.given) link.sendCheck(['verdict', verdict] satisfies Step);
-      exchange.given = verdict;
-      exchange.followed = verdict === 'current' && peer !== undefined && incarnationOf(peer) === meta.run?.incarnation;
-      this.#remember(exchange);
-      if (config && peer && exchange.received === 'current' && !this.book.distrust)
-        this.book.confirmedBy(node, isInSync(stateOf(config.piles, peer.pile)) ? peer.pile : null);
+    for (const node of this.#byNode.keys()) this.#reviewNode(node);
+    this.changes.notify();
+  }
+
+  #consult(node: string): void {
+    if (this.#consulted.has(node)) return;
+    this.#consulted.add(node);
+    this.changes.notify();
+  }
+
+  #forget(exchange: Exchange): void {
+    const { node } = exchange.hello;
+    this.#exchanges.delete(exchange.link);
+    this.#byNode.get(node)?.delete(exchange);
+    if (this.#byNode.get(node)?.size === 0) this.#byNode.delete(node);
+  }
+
+  #takeVerdict(exchange: Exchange, verdict: Verdict): void {
+    const { node } = exchange.hello;
+    exchange.received = verdict;
+    this.#consulted.add(node);
+    if (verdict === 'current') {
+      this.#confirmers.add(node);
+      this.#refusedBy.delete(node);
+    } else if (verdict === 'clone' && !this.#refusedBy.has(node)) {
+      this.#refusedBy.add(node);
+      this.runtime.log.error({ peer: node }, 'another process runs as this node, so this one serves nothing');
     }
     this.changes.notify();
   }
 
-  #remember({ followed, trailer, hello: { node, meta } }: Exchange): void {
-    if (followed && trailer && meta.run) this.book.see(node, meta.run, trailer[0], trailer[1]);
+  #reviewNode(node: string): void {
+    const config = this.config();
+    const peer = config?.nodes.find(({ name }) => name === node);
+    // The links that this node dialled come first, since the others follow the run that they find.
+    const exchanges = [...(this.#byNode.get(node) ?? [])].sort(
+      (left, right) => Number(!left.link.dialled) - Number(!right.link.dialled),
+    );
+    let settled = false;
+    for (const exchange of exchanges) {
+      if (!this.#exchanges.has(exchange.link)) continue;
+      this.#judgeOwn(exchange);
+      const verdict = this.#verdictOn(exchange, exchanges, peer) ?? exchange.given;
+      if (verdict && verdict !== exchange.given) {
+        exchange.link.sendCheck(['verdict', (exchange.given = verdict)] satisfies Step);
+        settled ||= exchange.received !== null;
+      }
+      const incarnation = exchange.hello.meta.run?.incarnation;
+      exchange.followed = verdict === 'current' && peer !== undefined && incarnationOf(peer) === incarnation;
+      this.#remember(exchange);
+      if (config && peer && exchange.received === 'current' && !this.book.distrust)
+        this.book.confirmedBy(node, isInSync(stateOf(config.piles, peer.pile)) ? peer.pile : null);
+    }
+    if (settled) this.changes.notify();
   }
 
-  #ask(link: NodeLink, exchange: Exchange): void {
-    const sighting = this.book.distrust ? null : this.book.sightingOf(exchange.hello.node);
+  #remember({ followed, trailer, hello: { node, meta } }: Exchange): void {
+    if (followed && trailer && meta.run) this.book.see(node, meta.run, meta.config?.epoch.id ?? '', ...trailer);
+  }
+
+  #recollectionOf(node: string): Sighting | null {
+    return this.book.distrust ? null : this.book.sightingOf(node);
+  }
+
+  #ask(exchange: Exchange): void {
+    const sighting = this.#recollectionOf(exchange.hello.node);
     exchange.asked = sighting && { ...sighting };
     exchange.asks += 1;
-    link.sendCheck(['recall', exchange.asked] satisfies Step);
+    exchange.link.sendCheck(['recall', exchange.asked] satisfies Step);
   }
 
-  /** Null while there is nothing new to say. */
-  #verdictOn(link: NodeLink, exchange: Exchange, peer: NodeConfig | undefined): Verdict | null {
-    const { node, meta } = exchange.hello;
-    if (exchange.answers < exchange.asks || !meta.run) return null;
-    const run = meta.run.id;
-    const others = [...this.#exchanges].filter(([, { hello }]) => hello.node === node && hello.meta.run?.id !== run);
-    const [rival] = link.dialled === null ? others.filter(([{ dialled }]) => dialled !== null) : [];
+  /** Null while there is nothing new to say. `all` are the exchanges with the same node. */
+  #verdictOn(exchange: Exchange, all: Exchange[], peer: NodeConfig | undefined): Verdict | null {
+    const { link, hello, asked } = exchange;
+    const { run } = hello.meta;
+    if (exchange.answers < exchange.asks || !run) return null;
+    const others = all.filter((other) => other.hello.meta.run?.id !== run.id);
+    const rival = link.dialled === null && others.find((other) => other.link.dialled !== null);
     if (rival) {
-      if (exchange.rival?.exchange !== rival[1]) {
-        this.#ask(...rival);
-        exchange.rival = { exchange: rival[1], ask: rival[1].asks };
+      if (exchange.rival?.exchange !== rival) {
+        this.#ask(rival);
+        exchange.rival = { exchange: rival, ask: rival.asks };
       }
       exchange.undialable = false;
       // Without that answer the rival may be a dead run, whose link has not timed out yet.
-      if (rival[1].answers >= exchange.rival.ask) return 'clone';
+      if (rival.answers >= exchange.rival.ask) return 'clone';
     }
-    if (exchange.behind && exchange.asked?.incarnation === meta.run.incarnation) return 'behind';
-    if (this.#current.get(node) === run) return 'current';
+    if (exchange.behind && asked?.incarnation === run.incarnation) return 'behind';
+    if (this.#current.get(hello.node) === run.id) return 'current';
     if (link.dialled === null && peer && !exchange.undialable) return null;
-    const sighting = this.book.distrust ? null : this.book.sightingOf(node);
-    if (sighting?.id !== exchange.asked?.id || String(sighting?.progress) !== String(exchange.asked?.progress)) {
-      this.#ask(link, exchange);
+    // The answer must be to the latest memory, which is about to be replaced.
+    const latest = this.#recollectionOf(hello.node);
+    if (latest?.id !== asked?.id || String(latest?.progress) !== String(asked?.progress)) {
+      this.#ask(exchange);
       return null;
     }
-    this.#current.set(node, run);
-    for (const [other, { given }] of others) {
-      if (given !== 'current') continue;
-      this.#exchanges.delete(other);
-      this.runtime.clock.defer(() => other.close(`another run of node ${node} has taken over`));
+    this.#current.set(hello.node, run.id);
+    for (const other of others.filter(({ given }) => given === 'current')) {
+      this.#forget(other);
+      this.runtime.clock.defer(() => other.link.close(`another run of node ${hello.node} has taken over`));
     }
     return 'current';
   }
 
   #isBehind(exchange: Exchange): boolean {
-    return exchange.recalled !== null && (wentBack(this.book.history, exchange.recalled) || this.#wasResumed(exchange));
+    const { recalled } = exchange;
+    const config = this.config();
+    if (!recalled || (config && !stillCounts(config, this.node, recalled.epoch))) return false;
+    return wentBack(this.book.history, recalled) || this.#wasResumed(exchange);
   }
 
   /** The process's own work may carry its progress past the sighting, but it cannot make up frames that it never got. */
@@ -263,8 +303,9 @@ export class RunCheck implements LinkCheck<Meta, Beat> {
   }
 }
 
-function newExchange(hello: Hello<Meta>): Exchange {
+function newExchange(link: NodeLink, hello: Hello<Meta>): Exchange {
   return {
+    link,
     hello,
     trailer: null,
     asked: null,

@@ -279,6 +279,7 @@ export class Warden implements AdminSource {
       storeId: offeredIdOf(disk),
       distrust: disk.runs.distrust && { ...disk.runs.distrust, storeId: disk.runs.storeId },
       incomplete: disk.incomplete,
+      lostRows: disk.replicas.troubles[0] ?? null,
       level: HIGHEST_LEVEL,
       empty: disk.empty,
       full: disk.usage.full,

@@ -1,5 +1,5 @@
 import { type Sighting, wentBack } from '../disk/runs/history.js';
-import { type ClusterConfig, incarnationOf } from '../distconf/config.js';
+import { type ClusterConfig, incarnationOf, stillCounts } from '../distconf/config.js';
 import { areDiverged } from '../distconf/lineage.js';
 import { problemOfNode } from '../distconf/stores.js';
 import type { NodeReport } from '../node/report.js';
@@ -7,9 +7,10 @@ import type { Reports } from './nodes.js';
 
 /** The report as it would be if the node had met an observer with this sighting of it. */
 export function accused(report: NodeReport, observer: string, seen: Sighting | undefined): NodeReport {
-  const { recency, distrust, storeId } = report;
+  const { recency, distrust, storeId, config } = report;
+  if (!seen || !config || !stillCounts(config, report.node, seen.epoch)) return report;
   // A sighting of the present run may simply be newer than the report.
-  if (!seen || !recency || distrust || seen.id === recency.history.runs.at(-1)?.id) return report;
+  if (!recency || distrust || seen.id === recency.history.runs.at(-1)?.id) return report;
   if (recency.confirmers.includes(observer) || !wentBack(recency.history, seen)) return report;
   return {
     ...report,

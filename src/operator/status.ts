@@ -194,7 +194,10 @@ export function statusOf(
     links: piles.flatMap(({ name }, index) =>
       piles.slice(index + 1).map((far) => linkStatus(config, reports, [name, far.name])),
     ),
-    witness: config.witness && { reachable: Boolean(witness?.committed), rolledBack: Boolean(witness?.rolledBack) },
+    witness: config.witness && {
+      reachable: Boolean(witness?.committed && !witness.rolledBack),
+      rolledBack: Boolean(witness?.rolledBack),
+    },
     format: { level: levelOf(config), waitingFor: nodesToUpgrade(config, reports) },
     auto: config.auto,
     volumes: volumesOf(reports),

@@ -70,8 +70,7 @@ export async function wipePile(
       const store = await host.lock(node);
       if (store) {
         folders.push(store);
-        // A force recovery has accepted whatever an earlier epoch remembers.
-        if (record.committed?.epoch.id === survivor.epoch.id) remembered.set(node.name, await store.sightings());
+        remembered.set(node.name, await store.sightings());
       } else
         warnings.push(
           `Node ${node.name} has no data on this host. If it has any on its own, run this command there too.`,

@@ -1,6 +1,6 @@
 import { join } from 'node:path';
 import { expect, test } from 'vitest';
-import { PLANTS } from '../sim/plant.js';
+import { PLANTS, UNIT_PLANTS } from '../sim/plant.js';
 import { exec } from '../support/programs.js';
 
 const SIM = join(import.meta.dirname, '..', 'sim');
@@ -22,4 +22,18 @@ test.each(Object.keys(PLANTS))('without %s, a check fails', async (PLANT) => {
       (await exec(process.execPath, [join(SIM, program), '--seeds', '0', '--also', seed])).code,
       'with the safeguard',
     ).toBe(0);
+});
+
+test.each(Object.keys(UNIT_PLANTS))('without %s, a unit test fails', async (UNIT_PLANT) => {
+  const args = ['run', '--config', 'test/support/planted.config.ts', '--bail', '1', '--expect.poll.timeout', '3000'];
+  const { code, output } = await exec(
+    'node_modules/.bin/vitest',
+    [...args, `test/unit/${UNIT_PLANTS[UNIT_PLANT][0]}.test.ts`],
+    {
+      ...process.env,
+      NO_COLOR: '1',
+      UNIT_PLANT,
+    },
+  );
+  expect([code, output]).toEqual([1, expect.stringMatching(/Tests +1 failed/)]);
 });

@@ -14,7 +14,7 @@ test('every runbook runs as written, and ends with both piles in sync', async ()
   const cluster = await startCluster({}, join(XDG_STATE_HOME, 'pilebridge', 'dev'));
   await cluster.s3('a1', 'PUT', '/test/key', Buffer.from('value'));
   const runbooks = readdirSync('docs/runbooks').filter((name) => name !== 'README.md');
-  expect(runbooks).toHaveLength(6);
+  expect(runbooks).toHaveLength(8);
   for (const name of runbooks) {
     const script = blocksOf(`docs/runbooks/${name}`, 'sh').replace(
       /^(.*)# exits (\d)$/gm,

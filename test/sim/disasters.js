@@ -32,6 +32,7 @@ export class Disasters {
       () => this.#forceStale(leader, other),
       () => this.#forceRolledBack(leader, other),
       () => this.#forkFromBackup(leader, other),
+      () => this.#restoreOnlyCopy(leader, other),
     ])();
 
     world.commits.head = JSON.parse(world.etcd.get(kept).keys.get('record').value).committed;
@@ -80,21 +81,12 @@ export class Disasters {
   async #forceRolledBack(leader, other) {
     const restore = this.#backUp(other);
     this.#dropped.push(await this.#write(leader));
-    // With redundancy the pile would be rebuilt from the other at once.
-    await this.#must('w', { kind: 'maintain' }, ({ copy }) => (copy.state = 'paused'));
+
     await this.#disconnect(other, leader);
     restore();
-    await this.caretaker.until(
-      () => `pile ${other} is not found rolled back`,
-      100,
-      () =>
-        this.#nodesOf(other).some(({ warden }) => warden?.report().distrust) &&
-        this.#nodesOf(other).every(({ warden }) => warden),
-    );
+    await this.#awaitDistrust(other);
     this.#stop(leader);
-    await this.#force(other);
-    await this.#must(other, { kind: 'maintain' }, ({ copy }) => (copy.state = 'running'), true);
-    return other;
+    return this.#force(other);
   }
 
   /** The leader is restored, and serves alone before the pile that remembers it is back. */
@@ -111,6 +103,35 @@ export class Disasters {
     await this.#awaitSplitBrain(other);
     this.#stop(leader);
     return this.#force(other);
+  }
+
+  /** The same while that pile runs, so the leader must never serve. Only a row's file may tell that it went back. */
+  async #restoreOnlyCopy(leader, other) {
+    const { world, dice, caretaker } = this;
+    const early = await this.#write(leader);
+    await this.#disconnect(other, leader);
+    const rewrite = () =>
+      this.#served(leader, async (port) => (await port.connect()).write(early.offset, early.bytes, true));
+    await rewrite();
+    const restore = this.#backUp(leader);
+    if (dice.chance(0.5)) await rewrite();
+    else this.#dropped.push(await this.#write(leader));
+    this.#kept.push(early);
+    await world.scheduler.sleep(600);
+    restore();
+    await this.#awaitDistrust(leader);
+    if ((await caretaker.operator.status()).health === 'split-brain')
+      throw new Error('A promise is broken: a restored store served before the pile that remembers it was asked');
+    return this.#force(leader);
+  }
+
+  #awaitDistrust(pile) {
+    const nodes = this.#nodesOf(pile);
+    return this.caretaker.until(
+      () => `pile ${pile} is not found rolled back`,
+      100,
+      () => nodes.every(({ warden }) => warden) && nodes.some(({ warden }) => warden.report().distrust),
+    );
   }
 
   async #force(pile) {
@@ -135,8 +156,7 @@ export class Disasters {
     return this.#must(newPrimary, { kind: 'failover', piles: [pile], newPrimary });
   }
 
-  /** With `ownSide`, quorums that have diverged from the site's are left alone, as a controller does. */
-  async #must(site, operation, amend, ownSide = false) {
+  async #must(site, operation, amend) {
     const { world } = this;
     const operator = world.operator(site);
     world.say(`${site}-cli`, JSON.stringify(operation));
@@ -144,10 +164,7 @@ export class Disasters {
     await this.caretaker.until(
       () => `${operation.kind} fails: ${failure.message}`,
       300,
-      async () => {
-        const basedOn = ownSide ? (await operator.quorums.get(site).read(1000)).value.committed : undefined;
-        return operator.change(operation, amend, basedOn).catch((error) => void (failure = error));
-      },
+      () => operator.change(operation, amend).catch((error) => void (failure = error)),
     );
   }
 

@@ -68,7 +68,7 @@ export class Mishaps {
     const { dice, world, caretaker } = this;
     world.damaged = true;
     await this.#tamper([dice.pick(this.nodes)], 'with flipped bits', ({ journal, volumes, index }) => {
-      if (index.keys.length > 0 && dice.chance(0.5)) {
+      if (index.keys.length > 0 && dice.chance(0.6)) {
         const key = dice.pick(index.keys);
         world.say('nemesis', `a bit flips in the index entry ${key}`);
         return index.flip(key);

@@ -23,18 +23,35 @@ export const PLANTS = {
     '$& if (spans[0].extent[1] >= 256) return work();',
   ],
   'the dirty mark': ['tablets/volume/mirror.js', /await this\.log\.submit\(\['exclude'.*/, ''],
+  'the run check': ['disk/runs/history.js', /export function wentBack\(.*\) \{/, '$& return false;'],
+  'the count of row syncs': ['disk/runs/history.js', / \|\| own\[1\] < seen\[1\]/, ''],
+  'the wait for the others at a start': ['node/run-check.js', /this\.#consulted\.has\(name\)/, 'true'],
+  'the note of serving alone': ['disk/runs/run-book.js', /mayHaveForked\(.*\) \{/, '$& return false;'],
+  'the refusal of a clone': ['node/run-check.js', /return 'clone';/, "return 'current';"],
+  "the witness's pulse": ['distconf/pulse.js', /remembered\.some\(/, '[].some('],
+  "the wipe's check": ['operator/wipe.js', /doubts\.length > 0 && !force/, 'false'],
 };
 
-export async function load(url, context, next) {
-  const loaded = await next(url, context);
-  const [file, ...edits] = PLANTS[process.env.PLANT];
-  if (!url.endsWith(`/dist/${file}`)) return loaded;
-  let source = String(loaded.source);
+/** Safeguards against what the simulator cannot do, or does only behind another safeguard. Each names its unit test. */
+export const UNIT_PLANTS = {
+  'the count of frames': ['runs', 'node/run-check.ts', / \|\| this\.#wasResumed\(exchange\)/, ''],
+  "a refill's era": ['runs', 'disk/blob-store.ts', / && valueOf\(entry\) >= ERA_UNIT \* this\.#rules\.era/, ''],
+  'the gap rule': ['runs', 'disk/disk.ts', /if \(!suspect\)/, 'if (true)'],
+  "a retired share's proof": ['groups', 'node/retirement.ts', /await this\.#holdsLastCopy\(share\)/, 'false'],
+};
+
+export function planted(source, file, edits) {
   for (let at = 0; at < edits.length; at += 2) {
     if (!edits[at].test(source)) throw new Error(`${file} no longer has ${edits[at]}.`);
     source = source.replace(edits[at], edits[at + 1]);
   }
-  return { ...loaded, source };
+  return source;
+}
+
+export async function load(url, context, next) {
+  const loaded = await next(url, context);
+  const [file, ...edits] = PLANTS[process.env.PLANT];
+  return url.endsWith(`/dist/${file}`) ? { ...loaded, source: planted(String(loaded.source), file, edits) } : loaded;
 }
 
 if (isMainThread && process.env.PLANT) register(import.meta.url);

@@ -17,6 +17,8 @@ const { values } = parseArgs({
 });
 
 if (process.send) {
+  // Only a replay prints stacks.
+  Error.stackTraceLimit = 0;
   process.on('message', async (seed) => {
     const { failure, ...rest } = await simulate(seed);
     process.send({ seed, failure: failure?.message ?? null, ...rest });

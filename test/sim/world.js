@@ -260,12 +260,11 @@ export class World {
       init: () => distconf.create(this.spec, { actor: site, reason: 'init' }, 10_000),
       status: async () => statusOf(this.spec, await quorums.survey({ timeoutMs: 500 }), await ask()).status,
       wipe: (pile, options = {}) => wipePile(this.spec, quorums, pile, options, () => {}, { askNodes: ask, lock }),
-      change: (operation, amend, basedOn) =>
+      change: (operation, amend) =>
         process.unlessKilled(() =>
           distconf.change({
             operation,
             amend,
-            basedOn,
             actor: site,
             reason: operation.kind,
             timeoutMs: 3000,

@@ -11,6 +11,8 @@ export interface RunName {
 
 /** The newest state of another node's store that this node has seen. */
 export interface Sighting extends RunName {
+  /** The data epoch that it was in. */
+  epoch: string;
   progress: Progress;
   /** How many of this node's frames that run had received. */
   heard: number;

@@ -99,10 +99,11 @@ export class RunBook {
     const state = saved ?? newState(parts.servedAs ?? parts.storeId);
     const writes = engine.get(WRITES_KEY)?.value as number | undefined;
     const last = state.runs.at(-1);
-    // A repaired index may have dropped the count, and a lost row its syncs. Both are mended without this book.
+    // A mended index may have dropped either count, and a lost row its syncs. Both are made good without this book.
+    const mended = engine.incomplete !== null;
     const reached: Progress = [
-      writes ?? (engine.incomplete === null ? 0 : UNKNOWN),
-      replicas.lostRows ? UNKNOWN : replicas.stamp,
+      writes ?? (mended ? UNKNOWN : 0),
+      mended || replicas.lostRows ? UNKNOWN : replicas.stamp,
     ];
     const book = new RunBook(runtime, parts, files, state, writes ?? last?.reached[0] ?? 0);
 
@@ -175,10 +176,10 @@ export class RunBook {
   }
 
   /** For a run that has been found current. */
-  see(node: string, run: RunName, progress: Progress, heard: number): void {
+  see(node: string, run: RunName, epoch: string, progress: Progress, heard: number): void {
     const known = this.sightingOf(node);
-    if (known?.id !== run.id || known.incarnation !== run.incarnation) {
-      this.state.sightings[node] = { ...run, progress, heard };
+    if (known?.id !== run.id || known.incarnation !== run.incarnation || known.epoch !== epoch) {
+      this.state.sightings[node] = { ...run, epoch, progress, heard };
       this.#unsaved = true;
       return;
     }
