@@ -198,7 +198,7 @@ export class GroupVerify implements Stream {
         if (copy.part === undefined ? !certain.has(id) : copy.part !== null && unsettled) continue;
         const verdict = await this.#confirm(inSync, copy, id);
         if (verdict === 'lagging') tally.unchecked += 1;
-        if (verdict === 'garbage' && certain.has(id)) disputed.add(id);
+        if (verdict === 'disputed') disputed.add(id);
         if (verdict !== 'wrong') continue;
         if (!blob && !tie) {
           rescued ??= (await this.bridge.rescue(this.groupId, [id])).get(id);
@@ -233,7 +233,7 @@ export class GroupVerify implements Stream {
     sides: Side[],
     { side, member, part }: Copy,
     id: BlobId,
-  ): Promise<'wrong' | 'lagging' | 'garbage' | 'fine'> {
+  ): Promise<'wrong' | 'lagging' | 'disputed' | 'fine'> {
     if (part === undefined) {
       const others = side.disks.filter(({ node }) => !this.bridge.availability.skips(node));
       if ((await Promise.all(others.map(({ disk }) => disk.readNotes({ node: member.node })))).some(Boolean))
@@ -241,7 +241,8 @@ export class GroupVerify implements Stream {
       if ((await member.disk.judge({ actor, ids: [id] }))[0]?.stored) return 'fine';
     }
     const verdicts = await Promise.all(sides.map(({ group }) => group.judge({ actor, ids: [id] })));
-    return verdicts.flat().some(({ doomed }) => doomed) ? 'garbage' : 'wrong';
+    if (!verdicts.flat().some(({ doomed }) => doomed)) return 'wrong';
+    return verdicts.flat().some(({ keep }) => keep) ? 'disputed' : 'fine';
   }
 
   async #mend({ side, member }: Copy, id: BlobId, blob: Buffer): Promise<boolean> {

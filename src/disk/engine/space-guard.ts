@@ -29,7 +29,7 @@ const clamp = (value: number, least: number, most: number): number =>
 
 /**
  * Keeps a full disk workable. Ordinary puts stop at a reserve, which is left for deletes and compaction. In case
- * something else fills the file system, a ballast file is given up. Deleting may need more than any reserve, as an
+ * something else fills the file system, a ballast file is given up in steps. Deleting may need more than any reserve, as an
  * index is written anew before the old one is freed. So essential writes may exceed a set capacity, by up to as much again.
  */
 export class SpaceGuard {
@@ -113,7 +113,7 @@ export class SpaceGuard {
     if (this.fits(this.#refusedBytes, false)) this.#refusedBytes = 0;
     const wantedBytes = Math.min(MAX_BALLAST_BYTES, Math.floor(this.#reserveBytes / 2));
     if (this.#ballastBytes > 0 && freeBytes < 2 * FLOOR_BYTES) {
-      await this.#dropBallast();
+      await this.#shedBallast();
       await this.measure();
     } else if (this.#ballastBytes < wantedBytes && freeBytes > 2 * this.#reserveBytes) {
       await this.#layBallast(wantedBytes);
@@ -130,9 +130,22 @@ export class SpaceGuard {
         if (!isOutOfSpace(error) || this.runtime.signal.aborted) throw error;
         this.#freeBytes = this.#overdraftBytes = 0;
         if (attempt === 1) this.runtime.log.error({}, 'the file system is full; writes wait until space is freed');
-        if (this.#ballastBytes > 0) await this.#dropBallast();
+        if (this.#ballastBytes > 0) await this.#shedBallast();
         else await sleep(this.runtime.clock, RETRY_MS, this.runtime.signal);
       }
+    }
+  }
+
+  /** Half at a time. Whatever has filled the file system may take that too, and a later start or delete needs some. */
+  async #shedBallast(): Promise<void> {
+    if (this.#ballastBytes <= 2 * FLOOR_BYTES) return this.#dropBallast();
+    this.#ballastBytes = Math.floor(this.#ballastBytes / 2);
+    try {
+      const file = await this.folder.open(BALLAST);
+      await file.truncate(this.#ballastBytes).finally(() => file.close());
+    } catch (error) {
+      if (!isOutOfSpace(error)) throw error;
+      await this.#dropBallast();
     }
   }
 

@@ -93,7 +93,7 @@ class Survey {
         const extent: Extent = [0, ROW_BYTES / BLOCK_BYTES];
         files.set(replica, (await replica.disk.mapRow({ ...this.#stamp(row), extent })).allocated);
       } catch (error) {
-        if (!isFault(error, 'MISSING')) throw error;
+        if (!isFault(error, 'MISSING', 'CORRUPT')) throw error;
       }
     }
     return files;
