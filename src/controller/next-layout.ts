@@ -10,7 +10,6 @@ import {
 } from '../distconf/config.js';
 import { blankDisk, spareFor, startMoves } from '../distconf/layout.js';
 import { isReadable, problemOfNode, problemOfPile } from '../distconf/stores.js';
-import { needsForce } from '../piles/situation.js';
 import { isInSync, pilesWhere } from '../piles/states.js';
 import { counted, listed } from '../runtime/text.js';
 import type { Peers } from './sickness.js';
@@ -92,7 +91,7 @@ class LayoutEditor {
     return this.#nodes.flatMap((node) => {
       const { beat } = this.facts.peer(node.name);
       const problem = beat && problemOfNode(node, beat);
-      if (!beat || !problem || !needsForce(problem)) return [];
+      if (!beat || !problem || problem.kind === 'foreign-store') return [];
       // What a diverged store took alone is in no other pile, so only its own group can stand in for it.
       const replaceable = (side: GroupSide): boolean =>
         problem.kind === 'diverged-store' ? this.#isReadable(side, node.name) : this.#canRebuild(side, node.name);

@@ -92,7 +92,7 @@ function startSync(draft: ClusterConfig, pile: PileConfig, stores: Stores, rando
   pile.partial = true;
 }
 
-/** Trusts a distrusted store as it is, where some group has too little without it. Any other is refilled. */
+/** Takes a distrusted or foreign store as it is, where some group has too little without it. */
 function pardonStores(draft: ClusterConfig, pile: string, stores: Stores): string[] {
   const nodes = nodesOf(draft, pile);
   const sound = nodes.filter((node) => !problemOfNode(node, stores.get(node.name))).map(({ name }) => name);
@@ -103,9 +103,11 @@ function pardonStores(draft: ClusterConfig, pile: string, stores: Stores): strin
     )
     .flatMap(({ disks }) => disks.map(({ node }) => node));
   return nodes.flatMap((node) => {
-    const { storeId: incarnation, distrust } = stores.get(node.name) ?? {};
-    if (!incarnation || !distrust || distrust.storeId !== node.storeId || !needed.includes(node.name)) return [];
-    if (incarnation !== node.storeId) node.pardon = { storeId: distrust.storeId, incarnation };
+    const store = stores.get(node.name);
+    if (!store || !needed.includes(node.name) || sound.includes(node.name) || (store.empty && !store.distrust))
+      return [];
+    node.storeId = store.distrust?.storeId ?? store.storeId;
+    if (store.storeId !== node.storeId) node.pardon = { storeId: node.storeId, incarnation: store.storeId };
     return node.name;
   });
 }
@@ -122,9 +124,9 @@ function salvage(draft: ClusterConfig, pile: string, stores: Stores): boolean {
     const complete = side.disks.filter(({ node, fill }) => !fill && !lacking.includes(node) && answers(node));
     const enough = complete.length >= scheme.readQuorum;
     side.disks = side.disks.map(({ node, since = 0, fill }) => {
-      if (enough) return lacking.includes(node) ? blankDisk(draft, node) : { node, since, ...(fill && { fill }) };
       // One that is away may hold a later history than the one that goes on from here.
       if (!answers(node)) return blankDisk(draft, node);
+      if (enough) return lacking.includes(node) ? blankDisk(draft, node) : { node, since, ...(fill && { fill }) };
       const filling = complete.length > 0 && (fill !== undefined || lacking.includes(node));
       return { node, since, ...(filling && { fill: { stage: 'filling', id: draft.generation } }) };
     });

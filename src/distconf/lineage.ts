@@ -1,4 +1,5 @@
-import type { ClusterConfig } from './config.js';
+import { leaderOf } from '../piles/states.js';
+import { type ClusterConfig, incarnationOf, nodesOf } from './config.js';
 
 type Ancestor = Pick<ClusterConfig, 'id' | 'generation'>;
 
@@ -14,6 +15,21 @@ export function supersedes(config: ClusterConfig, older: ClusterConfig): boolean
 
 export function areDiverged(left: ClusterConfig, right: ClusterConfig): boolean {
   return left.id !== right.id && !supersedes(left, right) && !supersedes(right, left);
+}
+
+/** Whether a later config, in any epoch, has given a node another store than it has in `older`. */
+export function hasReplacedStore(later: ClusterConfig, older: ClusterConfig, node: string): boolean {
+  const [before, after] = [older, later].map(({ nodes }) => nodes.find(({ name }) => name === node));
+  if (!before?.storeId || !after || later.id === older.id || !hasInLineage(later, older)) return false;
+  return incarnationOf(before) !== incarnationOf(after);
+}
+
+/** Whether `older` can only be from a backup, since its leading pile has been wiped or refilled after it. */
+export function hasReplaced(later: ClusterConfig, older: ClusterConfig): boolean {
+  const leader = leaderOf(older.piles);
+  return (
+    leader !== later.epoch.forcedPile && nodesOf(older, leader).some(({ name }) => hasReplacedStore(later, older, name))
+  );
 }
 
 /** The configs that no other one supersedes, highest generation first. More than one is a split brain. */

@@ -7,7 +7,6 @@ import { HIGHEST_LEVEL, levelOf } from './level.js';
 import type { QuorumStore } from './quorum-store.js';
 import { EMPTY_RECORD, type QuorumRecord } from './record.js';
 
-/** A record has the format of its highest level, so that an older command cannot commit without the newer checks. */
 const HINT_FORMAT = 1;
 /** No pile can have this name. */
 export const WITNESS = '(witness)';
@@ -150,6 +149,7 @@ export class Quorum {
   ): Promise<boolean> {
     const guard = { key: RECORD_KEY, revision };
     const { committed, proposals } = after;
+    // So an older command cannot commit without the newer checks.
     const format = Math.max(...[committed ?? {}, ...proposals].map(levelOf));
     const put: [string, string] = [RECORD_KEY, this.#encode({ committed, proposals }, format)];
     if (!committed || committed === before.committed) {

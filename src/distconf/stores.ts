@@ -43,7 +43,7 @@ function describeDistrust(node: string, { kind, cause }: Distrust): string {
   const what = {
     'rolled-back': 'is rolled back',
     damaged: 'is damaged',
-    diverged: 'was rolled back, and has served alone since',
+    diverged: 'went back in time, and may have writes that no other has',
   }[kind];
   return `the store of node ${node} ${what} (${cause})`;
 }

@@ -1,11 +1,11 @@
-import { describeStates, isConnected, leaderOf, pilesWhere } from '../piles/states.js';
+import { describeStates, isConnected, leaderOf, pilesWhere, stateOf } from '../piles/states.js';
 import type { Clock } from '../runtime/clock.js';
 import { PilebridgeError } from '../runtime/errors.js';
 import { isFault } from '../runtime/fault.js';
 import { Notifier } from '../runtime/notifier.js';
 import { listed } from '../runtime/text.js';
 import type { ClusterConfig } from './config.js';
-import { areDiverged, headsOf, newestFrom } from './lineage.js';
+import { areDiverged, hasReplaced, headsOf, newestFrom } from './lineage.js';
 import { describeQuorum, type Quorum, WITNESS } from './quorum.js';
 import type { QuorumRecord } from './record.js';
 
@@ -98,15 +98,21 @@ export function splitBrainError(heads: readonly ClusterConfig[]): PilebridgeErro
     const forced = head.epoch.forcedPile !== null && heads.some(({ epoch }) => epoch.id !== head.epoch.id);
     return `generation ${head.generation} (${describeStates(head.piles)}${forced ? '; after a force recovery' : ''})`;
   });
-  // Only a pile that the kept side has disconnected can be wiped.
   const ways = heads.flatMap((kept) => {
-    const lost = heads.filter((head) => head !== kept).flatMap((head) => pilesWhere(head.piles, isConnected));
-    const wiped = pilesWhere(kept.piles, (state) => !isConnected(state)).filter((name) => lost.includes(name));
-    const commands = wiped.map((name) => `"pilebridge wipe --pile ${name}"`);
+    const rivals = heads.filter((head) => head !== kept);
+    if (rivals.some((rival) => hasReplaced(rival, kept))) return [];
     const primary = leaderOf(kept.piles);
+    const lost = [...new Set(rivals.flatMap((head) => pilesWhere(head.piles, isConnected)))].filter(
+      (name) => name !== primary,
+    );
+    // Only a pile that the kept side has disconnected can be wiped.
+    const disconnected = lost.filter((name) => !isConnected(stateOf(kept.piles, name)));
+    const wiped = disconnected.length > 0 ? disconnected : lost;
+    const force = wiped === lost ? `run "pilebridge recover --pile ${primary} --force", then ` : '';
+    const commands = wiped.map((name) => `"pilebridge wipe --pile ${name}"`);
     return wiped.length === 0
       ? []
-      : `To keep the data of pile ${primary}, stop the nodes of ${listed(wiped)} and run ${listed(commands)}.`;
+      : `To keep the data of pile ${primary}, ${force}stop the nodes of ${listed(wiped)} and run ${listed(commands)}.`;
   });
   return new PilebridgeError(
     'SPLIT_BRAIN',

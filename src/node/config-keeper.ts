@@ -2,7 +2,7 @@ import type { Disk } from '../disk/disk.js';
 import type { RunName } from '../disk/runs/history.js';
 import { type ClusterConfig, nodesOf } from '../distconf/config.js';
 import { levelOf } from '../distconf/level.js';
-import { areDiverged, hasInLineage, headsOf, newestFrom, supersedes } from '../distconf/lineage.js';
+import { areDiverged, hasInLineage, hasReplacedStore, headsOf, newestFrom, supersedes } from '../distconf/lineage.js';
 import type { Hints } from '../distconf/quorum.js';
 import type { Quorums } from '../distconf/quorums.js';
 import { committedIn } from '../distconf/survey.js';
@@ -24,6 +24,8 @@ export interface Meta {
   /** The first release sends none of these. */
   release?: string;
   level?: number;
+  /** The id under which its store is, or was, registered. */
+  storeId?: string;
   run?: RunName;
 }
 
@@ -46,6 +48,8 @@ export class ConfigKeeper {
   #heard: ClusterConfig | null;
   readonly #adoptions = new Budget(1);
   #cleared = false;
+  /** A peer's later config by which this store has been replaced, as when it is a backup from before a refill. */
+  #replacedIn: ClusterConfig | null = null;
 
   constructor(
     private readonly runtime: Runtime,
@@ -72,11 +76,11 @@ export class ConfigKeeper {
   /** Lets the disk serve the adopted config, or keeps it from that. A disk whose trust has changed starts anew. */
   async letServe(cleared: boolean): Promise<void> {
     this.#cleared = cleared;
-    if (!cleared) this.disk.suspend();
+    if (!this.config || !this.#mayServe(this.config)) this.disk.suspend();
     else if (!this.disk.serving)
       await this.#adoptions
         .spend(1, async () => {
-          if (this.config && this.#cleared && !this.disk.serving) await this.#apply(this.config);
+          if (this.config && this.#mayServe(this.config) && !this.disk.serving) await this.#apply(this.config);
         })
         .catch(this.#crash);
   }
@@ -90,6 +94,8 @@ export class ConfigKeeper {
     if (own && heard && heard.id !== base?.id && !isInSync(stateOf(heard.piles, this.self.pile))) {
       this.disk.remember(heard).catch(this.#crash);
     }
+    this.#replacedIn =
+      configs.find((config) => own && hasReplacedStore(config, own, this.self.node)) ?? this.#replacedIn;
     if (own) this.#followNeighbours(own, hellos);
     const rival = (own && configs.find((config) => areDiverged(config, own))) ?? null;
     if (rival && !this.rival)
@@ -164,6 +170,10 @@ export class ConfigKeeper {
     return this.#adoptions.spend(1, () => this.#adoptAlone(config));
   }
 
+  #mayServe(config: ClusterConfig): boolean {
+    return this.#cleared && !(this.#replacedIn && hasReplacedStore(this.#replacedIn, config, this.self.node));
+  }
+
   async #apply(config: ClusterConfig): Promise<void> {
     const { self, disk } = this;
     const { runs } = disk;
@@ -175,10 +185,10 @@ export class ConfigKeeper {
       await disk.adopt(adoption);
       if (await runs.follow(registration)) continue;
       runs.retain(config.nodes.map(({ name }) => name));
-      const cleared = this.#cleared;
+      const cleared = this.#mayServe(config);
       if (cleared && adoption.shares.length > 0 && !others.includes(self.pile)) await runs.serveWithout(others);
       if (incarnation !== runs.run.incarnation) continue;
-      if (cleared && this.#cleared) disk.serve();
+      if (cleared && this.#mayServe(config)) disk.serve();
       return;
     }
   }

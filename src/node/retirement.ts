@@ -46,9 +46,11 @@ export class Retirement {
     const view = followView(this.bridge, groupId, 'bulk');
     for await (const { items } of pagesOf('', (after) => Promise.resolve(store.range(after, END)))) {
       const { group } = required(view().inSync[0], 'pile in sync');
-      const ids = items.filter(({ stored }) => stored).map(({ id }) => id);
-      const verdicts = ids.length > 0 ? await group.judge({ actor, ids }) : [];
-      const doubtful = verdicts.filter(({ stored, keep, partial }) => (stored ? partial : keep)).map(({ id }) => id);
+      const held = items.filter(({ stored }) => stored);
+      const verdicts = held.length > 0 ? await group.judge({ actor, ids: held.map(({ id }) => id) }) : [];
+      const doubtful = verdicts
+        .filter(({ stored, keep, partial, doomed }, index) => !doomed && (stored ? partial : keep || held[index]?.keep))
+        .map(({ id }) => id);
       for (const batch of blobBatches(doubtful)) {
         const { ids: readable } = await group.get({ actor, ids: batch });
         const { ids: own } = await store.get(batch.filter((id) => !readable.includes(id)));

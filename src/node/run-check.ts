@@ -17,7 +17,7 @@ type Trailer = [progress: Progress, heard: number];
 type Verdict = 'current' | 'behind' | 'clone';
 
 /** Each side sends `recall`, the other its `answer`, and the first its `verdict`. */
-type Step = ['recall', Sighting | null] | ['answer', behind: boolean] | ['verdict', Verdict];
+type Step = ['recall', Sighting | null] | ['answer', Verdict] | ['verdict', Verdict];
 
 /** How far the check has got on one link. */
 interface Exchange {
@@ -28,7 +28,7 @@ interface Exchange {
   asked: Sighting | null;
   asks: number;
   answers: number;
-  behind: boolean;
+  answer: Verdict | null;
   /** This node has dialled the other in vain since the link came in. */
   undialable: boolean;
   /** The other run at the node's address, and the ask whose answer proves that both are alive. */
@@ -59,7 +59,8 @@ export class RunCheck implements LinkCheck<Meta, Beat> {
   /** The nodes that have given a verdict, or could not be asked. */
   readonly #consulted = new Set<string>();
   readonly #confirmers = new Set<string>();
-  readonly #refusedBy = new Set<string>();
+  /** The node that took this process for a clone. That is final, or it would step in whenever the original restarts. */
+  #refusedBy: string | null = null;
   #started = false;
   #resumed = false;
 
@@ -79,10 +80,9 @@ export class RunCheck implements LinkCheck<Meta, Beat> {
 
   /** Why this process must not act as its node. */
   get refusal(): string | null {
-    const [peer] = this.#refusedBy;
-    return peer === undefined
+    return this.#refusedBy === null
       ? null
-      : `Node ${peer} reaches another process as node ${this.node}, so this one is a clone. Stop it.`;
+      : `Node ${this.#refusedBy} has reached another process as node ${this.node}, so this one is a clone. Stop it.`;
   }
 
   /** The nodes of which this one refuses a second process. */
@@ -141,12 +141,13 @@ export class RunCheck implements LinkCheck<Meta, Beat> {
     if (step[0] === 'recall') {
       exchange.recalled = step[1];
       this.#judgeOwn(exchange);
-      link.sendCheck(['answer', this.#isBehind(exchange)] satisfies Step);
+      const answer = this.refusal !== null ? 'clone' : this.#isBehind(exchange) ? 'behind' : 'current';
+      link.sendCheck(['answer', answer] satisfies Step);
       return;
     }
     if (step[0] === 'answer') {
       exchange.answers += 1;
-      exchange.behind = step[1];
+      exchange.answer = step[1];
     } else this.#takeVerdict(exchange, step[1]);
     this.#reviewNode(node);
   }
@@ -186,11 +187,9 @@ export class RunCheck implements LinkCheck<Meta, Beat> {
     const { node } = exchange.hello;
     exchange.received = verdict;
     this.#consulted.add(node);
-    if (verdict === 'current') {
-      this.#confirmers.add(node);
-      this.#refusedBy.delete(node);
-    } else if (verdict === 'clone' && !this.#refusedBy.has(node)) {
-      this.#refusedBy.add(node);
+    if (verdict === 'current') this.#confirmers.add(node);
+    if (verdict === 'clone' && this.#refusedBy === null) {
+      this.#refusedBy = node;
       this.runtime.log.error({ peer: node }, 'another process runs as this node, so this one serves nothing');
     }
     this.changes.notify();
@@ -225,8 +224,9 @@ export class RunCheck implements LinkCheck<Meta, Beat> {
     if (followed && trailer && meta.run) this.book.see(node, meta.run, meta.config?.epoch.id ?? '', ...trailer);
   }
 
+  /** A store that went back may remember another timeline. A damaged one remembers the true one. */
   #recollectionOf(node: string): Sighting | null {
-    return this.book.distrust ? null : this.book.sightingOf(node);
+    return (this.book.distrust?.kind ?? 'damaged') === 'damaged' ? this.book.sightingOf(node) : null;
   }
 
   #ask(exchange: Exchange): void {
@@ -241,6 +241,7 @@ export class RunCheck implements LinkCheck<Meta, Beat> {
     const { link, hello, asked } = exchange;
     const { run } = hello.meta;
     if (exchange.answers < exchange.asks || !run) return null;
+    if (exchange.answer === 'clone' || exchange.given === 'clone') return 'clone';
     const others = all.filter((other) => other.hello.meta.run?.id !== run.id);
     const rival = link.dialled === null && others.find((other) => other.link.dialled !== null);
     if (rival) {
@@ -252,7 +253,7 @@ export class RunCheck implements LinkCheck<Meta, Beat> {
       // Without that answer the rival may be a dead run, whose link has not timed out yet.
       if (rival.answers >= exchange.rival.ask) return 'clone';
     }
-    if (exchange.behind && asked?.incarnation === run.incarnation) return 'behind';
+    if (exchange.answer === 'behind' && asked?.incarnation === run.incarnation) return 'behind';
     if (this.#current.get(hello.node) === run.id) return 'current';
     if (link.dialled === null && peer && !exchange.undialable) return null;
     // The answer must be to the latest memory, which is about to be replaced.
@@ -287,10 +288,14 @@ export class RunCheck implements LinkCheck<Meta, Beat> {
     const [own, theirs] = [this.config(), hello.meta.config];
     if (!own || !theirs || areDiverged(own, theirs)) return;
     const observer = newestFrom(own, [theirs]).nodes.find(({ name }) => name === hello.node);
-    if (!observer || incarnationOf(observer) !== hello.meta.run?.incarnation) return;
+    if (!observer || observer.storeId !== hello.meta.storeId) return;
 
     this.#resumed = recalled.id === this.book.run.id;
-    const kind = this.book.mayHaveForked(hello.node, observer.pile, recalled) ? 'diverged' : 'rolled-back';
+    const ownPile = own.nodes.find(({ name }) => name === this.node)?.pile;
+    const piles = own.piles
+      .map(({ name }) => name)
+      .filter((name) => (observer.pile === ownPile ? name !== ownPile : name === observer.pile));
+    const kind = this.book.mayHaveForked(hello.node, piles, recalled) ? 'diverged' : 'rolled-back';
     this.book.condemn({ kind, cause: `node ${hello.node} remembers a later state of it` }).then(
       () => {
         // Its tablets and its request ids are from the past too.
@@ -311,7 +316,7 @@ function newExchange(link: NodeLink, hello: Hello<Meta>): Exchange {
     asked: null,
     asks: 0,
     answers: 0,
-    behind: false,
+    answer: null,
     undialable: false,
     rival: null,
     given: null,

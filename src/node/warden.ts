@@ -93,6 +93,7 @@ export class Warden implements AdminSource {
         config: keeper.config,
         release: VERSION,
         level: HIGHEST_LEVEL,
+        storeId: disk.runs.storeId,
         run: disk.runs.run,
       }),
       beat: () => this.#beat(),
@@ -298,7 +299,7 @@ export class Warden implements AdminSource {
     const { runtime, parts } = this;
     const { config } = this.#keeper;
     this.#keeper.hear(this.#interconnect.hellos());
-    const news = `${config?.id ?? ''} ${parts.disk.runs.run.incarnation}`;
+    const news = `${config?.id ?? ''} ${parts.disk.runs.storeId} ${parts.disk.runs.run.incarnation}`;
     if (config && news !== this.#announced) {
       this.#announced = news;
       this.#interconnect.announce(config.nodes);

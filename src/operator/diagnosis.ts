@@ -138,9 +138,10 @@ export function adviceFor(config: ClusterConfig, survey: Survey, reports: Report
     const newPrimary = [leaderOf(config.piles), ...pilesWhere(config.piles, isInSync)].find(
       (name) => !failed.includes(name),
     );
-    const [forced] = failed.filter((name) => needsForce(problemsOf(config, reports).get(name)));
-    if (newPrimary === undefined && forced !== undefined && failed.length === 1)
-      return `pilebridge recover --pile ${forced}`;
+    // A pile that is only down may have the data, and is worth waiting for.
+    const problems = problemsOf(config, reports);
+    const [forced] = failed.every((name) => needsForce(problems.get(name))) ? failed : [];
+    if (newPrimary === undefined && forced !== undefined) return `pilebridge recover --pile ${forced}`;
     const flags = [...failed.map((name) => `--pile ${name}`), ...(newPrimary ? [`--new-primary ${newPrimary}`] : [])];
     return offer({ kind: 'failover', piles: failed, newPrimary }, `failover ${flags.join(' ')}`);
   }

@@ -4,10 +4,12 @@ import type { Change } from '../distconf/distconf.js';
 import { pilesNamedBy } from '../piles/planner.js';
 import type { Operation } from '../piles/situation.js';
 import { isConnected, isInSync, stateOf } from '../piles/states.js';
-import { withAccusations } from './accusations.js';
+import { judgedBy, memoriesIn } from './accusations.js';
 import { askNodes, REPORT_TIMEOUT_MS, type Reports } from './nodes.js';
 
-/** The piles that have not seen some in-sync store since its node started, and so may know that it went back. */
+const GLANCE_MS = 300;
+
+/** The silent piles that have not seen some in-sync store since its node started, and so may know that it went back. */
 function unconsultedPiles(config: ClusterConfig, reports: Reports): string[] {
   const inSync = [...reports.values()].filter(({ pile }) => isInSync(stateOf(config.piles, pile)));
   return config.piles
@@ -27,14 +29,11 @@ export function askStores(spec: ClusterSpec, operation: Operation, ask = askNode
   return async (config, abandoned) => {
     const needed = (pile: string): boolean =>
       !abandoned.includes(pile) && (forceful || named.includes(pile) || isConnected(stateOf(config.piles, pile)));
-    const reports = await ask(spec, needed, 2 * REPORT_TIMEOUT_MS);
-    if (operation.kind === 'recover') return reports;
-    // A pile that is given up on may be frozen, so it is asked only where its memory counts.
-    const unconsulted = unconsultedPiles(config, reports).filter((pile) => !needed(pile));
-    const judged = withAccusations(
-      config,
-      new Map([...reports, ...(await ask(spec, (pile) => unconsulted.includes(pile)))]),
-    );
-    return new Map([...judged].filter(([name]) => reports.has(name)));
+    // Any pile may remember that a needed store went back. One that is given up on may be frozen, so it gets little time.
+    const observers = await ask(spec, () => true, GLANCE_MS);
+    const unconsulted = unconsultedPiles(config, observers);
+    const late = await ask(spec, (pile) => unconsulted.includes(pile));
+    const memories = memoriesIn(config, new Map([...observers, ...late]));
+    return judgedBy(await ask(spec, needed, 2 * REPORT_TIMEOUT_MS), memories);
   };
 }

@@ -1,10 +1,9 @@
-import type { Sighting } from '../disk/runs/history.js';
 import { type ClusterConfig, nodesOf } from '../distconf/config.js';
 import { areDiverged } from '../distconf/lineage.js';
 import { incompletenessOf, isSound, problemOfNode } from '../distconf/stores.js';
 import { isInSync, pilesWhere } from '../piles/states.js';
 import { counted, listed } from '../runtime/text.js';
-import { accused, withAccusations } from './accusations.js';
+import { judgedBy, type Memories, withAccusations } from './accusations.js';
 import { tabletProblems } from './damage.js';
 import type { Reports } from './nodes.js';
 
@@ -14,19 +13,12 @@ const NAMED_CAUSES = 5;
  * Why a pile that is about to be wiped may hold the last good copy of something. `remembered` has the sightings of
  * its stopped nodes, which may be the only ones to know that a survivor went back in time.
  */
-export function doubtsAboutSurvivor(
-  survivor: ClusterConfig,
-  reported: Reports,
-  remembered: ReadonlyMap<string, Readonly<Record<string, Sighting>>>,
-): string[] {
+export function doubtsAboutSurvivor(survivor: ClusterConfig, reported: Reports, remembered: Memories): string[] {
   const inSync = pilesWhere(survivor.piles, isInSync);
   const reports: Reports = new Map(
-    [...withAccusations(survivor, reported)]
-      .filter(([, { pile, config }]) => inSync.includes(pile) && config && !areDiverged(config, survivor))
-      .map(([name, report]) => [
-        name,
-        [...remembered].reduce((judged, [observer, seen]) => accused(judged, observer, seen[name]), report),
-      ]),
+    [...judgedBy(withAccusations(survivor, reported), remembered)].filter(
+      ([, { pile, config }]) => inSync.includes(pile) && config && !areDiverged(config, survivor),
+    ),
   );
   const unsound = survivor.groups.filter(
     ({ sides }) => !sides.some((side) => inSync.includes(side.pile) && isSound(survivor, side, reports)),

@@ -1,7 +1,7 @@
 import type { ClusterSpec } from '../config/schema.js';
 import type { Sighting } from '../disk/runs/history.js';
 import type { ClusterConfig } from '../distconf/config.js';
-import { areDiverged, headsOf } from '../distconf/lineage.js';
+import { areDiverged, hasReplaced, headsOf } from '../distconf/lineage.js';
 import { type Quorums, STEP_TIMEOUT_MS } from '../distconf/quorums.js';
 import { committedIn, unreachableError } from '../distconf/survey.js';
 import { pileIn, stateOf } from '../piles/states.js';
@@ -83,6 +83,10 @@ export async function wipePile(
     }
     const changed = folders.length > 0 || record.committed?.id !== survivor.id;
     const doubts = changed ? doubtsAboutSurvivor(survivor, reports, remembered) : [];
+    if (record.committed && hasReplaced(record.committed, survivor))
+      doubts.unshift(
+        `The other side is from a backup, older than generation ${record.committed.generation} of pile ${pile}.`,
+      );
     if (doubts.length > 0 && !force) {
       throw new PilebridgeError(
         'REFUSED',

@@ -91,7 +91,7 @@ function unfit({ name, state }: Pile, problem: Problem): PilebridgeError {
   if (state === 'NOT_SYNCHRONIZED')
     return refuse(message, `Stop the node, run "pilebridge wipe --pile ${name}" on its host, and start it again.`);
   const hint = `Put the node's newest data folder back, or run ${leave} and then rejoin the pile.`;
-  return refuse(message, needsForce(problem) ? `${hint} If no other pile has the data, ${forcing(name)}.` : hint);
+  return refuse(message, `${hint} If no other pile has the data, ${forcing(name)}.`);
 }
 
 function checkComplete({ piles, incomplete }: Situation, plan: Plan): void {

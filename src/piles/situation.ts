@@ -18,7 +18,7 @@ export function isRefillable(problem: Problem | null | undefined): boolean {
 
 /** Whether only a force recovery can make the pile serve with what it has. */
 export function needsForce(problem: Problem | undefined): boolean {
-  return isRefillable(problem) || problem?.kind === 'diverged-store';
+  return problem !== undefined && problem.kind !== 'down' && problem.kind !== 'outdated';
 }
 
 /** Everything that a plan may depend on. */

@@ -1,3 +1,5 @@
+import { readdirSync, readFileSync } from 'node:fs';
+import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { expect, test } from 'vitest';
 import { Cluster, PilebridgeError } from '../../dist/operator/index.js';
@@ -101,6 +103,14 @@ test(`${MINUTES} minutes of faults, seed ${SEED}`, { timeout: MINUTES * 60_000 +
     await workload.readAll();
   }
   expect(workload.check({ deathsMs, powerLossesMs: [] })).toBeNull();
+  const logs = readdirSync(join(cluster.dir, 'logs')).map((name) =>
+    readFileSync(join(cluster.dir, 'logs', name), 'utf8'),
+  );
+  const alarms = /^.*(is not trusted|another process runs|gone back in time|the index of).*/m;
+  expect(
+    logs.flatMap((log) => alarms.exec(log)?.[0] ?? []),
+    'false alarms',
+  ).toEqual([]);
   const requests = histories.map(({ length }) => length).join(' + ');
   console.log(
     `${requests} requests, ${workload.failures.length} of unknown outcome, ${(await cluster.operator.list()).generation} generations`,

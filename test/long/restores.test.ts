@@ -1,7 +1,7 @@
 import { expect, test } from 'vitest';
 import { backUp, backUpNode, Written } from '../support/backups.js';
 import { type RealCluster, startCluster } from '../support/real-cluster.js';
-import { healthy, nodeStatus, storeBulk } from '../support/redundancy.js';
+import { healthy, loseData, nodeStatus, storeBulk } from '../support/redundancy.js';
 
 const storeOf = (cluster: RealCluster, node: string) =>
   expect.poll(async () => (await nodeStatus(cluster, node)).store);
@@ -75,7 +75,52 @@ test('a force recovery uses what a rolled-back store has, and no older copy of i
   await restore();
   await cluster.start({ node: 'b1' });
   await storeOf(cluster, 'b1').toBe('rolled-back');
-  expect((await cluster.cli('status')).next).toBe('pilebridge recover --pile b');
+  expect((await cluster.cli('status', 6)).problems.join()).toContain('from before the last force recovery');
+});
+
+test('a backup from before a refill serves nothing, also while its etcd is down, until it is forced', async () => {
+  const { cluster, written } = await start();
+  await cluster.cli('failover --pile a --yes');
+  const restore = await backUpNode(cluster, 'b1');
+  await cluster.cli('rejoin --pile a --yes');
+  await cluster.cli('failover --pile b --yes');
+  await loseData(cluster, 'b1');
+  await cluster.cli('rejoin --pile b --yes');
+  await cluster.kill({ etcd: 'b' });
+  await restore();
+  await cluster.start({ node: 'b1' });
+  expect((await cluster.admin('b1', '/serving')).status).toBe(503);
+  await cluster.start({ etcd: 'b' });
+  await storeOf(cluster, 'b1').toBe('foreign');
+
+  await cluster.kill({ pile: 'a' });
+  await cluster.cli('failover --pile a --yes', 3);
+  await cluster.cli('recover --pile b --force --yes');
+  await written.verify('b1');
+});
+
+test('a host that is restored to before a force recovery is the side to wipe', async () => {
+  const { cluster, written } = await start();
+  await cluster.cli('failover --pile a --yes');
+  const restores = [
+    await backUpNode(cluster, 'b1'),
+    await backUp(cluster, { etcd: 'b' }, cluster.piles[1].etcd[0].dataDir),
+  ];
+  await cluster.kill({ node: 'b1' });
+  await follow(cluster, '"pilebridge recover --pile a --force" "pilebridge wipe --pile b"');
+  await cluster.start({ node: 'b1' });
+  await cluster.cli('rejoin --pile b --yes');
+  await written.put('a1');
+  for (const restore of restores) await restore();
+  await cluster.start({ pile: 'b' });
+  const { hint } = (await cluster.cli('status', 6)).error;
+  await cluster.kill({ node: 'a1' });
+  expect((await cluster.cli('wipe --pile a --yes', 3)).error.message).toContain('from a backup');
+  await cluster.start({ node: 'a1' });
+  await follow(cluster, hint);
+  await cluster.start({ node: 'b1' });
+  await cluster.cli('rejoin --pile b --yes');
+  await written.verify('b1');
 });
 
 test('the only pile in sync is not trusted after a restore, if a stopped pile remembers it', async () => {

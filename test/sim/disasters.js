@@ -1,22 +1,17 @@
 import { leaderOf } from '../../dist/piles/states.js';
-import { simPort } from './sim-port.js';
-import { BLOCK_BYTES, BUCKETS } from './workload.js';
-
-const [BUCKET] = BUCKETS;
-/** In the workload's first region, beside its blocks. */
-const FIRST_BLOCK = 64;
+import { LateWrites } from './late-writes.js';
 
 /**
  * Force recovery, split brain and wipe, in an idle, healthy cluster. An operator accepts the loss of one side's writes.
  * All from before, and all that the kept side acknowledges, must outlast the way out.
  */
 export class Disasters {
-  #count = 0;
   #kept = [];
   #dropped = [];
 
   constructor(world, nemesis, caretaker) {
     Object.assign(this, { world, nemesis, caretaker, dice: world.dice, nodes: [...world.nodes.values()] });
+    this.writes = new LateWrites(world, caretaker);
   }
 
   async strike() {
@@ -36,7 +31,7 @@ export class Disasters {
     ])();
 
     world.commits.head = JSON.parse(world.etcd.get(kept).keys.get('record').value).committed;
-    this.#kept.push(await this.#write(kept));
+    this.#kept.push(await this.writes.write(kept));
     const lost = piles.filter((name) => name !== kept);
     for (const pile of lost) this.#stop(pile);
     this.#stop(kept);
@@ -52,7 +47,8 @@ export class Disasters {
     await caretaker.heal();
     world.commits.forking = false;
     await this.#disconnect(kept, lost[0]);
-    await this.#check(lost[0]);
+    await this.writes.require(lost[0], this.#kept, 'there');
+    await this.writes.require(lost[0], this.#dropped, 'absent');
     await caretaker.heal();
   }
 
@@ -63,8 +59,8 @@ export class Disasters {
     await this.#disconnect(other, leader);
     await this.#must(other, { kind: 'failover', piles: [leader], newPrimary: other, withoutWitness: true });
     const [kept, lost] = dice.chance(0.5) ? [leader, other] : [other, leader];
-    this.#kept.push(await this.#write(kept));
-    this.#dropped.push(await this.#write(lost));
+    this.#kept.push(await this.writes.write(kept));
+    this.#dropped.push(await this.writes.write(lost));
     mend();
     await this.#awaitSplitBrain(lost);
     world.count('a split brain');
@@ -73,14 +69,14 @@ export class Disasters {
 
   async #forceStale(leader, other) {
     await this.#disconnect(other, leader);
-    this.#dropped.push(await this.#write(leader));
+    this.#dropped.push(await this.writes.write(leader));
     this.#stop(leader);
     return this.#force(other);
   }
 
   async #forceRolledBack(leader, other) {
     const restore = this.#backUp(other);
-    this.#dropped.push(await this.#write(leader));
+    this.#dropped.push(await this.writes.write(leader));
 
     await this.#disconnect(other, leader);
     restore();
@@ -93,12 +89,12 @@ export class Disasters {
   async #forkFromBackup(leader, other) {
     const { world } = this;
     const restore = this.#backUp(leader);
-    this.#kept.push(await this.#write(leader));
+    this.#kept.push(await this.writes.write(leader));
     await this.#disconnect(other, leader);
     await world.scheduler.sleep(1000);
     for (const { name } of world.spec.piles) this.#stop(name);
     restore();
-    this.#dropped.push(await this.#write(leader));
+    this.#dropped.push(await this.writes.write(leader));
     for (const { name } of world.spec.piles) this.#start(name);
     await this.#awaitSplitBrain(other);
     this.#stop(leader);
@@ -108,14 +104,13 @@ export class Disasters {
   /** The same while that pile runs, so the leader must never serve. Only a row's file may tell that it went back. */
   async #restoreOnlyCopy(leader, other) {
     const { world, dice, caretaker } = this;
-    const early = await this.#write(leader);
+    const early = await this.writes.write(leader);
     await this.#disconnect(other, leader);
-    const rewrite = () =>
-      this.#served(leader, async (port) => (await port.connect()).write(early.offset, early.bytes, true));
+    const rewrite = () => this.writes.writeBlock(leader, early);
     await rewrite();
     const restore = this.#backUp(leader);
     if (dice.chance(0.5)) await rewrite();
-    else this.#dropped.push(await this.#write(leader));
+    else this.#dropped.push(await this.writes.write(leader));
     this.#kept.push(early);
     await world.scheduler.sleep(600);
     restore();
@@ -189,50 +184,5 @@ export class Disasters {
       for (const [node, backup] of backups) world.tampered.add(Object.assign(node, backup).name);
       this.#start(pile);
     };
-  }
-
-  /** Repeats a request until a node of the pile serves it. */
-  async #served(pile, work) {
-    const port = simPort(this.world, (node) => node.pile === pile);
-    let answer;
-    await this.caretaker.until(
-      () => `pile ${pile} does not serve: ${answer.error?.message}`,
-      200,
-      async () =>
-        !(answer = await work(port).then(
-          (value) => ({ value }),
-          (error) => (error.fatal ? Promise.reject(error) : { error }),
-        )).error,
-    );
-    return answer.value;
-  }
-
-  /** An object and a flushed block. */
-  async #write(pile) {
-    const number = ++this.#count;
-    const write = {
-      key: `filler-late-${number}`,
-      offset: (FIRST_BLOCK + number) * BLOCK_BYTES,
-      bytes: Buffer.alloc(BLOCK_BYTES, `<late${number}>`),
-    };
-    await this.#served(pile, async (port) => {
-      await port.put(BUCKET, write.key, write.bytes, { condition: null, padding: '' });
-      await (await port.connect()).write(write.offset, write.bytes, true);
-    });
-    return write;
-  }
-
-  async #check(pile) {
-    for (const write of [...this.#kept, ...this.#dropped]) {
-      const found = await this.#served(pile, async (port) => [
-        await port.get(BUCKET, write.key),
-        await (await port.connect()).read(write.offset, BLOCK_BYTES),
-      ]);
-      const wanted = this.#kept.includes(write);
-      if (found.some((bytes) => Boolean(bytes?.equals(write.bytes)) !== wanted))
-        throw new Error(
-          `A promise is broken: ${write.key} ${wanted ? 'is lost' : 'crossed from the side that was given up'}`,
-        );
-    }
   }
 }

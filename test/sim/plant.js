@@ -27,7 +27,7 @@ export const PLANTS = {
   'the count of row syncs': ['disk/runs/history.js', / \|\| own\[1\] < seen\[1\]/, ''],
   'the wait for the others at a start': ['node/run-check.js', /this\.#consulted\.has\(name\)/, 'true'],
   'the note of serving alone': ['disk/runs/run-book.js', /mayHaveForked\(.*\) \{/, '$& return false;'],
-  'the refusal of a clone': ['node/run-check.js', /return 'clone';/, "return 'current';"],
+  'the refusal of a clone': ['node/run-check.js', /return 'clone';/g, "return 'current';"],
   "the witness's pulse": ['distconf/pulse.js', /remembered\.some\(/, '[].some('],
   "the wipe's check": ['operator/wipe.js', /doubts\.length > 0 && !force/, 'false'],
 };

@@ -2,6 +2,7 @@ import { audit } from './audit.js';
 import { Caretaker } from './caretaker.js';
 import { watchCollections } from './collections.js';
 import { Disasters } from './disasters.js';
+import { Losses } from './losses.js';
 import { Mishaps } from './mishaps.js';
 import { Nemesis } from './nemesis.js';
 import { simPort } from './sim-port.js';
@@ -79,8 +80,8 @@ class Scenario {
     if (dice.chance(0.15)) await this.#rot(workload);
     await this.#check(workload);
     if (workload.blocks.flat().some(({ result }) => result === 'lost')) world.count('a flush that reported a loss');
-    if (plannedOnly || !dice.chance(0.12)) return;
-    await new Disasters(world, nemesis, caretaker).strike();
+    if (plannedOnly || !dice.chance(0.16)) return;
+    await new (dice.chance(0.65) ? Disasters : Losses)(world, nemesis, caretaker).strike();
     await this.#check(workload);
   }
 

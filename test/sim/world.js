@@ -204,7 +204,7 @@ export class World {
         return put(request);
       };
       const warden = new Warden(runtime, {
-        self: { cluster: spec.name, node: node.name, pile: node.pile, storeId: node.storeId },
+        self: { cluster: spec.name, node: node.name, pile: node.pile },
         spec: node.spec,
         settings: spec.settings,
         disk,
@@ -236,12 +236,17 @@ export class World {
     const process = new Process(this.scheduler, `${site}-operator`);
     const quorums = this.quorumsOf(process);
     const distconf = new Distconf(quorums, process.clock, this.dice);
-    const ask = async (_, inPile = () => true) => {
+    const ask = async (_, inPile = () => true, timeoutMs = 500) => {
       const asked = [...this.nodes.values()]
         .filter(({ pile }) => inPile(pile))
         .map((node) =>
           this.network
-            .ask(process, node.name, 500, () => node.warden && node.process.running && { reply: node.warden.report() })
+            .ask(
+              process,
+              node.name,
+              Math.min(500, timeoutMs),
+              () => node.warden && node.process.running && { reply: node.warden.report() },
+            )
             .catch(() => null),
         );
       return new Map((await Promise.all(asked)).filter(Boolean).map((report) => [report.node, report]));

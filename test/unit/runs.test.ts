@@ -117,7 +117,7 @@ test('a process that is resumed from an image is found out, though its own work 
       };
       return {
         dialled: other.node,
-        hello: { node: other.node, meta: { config, run: other.runs.run } },
+        hello: { node: other.node, meta: { config, storeId: other.node, run: other.runs.run } },
         sendCheck: send,
       };
     });

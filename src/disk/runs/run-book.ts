@@ -16,7 +16,7 @@ const MAX_RUNS = 256;
 /** Ends a run whose progress is not known, so that no sighting can be ahead of it. */
 const UNKNOWN = Number.MAX_SAFE_INTEGER;
 
-/** Why a store serves no group. A `diverged` one went back and then served alone, so it has writes that no other has. */
+/** Why a store serves no group. A `diverged` one may have writes that no other has, and cannot be refilled in place. */
 export interface Distrust {
   kind: 'rolled-back' | 'damaged' | 'diverged';
   cause: string;
@@ -37,6 +37,8 @@ interface State extends History {
   distrust: Distrust | null;
   /** Of the config that the store last served under. */
   epoch: string | null;
+  /** The run in which it last followed a force recovery into a new epoch. */
+  forcedIn: number;
   /** The generation of the last refill. Payloads from before it count as absent. */
   era: number;
   /** While a refill is under way: the era that a force recovery would go back to. */
@@ -219,11 +221,15 @@ export class RunBook {
     await this.#saveTwice();
   }
 
-  /** Whether the store served without a node's pile after the last run that it shares with that node's sighting. */
-  mayHaveForked(node: string, pile: string, seen: Sighting): boolean {
+  /**
+   * Whether the store may have a history of its own since the last run that it shares with a node's sighting: it has
+   * served without all of these piles, or has only then come into the present data epoch.
+   */
+  mayHaveForked(node: string, piles: string[], seen: Sighting): boolean {
     const { state } = this;
-    const shared = runIn(state, seen.number)?.id === seen.id ? seen.number : (ownField(state.confirmed, node) ?? 0);
-    return (ownField(state.servedWithout, pile) ?? 0) > Math.min(shared, state.count - 1);
+    const known = runIn(state, seen.number)?.id === seen.id ? seen.number : (ownField(state.confirmed, node) ?? 0);
+    const shared = Math.min(known, state.count - 1);
+    return state.forcedIn > shared || piles.every((pile) => (ownField(state.servedWithout, pile) ?? 0) > shared);
   }
 
   /** The store stops serving at once. */
@@ -244,15 +250,18 @@ export class RunBook {
     const before = JSON.stringify(this.#standing());
     if (state.distrust && incarnation === state.incarnation) {
       state.distrust = null;
-      if (storeId !== state.storeId)
-        Object.assign(state, { storeId, era: generation, eraBefore: state.eraBefore ?? state.era });
+      // A store that is to serve at once has been forced before its refill began.
+      if (storeId !== state.storeId && !filled)
+        Object.assign(state, { epoch, era: generation, eraBefore: state.eraBefore ?? state.era });
+      state.storeId = storeId ?? state.storeId;
     }
     if (storeId === state.storeId && incarnation !== state.incarnation)
-      await this.condemn({ kind: 'rolled-back', cause: 'it is from before the last force recovery' });
+      await this.condemn({ kind: 'diverged', cause: 'it is from before the last force recovery' });
     if (this.isRegistered({ storeId, incarnation })) {
       // A force recovery in mid-refill needs the old payloads.
       if (state.eraBefore !== null && epoch !== state.epoch) state.era = state.eraBefore;
       if (filled || epoch !== state.epoch) state.eraBefore = null;
+      if (state.epoch !== null && epoch !== state.epoch) state.forcedIn = state.count;
       state.epoch = epoch;
     }
     if (JSON.stringify(this.#standing()) === before) return false;
@@ -314,6 +323,7 @@ function newState(storeId: string): State {
     runs: [],
     distrust: null,
     epoch: null,
+    forcedIn: 0,
     era: 0,
     eraBefore: null,
     sightings: {},
