@@ -47,7 +47,9 @@ export async function readIdentityFile(path: string): Promise<Identity | null> {
   const field = (name: string): string => new RegExp(`"${name}"\\s*:\\s*"([^"]*)"`).exec(text)?.[1] ?? '';
   const names = { cluster: field('cluster'), node: field('node'), storeId: field('storeId') };
   const { format, checksum } = parse(text);
-  if (typeof format === 'number' && format > DISK_FORMAT) checkFormat(path, format, DISK_FORMAT);
+  // If the checksum is that of this format, it is the number that is damaged.
+  const isNewer = typeof format === 'number' && format > DISK_FORMAT && checksum !== checksumOf(DISK_FORMAT, names);
+  if (isNewer) checkFormat(path, format, DISK_FORMAT);
   const sound =
     format === 1
       ? checksum === undefined && /^[0-9a-f]{16}$/.test(names.storeId)

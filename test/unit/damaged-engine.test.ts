@@ -39,6 +39,17 @@ test('a torn last record is set aside and cut off, and is no loss', async () => 
   expect(Buffer.concat([file.read(0, file.length), aside.read(0, aside.length)]).equals(before)).toBe(true);
 });
 
+test('a last record that the drive cannot read is a loss, and is not cut off', async () => {
+  const { storage } = await filled(2, false);
+  const file = storage.files.get(segment(1));
+  const { length, read } = file;
+  file.read = (offset, count) => {
+    if (offset + count > 500_000) throw Object.assign(new Error('EIO'), { code: 'EIO' });
+    return read.call(file, offset, count);
+  };
+  expect([(await storage.open()).loss, file.length]).toEqual([expect.stringContaining('is unreadable'), length]);
+});
+
 test('only the newest cuts are kept, and a start on a full disk does without', async () => {
   const { storage } = await filled(1, false);
   const file = storage.files.get(segment(1));

@@ -1,4 +1,5 @@
 import { PilebridgeError } from '../../runtime/errors.js';
+import { readAround } from '../../runtime/files.js';
 import { decodeRecords, HEADER_BYTES, isOwnHeader, mutationsAt } from './journal-record.js';
 import { segmentName, type Segments } from './segments.js';
 
@@ -18,7 +19,7 @@ export async function requireOwnJournal(segments: Segments, storeId: string): Pr
   let anyOwn = false;
   const foreign: number[] = [];
   for (const segment of [...segments.sizes.keys()].slice(-CHECKED_SEGMENTS)) {
-    const header = await segments.use(segment, (file) => file.read(0, HEADER_BYTES));
+    const header = await segments.use(segment, (file) => readAround(file, 0, HEADER_BYTES));
     const bytes = isOwnHeader(header, storeId, { segment, offset: 0 }) ? null : await segments.readAll(segment);
     if (!bytes || !decodeRecords(storeId, segment, bytes, 0).next().done) anyOwn = true;
     else if (mutationsAt(bytes, 0)) foreign.push(segment);

@@ -54,7 +54,8 @@ export async function replay(
       }
       end = record.end;
     }
-    skipTo(bytes.length, segment === last);
+    // What the drive cannot read may be whole, and is no torn write.
+    skipTo(bytes.length, segment === last && (await segments.isReadable(segment, end)));
     outcome.tail = { segment, offset: end };
   }
   // Nothing is cut or written over, so a start finds the loss again until the finding is durable.

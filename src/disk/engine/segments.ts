@@ -39,6 +39,16 @@ export class Segments {
     });
   }
 
+  async isReadable(segment: number, from: number): Promise<boolean> {
+    try {
+      await this.use(segment, (file) => file.read(from, Math.max(0, (this.sizes.get(segment) ?? 0) - from)));
+      return true;
+    } catch (error) {
+      if (!hasCode(error, 'EIO')) throw error;
+      return false;
+    }
+  }
+
   /** Drops what follows `tail` in its segment. */
   async cut({ segment, offset }: JournalPosition): Promise<void> {
     if ((this.sizes.get(segment) ?? 0) <= offset) return;
