@@ -85,17 +85,23 @@ export class Losses {
     const { world, nemesis, caretaker, writes, leader } = this;
     const [pile] = this.others;
     const jobs = async () => (await caretaker.operator.status()).jobs;
-    await nemesis.command('w', { kind: 'rejoin', pile }).done;
     await caretaker.until(
       () => 'a rejoin does not name its loss',
       300,
       async () => {
         if (pileOf(world.commits.head, pile).state === 'SYNCHRONIZED')
           throw new Error('A promise is broken: a rejoin went past a loss that nobody accepted');
+        await nemesis.command('w', { kind: 'rejoin', pile }).done;
         return (await jobs()).some(({ refusal }) => String(refusal?.lost).includes(victim.key));
       },
     );
-    await nemesis.command('w', { kind: 'maintain' }, (draft) => (pileOf(draft, pile).acceptLoss = true)).done;
+    const accept = () =>
+      nemesis.command('w', { kind: 'maintain' }, (draft) => (pileOf(draft, pile).acceptLoss = true)).done;
+    await caretaker.until(
+      () => 'the loss cannot be accepted',
+      300,
+      () => accept().then(() => pileOf(world.commits.head, pile).acceptLoss ?? !submodeOf(world.commits.head, pile)),
+    );
     await caretaker.until(
       () => 'a rejoin does not go past an accepted loss',
       300,

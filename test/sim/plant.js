@@ -30,6 +30,13 @@ export const PLANTS = {
   'the refusal of a clone': ['node/run-check.js', /return 'clone';/g, "return 'current';"],
   "the witness's pulse": ['distconf/pulse.js', /remembered\.some\(/, '[].some('],
   "the wipe's check": ['operator/wipe.js', /doubts\.length > 0 && !force/, 'false'],
+  'the stop at a hole in a log': [
+    'tablets/log/recovery.js',
+    /!warm && at !== \(snapshot\?\.position \?\? ORIGIN\)/,
+    'false',
+  ],
+  'the search in other stores': ['node/rescue.js', /found\.set\(id, blob\)/, 'null'],
+  "a rejoin's stop at a loss": ['copy/copy-job.js', /stream\.mayLose\?\.\(\) === false/, 'false'],
 };
 
 /** Safeguards against what the simulator cannot do, or does only behind another safeguard. Each names its unit test. */
@@ -38,6 +45,41 @@ export const UNIT_PLANTS = {
   "a refill's era": ['runs', 'disk/blob-store.ts', / && valueOf\(entry\) >= ERA_UNIT \* this\.#rules\.era/, ''],
   'the gap rule': ['runs', 'disk/disk.ts', /if \(!suspect\)/, 'if (true)'],
   "a retired share's proof": ['groups', 'node/retirement.ts', /await this\.#holdsLastCopy\(share\)/, 'false'],
+  "the newest entry's Keep": ['damage', 'tablets/log/collector.ts', /newest && newest !== this\.#markedEntry/, 'false'],
+  'the count of corrupt blobs beside an entry': [
+    'damage',
+    'tablets/log/stored-log.ts',
+    /found\.size \+ corrupt\.length/,
+    'found.size',
+  ],
+  'the generation above the log': [
+    'damage',
+    'tablets/log/recovery.ts',
+    /Math\.max\(blockedGeneration \+ 1, \.\.\.used\)/,
+    'blockedGeneration + 1',
+  ],
+  "a salvage's Keeps": [
+    'damage',
+    'tablets/log/tablet-log.ts',
+    /await tablet\.#collector\.keep\(\[\.\.\.live\]\);/,
+    ';',
+  ],
+  'the refusal of what grows': ['damage', 'tablets/log/tablet-log.ts', /if \(this\.#log\.roomy\)/, 'if (true)'],
+  'the skip of used tablet ids': ['damage', 'tablets/catalog.ts', /await skipOnce\(\);/, ';'],
+  "the catalog's stop at a loss": [
+    'damage',
+    'tablets/catalog-salvage.ts',
+    /replaysPastLoss: false/,
+    'replaysPastLoss: true',
+  ],
+  "a copy's search for a lost blob": ['damage', 'copy/passes.ts', /await this\.rescue\(missing\)/, 'new Map()'],
+  'the spoiling of lost blocks': ['damage', 'tablets/volume/joiner.ts', /await this\.#spoil\(.*\);/, ';'],
+  "a volume salvage's distrust": [
+    'damage',
+    'tablets/volume/salvage.ts',
+    /const distrust = [^;]*;/,
+    'const distrust = false;',
+  ],
 };
 
 export function planted(source, file, edits) {

@@ -12,7 +12,7 @@ async function world() {
   };
   const { distconf, first: config } = await memoryDistconf(spec);
   for (const node of config.nodes) node.storeId = node.name;
-  const beat = (storeId: string) => ({ storeId, configId: config.id, waits: [], unreachable: [] });
+  const beat = (storeId: string) => ({ storeId, level: config.level, configId: config.id, waits: [], unreachable: [] });
   const peers = Object.fromEntries(
     config.nodes.map(({ name }) => [name, { seen: true, silentMs: 0, beat: beat(name) }]),
   );
