@@ -33,7 +33,6 @@ export interface Self {
   cluster: string;
   node: string;
   pile: string;
-  storeId: string;
 }
 
 /** The config that a node has durably adopted. It only ever moves forward, and only to what its own quorum holds. */

@@ -65,7 +65,7 @@ export async function runNode(cluster: ClusterSpec, name: string, level: string,
     const disk = await Promise.race([crashed.promise, ended.promise, openDisk(runtime, parts, systemFolder(volumes))]);
     if (!disk) return;
     const warden = new Warden(runtime, {
-      self: { cluster: cluster.name, node: name, pile: spec.pile, storeId },
+      self: { cluster: cluster.name, node: name, pile: spec.pile },
       spec,
       settings: cluster.settings,
       disk,

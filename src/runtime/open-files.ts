@@ -7,7 +7,6 @@ const MAX_IDLE_FILES = 128;
 export class OpenFiles<Key, File extends { close(): Promise<void> }> {
   /** Least recently used first. */
   readonly #open = new Map<Key, { file: Promise<File>; users: number }>();
-  readonly #unsubscribe: (() => void) | undefined;
 
   constructor(
     folder: Folder,
@@ -15,7 +14,7 @@ export class OpenFiles<Key, File extends { close(): Promise<void> }> {
     /** A file with unsynced writes stays open, or the error of a failed write-back could be lost with it. */
     private readonly isPinned: (key: Key) => boolean = () => false,
   ) {
-    this.#unsubscribe = folder.descriptors?.scarce.subscribe(() => void this.#closeIdle(0).catch(ignore));
+    folder.descriptors?.scarce.subscribe(() => void this.#closeIdle(0).catch(ignore));
   }
 
   async use<T>(key: Key, work: (file: File) => Promise<T>): Promise<T> {
@@ -43,11 +42,6 @@ export class OpenFiles<Key, File extends { close(): Promise<void> }> {
     const slot = this.#open.get(key);
     this.#open.delete(key);
     await (await slot?.file)?.close();
-  }
-
-  async closeAll(): Promise<void> {
-    this.#unsubscribe?.();
-    for (const key of [...this.#open.keys()]) await this.close(key);
   }
 
   async #closeIdle(most: number): Promise<void> {

@@ -50,6 +50,12 @@ test('a last record that the drive cannot read is a loss, and is not cut off', a
   expect([(await storage.open()).loss, file.length]).toEqual([expect.stringContaining('is unreadable'), length]);
 });
 
+test("a flipped bit in the header of a segment's only record does not make it another store's", async () => {
+  const { storage } = await filled(5, false);
+  storage.files.get(segment(2)).flip(17);
+  expect(await readable(await storage.open())).toHaveLength(4);
+});
+
 test('only the newest cuts are kept, and a start on a full disk does without', async () => {
   const { storage } = await filled(1, false);
   const file = storage.files.get(segment(1));

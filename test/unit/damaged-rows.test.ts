@@ -74,13 +74,17 @@ test.each([
         .write(2 * MiB, block('long')),
   ],
   ["another store's", async (files) => files.set(nameOf(0), (await written('other')).files.get(nameOf(0)))],
-])('a row file that is %s is missing, until it is created again', async (_, damage) => {
+])('a row file that is %s is missing, until it is created again', async (how, damage) => {
   const { storage, files, backup } = await written();
   await damage(files, backup);
   const remains = files.get(nameOf(0));
-  const held = remains?.pages.size ? remains : undefined;
+  const held = remains?.pages.size > 1 ? remains : undefined;
   const disk = await boot(storage);
-  expect([await disk.read(0, 9), disk.replicas.lostRows, disk.replicas.troubles.length]).toEqual(['MISSING', true, 1]);
+  expect([await disk.read(0, 9), disk.replicas.lostRows, disk.replicas.troubles.length]).toEqual([
+    'MISSING',
+    how !== 'older',
+    1,
+  ]);
   await expect(disk.write(0, 9, 'new')).rejects.toMatchObject({ code: 'MISSING' });
   await disk.create(0);
   expect([await disk.read(0, 9), disk.replicas.troubles, files.get(nameOf(0)).length]).toEqual(['', [], MiB]);
@@ -94,6 +98,26 @@ test('a row file that is cut while it is open takes no write that would hide the
   files.get(nameOf(0)).truncate(20);
   await expect(write(0, 100, 'beyond')).rejects.toMatchObject({ code: 'MISSING' });
   expect(await read(0, 9)).toBe('MISSING');
+});
+
+test('an older copy written over an open file is found, and its replacement answers under a new run', async () => {
+  const { files, backup, replicas, create } = await written();
+  const ask = () => replicas.mapRow(SHARE, { ...stampOf(0), extent: [0, 0] });
+  const { run } = await ask();
+  files.get(nameOf(0)).write(0, backup.get(nameOf(0)).read(0, MiB));
+  await expect(ask()).rejects.toMatchObject({ code: 'MISSING' });
+  expect((await create(0)).run).not.toBe(run);
+});
+
+test('a header that cannot be read for a while costs no replica', async () => {
+  const { storage, files } = await written();
+  files.get(nameOf(0)).read = () => {
+    throw Object.assign(new Error('EIO'), { code: 'EIO' });
+  };
+  const disk = await boot(storage);
+  expect([disk.replicas.lostRows, await disk.read(0, 9)]).toEqual([true, 'CORRUPT']);
+  delete files.get(nameOf(0)).read;
+  expect(await disk.read(0, 9)).toBe('data');
 });
 
 test('the end of a row is kept apart from its header, and is missed at once if it is cut off', async () => {

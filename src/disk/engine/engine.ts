@@ -147,12 +147,6 @@ export class Engine {
     return this.#turns.spend(1, () => this.#maintenance.round());
   }
 
-  async close(): Promise<void> {
-    await Promise.allSettled([this.durable()]);
-    await this.#segments.close();
-    await this.#parts.index.close();
-  }
-
   #change(mutation: Mutation): void {
     this.#journal.add(mutation);
     this.#index.apply(mutation);
@@ -164,7 +158,7 @@ export class Engine {
     const { storeId, folder, onConfirmed } = this.#parts;
     await space.start();
     if (onConfirmed) await space.withRoom(onConfirmed);
-    if (survey.damage) await index.mend(survey);
+    if (survey.damage) await space.withRoom(() => index.mend(survey));
     const { tail, loss, skipped } = await replay(segments, storeId, index.checkpointed, (mutation) =>
       index.apply(mutation),
     );

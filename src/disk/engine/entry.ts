@@ -17,7 +17,8 @@ export interface JournalPosition {
   offset: number;
 }
 
-const [KEEP, KEEP_FLAGS] = [1, 3];
+export const [KEEP, DO_NOT_KEEP] = [1, 2];
+const KEEP_FLAGS = KEEP | DO_NOT_KEEP;
 
 /** An entry with a payload holds a blob's flags. This gives it Keep, for when the true ones are unknown. */
 export function kept(entry: Entry): Entry {

@@ -14,13 +14,21 @@ export function foreignFile(name: string): PilebridgeError {
   );
 }
 
+/** A header with one flipped bit is this store's too. A store id with one changes more bits of the checksum. */
+function isNearlyOwn(header: Buffer, storeId: string, segment: number): boolean {
+  const isOwn = (bytes: Buffer): boolean => isOwnHeader(bytes, storeId, { segment, offset: 0 });
+  const flipped = (bit: number): Buffer =>
+    Buffer.from(header.map((byte, at) => (at === bit >> 3 ? byte ^ (1 << (bit & 7)) : byte)));
+  return isOwn(header) || [...Array(8 * HEADER_BYTES).keys()].some((bit) => isOwn(flipped(bit)));
+}
+
 /** Refuses segments that are whole but another store's. Read as damage, they would be cut off or compacted away. */
 export async function requireOwnJournal(segments: Segments, storeId: string): Promise<void> {
   let anyOwn = false;
   const foreign: number[] = [];
   for (const segment of [...segments.sizes.keys()].slice(-CHECKED_SEGMENTS)) {
     const header = await segments.use(segment, (file) => readAround(file, 0, HEADER_BYTES));
-    const bytes = isOwnHeader(header, storeId, { segment, offset: 0 }) ? null : await segments.readAll(segment);
+    const bytes = isNearlyOwn(header, storeId, segment) ? null : await segments.readAll(segment);
     if (!bytes || !decodeRecords(storeId, segment, bytes, 0).next().done) anyOwn = true;
     else if (mutationsAt(bytes, 0)) foreign.push(segment);
   }

@@ -63,8 +63,4 @@ export class Segments {
     await this.#files.close(segment);
     await this.#folder.remove(segmentName(segment));
   }
-
-  close(): Promise<void> {
-    return this.#files.closeAll();
-  }
 }

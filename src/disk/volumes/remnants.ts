@@ -3,14 +3,13 @@ import type { Folder } from '../../runtime/files.js';
 import type { Logger } from '../../runtime/runtime.js';
 
 const SUFFIX = '.damaged';
-const MAX_FILES = 8;
 
 /**
  * Row files that were replaced while they still held data. Should the other replicas be lost too, an operator can save
- * something from them. They go with their volume, when newer ones push them out, or when the disk needs the space.
+ * something from them. A row has at most one, which goes only with its volume or share, or by an operator's hand.
  */
 export class Remnants {
-  /** The names of their rows, oldest first. */
+  /** The names of their rows. */
   readonly #rows = new Set<string>();
 
   constructor(
@@ -29,10 +28,8 @@ export class Remnants {
       if (hasCode(error, 'ENOENT')) return;
       throw error;
     }
-    this.log.warn({ file: row + SUFFIX }, "set aside the file of a volume's row");
-    this.#rows.delete(row);
+    this.log.warn({ file: row + SUFFIX }, "set aside the file of a volume's row; delete it once the volume is whole");
     this.#rows.add(row);
-    await this.remove(() => this.#rows.size > MAX_FILES);
   }
 
   async remove(unwanted: (row: string) => boolean): Promise<void> {

@@ -32,11 +32,11 @@ const volumeIn = (name: string): number => parseInt(name.split('-')[1] ?? '', 16
 
 /** Serves the rows of volumes on one disk, in the order that their tablets set. The fence and the block are checked before this. */
 export class Replicas {
-  readonly #run: string;
+  readonly #start: string;
   readonly #orders = new Map<number, Order>();
   readonly #recounts = new Budget(1);
   readonly #creating = new Set<string>();
-  /** Whether this start found a row's file missing, cut short or older than recorded. */
+  /** Whether this start found a row's file missing, cut short or unreadable, so that `stamp` may be too low. */
   readonly lostRows: boolean;
 
   private constructor(
@@ -44,8 +44,8 @@ export class Replicas {
     private readonly store: RowStore,
     private readonly space: SpaceGuard,
   ) {
-    this.#run = runtime.random.id();
-    this.lostRows = store.lost.size > 0;
+    this.#start = runtime.random.id();
+    this.lostRows = store.lostStamps;
     space.volumeBytes = () => store.allocatedBytes;
   }
 
@@ -137,7 +137,11 @@ export class Replicas {
   }
 
   mapRow(share: string, request: Stamp & { extent: Extent }): Promise<Reply & { allocated: Extent[] }> {
-    return this.#look(share, request, async (file) => ({ allocated: await file.map(request.extent) }));
+    return this.#look(share, request, async (file, row) => {
+      // A tablet asks for no blocks to learn whether the replica is there.
+      if (request.extent[1] === 0) await this.store.checkHeader(row, file);
+      return { allocated: await file.map(request.extent) };
+    });
   }
 
   /** Finds out what the files that were written really hold, and records their stamps. */
@@ -148,6 +152,11 @@ export class Replicas {
   /** A file that is in use is left for the next time. Returns whether none is. */
   remove(unwanted: (share: string, volume: number) => boolean): Promise<boolean> {
     return this.store.remove((name) => unwanted(name.slice(0, name.indexOf('-')), volumeIn(name)));
+  }
+
+  /** It also changes when a lost file is replaced, so that no tablet still counts on what that file held. */
+  get #run(): string {
+    return `${this.#start}.${this.store.replaced}`;
   }
 
   /** A full disk still takes writes to blocks that it holds already. */
@@ -194,7 +203,7 @@ export class Replicas {
     return { run: this.#run };
   }
 
-  async #look<T>(share: string, request: Stamp, work: (file: RowFile) => Promise<T>): Promise<T & Reply> {
+  async #look<T>(share: string, request: Stamp, work: (file: RowFile, row: Row) => Promise<T>): Promise<T & Reply> {
     const { earlier } = this.#admit(request);
     if (earlier) await earlier;
     return { run: this.#run, ...(await this.#use(share, request, work)) };

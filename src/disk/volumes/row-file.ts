@@ -1,6 +1,6 @@
 import { hash } from 'node:crypto';
 import { hasCode } from '../../runtime/errors.js';
-import { type File, readAround } from '../../runtime/files.js';
+import type { File } from '../../runtime/files.js';
 import { allFinished } from '../../runtime/tasks.js';
 import { checksumOf, correctOneBit, passes } from './checksum.js';
 import {
@@ -52,7 +52,7 @@ export class RowFile {
   /** The stamp is 0 without a header, and null if the header is another row's. */
   static async open(file: File, title: string): Promise<{ row: RowFile; stamp: number | null }> {
     for (const at of [BEFORE_BLOCKS, AFTER_BLOCKS]) {
-      const header = decodeHeader(await readAround(file, at, HEADER_BYTES));
+      const header = decodeHeader(await file.read(at, HEADER_BYTES));
       if (header) return { row: new RowFile(file, title, at), stamp: header.title === title ? header.stamp : null };
     }
     return { row: new RowFile(file, title, AFTER_BLOCKS), stamp: 0 };

@@ -9,6 +9,7 @@ import type { Engine } from '../engine/engine.js';
 import { isOutOfSpace } from '../engine/space-guard.js';
 import { ROW_BYTES } from './requests.js';
 import { AFTER_BLOCKS, RowFile, TABLE_BYTES } from './row-file.js';
+import { HEADER_BYTES } from './row-header.js';
 import { RowLedger } from './row-ledger.js';
 import { Remnants } from './remnants.js';
 
@@ -36,6 +37,7 @@ export interface Row {
 }
 
 const CUT_SHORT = 'is cut short';
+const OLDER = 'is older than recorded';
 const NOT_THERE = 'is not there';
 
 /** The files of the rows on one disk. It creates, opens, syncs and removes them, and lets only sound ones be used. */
@@ -43,6 +45,10 @@ export class RowStore {
   readonly rows = new Map<string, Row>();
   readonly ledger: RowLedger;
   allocatedBytes = 0;
+  /** Whether the start could not read some header that may hold the highest stamp. An older one was read, and counts. */
+  lostStamps = false;
+  /** How many lost files this run has replaced by empty ones. */
+  replaced = 0;
   /** The rows that have a record, and no file that lives up to it. */
   readonly lost = new Set<Row>();
   readonly #files: OpenFiles<Row, RowFile>;
@@ -66,6 +72,8 @@ export class RowStore {
   /** Opens only the rows whose record is behind or missing. The listing shows which of the others are gone or short. */
   async start(): Promise<void> {
     const { records } = this.ledger;
+    // After a mere kill, a file's name may be only in the cache.
+    await this.folder.sync();
     const listing = await this.folder.list();
     this.#remnants.adopt(listing.map(({ name }) => name));
     for (const { name, sizeBytes, allocatedBytes } of listing.filter((file) => ROW_NAME.test(file.name))) {
@@ -78,9 +86,10 @@ export class RowStore {
     await mapLimited(unknown, OPENED_AT_ONCE, (row) =>
       this.use(row, () => Promise.resolve()).catch((error: unknown) => {
         if (isFault(error, 'UNREACHABLE') && !this.#failed) throw error;
-        if (isFault(error, 'CORRUPT')) this.#condemn(row, 'cannot be read');
+        if (isFault(error, 'CORRUPT')) this.lostStamps = true;
       }),
     );
+    this.lostStamps ||= [...this.lost].some(({ flaw }) => flaw !== OLDER);
   }
 
   /** Throws only faults. */
@@ -99,7 +108,8 @@ export class RowStore {
     const old = this.rows.get(name);
     if (old) {
       await this.use(old, () => Promise.resolve()).catch((error: unknown) => {
-        if (!isFault(error, 'MISSING')) throw error;
+        if (!isFault(error, 'MISSING', 'CORRUPT')) throw error;
+        this.#condemn(old, 'cannot be read');
       });
       if (!old.flaw && !(emptied && old.lengthBytes > TABLE_BYTES)) {
         return this.use(old, ({ file }) => this.#surely(() => Promise.all([file.sync(), this.folder.sync()])));
@@ -120,7 +130,6 @@ export class RowStore {
   /** Finds out what the files that were written really hold, and brings their records up to date. */
   async measure(): Promise<void> {
     this.ledger.recordChanges((name) => Boolean(this.rows.get(name)?.syncing));
-    if (!this.engine.space.roomy) await this.#remnants.remove(() => true);
     for (const row of this.rows.values()) {
       if (!row.changed) continue;
       row.changed = false;
@@ -150,6 +159,13 @@ export class RowStore {
   resize(row: Row, allocatedBytes: number): void {
     this.allocatedBytes += allocatedBytes - row.allocatedBytes;
     row.allocatedBytes = allocatedBytes;
+  }
+
+  /** Throws if another file was written over the open one. A sync may be changing the header, and then proves nothing. */
+  async checkHeader(row: Row, { file }: RowFile): Promise<void> {
+    const [{ synced, syncing }, recorded] = [row, this.ledger.records.get(row.name)?.stamp ?? 0];
+    const { stamp } = await RowFile.open(file, this.#titleOf(row.name));
+    if (!syncing && !row.syncing && row.synced === synced) this.#checkStamp(row, stamp, recorded);
   }
 
   /** Throws if the file has shrunk, so that a cut is seen before a write makes it look like holes. */
@@ -190,7 +206,8 @@ export class RowStore {
   }
 
   async #createAnew(name: string, old: Row | undefined): Promise<void> {
-    const holdsData = old !== undefined && old.allocatedBytes > 0;
+    const holdsData = old !== undefined && old.allocatedBytes > HEADER_BYTES;
+    if (old && this.lost.has(old)) this.replaced += 1;
     if (old) await this.#drop([old]);
     if (holdsData) await this.#remnants.keep(name);
     const stamp = this.ledger.nextStamp();
@@ -256,9 +273,7 @@ export class RowStore {
       const { row: opened, stamp } = await RowFile.open(file, this.#titleOf(row.name));
       const record = this.ledger.records.get(row.name);
       this.checkLength(row, file);
-      if (stamp === null) throw this.#condemn(row, 'belongs to another row or store');
-      if (stamp < (record?.stamp ?? 0))
-        throw this.#condemn(row, stamp === 0 ? 'has no header' : 'is older than recorded');
+      this.#checkStamp(row, stamp, record?.stamp ?? 0);
       // A file of format 1 that was ever written is longer than its table.
       if (stamp === 0 && row.lengthBytes <= TABLE_BYTES) throw this.#condemn(row, 'has no header');
       if (row.inherited && (record?.stamp !== stamp || record.lengthBytes !== row.lengthBytes))
@@ -269,6 +284,11 @@ export class RowStore {
       await file.close().catch(ignore);
       throw error;
     }
+  }
+
+  #checkStamp(row: Row, stamp: number | null, recorded: number): asserts stamp is number {
+    if (stamp === null) throw this.#condemn(row, 'belongs to another row or store');
+    if (stamp < recorded) throw this.#condemn(row, stamp === 0 ? 'has no header' : OLDER);
   }
 
   /** A file without a record was never acknowledged: a crash has cut its creation or its removal short. */
