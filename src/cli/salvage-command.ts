@@ -18,13 +18,14 @@ export abstract class SalvageCommand extends BaseCommand {
     const dryRun = flags['dry-run'];
     if (!flags.yes && !dryRun) this.requireTerminal();
     const step = async (): Promise<Salvage> => {
-      if (flags.yes || dryRun) return act(name, { dryRun });
       const plan = await act(name, { dryRun: true });
-      if (!plan.changed) return plan;
+      if (!plan.changed || dryRun) return plan;
       this.note(`Plan: restart ${describeTablet(plan)} from what can be read`);
       for (const loss of plan.lost) this.note(`Warning: ${loss}`);
-      await this.confirm();
-      return act(plan.kind === 'catalog' ? undefined : name, {});
+      if (!flags.yes) await this.confirm();
+      const done = await act(plan.kind === 'catalog' ? undefined : name, {});
+      // If its host died after the salvage, the next finds nothing to do, and knows nothing of the losses.
+      return done.changed ? done : plan;
     };
     let result = await step();
     if (name !== undefined && result.kind === 'catalog' && !dryRun) {

@@ -36,13 +36,13 @@ export class VolumePasses {
       let refused = false as boolean;
       const step: Step = async (volume, after, { id, name }) => {
         const skip = skips.get(id) ?? [];
-        const acceptLoss = mayLose?.() ?? true;
-        const copied = await work.paced(owedBytes, () => volume.copy({ ...selection(), after, skip, acceptLoss }));
+        const atLoss = !mayLose ? 'spare' : mayLose() ? 'accept' : 'stop';
+        const copied = await work.paced(owedBytes, () => volume.copy({ ...selection(), after, skip, atLoss }));
         const named = (copied.lost ?? []).map((range) => `in volume ${name}, ${describeRange(range)} are lost`);
         work.count({ copiedBytes: (owedBytes = copied.copiedBytes), faults: named.length, named });
         if (copied.left) skips.set(id, [...skip, copied.left.region]);
         // The loss may have been accepted since the step that met it, and then the region must be copied again.
-        if (copied.left?.refused && acceptLoss)
+        if (copied.left?.refused && atLoss !== 'stop')
           failures.push(`in volume ${name}, lost blocks keep a region from being copied`);
         else if (copied.left?.refused) refused = true;
         return copied.next;

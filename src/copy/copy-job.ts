@@ -204,19 +204,21 @@ export class CopyJob<S extends Stream = Stream> {
         this.#rate.add(more.copiedBytes ?? 0);
       },
     };
+    const isRefused = (): boolean => cursor.faults > 0 && stream.mayLose?.() === false;
     let save = new Deadline(runtime.clock, SAVE_EVERY_MS);
     for (const pass of stream.passes.slice(cursor.pass)) {
       for await (const after of pass(cursor.after, work)) {
         cursor.after = after;
         this.#step(task);
-        if (!save.passed()) continue;
+        // A controller of the first release would go on from such a cursor, and overlook the loss.
+        if (!save.passed() || isRefused()) continue;
         await stream.saveCursor?.({ ...cursor });
         save = new Deadline(runtime.clock, SAVE_EVERY_MS);
       }
       cursor.pass += 1;
       cursor.after = '';
     }
-    if (cursor.faults > 0 && stream.mayLose?.() === false) {
+    if (isRefused()) {
       const restMs = 5 * (runtime.clock.monotonicMs() - startMs);
       task.refusal = { lost: cursor.named, rounds: (task.refusal?.rounds ?? 0) + 1 };
       task.rest = new Deadline(runtime.clock, Math.min(LONGEST_REST_MS, Math.max(LEAST_REST_MS, restMs)));

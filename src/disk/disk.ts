@@ -1,3 +1,4 @@
+import { isDeepStrictEqual } from 'node:util';
 import { messageOf, required } from '../runtime/errors.js';
 import { Fault, isFault } from '../runtime/fault.js';
 import { type Runtime, startRoutine } from '../runtime/runtime.js';
@@ -162,6 +163,8 @@ export class Disk {
   async adopt(adoption: Adoption): Promise<void> {
     const shares = new Map(adoption.shares.map((share) => [nameOf(share), share]));
     this.suspend();
+    // A start then needs no room in the journal.
+    if (isDeepStrictEqual(adoption, this.#adopted)) return this.#engine.durable();
     this.#retired.update(
       (this.adopted?.shares ?? []).map(nameOf),
       new Map([...shares].map(([name, { slot }]) => [name, slot])),

@@ -17,7 +17,7 @@ import { RESCUE_SERVICE } from '../interconnect/link.js';
 import { isInSync, pileIn, stateOf } from '../piles/states.js';
 import type { Bridge } from '../proxyproxy/view.js';
 import { Strain } from '../proxyproxy/strain.js';
-import { Deadline, sleep } from '../runtime/clock.js';
+import { Deadline, sleep, within } from '../runtime/clock.js';
 import { hasCode, messageOf, required } from '../runtime/errors.js';
 import { isFault } from '../runtime/fault.js';
 import { Notifier } from '../runtime/notifier.js';
@@ -145,9 +145,13 @@ export class Warden implements AdminSource {
   /** Throws if the node's data has diverged. With etcd down, the node starts from the config that it adopted last. */
   async start(): Promise<void> {
     const { runtime, parts } = this;
-    await this.#keeper.refresh().catch((error: unknown) => {
-      if (!isFault(error)) throw error;
-    });
+    const patienceMs = START_LAG_TIMEOUTS * parts.settings.lagTimeout;
+    // On a full file system these wait for room, and the node must still get to say so.
+    const briefly = (step: Promise<void>): Promise<void> =>
+      within(runtime.clock, patienceMs, step, 'the start').catch((error: unknown) => {
+        if (!isFault(error)) throw error;
+      });
+    await briefly(this.#keeper.refresh());
     await this.#interconnect.start(parts.spec.interconnect);
     this.#keeper.changes.subscribe(() => this.#onChange());
     this.#interconnect.changes.subscribe(() => this.#onChange());
@@ -173,10 +177,10 @@ export class Warden implements AdminSource {
       round,
     });
     // Health checks then never pass on a store that is about to be distrusted, or on a clone.
-    const patience = new Deadline(runtime.clock, START_LAG_TIMEOUTS * parts.settings.lagTimeout);
+    const patience = new Deadline(runtime.clock, patienceMs);
     while (this.#keeper.config && !this.#check.cleared && this.#check.refusal === null && !patience.passed())
       await this.#check.changes.next(runtime.clock, patience.remainingMs);
-    await this.#keeper.letServe(this.#check.cleared);
+    await briefly(this.#keeper.letServe(this.#check.cleared));
   }
 
   /** Fails the health check, lets the tablets move, and finishes the requests that the node holds. */

@@ -1,10 +1,10 @@
 import type { ClusterSpec } from '../config/schema.js';
 import type { Sighting } from '../disk/runs/history.js';
-import type { ClusterConfig } from '../distconf/config.js';
+import { type ClusterConfig, nodesOf } from '../distconf/config.js';
 import { areDiverged, hasReplaced, headsOf } from '../distconf/lineage.js';
 import { type Quorums, STEP_TIMEOUT_MS } from '../distconf/quorums.js';
 import { committedIn, unreachableError } from '../distconf/survey.js';
-import { pileIn, stateOf } from '../piles/states.js';
+import { leaderOf, pileIn, stateOf } from '../piles/states.js';
 import { PilebridgeError } from '../runtime/errors.js';
 import { isFault } from '../runtime/fault.js';
 import { listed } from '../runtime/text.js';
@@ -33,10 +33,14 @@ export async function wipePile(
   host: WipeHost = thisHost(spec),
 ): Promise<Wiped> {
   const [survey, reports] = await Promise.all([quorums.survey({ timeoutMs: STEP_TIMEOUT_MS }), host.askNodes()]);
-  const survivor = headsOf(committedIn(survey)).find((head) => {
+  const sides = headsOf(committedIn(survey)).filter((head) => {
     const primary = pileIn(head.piles, 'PRIMARY') ?? '';
     return stateOf(head.piles, pile) === 'DISCONNECTED' && survey.records.get(primary)?.committed?.id === head.id;
   });
+  // With three piles both halves of a split brain may have this one disconnected. The one that is given up is stopped.
+  const runs = (head: ClusterConfig): boolean =>
+    nodesOf(head, leaderOf(head.piles)).some(({ name }) => reports.has(name));
+  const survivor = sides.find(runs) ?? sides[0];
   if (!survivor) {
     const message = `No other reachable pile is PRIMARY by a config that marks pile ${pile} DISCONNECTED.`;
     throw new PilebridgeError(

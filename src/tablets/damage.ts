@@ -4,6 +4,9 @@ import type { TabletRecord } from './tablet.js';
 /** Of what a tablet has lost, reports name this many. */
 export const MAX_REPORTED = 20;
 
+/** Begins the damage of a tablet that does not run. */
+export const STOPPED = 'it is stopped';
+
 /** The first keys or ranges that cannot be read, and how many are known. */
 export interface Lost {
   first: string[];

@@ -7,6 +7,7 @@ import { childRuntime, type Runtime } from '../runtime/runtime.js';
 import { ignore } from '../runtime/tasks.js';
 import { blockForGood } from './blocks.js';
 import { type CatalogApi, catalogRecord, type Entry, type Listing, type Name } from './catalog.js';
+import { STOPPED } from './damage.js';
 import type { HostApi } from './host.js';
 import type { TabletRouter } from './router.js';
 import type { Client, TabletRecord } from './tablet.js';
@@ -83,12 +84,15 @@ export class Directory {
     });
     if (!record) return null;
     // The long wait is for the work, not for a host. A stopped tablet of the first release fails any call alike.
-    await this.#host(record)
+    const damage = await this.#host(record)
       .damage({})
       .catch((error: unknown) => {
         throw isFault(error, 'DAMAGED') ? new Fault('INVALID', error.message) : error;
       });
-    const { needed, lost } = await this.#host(record, SALVAGE_MS).salvage({ forReal });
+    const { needed, lost } = await this.#host(record, SALVAGE_MS).salvage({
+      forReal,
+      stopped: damage?.startsWith(STOPPED) ?? false,
+    });
     return { kind: record.kind, name: record.name, changed: needed, lost };
   }
 

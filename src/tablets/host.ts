@@ -14,7 +14,7 @@ import { startBucket } from './bucket.js';
 import { salvageBucket } from './bucket-salvage.js';
 import { startCatalog } from './catalog.js';
 import { salvageCatalog } from './catalog-salvage.js';
-import { describeLost, type Lost, lostOf } from './damage.js';
+import { describeLost, type Lost, lostOf, STOPPED } from './damage.js';
 import { inspectionOf } from './log/inspection.js';
 import type { Losses } from './log/losses.js';
 import { Room } from './log/room.js';
@@ -67,7 +67,8 @@ export interface HostApi {
   damage(request: object): Promise<string | null>;
   /** Stops the tablet here. Its next request starts it again, unless it has been deleted. */
   stop(request: object): Promise<void>;
-  salvage(request: { forReal: boolean }): Promise<Salvaged>;
+  /** With `stopped`, a tablet that runs by now is left alone, so that a call that is sent again goes no further. */
+  salvage(request: { forReal: boolean; stopped: boolean }): Promise<Salvaged>;
 }
 
 export interface TabletReport {
@@ -216,6 +217,7 @@ export class TabletHost {
       if (isFault(error, 'GONE')) throw new Fault('GONE', `${describeTablet(tablet)} has been deleted`);
       if (isFault(error, 'DAMAGED'))
         throw new Fault('DAMAGED', `${describeTablet(tablet)} is damaged: ${error.message}`);
+      if (method === 'salvage' && isFault(error, 'INTERNAL')) throw error;
       if (isFault(error, 'BLOCKED') || instance.runtime.signal.aborted)
         throw new Fault('NOT_HERE', `${describeTablet(tablet)} has stopped: ${messageOf(error)}`);
       throw error;
@@ -249,12 +251,12 @@ export class TabletHost {
       try {
         return describeLost(lostOf(lostIn(await this.#started(instance))));
       } catch (error) {
-        if (isFault(error, 'DAMAGED')) return `it is stopped: ${error.message}`;
+        if (isFault(error, 'DAMAGED')) return `${STOPPED}: ${error.message}`;
         throw error;
       }
     },
     stop: (_, { runtime }) => runtime.stop('it has been deleted'),
-    salvage: ({ forReal }, instance) => this.#salvage(instance, forReal),
+    salvage: (request, instance) => this.#salvage(instance, request),
   };
 
   /** A stopped tablet says so at once, also while it is tried again. */
@@ -263,13 +265,13 @@ export class TabletHost {
   }
 
   /** Waits for any attempt that is under way, so a salvage never runs beside a start or another salvage. */
-  async #salvage(instance: Instance, forReal: boolean): Promise<Salvaged> {
+  async #salvage(instance: Instance, { forReal, stopped }: Parameters<HostApi['salvage']>[0]): Promise<Salvaged> {
     const { record } = instance;
     const running = await instance.started.catch((error: unknown) => {
       if (isFault(error, 'DAMAGED', 'CORRUPT')) return null;
       throw error;
     });
-    if (running && !(await running.needsSalvage?.()))
+    if (running && (stopped || !(await running.needsSalvage?.())))
       return { needed: false, lost: lostIn(running).map((what) => `no sound copy is left of ${what}`) };
     if (instance.runtime.signal.aborted) throw new Fault('NOT_HERE', 'it has just been started again');
     instance.runtime.stop('it is salvaged');
@@ -278,7 +280,10 @@ export class TabletHost {
       lost = await SALVAGES[record.kind](context, forReal);
     });
     await started.catch((error: unknown) => {
-      if (forReal || lost === null) throw error;
+      if (!forReal && lost !== null) return;
+      // The router would send the call again for as long as its sender waits, and nobody would see the cause.
+      if (isFault(error, 'BLOCKED', 'STOPPED', 'GONE', 'DAMAGED')) throw error;
+      throw new Fault('INTERNAL', `the salvage failed: ${messageOf(error)}`);
     });
     const all = lost ?? [];
     const more = all.length - MAX_LISTED;

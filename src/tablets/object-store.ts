@@ -116,7 +116,7 @@ export class ObjectStore {
       .open<BucketApi>(entry)
       .summary({})
       .catch((error: unknown) => {
-        if (isFault(error, 'DAMAGED', 'GONE', 'INVALID')) return { objects: null, bytes: null };
+        if (isFault(error)) return { objects: null, bytes: null };
         throw error;
       });
     return { name: entry.name, ...summary, damage: await directory.damageOf(entry) };

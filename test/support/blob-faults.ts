@@ -33,7 +33,7 @@ export function withBlobFaults<World extends Awaited<ReturnType<typeof memoryBri
   const stores = () =>
     Object.keys(world.nodes)
       .filter((node) => !world.down.has(node))
-      .map((node) => ({ node, store: world.nodes[node].disk.sharesOf(0)[0].store }));
+      .flatMap((node) => world.nodes[node].disk.sharesOf(0).map(({ store }) => ({ node, store })));
   world.bridge.rescue = async (_, ids) => {
     const replies = await Promise.all(stores().map(async ({ node, store }) => masked(node, await store.get(ids))));
     return new Map(replies.flatMap((reply) => reply.ids.map((id, index) => [id, reply.data[index]])));

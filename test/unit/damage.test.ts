@@ -193,6 +193,21 @@ test('a snapshot whose entry is lost is found by the salvage', async () => {
   expect(await world.get(keys[0])).toBe('v');
 });
 
+test('so are its parts on both sides of a blob that only the lost entry named', async () => {
+  const world = await bucketWorld();
+  let between;
+  world.hooks.beforeCall = (_, method, { ids, data }) => {
+    const isPart = method === 'put' && data[0].length > 200_000 && blobChannelIndex(ids[0]);
+    return isPart && (between ??= world.put('between', 'x'.repeat(140_000)));
+  };
+  const keys = await world.fillAndSnapshot();
+  await world.putAll('later');
+  for (const text of ['replaces', 'between']) world.spoil('corrupt', world.idsWith(text, true).at(-1));
+  await world.salvage();
+  await world.restart();
+  expect([...world.tablet().log.machine.objects.keys()]).toEqual(expect.arrayContaining(keys));
+});
+
 test('a salvage that is killed after any write loses no more, and can be repeated', async () => {
   const world = await bucketWorld();
   world.hooks.beforeCall = (_, method) => method === 'collect' && new Promise(() => {});
@@ -373,6 +388,20 @@ describe('a volume', () => {
     expect(world.on('b1', 0)).toBe('new');
   });
 
+  test('is not outvoted by a pile that rejoined while it was stopped, and names where they differ', async () => {
+    const world = withBlobFaults(await startVolume('none', 'mirror-3'));
+    await world.write(0, 'old', true);
+    await world.setStates('PRIMARY', 'DISCONNECTED');
+    await world.write(0, 'new', true);
+    await world.idle();
+    world.spoil('corrupt', world.idsWith('exclude', true)[0]);
+    world.tablet().runtime.stop();
+    await world.rejoin('b');
+    expect(await salvage(world)).toContainEqual(expect.stringContaining('4096 bytes at offset 0 differ'));
+    await world.restartTablet();
+    expect(await world.read(0)).toBe('new');
+  });
+
   test('names a region that no pile in sync has, and a salvage makes it writable again', async () => {
     const world = await startVolume();
     await world.write(0, 'kept', true);
@@ -399,10 +428,10 @@ describe('a volume', () => {
     await world.idle();
     world.fileOn('a1').write(MiB, block('rot'));
     await world.setStates('PRIMARY', 'NOT_SYNCHRONIZED', SUBMODES[2]);
-    const copy = async (acceptLoss: boolean) => {
+    const copy = async (atLoss: string) => {
       const [skip, lost] = [[], []];
       for (let after = 0; after !== null;) {
-        const step = await world.api.copy({ generation: 0, group: 0, nodes: ['b1'], after, skip, acceptLoss });
+        const step = await world.api.copy({ generation: 0, group: 0, nodes: ['b1'], after, skip, atLoss });
         lost.push(...(step.lost ?? []));
         if (step.left) skip.push(step.left.region);
         after = step.next;
@@ -410,9 +439,9 @@ describe('a volume', () => {
       return { skip, lost };
     };
     const lost = [{ offset: 0, length: BLOCK }];
-    expect(await copy(false)).toEqual({ skip: [0], lost });
+    for (const atLoss of ['stop', 'spare']) expect(await copy(atLoss)).toEqual({ skip: [0], lost });
     expect([0, 2 * MiB, 64 * MiB].map((offset) => world.on('b1', offset))).toEqual(['old', 'new', 'new']);
-    expect(await copy(true)).toEqual({ skip: [], lost });
+    expect(await copy('accept')).toEqual({ skip: [], lost });
     expect(world.tablet().volume.lost()).toEqual(['the 4096 bytes at offset 0']);
     await world.setStates('DISCONNECTED', 'PRIMARY');
     await expect(world.read(0)).rejects.toMatchObject({ code: 'CORRUPT' });

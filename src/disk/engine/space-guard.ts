@@ -80,7 +80,8 @@ export class SpaceGuard {
   }
 
   admit(sizeBytes: number, essential: boolean): void {
-    if (this.fits(essential ? sizeBytes : Math.max(sizeBytes, this.#refusedBytes), essential)) return;
+    // A disk that has refused a put takes no smaller ones meanwhile, unless that was a large one.
+    if (this.fits(essential ? sizeBytes : Math.max(sizeBytes, Math.min(MiB, this.#refusedBytes)), essential)) return;
     this.#refusedBytes = Math.max(sizeBytes, this.#refusedBytes, LEAST_REFUSED_BYTES);
     const free = formatBytes(Math.max(0, this.#freeBytes));
     throw new Fault(

@@ -101,13 +101,14 @@ export class RunBook {
     const state = saved ?? newState(parts.servedAs ?? parts.storeId);
     const writes = engine.get(WRITES_KEY)?.value as number | undefined;
     const last = state.runs.at(-1);
+    const [savedWrites = 0, savedSyncs = 0] = last?.reached ?? [];
     // A mended index may have dropped either count, and a lost row its syncs. Both are made good without this book.
-    const mended = engine.incomplete !== null;
-    const reached: Progress = [
-      writes ?? (mended ? UNKNOWN : 0),
-      mended || replicas.lostRows ? UNKNOWN : replicas.stamp,
-    ];
-    const book = new RunBook(runtime, parts, files, state, writes ?? last?.reached[0] ?? 0);
+    const reached: Progress =
+      engine.incomplete === null
+        ? [writes ?? 0, replicas.stamp]
+        : [writes ?? savedWrites, Math.max(replicas.stamp, savedSyncs)];
+    if (replicas.lostRows) reached[1] = UNKNOWN;
+    const book = new RunBook(runtime, parts, files, state, reached[0]);
 
     const damage = engine.loss ?? (!saved && writes !== undefined ? 'its list of runs is unreadable' : null);
     const cutShort = last !== undefined && isBehind(reached, last.reached);

@@ -1,6 +1,6 @@
 import { crc32 } from '@node-rs/crc32';
-import { checkFormat, hasCode } from '../../runtime/errors.js';
-import type { File, Folder } from '../../runtime/files.js';
+import { checkFormat, hasCode, required } from '../../runtime/errors.js';
+import { type File, type Folder, readAround } from '../../runtime/files.js';
 import { codec } from '../engine/entry.js';
 
 const NAMES = ['runs.0', 'runs.1'] as const;
@@ -19,9 +19,9 @@ interface Saved<State> {
 const checksumOf = (storeId: string, body: Buffer): number => crc32(body, crc32(`${storeId}/runs`));
 
 async function read<State>(file: File, storeId: string): Promise<Saved<State> | null> {
-  const header = await file.read(0, HEADER_BYTES);
+  const header = await readAround(file, 0, HEADER_BYTES);
   if (header.length < HEADER_BYTES || header.readUInt32LE(4) > MAX_BYTES) return null;
-  const body = await file.read(HEADER_BYTES, header.readUInt32LE(4));
+  const body = await readAround(file, HEADER_BYTES, header.readUInt32LE(4));
   if (checksumOf(storeId, body) !== header.readUInt32LE()) return null;
   const saved = codec.unpack(body) as Saved<State>;
   checkFormat("The store's list of runs", saved.format, FORMAT);
@@ -70,9 +70,8 @@ export class RunFiles<State> {
     const header = Buffer.allocUnsafe(HEADER_BYTES);
     header.writeUInt32LE(checksumOf(this.storeId, body));
     header.writeUInt32LE(body.length, 4);
-    for (const file of this.files.filter((_, index) => index === serial % NAMES.length)) {
-      await retried(() => file.write(0, [header, body]));
-      await file.sync();
-    }
+    const file = required(this.files[serial % NAMES.length], 'run file');
+    await retried(() => file.write(0, [header, body]));
+    await file.sync();
   }
 }

@@ -60,7 +60,7 @@ async function findParts(
   actor: Actor,
   chain: (Link | null)[],
   listed: Map<BlobId, BlobFacts>,
-): Promise<BlobId[]> {
+): Promise<{ parts: BlobId[]; whole: boolean }> {
   const named = new Set(chain.flatMap((link) => link?.entry.commands.map(([, blob]) => blob) ?? []));
   const strays = [...listed.values()]
     .filter(({ id, keep }) => keep && !named.has(id))
@@ -71,12 +71,12 @@ async function findParts(
   for (const id of strays) {
     const bytes = (await channels.seek([id], actor)).get(id);
     const rows = bytes && decodePart(bytes);
-    // Among the parts, a blob that cannot be read is taken for one.
-    if (rows ?? (!bytes && parts.length > 0)) parts.unshift(id);
-    else if (parts.length > 0 || ++others === MAX_STRAYS) break;
-    if (rows && isRequestRows(rows[0])) break;
+    // A blob that cannot be read is taken for a part. The lost entry's own blobs may lie between the parts.
+    if (rows ?? !bytes) parts.unshift(id);
+    else if (++others === MAX_STRAYS) break;
+    if (rows && isRequestRows(rows[0])) return { parts, whole: true };
   }
-  return parts;
+  return { parts, whole: false };
 }
 
 /** Builds a state from all that can be read of a log and its snapshot. It writes nothing. */
@@ -97,9 +97,13 @@ export async function readPastLosses<Command, Result>(
     listed: await channels.listData(actor),
   };
 
-  const parts = snapshot?.parts ?? (cut === ORIGIN ? [] : await findParts(channels, actor, chain, findings.listed));
+  const { parts, whole } =
+    snapshot || cut === ORIGIN
+      ? { parts: snapshot?.parts ?? [], whole: true }
+      : await findParts(channels, actor, chain, findings.listed);
   let before: unknown[] = [];
-  let open: Findings<Command, Result>['lostParts'][number] | null = null;
+  let open: Findings<Command, Result>['lostParts'][number] | null = whole ? null : { before, after: [] };
+  if (open) findings.lostParts.push(open);
   for await (const rows of pipelined(parts, PARTS_IN_FLIGHT, (id) => log.part(id))) {
     if (!rows) {
       if (!open) findings.lostParts.push((open = { before, after: [] }));
@@ -110,7 +114,6 @@ export async function readPastLosses<Command, Result>(
     for (const row of rows) state.restoreRow(row);
     [before, open] = [rows, null];
   }
-  if (cut !== ORIGIN && parts.length === 0) findings.lostParts.push({ before: [], after: [] });
 
   let last: Command | undefined;
   await inSlices(

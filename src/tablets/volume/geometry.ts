@@ -31,6 +31,8 @@ export const rowOf = (region: number): number => Math.floor(region / ROW_REGIONS
 export const offsetOf = (row: number, block: number): number => row * ROW_BYTES + block * BLOCK_BYTES;
 const firstBlockOf = (region: number): number => ((region % ROW_REGIONS) * REGION_BYTES) / BLOCK_BYTES;
 
+export const wholeOf = (region: number): Range => ({ offset: region * REGION_BYTES, length: REGION_BYTES });
+
 export function spanOf(offset: number, length: number): Span {
   const first = Math.floor((offset % ROW_BYTES) / BLOCK_BYTES);
   return {

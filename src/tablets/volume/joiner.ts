@@ -30,11 +30,16 @@ export interface Joined {
   refused?: boolean;
 }
 
-export interface Manner {
+/**
+ * What a copy does at a block that no holder has. With `accept` it makes the block fail on the targets too, and they
+ * become holders. With `spare` only if that destroys no sound block there, since that may be the last good copy.
+ */
+export type AtLoss = 'stop' | 'spare' | 'accept';
+
+interface JoinOptions {
   /** For a region with too few holders to settle its doubts. It leaves them, and its targets are the last to be believed. */
   urgent: boolean;
-  /** A block that is lost is made to fail on the targets too, and they become holders all the same. */
-  acceptLoss: boolean;
+  atLoss: AtLoss;
 }
 
 /** Gives regions to replicas that do not hold them, under the same interlock as a resync. */
@@ -49,7 +54,7 @@ export class Joiner {
   ) {}
 
   /** Copies some of a region to replicas that do not hold it, and at its end makes them holders. */
-  async join(region: number, targets: string[], { urgent, acceptLoss }: Manner, waits: Waits): Promise<Joined> {
+  async join(region: number, targets: string[], { urgent, atLoss }: JoinOptions, waits: Waits): Promise<Joined> {
     const { epochs, lock } = this.mirror;
     const lane = urgent ? 'main' : 'bulk';
 
@@ -82,8 +87,7 @@ export class Joiner {
         stride = strideAfter(differences);
         if (differences.undecided.length === 0) return;
         lost.push(...differences.undecided.map((block) => offsetOf(rowOf(region), block)));
-        // A disk of the first release would keep what it has of such a block.
-        if (acceptLoss && levelOf(this.mirror.bridge.config()) > 1)
+        if (await this.#maySpoil(span, join, differences.undecided, atLoss))
           await this.#spoil(region, join, differences.undecided);
         else this.#lacking.add(join);
       });
@@ -112,6 +116,15 @@ export class Joiner {
       });
     });
     return { copiedBytes, done: true, lost };
+  }
+
+  async #maySpoil(span: Span, { targets }: Join, lost: number[], atLoss: AtLoss): Promise<boolean> {
+    // A disk of the first release would keep what it has of such a block.
+    if (atLoss === 'stop' || levelOf(this.mirror.bridge.config()) === 1) return false;
+    if (atLoss === 'accept') return true;
+    const row = this.mirror.geometry.row(rowOf(span.region));
+    const held = await this.mender.digests(row, this.#replicasOf(row, targets), span, false);
+    return [...held.values()].every(({ blocks }) => !blocks.some((block) => lost.includes(block)));
   }
 
   /** Otherwise the targets would give older data, or zeros, for blocks that are lost. */

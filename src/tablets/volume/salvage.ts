@@ -12,11 +12,11 @@ import {
   Geometry,
   offsetOf,
   overlap,
-  REGION_BYTES,
   REGION_CHUNKS,
   type Replica,
   ROW_REGIONS,
   type Span,
+  wholeOf,
 } from './geometry.js';
 import { describeRange, rangesOf } from './lost-blocks.js';
 import { type Region, type VolumeCommand, VolumeMachine } from './machine.js';
@@ -64,7 +64,7 @@ class Survey {
       const known = this.machine.regions.get(region);
       const written = [...files].filter(([, extents]) => holdsAny(extents, chunkSpan(region))).map(([one]) => one);
       const holders = known ? [...files.keys()].filter(({ key }) => known.holders.includes(key)) : written;
-      const whole = describeRange({ offset: region * REGION_BYTES, length: REGION_BYTES });
+      const whole = describeRange(wholeOf(region));
       if (holders.length > 0) {
         if (this.distrust) states.set(region, await this.#vote(row, region, holders, files, lost));
       } else if (known && this.#mayComeBack(known, inSync)) {
@@ -104,7 +104,10 @@ class Survey {
     const keys = holders.map(({ key }) => key);
     const { open = true, behind: before = [] } = this.machine.regions.get(region) ?? {};
     const behind = new Set(before.filter((key) => keys.includes(key)));
-    const undecided: number[] = [];
+    // A pile that rejoined past the stopped volume may be stale, however many replicas it has.
+    const leading = holders.filter(({ side }) => side.pile === this.context.bridge.pile);
+    const voters = leading.length > 0 ? leading : holders;
+    const unsure: number[] = [];
     let differ = false;
     for (let chunk = 0; chunk < REGION_CHUNKS && holders.length > 1; chunk += CHUNKS_AT_ONCE) {
       const span = chunkSpan(region, chunk, CHUNKS_AT_ONCE);
@@ -115,14 +118,18 @@ class Survey {
           return [replica, reply] as const;
         }),
       );
-      const differences = compare(new Map(digests), holders, false);
+      const differences = compare(new Map(digests), voters, false);
       for (const { key } of differences.wrong.keys()) behind.add(key);
       // A block that is bad everywhere stays so, and is no reason for a resync.
       const disputed = differences.undecided.filter((block) => digests.some(([, { bad }]) => !bad.includes(block)));
-      undecided.push(...disputed.map((block) => offsetOf(row, block)));
+      const outvoted = digests.flatMap(([replica, { bad }]) =>
+        voters.includes(replica) ? [] : (differences.wrong.get(replica) ?? []).filter((block) => !bad.includes(block)),
+      );
+      const blocks = [...new Set([...disputed, ...outvoted])].sort((left, right) => left - right);
+      unsure.push(...blocks.map((block) => offsetOf(row, block)));
       differ ||= differences.wrong.size + disputed.length > 0;
     }
-    for (const range of rangesOf(undecided))
+    for (const range of rangesOf(unsure))
       lost.push(`${describeRange(range)} differ between the replicas, and may read as older data`);
     return { holders: keys, open: open || differ, behind: [...behind] };
   }

@@ -15,9 +15,10 @@ import {
   type Replica,
   rowOf,
   type Span,
+  wholeOf,
 } from './geometry.js';
 import type { VolumeIo } from './io.js';
-import { Joiner } from './joiner.js';
+import { type AtLoss, Joiner } from './joiner.js';
 import { describeRange, lostBlockFault, type LostBlocks, rangesOf } from './lost-blocks.js';
 import type { Mender } from './mender.js';
 import type { Mirror } from './mirror.js';
@@ -40,7 +41,7 @@ export interface CopyStep extends Selection {
   after: number;
   /** The regions that earlier steps have left. A controller of the first release sends none, and waits at a loss. */
   skip?: number[];
-  acceptLoss?: boolean;
+  atLoss?: AtLoss;
 }
 
 /** A tablet of the first release gives only the first two, and fails at a loss. */
@@ -53,8 +54,6 @@ export interface Copied {
   /** A region that stays dirty. It is `refused` if the replicas lack data that others have. */
   left?: { region: number; refused: boolean };
 }
-
-const wholeOf = (region: number): Range => ({ offset: region * REGION_BYTES, length: REGION_BYTES });
 
 /** The steps that the controller's copy jobs drive, so that those are paced and steered like any other. */
 export class Upkeep {
@@ -85,7 +84,7 @@ export class Upkeep {
   }
 
   /** Copies a little of the first region after `after` that is dirty for these replicas. */
-  async copy({ after, skip, acceptLoss = false, ...selection }: CopyStep, waits: Waits): Promise<Copied> {
+  async copy({ after, skip, atLoss = 'stop', ...selection }: CopyStep, waits: Waits): Promise<Copied> {
     await this.mirror.changesEnded();
     const skipped = new Set(skip);
     const dirty = this.#dirty(selection).filter(([candidate]) => !skipped.has(candidate));
@@ -108,7 +107,7 @@ export class Upkeep {
     const { copiedBytes, done, lost, refused } = await this.#joiner.join(
       region,
       targets,
-      { urgent: false, acceptLoss },
+      { urgent: false, atLoss },
       waits,
     );
     this.lostBlocks.note(lost);
@@ -149,7 +148,7 @@ export class Upkeep {
       if (replica.side.pile !== pile || !mirror.isThere(replica) || holders.includes(replica.key)) continue;
       try {
         for (let done = holders.length === 0; !done;) {
-          const joined = await this.#joiner.join(region, [replica.key], { urgent: true, acceptLoss: true }, waits);
+          const joined = await this.#joiner.join(region, [replica.key], { urgent: true, atLoss: 'spare' }, waits);
           this.lostBlocks.note(joined.lost);
           done = joined.done;
         }
