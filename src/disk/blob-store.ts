@@ -17,7 +17,7 @@ import {
 } from './blob-id.js';
 import { afterBarrier, afterFlags, barrierOf, type ChannelState, higher, newChannel } from './channel-state.js';
 import type { Engine } from './engine/engine.js';
-import type { Entry, Location } from './engine/entry.js';
+import { DO_NOT_KEEP, type Entry, KEEP, type Location } from './engine/entry.js';
 import {
   type Barrier,
   type BlobFacts,
@@ -41,9 +41,6 @@ const BARRIER = 'r';
 const TOMBSTONE = 't';
 /** How far a channel's garbage has been removed, while that is behind its barriers. */
 const SWEEP = 'w';
-
-const KEEP = 1;
-const DO_NOT_KEEP = 2;
 
 /** A blob's value is its flags, and above them the era in which its payload was stored. */
 const ERA_UNIT = 4;

@@ -1,5 +1,5 @@
 import type { Beat } from '../controller/context.js';
-import { type Progress, type Sighting, wentBack } from '../disk/runs/history.js';
+import { isBehind, type Progress, type Sighting, wentBack } from '../disk/runs/history.js';
 import type { RunBook } from '../disk/runs/run-book.js';
 import { type ClusterConfig, incarnationOf, type NodeConfig, stillCounts } from '../distconf/config.js';
 import { areDiverged, newestFrom } from '../distconf/lineage.js';
@@ -16,14 +16,15 @@ type NodeLink = Link<Meta, Beat>;
 type Trailer = [progress: Progress, heard: number];
 type Verdict = 'current' | 'behind' | 'clone';
 
-/** Each side sends `recall`, the other its `answer`, and the first its `verdict`. */
-type Step = ['recall', Sighting | null] | ['answer', Verdict] | ['verdict', Verdict];
+/** Each side sends `recall`, the other its `answer`, and the first its `verdict`. `progress` is only its trailer. */
+type Step = ['recall', Sighting | null] | ['answer', Verdict] | ['verdict', Verdict] | ['progress'];
 
 /** How far the check has got on one link. */
 interface Exchange {
   link: NodeLink;
   hello: Hello<Meta>;
   trailer: Trailer | null;
+  told: Progress;
   /** What this node last recalled of the other, how often it has, and how many answers came. */
   asked: Sighting | null;
   asks: number;
@@ -103,8 +104,16 @@ export class RunCheck implements LinkCheck<Meta, Beat> {
     return exchange.given === 'current' && exchange.received === 'current' && !this.#resumed && this.refusal === null;
   }
 
-  trailerFor({ hello }: NodeLink): Trailer {
-    return [this.book.progress, (hello && this.#heard.get(hello.node)) ?? 0];
+  trailerFor(link: NodeLink): Trailer {
+    const { progress } = this.book;
+    const exchange = this.#exchanges.get(link);
+    if (exchange) exchange.told = progress;
+    return [progress, (exchange && this.#heard.get(exchange.hello.node)) ?? 0];
+  }
+
+  tellProgress(link: NodeLink): void {
+    const exchange = this.#exchanges.get(link);
+    if (exchange && isBehind(exchange.told, this.book.progress)) link.sendCheck(['progress'] satisfies Step);
   }
 
   onTrailer(link: NodeLink, trailer: unknown): void {
@@ -136,7 +145,7 @@ export class RunCheck implements LinkCheck<Meta, Beat> {
   onCheck(link: NodeLink, message: unknown): void {
     const step = message as Step;
     const exchange = this.#exchanges.get(link);
-    if (!exchange) return;
+    if (!exchange || step[0] === 'progress') return;
     const { node } = exchange.hello;
     if (step[0] === 'recall') {
       exchange.recalled = step[1];
@@ -313,6 +322,7 @@ function newExchange(link: NodeLink, hello: Hello<Meta>): Exchange {
     link,
     hello,
     trailer: null,
+    told: [0, 0],
     asked: null,
     asks: 0,
     answers: 0,

@@ -124,7 +124,7 @@ test('a compaction of etcd loses no config, and a newer record is refused', asyn
   await cluster.signal({ node: 'b1' }, 'SIGCONT');
   await cluster.cli('rejoin --pile b --yes');
   expect((await etcd.leaseClient.leaseLeases()).leases, 'there is no lease to lose').toEqual([]);
-  await etcd.put('/pilebridge/dev/record').value('{"format":2}').exec();
+  await etcd.put('/pilebridge/dev/record').value('{"format":3}').exec();
   etcd.close();
   expect((await cluster.cli('list', 3)).error.hint).toContain('Upgrade');
 });

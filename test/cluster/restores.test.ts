@@ -59,7 +59,10 @@ test('a store that went back is named, is never promoted, and is refilled', asyn
   // The region is open already, so only the row's own file changes.
   await written.write('a1', 0);
   restore = await backUpNode(cluster, 'a1');
+  const seen = async () => (await cluster.report('b1')).recency.sightings.a1.progress[1];
+  const before = await seen();
   await written.write('a1', 0);
+  await expect.poll(seen).toBeGreaterThan(before);
   await restore();
   await cluster.start({ node: 'a1' });
   await storeOf(cluster, 'a1').toBe('rolled-back');

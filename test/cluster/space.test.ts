@@ -3,7 +3,7 @@ import { randomBytes } from 'node:crypto';
 import { mkdirSync, readdirSync, readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, onTestFinished, test } from 'vitest';
-import { folderBytes, type RealCluster, scratch, startCluster } from '../support/real-cluster.js';
+import { folderBytes, http, type RealCluster, scratch, startCluster } from '../support/real-cluster.js';
 
 const MB = 1_000_000;
 
@@ -64,10 +64,20 @@ test('a full store refuses all that grows, and has room for a start and for dele
   for (let index = 0; index < 26; index++) await put(`/test/large-${index}`, randomBytes(900_000));
   const statuses = await each(3000, (index) => put(`/test/${index}`));
   expect([...new Set(statuses)]).toEqual([200, 507]);
-  const copy = cluster.s3('a1', 'PUT', '/test/copy', undefined, { 'x-amz-copy-source': '/test/0' });
-  const growing = [put('/idle/key'), put('/new'), cluster.s3('b1', 'POST', '/test/key?uploads'), copy];
-  expect((await Promise.all(growing)).map(({ status }) => status)).toEqual([507, 507, 507, 507]);
-  expect((await cluster.cli('volume create disk --size 1GiB', 1)).error.message).toContain('the disk is full');
+  // A snapshot or a compaction may still give some room back, which is then filled again.
+  const grow = async () => {
+    const round = statuses.length;
+    statuses.push(...(await each(200, (index) => put(`/test/${round + index}`))));
+    const replies = await Promise.all([
+      put(`/idle/${round}`),
+      put(`/new-${round}`),
+      cluster.s3('b1', 'POST', '/test/key?uploads'),
+      cluster.s3('a1', 'PUT', '/test/copy', undefined, { 'x-amz-copy-source': '/test/0' }),
+      http(cluster.node('a1').admin, 'PUT', `/volumes?name=disk${round}&sizeBytes=4096`),
+    ]);
+    return replies.map(({ status, body }) => `${status} ${String(body).includes('the disk is full')}`);
+  };
+  await expect.poll(grow).toEqual([...Array(4).fill('507 true'), '503 true']);
 
   await cluster.kill({ node: 'a1' });
   await cluster.start({ node: 'a1' });

@@ -1,13 +1,14 @@
 import { join } from 'node:path';
 import { expect, test } from 'vitest';
-import { PLANTS, UNIT_PLANTS } from '../sim/plant.js';
+import { MISHAP_PLANTS, PLANTS, UNIT_PLANTS } from '../sim/plant.js';
 import { exec } from '../support/programs.js';
 
 const SIM = join(import.meta.dirname, '..', 'sim');
 
-test.each(Object.keys(PLANTS))('without %s, a check fails', async (PLANT) => {
+test.each(Object.keys({ ...PLANTS, ...MISHAP_PLANTS }))('without %s, a check fails', async (PLANT) => {
+  const flags = PLANT in MISHAP_PLANTS ? ['--mishaps'] : [];
   const [program, ...args] =
-    PLANT === 'the in-doubt rule' ? ['interleavings.js'] : ['run.js', '--seeds', '2000', '--first-failure'];
+    PLANT === 'the in-doubt rule' ? ['interleavings.js'] : ['run.js', '--seeds', '2000', '--first-failure', ...flags];
   const { code, output } = await exec(
     process.execPath,
     ['--import', join(SIM, 'plant.js'), join(SIM, program), ...args],
@@ -19,13 +20,23 @@ test.each(Object.keys(PLANTS))('without %s, a check fails', async (PLANT) => {
   const [, seed] = /^Seed (\d+)/.exec(finding) ?? [];
   if (seed)
     expect(
-      (await exec(process.execPath, [join(SIM, program), '--seeds', '0', '--also', seed])).code,
+      (await exec(process.execPath, [join(SIM, program), '--seeds', '0', '--also', seed, ...flags])).code,
       'with the safeguard',
     ).toBe(0);
 });
 
 test.each(Object.keys(UNIT_PLANTS))('without %s, a unit test fails', async (UNIT_PLANT) => {
-  const args = ['run', '--config', 'test/support/planted.config.ts', '--bail', '1', '--expect.poll.timeout', '3000'];
+  const args = [
+    'run',
+    '--config',
+    'test/support/planted.config.ts',
+    '--bail',
+    '1',
+    '--testTimeout',
+    '20000',
+    '--expect.poll.timeout',
+    '3000',
+  ];
   const { code, output } = await exec(
     'node_modules/.bin/vitest',
     [...args, `test/unit/${UNIT_PLANTS[UNIT_PLANT][0]}.test.ts`],

@@ -35,9 +35,8 @@ export class Caretaker {
           );
         else if (away && has(away, 'foreign')) await this.wipe(away.name);
         else if (away) await nemesis.command('w', { kind: 'rejoin', pile: away.name }).done;
-        return (
-          status.health === 'ok' && status.jobs.length === 0 && status.generation === world.commits.head.generation
-        );
+        const { generation, intent } = world.commits.head;
+        return status.health === 'ok' && status.jobs.length === 0 && status.generation === generation && !intent;
       },
     );
   }

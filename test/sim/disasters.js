@@ -19,6 +19,7 @@ export class Disasters {
     const leader = leaderOf(world.commits.head.piles);
     const piles = world.spec.piles.map(({ name }) => name);
     const other = dice.pick(piles.filter((name) => name !== leader));
+    if (dice.chance(0.15)) return this.#restoreLastWrite(leader);
     // Automatic changes would race with each step.
     await this.#must('w', { kind: 'maintain' }, ({ auto }) => (auto.paused = auto.failover));
     for (const pile of piles.filter((name) => name !== leader && name !== other)) await this.#disconnect(pile, leader);
@@ -50,6 +51,25 @@ export class Disasters {
     await this.writes.require(lost[0], this.#kept, 'there');
     await this.writes.require(lost[0], this.#dropped, 'absent');
     await caretaker.heal();
+  }
+
+  /** The leader loses only its last flushed write, and dies long before its next heartbeat. No operator need accept that. */
+  async #restoreLastWrite(leader) {
+    const { world, writes } = this;
+    const first = await writes.write(leader);
+    await world.scheduler.sleep(700);
+    const [restore, last] = [this.#backUp(leader), { ...first, bytes: Buffer.alloc(first.bytes.length, 'last') }];
+    await writes.writeBlock(leader, last);
+    await world.scheduler.sleep(30);
+    restore();
+    await this.caretaker.until(
+      () => `pile ${leader} does not start`,
+      100,
+      () => this.#nodesOf(leader).every(({ warden }) => warden),
+    );
+    await this.caretaker.heal();
+    const [, block] = await writes.find(leader, last);
+    if (block !== 'there') throw new Error('A promise is broken: the last flushed write before a restore is lost');
   }
 
   async #split(leader, other) {
@@ -112,7 +132,8 @@ export class Disasters {
     if (dice.chance(0.5)) await rewrite();
     else this.#dropped.push(await this.writes.write(leader));
     this.#kept.push(early);
-    await world.scheduler.sleep(600);
+    // A disconnected pile learns of writes only from heartbeats.
+    await world.scheduler.sleep(1500);
     restore();
     await this.#awaitDistrust(leader);
     if ((await caretaker.operator.status()).health === 'split-brain')

@@ -1,3 +1,4 @@
+import { codec } from '../../dist/disk/engine/entry.js';
 import { pileOf, submodeOf } from '../../dist/distconf/config.js';
 import { leaderOf } from '../../dist/piles/states.js';
 import { BUCKET, LateWrites } from './late-writes.js';
@@ -25,7 +26,9 @@ export class Losses {
     ];
     await this.#disconnectOthers();
     await world.scheduler.sleep(dice.between(10, 3000));
-    if (!this.#rot(inLog ? Buffer.from(victim.key) : victim.bytes.subarray(0, 32), inLog)) return caretaker.heal();
+    // A command begins with its name and its key, unlike a row of a snapshot.
+    const command = Buffer.concat([codec.pack('put'), codec.pack(victim.key)]);
+    if (!this.#rot(inLog ? command : victim.bytes.subarray(0, 32))) return caretaker.heal();
 
     if (isElsewhere) {
       await caretaker.until(
@@ -54,14 +57,13 @@ export class Losses {
     );
   }
 
-  /** In every copy of the pile, which then restarts. Returns whether that left none, and no snapshot was hit too. */
-  #rot(content, inLog) {
+  /** In every copy of the pile, which then restarts. Erasure coding would cut the content apart, so that is left alone. */
+  #rot(content) {
     const { world } = this;
-    const count = ({ files }) =>
-      [...files.values()].filter((file) => file.read(0, file.length).includes(content)).length;
+
     if (world.spec.piles.find(({ name }) => name === this.leader).redundancy === 'block-4-2') return false;
-    if (inLog && this.nodes.some(({ journal }) => count(journal) > 1)) return false;
-    world.say('nemesis', `bits flip in every copy of ${content} in pile ${this.leader}`);
+
+    world.say('nemesis', `bits flip in every copy of ${JSON.stringify(String(content))} in pile ${this.leader}`);
     for (const node of this.nodes) {
       world.kill(node);
       node.journal.rot(content);

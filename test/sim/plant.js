@@ -23,8 +23,13 @@ export const PLANTS = {
     '$& if (spans[0].extent[1] >= 256) return work();',
   ],
   'the dirty mark': ['tablets/volume/mirror.js', /await this\.log\.submit\(\['exclude'.*/, ''],
+};
+
+/** These need a mishap to show, so they are looked for with `--mishaps`. */
+export const MISHAP_PLANTS = {
   'the run check': ['disk/runs/history.js', /export function wentBack\(.*\) \{/, '$& return false;'],
   'the count of row syncs': ['disk/runs/history.js', / \|\| own\[1\] < seen\[1\]/, ''],
+  'the news of the last write': ['node/run-check.js', /tellProgress\(link\) \{/, '$& return;'],
   'the wait for the others at a start': ['node/run-check.js', /this\.#consulted\.has\(name\)/, 'true'],
   'the note of serving alone': ['disk/runs/run-book.js', /mayHaveForked\(.*\) \{/, '$& return false;'],
   'the refusal of a clone': ['node/run-check.js', /return 'clone';/g, "return 'current';"],
@@ -80,6 +85,52 @@ export const UNIT_PLANTS = {
     /const distrust = [^;]*;/,
     'const distrust = false;',
   ],
+  "the journal's owner": ['damaged-engine', 'disk/engine/engine.ts', /await requireOwnJournal\(.*\);/, ';'],
+  "the index's owner": ['damaged-engine', 'disk/engine/survey.ts', /if \(!isOwn\)/, 'if (false)'],
+  'the loss at a hole': ['damaged-engine', 'disk/engine/replay.ts', /outcome\.loss \?\?= /, ''],
+  'the cut between records': ['damaged-engine', 'disk/engine/replay.ts', /rank > 0 &&/, 'false &&'],
+  'the lost old segment': ['damaged-engine', 'disk/engine/engine.ts', /live\.segments\.filter\(isShort\)/, '[]'],
+  'the Keep on unknown flags': ['damaged-engine', 'disk/engine/entry.ts', /\(value & ~KEEP_FLAGS\) \| KEEP/, 'value'],
+  'taking payloads back': ['damaged-engine', 'disk/engine/index-mender.ts', /this\.#consider\(mutation\);/, ';'],
+  'the note of a mended index': [
+    'damaged-engine',
+    'disk/engine/index-mender.ts',
+    /findings\.push\(findingEntry\(runtime, 'incomplete'.*/,
+    ';',
+  ],
+  'the check for an older index': [
+    'damaged-engine',
+    'disk/engine/maintenance.ts',
+    /entries\.set\(CHECKPOINTED_KEY, position\);/,
+    ';',
+  ],
+  'mending a running index': ['damaged-engine', 'disk/engine/watched-index.ts', /this\.onDamage\(\);/, ';'],
+  "the check of a row's length": [
+    'damaged-rows',
+    'disk/volumes/row-store.ts',
+    /(sizeBytes|lengthBytes) < row\.lengthBytes/g,
+    'false',
+  ],
+  'the check for an older row': ['damaged-rows', 'disk/volumes/row-store.ts', /stamp < recorded/, 'false'],
+  "the active rows' stamps": [
+    'damaged-rows',
+    'disk/volumes/row-store.ts',
+    /records\.get\(name\)\?\.active \?\? true/,
+    'false',
+  ],
+  'the patrol of rows': ['damaged-rows', 'tablets/volume/mirror.ts', /startPatrol\(this\);/, ';'],
+  'the doubt about unflushed chunks': [
+    'volume',
+    'tablets/volume/epochs.ts',
+    /if \(written > epoch\.flushed\)/,
+    'if (false)',
+  ],
+  'the vote for data over a hole': [
+    'damaged-rows',
+    'tablets/volume/compare.ts',
+    /const withData = [^;]*;/,
+    'const withData = [];',
+  ],
 };
 
 export function planted(source, file, edits) {
@@ -92,7 +143,7 @@ export function planted(source, file, edits) {
 
 export async function load(url, context, next) {
   const loaded = await next(url, context);
-  const [file, ...edits] = PLANTS[process.env.PLANT];
+  const [file, ...edits] = { ...PLANTS, ...MISHAP_PLANTS }[process.env.PLANT];
   return url.endsWith(`/dist/${file}`) ? { ...loaded, source: planted(String(loaded.source), file, edits) } : loaded;
 }
 

@@ -1,4 +1,4 @@
-// npm run simulate -- [--from N] [--seeds N] [--also N,N] [--jobs N] [--first-failure] | --seed N
+// npm run simulate -- [--from N] [--seeds N] [--also N,N] [--jobs N] [--first-failure] [--mishaps] | --seed N [--mishaps]
 import { fork } from 'node:child_process';
 import { once } from 'node:events';
 import { availableParallelism } from 'node:os';
@@ -13,6 +13,7 @@ const { values } = parseArgs({
     jobs: { type: 'string', default: String(availableParallelism()) },
     also: { type: 'string' },
     'first-failure': { type: 'boolean' },
+    mishaps: { type: 'boolean' },
   },
 });
 
@@ -20,11 +21,11 @@ if (process.send) {
   // Only a replay prints stacks.
   Error.stackTraceLimit = 0;
   process.on('message', async (seed) => {
-    const { failure, ...rest } = await simulate(seed);
+    const { failure, ...rest } = await simulate(seed, values);
     process.send({ seed, failure: failure?.message ?? null, ...rest });
   });
 } else if (values.seed) {
-  const { failure } = await simulate(Number(values.seed), console.log);
+  const { failure } = await simulate(Number(values.seed), values, console.log);
   console.log(failure ?? 'The seed passed.');
   process.exitCode = failure ? 1 : 0;
 } else {
@@ -34,7 +35,9 @@ if (process.send) {
     ...Array.from({ length: values.seeds }, (_, at) => Number(values.from) + at),
   ];
   const work = async () => {
-    const worker = fork(import.meta.filename, { execArgv: [...process.execArgv, '--max-semi-space-size=64'] });
+    const worker = fork(import.meta.filename, process.argv.slice(2), {
+      execArgv: [...process.execArgv, '--max-semi-space-size=64'],
+    });
     worker.on('exit', (code) => code && process.exit(code));
     while (seeds.length > 0 && !(values['first-failure'] && totals.failed > 0)) {
       worker.send(seeds.shift());

@@ -45,10 +45,10 @@ function shapeOf(dice) {
 }
 
 class Scenario {
-  constructor(world) {
+  constructor(world, onlyMishaps) {
     const { dice, scheduler } = world;
     const nemesis = new Nemesis(world, dice.pick([1500, 6000]));
-    Object.assign(this, { world, scheduler, dice, nemesis, caretaker: new Caretaker(world, nemesis) });
+    Object.assign(this, { onlyMishaps, world, scheduler, dice, nemesis, caretaker: new Caretaker(world, nemesis) });
   }
 
   async run() {
@@ -80,7 +80,7 @@ class Scenario {
     if (dice.chance(0.15)) await this.#rot(workload);
     await this.#check(workload);
     if (workload.blocks.flat().some(({ result }) => result === 'lost')) world.count('a flush that reported a loss');
-    if (plannedOnly || !dice.chance(0.16)) return;
+    if (plannedOnly || !dice.chance(this.onlyMishaps ? 0.5 : 0.16)) return;
     await new (dice.chance(0.65) ? Disasters : Losses)(world, nemesis, caretaker).strike();
     await this.#check(workload);
   }
@@ -105,11 +105,12 @@ class Scenario {
   async #strike() {
     const { world, scheduler, dice, nemesis } = this;
     const { plannedOnly } = world.shape;
-    const mishaps = !plannedOnly && dice.chance(0.45) && new Mishaps(world, nemesis, this.caretaker);
+    const mishaps =
+      !plannedOnly && dice.chance(this.onlyMishaps ? 1 : 0.45) && new Mishaps(world, nemesis, this.caretaker);
     const calmMs = dice.pick([1000, 4000]);
     await scheduler.sleep(dice.between(50, 1000));
     if (!plannedOnly && dice.chance(0.3)) nemesis.replaceDisk();
-    const strikes = 2 + dice.below(dice.pick([10, 20, 40]));
+    const strikes = 2 + (this.onlyMishaps ? 0 : dice.below(dice.pick([10, 20, 40])));
     const mishapsAt = [dice.below(strikes), dice.below(3 * strikes)];
     for (let strike = 0; strike < strikes; strike++) {
       if (mishaps && dice.chance(0.15)) mishaps.backUp();
@@ -152,14 +153,14 @@ class Scenario {
   }
 }
 
-/** Runs one seed. `print` gets its trace, line by line. */
-export async function simulate(seed, print = null) {
+/** Runs one seed, with `mishaps` a short one that is sure to have some. `print` gets its trace, line by line. */
+export async function simulate(seed, { mishaps = false } = {}, print = null) {
   const world = new World(seed, shapeOf, print);
   watchCollections(
     (error) => world.fail(error),
     () => world.damaged,
   );
-  const failure = await world.scheduler.run(new Scenario(world).run()).then(
+  const failure = await world.scheduler.run(new Scenario(world, mishaps).run()).then(
     () => null,
     (error) => error,
   );

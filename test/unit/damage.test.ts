@@ -394,9 +394,9 @@ describe('a volume', () => {
     await world.setStates('PRIMARY', 'DISCONNECTED');
     await world.write(0, 'new', true);
     await world.idle();
-    world.spoil('corrupt', world.idsWith('exclude', true)[0]);
     world.tablet().runtime.stop();
     await world.rejoin('b');
+    world.spoil('corrupt', world.idsWith('exclude', true)[0], world.all());
     expect(await salvage(world)).toContainEqual(expect.stringContaining('4096 bytes at offset 0 differ'));
     await world.restartTablet();
     expect(await world.read(0)).toBe('new');

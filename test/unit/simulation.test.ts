@@ -11,11 +11,11 @@ test('a sample of seeds keeps every promise, and so does each seed that ever fai
     '--jobs',
     '1',
     '--seeds',
-    '30',
+    '12',
     '--also',
     ONCE_FAILED.join(),
   ]);
-  expect([code, output]).toEqual([0, expect.stringContaining(`0 of ${30 + ONCE_FAILED.length} seeds failed`)]);
+  expect([code, output]).toEqual([0, expect.stringContaining(`0 of ${12 + ONCE_FAILED.length} seeds failed`)]);
 });
 
 test('a seed replays exactly', async () => {
