@@ -10,8 +10,7 @@ import { type Lane, methodOf, type Rpc } from './rpc.js';
 
 const TICK_MS = 250;
 const TICKS_PER_BEAT = 2;
-/** Under load the next request carries the news sooner, and no frame is added. */
-const TELL_AFTER_MS = 5;
+
 /** In flight to one service of one peer. Services do not share it, because one's calls wait on the other's. */
 const BUDGET_BYTES = 64 * MiB;
 const LEAST_CALL_BYTES = 16 * KiB;
@@ -20,8 +19,8 @@ const LEAST_CALL_BYTES = 16 * KiB;
 export interface LinkCheck<Meta, Beat> extends Omit<LinkOwner<Meta, Beat>, 'serve' | 'onBeat'> {
   /** Null while that is not known. No data session opens before it is true. */
   outcomeOf(link: Link<Meta, Beat>): boolean | null;
-  /** Sends a frame, if the other side has not yet heard how far this store has got. */
-  tellProgress(link: Link<Meta, Beat>): void;
+  /** The node has answered a call, so its store may have got further. */
+  onServed(): void;
   readonly changes: Notifier;
 }
 
@@ -64,8 +63,6 @@ export class Interconnect<Meta, Beat> implements Rpc {
   readonly #links = new Set<Link<Meta, Beat>>();
   readonly #owner: LinkOwner<Meta, Beat>;
   #ticks = 0;
-  #lastCalled: Link<Meta, Beat> | null = null;
-  #telling = false;
 
   constructor(runtime: Runtime, options: InterconnectOptions<Meta, Beat>) {
     this.#runtime = runtime;
@@ -145,7 +142,7 @@ export class Interconnect<Meta, Beat> implements Rpc {
   }
 
   async call(node: string, service: string, method: string, request: unknown, lane: Lane = 'main'): Promise<unknown> {
-    if (node === this.#options.node) return this.#serve(service, method, request).finally(this.#tellSoon);
+    if (node === this.#options.node) return this.#serve(service, method, request);
     const peer = this.#peers.get(node);
     if (!peer) throw new Fault('UNREACHABLE', `node ${node} is unknown`);
     let budget = peer.budgets.get(lane + service);
@@ -155,23 +152,13 @@ export class Interconnect<Meta, Beat> implements Rpc {
     const sizeBytes = payloadsOf(request).reduce((total, { length }) => total + length, LEAST_CALL_BYTES);
     return budget.spend(sizeBytes, () => {
       const link = peer.links[lane];
-      if (link?.carries(service)) return (this.#lastCalled = link).call(service, method, request);
+      if (link?.carries(service)) return link.call(service, method, request);
       throw new Fault(
         'UNREACHABLE',
         peer.beat ? `there is no data session with node ${node}` : `node ${node} does not answer`,
       );
     });
   }
-
-  /** A write reaches the other piles before it is durable here, so none would know of this store's last one. */
-  readonly #tellSoon = (): void => {
-    if (this.#telling) return;
-    this.#telling = true;
-    this.#runtime.clock.after(TELL_AFTER_MS, () => {
-      this.#telling = false;
-      if (this.#lastCalled) this.#options.check.tellProgress(this.#lastCalled);
-    });
-  };
 
   async #serve(service: string, method: string, request: unknown): Promise<unknown> {
     const handler = methodOf(this.#services.get(service), method);
@@ -182,6 +169,8 @@ export class Interconnect<Meta, Beat> implements Rpc {
       if (isFault(error)) throw error;
       this.#runtime.log.error({ err: error, service, method }, 'a call failed');
       throw new Fault('INTERNAL', messageOf(error));
+    } finally {
+      this.#options.check.onServed();
     }
   }
 

@@ -12,6 +12,9 @@ import { Notifier } from '../runtime/notifier.js';
 import type { Runtime } from '../runtime/runtime.js';
 import type { Meta } from './config-keeper.js';
 
+/** Under load another frame often carries the news sooner. */
+const TELL_AFTER_MS = 10;
+
 type NodeLink = Link<Meta, Beat>;
 type Trailer = [progress: Progress, heard: number];
 type Verdict = 'current' | 'behind' | 'clone';
@@ -62,6 +65,8 @@ export class RunCheck implements LinkCheck<Meta, Beat> {
   readonly #confirmers = new Set<string>();
   /** The node that took this process for a clone. That is final, or it would step in whenever the original restarts. */
   #refusedBy: string | null = null;
+  #told: Progress = [0, 0];
+  #telling = false;
   #started = false;
   #resumed = false;
 
@@ -111,9 +116,16 @@ export class RunCheck implements LinkCheck<Meta, Beat> {
     return [progress, (exchange && this.#heard.get(exchange.hello.node)) ?? 0];
   }
 
-  tellProgress(link: NodeLink): void {
-    const exchange = this.#exchanges.get(link);
-    if (exchange && isBehind(exchange.told, this.book.progress)) link.sendCheck(['progress'] satisfies Step);
+  /** A reply tells only its caller, which may be this node or be restored with it. So each other pile is told too. */
+  onServed(): void {
+    if (this.#telling || !isBehind(this.#told, this.book.progress)) return;
+    this.#telling = true;
+    this.runtime.clock.after(TELL_AFTER_MS, () => {
+      this.#telling = false;
+      this.#told = this.book.progress;
+      for (const { link, told } of this.#observers())
+        if (isBehind(told, this.#told)) link.sendCheck(['progress'] satisfies Step);
+    });
   }
 
   onTrailer(link: NodeLink, trailer: unknown): void {
@@ -177,6 +189,20 @@ export class RunCheck implements LinkCheck<Meta, Beat> {
   review(): void {
     for (const node of this.#byNode.keys()) this.#reviewNode(node);
     this.changes.notify();
+  }
+
+  /** One link to each other pile. The nodes of a pile choose different ones. */
+  #observers(): Exchange[] {
+    const nodes = this.config()?.nodes ?? [];
+    const own = nodes.findIndex(({ name }) => name === this.node);
+    const byPile = new Map<string, Exchange[]>();
+    for (const { name, pile } of nodes) {
+      const exchange = [...(this.#byNode.get(name) ?? [])].find(
+        ({ link, received }) => link.dialled && received === 'current',
+      );
+      if (exchange && pile !== nodes[own]?.pile) byPile.set(pile, [...(byPile.get(pile) ?? []), exchange]);
+    }
+    return [...byPile.values()].flatMap((exchanges) => exchanges[own % exchanges.length] ?? []);
   }
 
   #consult(node: string): void {

@@ -61,12 +61,15 @@ export class Disasters {
     const [restore, last] = [this.#backUp(leader), { ...first, bytes: Buffer.alloc(first.bytes.length, 'last') }];
     await writes.writeBlock(leader, last);
     await world.scheduler.sleep(30);
+    const found = world.counts['a store found rolled-back'];
     restore();
     await this.caretaker.until(
       () => `pile ${leader} does not start`,
       100,
       () => this.#nodesOf(leader).every(({ warden }) => warden),
     );
+    if (world.counts['a store found rolled-back'] === found)
+      throw new Error('A promise is broken: a store lost its last write unnoticed');
     await this.caretaker.heal();
     const [, block] = await writes.find(leader, last);
     if (block !== 'there') throw new Error('A promise is broken: the last flushed write before a restore is lost');

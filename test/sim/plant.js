@@ -29,7 +29,7 @@ export const PLANTS = {
 export const MISHAP_PLANTS = {
   'the run check': ['disk/runs/history.js', /export function wentBack\(.*\) \{/, '$& return false;'],
   'the count of row syncs': ['disk/runs/history.js', / \|\| own\[1\] < seen\[1\]/, ''],
-  'the news of the last write': ['node/run-check.js', /tellProgress\(link\) \{/, '$& return;'],
+  'the news of the last write': ['node/run-check.js', /onServed\(\) \{/, '$& return;'],
   'the wait for the others at a start': ['node/run-check.js', /this\.#consulted\.has\(name\)/, 'true'],
   'the note of serving alone': ['disk/runs/run-book.js', /mayHaveForked\(.*\) \{/, '$& return false;'],
   'the refusal of a clone': ['node/run-check.js', /return 'clone';/g, "return 'current';"],

@@ -263,7 +263,9 @@ export class World {
       process,
       quorums,
       init: () => distconf.create(this.spec, { actor: site, reason: 'init' }, 10_000),
-      status: async () => statusOf(this.spec, await quorums.survey({ timeoutMs: 500 }), await ask()).status,
+      status: async () =>
+        statusOf(this.spec, await quorums.checkWitness(await quorums.survey({ timeoutMs: 500 }), 500), await ask())
+          .status,
       wipe: (pile, options = {}) => wipePile(this.spec, quorums, pile, options, () => {}, { askNodes: ask, lock }),
       change: (operation, amend) =>
         process.unlessKilled(() =>

@@ -291,6 +291,15 @@ test('a sync copies all else, mends its source from the rejoining pile, and ends
   }
 });
 
+test('a disk that is down to its reserve refuses an empty object, and takes a delete', async () => {
+  const world = await bucketWorld();
+  await world.put('key');
+  world.nodes.b1.storage.freeBytes = 2 * MiB;
+  await world.nodes.b1.disk.maintain();
+  expect(await world.remove('key')).toBe('done');
+  await expect(world.put('empty', '')).rejects.toMatchObject({ code: 'NO_SPACE' });
+});
+
 test('stuck collection is reported, and clears again', async () => {
   const world = await bucketWorld();
   let skewMs = 0;
