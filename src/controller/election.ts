@@ -31,7 +31,10 @@ export class Election {
   }
 
   async #review(): Promise<void> {
-    if (this.context.isClone()) return this.#resign();
+    if (this.context.isClone()) {
+      this.#resign();
+      return;
+    }
     if (this.#secure?.passed() === false) return;
     this.#secure = this.#held && new Deadline(this.runtime.clock, HOLDER_REVIEW_MS);
     const { context } = this;

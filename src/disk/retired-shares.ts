@@ -38,11 +38,12 @@ export class RetiredShares {
     const { engine } = this;
     if (!(await this.replicas.remove((share) => share === name && needless()))) return;
     for (const kind of [CURSOR, ...BLOB_KINDS]) {
-      for (let count = MAX_IDS; count === MAX_IDS; await engine.durable()) {
+      for (let count = MAX_IDS; count === MAX_IDS;) {
         if (!needless()) return;
         const entries = engine.scan(kind + name, kind + name + END, MAX_IDS);
         for (const [key] of entries) engine.remove(key);
         count = entries.length;
+        await engine.durable();
       }
     }
     if (!needless()) return;

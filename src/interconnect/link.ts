@@ -158,7 +158,8 @@ export class Link<Meta, Beat> {
         this.#owner.onHello(this);
         return;
       case 'check':
-        return this.#owner.onCheck(this, message[1]);
+        this.#owner.onCheck(this, message[1]);
+        return;
       case 'beat': {
         this.#owner.onBeat(this, message[1]);
         return;

@@ -4,6 +4,7 @@ import type { Disk } from '../disk/disk.js';
 import { blobBatches, type Page } from '../disk/requests.js';
 import { type ClusterConfig, incarnationOf, type NodeConfig, schemeOf } from '../distconf/config.js';
 import { supersedes } from '../distconf/lineage.js';
+import { mergePages } from '../groups/merge.js';
 import { joinParts } from '../groups/parts.js';
 import { pagesOf } from '../copy/passes.js';
 import type { Interconnect } from '../interconnect/interconnect.js';
@@ -13,7 +14,6 @@ import { type Clock, within } from '../runtime/clock.js';
 import { isFault } from '../runtime/fault.js';
 import { mapLimited } from '../runtime/tasks.js';
 import type { Meta } from './config-keeper.js';
-import { mergePages } from '../groups/merge.js';
 
 const ANSWER_MS = 5000;
 const NODES_AT_ONCE = 8;
@@ -74,7 +74,9 @@ export function rescuer(clock: Clock, parts: RescueParts): Pick<Bridge, 'rescue'
       run?.incarnation === incarnationOf(node) && !!theirs && (theirs.id === config.id || supersedes(config, theirs))
     );
   };
-  const askAll = async <T>(ask: (call: <R>(method: string, request: object) => Promise<R>) => Promise<T>) => {
+  const askAll = async <T>(
+    ask: (call: <R>(method: string, request: object) => Promise<R>) => Promise<T>,
+  ): Promise<{ pile: string; answer: T }[]> => {
     const answers = await mapLimited(parts.config().nodes.filter(believed), NODES_AT_ONCE, (node) =>
       ask(
         <R>(method: string, request: object) =>
