@@ -72,7 +72,7 @@ async function manage(source: AdminSource, work: () => Promise<object>, method: 
       );
     if (!isFault(error)) throw error;
     const code = error.code !== 'TIMEOUT' ? 'FAULT' : method === 'GET' ? 'UNREACHABLE' : 'TIMEOUT';
-    // The tablet's host does not know the call.
+    // The tablet's host does not know the call, or the format level is too low for it.
     const status = error.code === 'INVALID' ? 501 : 503;
     return failure(status, code, `${messageOf(error)}.`, 'Run "pilebridge status", and then the command again.');
   }

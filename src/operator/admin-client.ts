@@ -58,7 +58,7 @@ export class AdminClient {
     return reply;
   }
 
-  /** The node that was asked, or the one that runs the tablet, is of the first release. */
+  /** The cluster is at the level of the first release, which some node may still run. */
   async #refuseOldRelease(): Promise<never> {
     const reports = await askNodes(this.spec);
     const config = reports.get(this.node.name)?.config;

@@ -1,4 +1,5 @@
 import { channelOf, LAST_GENERATION, ORIGIN, positionOf } from '../disk/blob-id.js';
+import { levelOf } from '../distconf/level.js';
 import { ProxyProxy } from '../proxyproxy/proxy-proxy.js';
 import type { Bridge } from '../proxyproxy/view.js';
 import { within } from '../runtime/clock.js';
@@ -77,18 +78,17 @@ export class Directory {
 
   /** Without a name, or while it is stopped, the catalog is salvaged. Null if there is no such name. */
   async salvage(name: Name | null, forReal: boolean): Promise<Salvage | null> {
-    const catalog = catalogRecord(this.bridge.config());
+    const config = this.bridge.config();
+    // The caller names the nodes to upgrade.
+    if (levelOf(config) === 1) throw new Fault('INVALID', 'a salvage needs format level 2');
+    const catalog = catalogRecord(config);
     const record = await (name ? this.catalog().find(name) : Promise.resolve(catalog)).catch((error: unknown) => {
       if (isFault(error, 'DAMAGED')) return catalog;
       throw error;
     });
     if (!record) return null;
-    // The long wait is for the work, not for a host. A stopped tablet of the first release fails any call alike.
-    const damage = await this.#host(record)
-      .damage({})
-      .catch((error: unknown) => {
-        throw isFault(error, 'DAMAGED') ? new Fault('INVALID', error.message) : error;
-      });
+    // The long wait is for the work, not for a host.
+    const damage = await this.#host(record).damage({});
     const { needed, lost } = await this.#host(record, SALVAGE_MS).salvage({
       forReal,
       stopped: damage?.startsWith(STOPPED) ?? false,
