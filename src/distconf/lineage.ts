@@ -1,4 +1,4 @@
-import { leaderOf } from '../piles/states.js';
+import { isInSync, leaderOf, stateOf } from '../piles/states.js';
 import { type ClusterConfig, incarnationOf, nodesOf } from './config.js';
 
 type Ancestor = Pick<ClusterConfig, 'id' | 'generation'>;
@@ -29,6 +29,13 @@ export function hasReplaced(later: ClusterConfig, older: ClusterConfig): boolean
   const leader = leaderOf(older.piles);
   return (
     leader !== later.epoch.forcedPile && nodesOf(older, leader).some(({ name }) => hasReplacedStore(later, older, name))
+  );
+}
+
+/** Whether a pile has come into sync between two configs, with no step of its rejoin in either. */
+export function skipsRejoin(older: ClusterConfig, later: ClusterConfig): boolean {
+  return older.piles.some(
+    ({ name, state }) => !isInSync(state) && state !== 'NOT_SYNCHRONIZED' && isInSync(stateOf(later.piles, name)),
   );
 }
 

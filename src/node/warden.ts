@@ -6,6 +6,7 @@ import type { Disk } from '../disk/disk.js';
 import type { ClusterConfig } from '../distconf/config.js';
 import { Distconf } from '../distconf/distconf.js';
 import { HIGHEST_LEVEL } from '../distconf/level.js';
+import { skipsRejoin } from '../distconf/lineage.js';
 import type { Quorums } from '../distconf/quorums.js';
 import { problemOfNode } from '../distconf/stores.js';
 import type { AdminSource } from '../frontends/admin.js';
@@ -75,6 +76,7 @@ export class Warden implements AdminSource {
   readonly #etcdChanges = new Notifier();
   #election: Election | null = null;
   #announced = '';
+  #followed: ClusterConfig | null = null;
 
   constructor(
     private readonly runtime: Runtime,
@@ -306,6 +308,10 @@ export class Warden implements AdminSource {
     const news = `${config?.id ?? ''} ${parts.disk.runs.storeId} ${parts.disk.runs.run.incarnation}`;
     if (config && news !== this.#announced) {
       this.#announced = news;
+      // Their memory may be of a timeline that served alone, and must not be written into the pile that has the true one.
+      if (parts.disk.runs.distrust?.kind === 'diverged' || (this.#followed && skipsRejoin(this.#followed, config)))
+        this.#host.stopAll('its state may be from a backup');
+      this.#followed = config;
       this.#interconnect.announce(config.nodes);
       this.#check.review();
     }

@@ -185,6 +185,11 @@ export class TabletHost {
     });
   }
 
+  /** Each starts again from its log when it is next asked for. */
+  stopAll(cause: string): void {
+    for (const { runtime } of [...this.#instances.values()]) runtime.stop(cause);
+  }
+
   /** The nodes whose replicas have missed writes of the volumes that run here. */
   lagging(): string[] {
     return [...this.#instances.values()].flatMap(({ running }) => running?.volume?.lagging() ?? []);

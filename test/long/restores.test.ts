@@ -156,9 +156,14 @@ test('a host that is restored with its etcd, and serves alone, is a split brain'
   for (const restore of restores) await restore();
   await cluster.start({ pile: 'a' });
   expect((await cluster.s3('a1', 'PUT', '/test/forked', Buffer.from('x'))).status).toBe(200);
+  await new Written(cluster).write('a1', 2 ** 29);
 
   await cluster.start({ pile: 'b' });
   await expect.poll(cluster.health).toBe('split-brain');
+  // A tablet that ran on would close that region, in the log of pile b too.
+  await expect
+    .poll(async () => (await cluster.report('a1')).tablets.filter(({ generation }) => generation))
+    .toEqual([]);
   await follow(cluster, (await cluster.cli('status', 6)).error.hint.split('To keep that')[0]);
   await cluster.start({ node: 'a1' });
   await cluster.cli('rejoin --pile a --yes');

@@ -1,4 +1,4 @@
-import { leaderOf } from '../../dist/piles/states.js';
+import { leaderOf, stateOf } from '../../dist/piles/states.js';
 import { LateWrites } from './late-writes.js';
 
 /**
@@ -28,6 +28,7 @@ export class Disasters {
       () => this.#forceStale(leader, other),
       () => this.#forceRolledBack(leader, other),
       () => this.#forkFromBackup(leader, other),
+      () => this.#forkWithEtcd(leader, other),
       () => this.#restoreOnlyCopy(leader, other),
     ])();
 
@@ -124,7 +125,43 @@ export class Disasters {
     return this.#force(other);
   }
 
-  /** The same while that pile runs, so the leader must never serve. Only a row's file may tell that it went back. */
+  /** The leader and its etcd go back to before a rejoin. It serves alone, and then follows the other's later config. */
+  async #forkWithEtcd(leader, other) {
+    const { world, caretaker } = this;
+    const { keys } = world.etcd.get(leader);
+    await this.#disconnect(other, leader);
+    await world.scheduler.sleep(1000);
+    const [restore, records] = [this.#backUp(leader), new Map(keys.values)];
+    await this.#must(leader, { kind: 'rejoin', pile: other });
+    await caretaker.until(
+      () => `pile ${other} does not rejoin`,
+      300,
+      () => stateOf(world.commits.head.piles, other) === 'SYNCHRONIZED',
+    );
+    this.#kept.push(await this.writes.write(leader));
+    await world.scheduler.sleep(1000);
+    const mend = world.network.cut((from, to) => (from[0] === leader) !== (to[0] === leader));
+    world.commits.forking = true;
+    this.#stop(leader);
+    keys.values = new Map(
+      [...records].map(([key, { value }]) => [key, { value, revision: keys.get(key).revision + 1n }]),
+    );
+    restore();
+    this.#dropped.push(await this.writes.write(leader));
+    mend();
+    await caretaker.until(
+      () => 'the split brain is not named',
+      300,
+      async () => (await caretaker.operator.status()).health === 'split-brain',
+    );
+    // Time for its tablets to log and collect.
+    await world.scheduler.sleep(this.dice.between(10, 10_000));
+    this.#stop(leader);
+    world.count('a host restored with its etcd');
+    return this.#force(other);
+  }
+
+  /** The leader is restored while the pile that remembers runs, so it must never serve. Only a row's file may tell. */
   async #restoreOnlyCopy(leader, other) {
     const { world, dice, caretaker } = this;
     const early = await this.writes.write(leader);

@@ -32,6 +32,7 @@ export const MISHAP_PLANTS = {
   'the news of the last write': ['node/run-check.js', /onServed\(\) \{/, '$& return;'],
   'the wait for the others at a start': ['node/run-check.js', /this\.#consulted\.has\(name\)/, 'true'],
   'the note of serving alone': ['disk/runs/run-book.js', /mayHaveForked\(.*\) \{/, '$& return false;'],
+  "the stop of a fork's tablets": ['tablets/host.js', /stopAll\(cause\) \{/, '$& return;'],
   'the refusal of a clone': ['node/run-check.js', /return 'clone';/g, "return 'current';"],
   "the witness's pulse": ['distconf/pulse.js', /remembered\.some\(/, '[].some('],
   "the wipe's check": ['operator/wipe.js', /doubts\.length > 0 && !force/, 'false'],
