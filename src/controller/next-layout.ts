@@ -10,6 +10,7 @@ import {
 } from '../distconf/config.js';
 import { blankDisk, spareFor, startMoves } from '../distconf/layout.js';
 import { isReadable, problemOfNode, problemOfPile } from '../distconf/stores.js';
+import type { Problem } from '../piles/situation.js';
 import { isInSync, pilesWhere } from '../piles/states.js';
 import { counted, listed } from '../runtime/text.js';
 import type { Peers } from './sickness.js';
@@ -92,11 +93,9 @@ class LayoutEditor {
       const { beat } = this.facts.peer(node.name);
       const problem = beat && problemOfNode(node, beat);
       if (!beat || !problem || problem.kind === 'foreign-store') return [];
-      // What a diverged store took alone is in no other pile, so only its own group can stand in for it.
       const replaceable = (side: GroupSide): boolean =>
-        problem.kind === 'diverged-store' ? this.#isReadable(side, node.name) : this.#canRebuild(side, node.name);
-      if (!this.#sides.every((side) => side.disks.every((disk) => disk.node !== node.name) || replaceable(side)))
-        return [];
+        side.disks.every((disk) => disk.node !== node.name) || this.#canRebuild(side, node.name);
+      if (!this.#sides.every(replaceable)) return [];
       node.storeId = beat.storeId;
       // A distrusted store is refilled in its old shares, so that it needs no room for a second copy.
       const refilled = ({ since = 0 }: GroupDisk): GroupDisk => ({
@@ -159,10 +158,14 @@ class LayoutEditor {
   #canRebuild(side: GroupSide, without: string): boolean {
     const { draft, pile } = this;
     if (schemeOf(draft, pile).width === 1) return false;
-    const healthy = (other: string): boolean =>
-      other !== pile &&
-      !problemOfPile(draft, other, (node) => problemOfNode(node, this.facts.peer(node.name).beat ?? undefined));
-    return this.#isReadable(side, without) || pilesWhere(draft.piles, isInSync).some(healthy);
+    const problemOf = (node: NodeConfig): Problem | null =>
+      problemOfNode(node, this.facts.peer(node.name).beat ?? undefined);
+    const healthy = (other: string): boolean => other !== pile && !problemOfPile(draft, other, problemOf);
+    // What a diverged store took alone is in no other pile, so only its own group can stand in for it.
+    const forked = this.#nodes.some(
+      (node) => problemOf(node)?.kind === 'diverged-store' && side.disks.some((disk) => disk.node === node.name),
+    );
+    return this.#isReadable(side, without) || (!forked && pilesWhere(draft.piles, isInSync).some(healthy));
   }
 
   #isReadable(side: GroupSide, without: string): boolean {

@@ -1,4 +1,4 @@
-import { isInSync, leaderOf, stateOf } from '../piles/states.js';
+import { isInSync, leaderOf, pilesWhere } from '../piles/states.js';
 import { type ClusterConfig, incarnationOf, nodesOf } from './config.js';
 
 type Ancestor = Pick<ClusterConfig, 'id' | 'generation'>;
@@ -32,11 +32,10 @@ export function hasReplaced(later: ClusterConfig, older: ClusterConfig): boolean
   );
 }
 
-/** Whether a pile has come into sync between two configs, with no step of its rejoin in either. */
-export function skipsRejoin(older: ClusterConfig, later: ClusterConfig): boolean {
-  return older.piles.some(
-    ({ name, state }) => !isInSync(state) && state !== 'NOT_SYNCHRONIZED' && isInSync(stateOf(later.piles, name)),
-  );
+/** The piles that have come into sync between two configs, with no step of their rejoin in either. */
+export function rejoinedUnseen(older: ClusterConfig, later: ClusterConfig): string[] {
+  const away = pilesWhere(older.piles, (state) => !isInSync(state) && state !== 'NOT_SYNCHRONIZED');
+  return pilesWhere(later.piles, isInSync).filter((pile) => away.includes(pile));
 }
 
 /** The configs that no other one supersedes, highest generation first. More than one is a split brain. */

@@ -2,7 +2,15 @@ import type { Disk } from '../disk/disk.js';
 import type { RunName } from '../disk/runs/history.js';
 import { type ClusterConfig, nodesOf } from '../distconf/config.js';
 import { levelOf } from '../distconf/level.js';
-import { areDiverged, hasInLineage, hasReplacedStore, headsOf, newestFrom, supersedes } from '../distconf/lineage.js';
+import {
+  areDiverged,
+  hasInLineage,
+  hasReplacedStore,
+  headsOf,
+  newestFrom,
+  rejoinedUnseen,
+  supersedes,
+} from '../distconf/lineage.js';
 import type { Hints } from '../distconf/quorum.js';
 import type { Quorums } from '../distconf/quorums.js';
 import { committedIn } from '../distconf/survey.js';
@@ -49,6 +57,8 @@ export class ConfigKeeper {
   #cleared = false;
   /** A peer's later config by which this store has been replaced, as when it is a backup from before a refill. */
   #replacedIn: ClusterConfig | null = null;
+  /** Piles whose rejoin this node missed. If it is a backup that served alone, only they can tell. */
+  readonly #missed = new Set<string>();
 
   constructor(
     private readonly runtime: Runtime,
@@ -170,7 +180,13 @@ export class ConfigKeeper {
   }
 
   #mayServe(config: ClusterConfig): boolean {
-    return this.#cleared && !(this.#replacedIn && hasReplacedStore(this.#replacedIn, config, this.self.node));
+    const hasConfirmed = (pile: string): boolean =>
+      nodesOf(config, pile).some(({ name }) => this.disk.runs.isConfirmedBy(name));
+    return (
+      this.#cleared &&
+      !(this.#replacedIn && hasReplacedStore(this.#replacedIn, config, this.self.node)) &&
+      pilesWhere(config.piles, isInSync).every((pile) => !this.#missed.has(pile) || hasConfirmed(pile))
+    );
   }
 
   async #apply(config: ClusterConfig): Promise<void> {
@@ -204,6 +220,9 @@ export class ConfigKeeper {
       );
     }
     const state = stateOf(config.piles, self.pile);
+    // Nodes of the first release confirm nothing.
+    if (own && disk.serving && levelOf(config) > 1)
+      for (const pile of rejoinedUnseen(own, config)) if (pile !== self.pile) this.#missed.add(pile);
     await this.#apply(config);
     this.config = config;
     this.runtime.log.info(

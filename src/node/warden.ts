@@ -6,7 +6,7 @@ import type { Disk } from '../disk/disk.js';
 import type { ClusterConfig } from '../distconf/config.js';
 import { Distconf } from '../distconf/distconf.js';
 import { HIGHEST_LEVEL } from '../distconf/level.js';
-import { skipsRejoin } from '../distconf/lineage.js';
+import { rejoinedUnseen } from '../distconf/lineage.js';
 import type { Quorums } from '../distconf/quorums.js';
 import { problemOfNode } from '../distconf/stores.js';
 import type { AdminSource } from '../frontends/admin.js';
@@ -309,7 +309,7 @@ export class Warden implements AdminSource {
     if (config && news !== this.#announced) {
       this.#announced = news;
       // Their memory may be of a timeline that served alone, and must not be written into the pile that has the true one.
-      if (parts.disk.runs.distrust?.kind === 'diverged' || (this.#followed && skipsRejoin(this.#followed, config)))
+      if (parts.disk.runs.distrust?.kind === 'diverged' || rejoinedUnseen(this.#followed ?? config, config).length > 0)
         this.#host.stopAll('its state may be from a backup');
       this.#followed = config;
       this.#interconnect.announce(config.nodes);

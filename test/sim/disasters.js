@@ -1,5 +1,7 @@
 import { leaderOf, stateOf } from '../../dist/piles/states.js';
-import { LateWrites } from './late-writes.js';
+import { ignore } from '../../dist/runtime/tasks.js';
+import { BUCKET, LateWrites } from './late-writes.js';
+import { simPort } from './sim-port.js';
 
 /**
  * Force recovery, split brain and wipe, in an idle, healthy cluster. An operator accepts the loss of one side's writes.
@@ -130,6 +132,9 @@ export class Disasters {
     const { world, caretaker } = this;
     const { keys } = world.etcd.get(leader);
     await this.#disconnect(other, leader);
+    // A node that is down all the while needs no restore to take part, and is the first to meet the other pile.
+    const [straggler] = this.#nodesOf(leader).slice(2);
+    if (straggler) world.kill(straggler);
     await world.scheduler.sleep(1000);
     const [restore, records] = [this.#backUp(leader), new Map(keys.values)];
     await this.#must(leader, { kind: 'rejoin', pile: other });
@@ -148,7 +153,17 @@ export class Disasters {
     );
     restore();
     this.#dropped.push(await this.writes.write(leader));
+    const port = simPort(world, (node) => node === straggler);
+    if (straggler) await port.get(BUCKET, 'none').catch(ignore);
+    const isRestored = (host) => this.#nodesOf(leader).some((node) => node !== straggler && node.name === host);
+    const mendRest = world.network.cut((from, to) => from[0] !== to[0] && (isRestored(from) || isRestored(to)));
     mend();
+    if (straggler) {
+      await world.scheduler.sleep(1000);
+      // It fails, and has a tablet try to start.
+      await port.get(BUCKET, 'none').catch(ignore);
+    }
+    mendRest();
     await caretaker.until(
       () => 'the split brain is not named',
       300,

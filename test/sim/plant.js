@@ -33,6 +33,7 @@ export const MISHAP_PLANTS = {
   'the wait for the others at a start': ['node/run-check.js', /this\.#consulted\.has\(name\)/, 'true'],
   'the note of serving alone': ['disk/runs/run-book.js', /mayHaveForked\(.*\) \{/, '$& return false;'],
   "the stop of a fork's tablets": ['tablets/host.js', /stopAll\(cause\) \{/, '$& return;'],
+  'the wait after a missed rejoin': ['node/config-keeper.js', /this\.#missed\.add\(pile\)/, 'null'],
   'the refusal of a clone': ['node/run-check.js', /return 'clone';/g, "return 'current';"],
   "the witness's pulse": ['distconf/pulse.js', /remembered\.some\(/, '[].some('],
   "the wipe's check": ['operator/wipe.js', /doubts\.length > 0 && !force/, 'false'],
@@ -51,6 +52,7 @@ export const UNIT_PLANTS = {
   "a refill's era": ['runs', 'disk/blob-store.ts', / && valueOf\(entry\) >= ERA_UNIT \* this\.#rules\.era/, ''],
   'the gap rule': ['runs', 'disk/disk.ts', /if \(!suspect\)/, 'if (true)'],
   "a retired share's proof": ['groups', 'node/retirement.ts', /await this\.#holdsLastCopy\(share\)/, 'false'],
+  "the stop of a fork's rebuilds": ['layout', 'controller/next-layout.ts', /!forked && /, ''],
   "the newest entry's Keep": ['damage', 'tablets/log/collector.ts', /newest && newest !== this\.#markedEntry/, 'false'],
   'the count of corrupt blobs beside an entry': [
     'damage',

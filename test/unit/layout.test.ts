@@ -1,5 +1,7 @@
 import fc from 'fast-check';
 import { expect, test } from 'vitest';
+import { DEFAULT_SETTINGS } from '../../src/config/settings.js';
+import { nextLayout } from '../../src/controller/next-layout.js';
 import { sidesOf } from '../../src/distconf/config.js';
 import { firstConfig, nextConfig } from '../../src/distconf/draft.js';
 import { startMoves } from '../../src/distconf/layout.js';
@@ -121,4 +123,23 @@ test('a pile that is forced with too few disks starts afresh on those that are a
     disks: [{ since: 0 }, { fill: { stage: 'filling' } }, { since: 2, fill: { stage: 'blank' } }],
   });
   expect(isReadable(SCHEMES['mirror-3'], { ...side, disks: side.disks.slice(1) }, () => true)).toBe(false);
+});
+
+test('a group that served alone from backups is not rebuilt from the other pile, however long it waits', () => {
+  const changesWith = (kind: string) => {
+    const config = configOf(specWith('mirror-3', 4));
+    for (const node of config.nodes) node.storeId = node.name;
+    const isRestored = (node: string) => ['a1', 'a2', 'a4'].includes(node);
+    const beatOf = (node: string) =>
+      isRestored(node) ? { storeId: 'new', distrust: { kind, cause: '', storeId: node } } : { storeId: node };
+    const facts = {
+      peer: (node: string) => ({ beat: { lagging: [], ...beatOf(node) } }),
+      awayMs: (node: string) => (isRestored(node) ? Infinity : 0),
+      hasSpace: () => true,
+      filled: () => null,
+    };
+    return nextLayout(config, 'a', facts, DEFAULT_SETTINGS);
+  };
+  expect(changesWith('rolled-back')).not.toEqual([]);
+  expect(changesWith('diverged')).toEqual([]);
 });

@@ -214,6 +214,11 @@ export class RunBook {
     if (rejoined) servedWithout[inSyncPile] = 0;
   }
 
+  /** Whether a node has found the present run current. */
+  isConfirmedBy(node: string): boolean {
+    return ownField(this.state.confirmed, node) === this.state.count;
+  }
+
   /** Durable before the store serves while these piles are out of sync. */
   async serveWithout(piles: string[]): Promise<void> {
     const { servedWithout, count } = this.state;
