@@ -164,11 +164,7 @@ export class Disasters {
       await port.get(BUCKET, 'none').catch(ignore);
     }
     mendRest();
-    await caretaker.until(
-      () => 'the split brain is not named',
-      300,
-      async () => (await caretaker.operator.status()).health === 'split-brain',
-    );
+    await this.#awaitSplitHealth();
     // Time for its tablets to log and collect.
     await world.scheduler.sleep(this.dice.between(10, 10_000));
     this.#stop(leader);
@@ -212,14 +208,18 @@ export class Disasters {
     return pile;
   }
 
-  async #awaitSplitBrain(pile) {
+  #awaitSplitHealth() {
     const { caretaker } = this;
-    await caretaker.until(
+    return caretaker.until(
       () => 'the split brain is not named',
       300,
       async () => (await caretaker.operator.status()).health === 'split-brain',
     );
-    if (await caretaker.operator.change({ kind: 'rejoin', pile }).catch(() => null))
+  }
+
+  async #awaitSplitBrain(pile) {
+    await this.#awaitSplitHealth();
+    if (await this.caretaker.operator.change({ kind: 'rejoin', pile }).catch(() => null))
       throw new Error('A promise is broken: a rejoin began across a split brain');
   }
 
