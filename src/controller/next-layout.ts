@@ -161,11 +161,13 @@ class LayoutEditor {
     const problemOf = (node: NodeConfig): Problem | null =>
       problemOfNode(node, this.facts.peer(node.name).beat ?? undefined);
     const healthy = (other: string): boolean => other !== pile && !problemOfPile(draft, other, problemOf);
-    // What a diverged store took alone is in no other pile, so only its own group can stand in for it.
-    const forked = this.#nodes.some(
+    // What a fork took is in no other pile, and its neighbours may be about to find that they are part of it.
+    if (this.#nodes.some((node) => problemOf(node)?.forked)) return false;
+    // Only its own group can stand in for a store from another data epoch.
+    const diverged = this.#nodes.some(
       (node) => problemOf(node)?.kind === 'diverged-store' && side.disks.some((disk) => disk.node === node.name),
     );
-    return this.#isReadable(side, without) || (!forked && pilesWhere(draft.piles, isInSync).some(healthy));
+    return this.#isReadable(side, without) || (!diverged && pilesWhere(draft.piles, isInSync).some(healthy));
   }
 
   #isReadable(side: GroupSide, without: string): boolean {

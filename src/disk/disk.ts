@@ -31,7 +31,7 @@ export interface Share {
 /** What a config means for one disk. */
 export interface Adoption {
   /** Kept as it is, for the node to start from. */
-  config: { id: string };
+  config: { id: string; epoch: { id: string } };
   /** Of the store that it was worked out for. Format 1 has none. */
   storeId?: string;
   shares: Share[];
@@ -46,6 +46,8 @@ export interface HeldShare {
   name: string;
   group: number;
   slot: number | null;
+  /** It is from another history, so nothing may be taken from it. */
+  abandoned: boolean;
   store: Pick<BlobStore, 'get' | 'range'>;
 }
 
@@ -168,6 +170,7 @@ export class Disk {
     this.#retired.update(
       (this.adopted?.shares ?? []).map(nameOf),
       new Map([...shares].map(([name, { slot }]) => [name, slot])),
+      this.runs.distrust?.kind === 'diverged' || adoption.config.epoch.id !== this.#adopted?.config.epoch.id,
     );
     this.#engine.set(CONFIG_KEY, adoption);
     this.#adopted = adoption;
@@ -217,6 +220,7 @@ export class Disk {
         name,
         group,
         slot: this.#retired.slotOf(name),
+        abandoned: this.#retired.isAbandoned(name),
         store: name === served?.name ? served.store : this.#storeOf(name, adoption),
       }),
     );

@@ -7,6 +7,7 @@ import type { Replicas } from './volumes/replicas.js';
 const RETIRED_KEY = 'left';
 /** Which part of each blob a share holds, by the share's name. */
 const SLOTS_KEY = 'slots';
+const ABANDONED_KEY = 'abandoned';
 export const CURSOR = 'u';
 
 /** The shares that a disk has held and no longer serves. Each stays whole until it is purged. */
@@ -25,10 +26,17 @@ export class RetiredShares {
     return this.#slots()[name] ?? null;
   }
 
+  /** Whether a share is from a history that was given up, in which a blob's id may name other bytes. */
+  isAbandoned(name: string): boolean {
+    return ((this.engine.get(ABANDONED_KEY)?.value as string[] | undefined) ?? []).includes(name);
+  }
+
   /** `served` are the shares of a new config with their slots, and `before` those of the last. */
-  update(before: string[], served: Map<string, number>): void {
+  update(before: string[], served: Map<string, number>, historyEnds: boolean): void {
     const retired = [...new Set([...this.names, ...before])].filter((name) => !served.has(name));
     const slots = Object.entries(this.#slots()).filter(([name]) => retired.includes(name));
+    const abandoned = retired.filter((name) => this.isAbandoned(name) || (historyEnds && before.includes(name)));
+    this.engine.set(ABANDONED_KEY, abandoned);
     this.engine.set(RETIRED_KEY, retired);
     this.engine.set(SLOTS_KEY, Object.fromEntries([...slots, ...served]));
   }

@@ -8,6 +8,7 @@ import {
   type Authorship,
   type ClusterConfig,
   type GroupDisk,
+  type GroupSide,
   nodesOf,
   type PileConfig,
   pileOf,
@@ -92,14 +93,24 @@ function startSync(draft: ClusterConfig, pile: PileConfig, stores: Stores, rando
   pile.partial = true;
 }
 
-/** Takes a distrusted or foreign store as it is, where some group has too little without it. */
+/** The disks of a group that a fork could have written to. None unless they are a quorum. */
+function forkedIn(draft: ClusterConfig, { pile, disks }: GroupSide, stores: Stores): GroupDisk[] {
+  const forked = disks.filter(({ node }) => {
+    const own = nodesOf(draft, pile).find(({ name }) => name === node);
+    return own && problemOfNode(own, stores.get(node))?.forked;
+  });
+  return forked.filter(({ fill }) => !fill).length >= schemeOf(draft, pile).readQuorum ? forked : [];
+}
+
+/** Takes a distrusted or foreign store as it is, where some group has too little without it, or it is part of a fork. */
 function pardonStores(draft: ClusterConfig, pile: string, stores: Stores): string[] {
   const nodes = nodesOf(draft, pile);
   const sound = nodes.filter((node) => !problemOfNode(node, stores.get(node.name))).map(({ name }) => name);
   const needed = sidesOf(draft, pile)
     .filter(
-      ({ disks }) =>
-        disks.filter(({ node, fill }) => !fill && sound.includes(node)).length < schemeOf(draft, pile).dataParts,
+      (side) =>
+        forkedIn(draft, side, stores).length > 0 ||
+        side.disks.filter(({ node, fill }) => !fill && sound.includes(node)).length < schemeOf(draft, pile).dataParts,
     )
     .flatMap(({ disks }) => disks.map(({ node }) => node));
   return nodes.flatMap((node) => {
@@ -114,13 +125,24 @@ function pardonStores(draft: ClusterConfig, pile: string, stores: Stores): strin
 
 /** Makes a forced pile serve with whatever it has left. Returns whether that may be less than it had. */
 function salvage(draft: ClusterConfig, pile: string, stores: Stores): boolean {
+  const forks = sidesOf(draft, pile).map((side) => forkedIn(draft, side, stores));
   const lacking = [...pardonStores(draft, pile, stores), ...registerStores(draft, pile, stores)];
   const scheme = schemeOf(draft, pile);
   const answers = (node: string): boolean =>
     lacking.includes(node) ||
     nodesOf(draft, pile).some((known) => known.name === node && !problemOfNode(known, stores.get(node)));
   let partial = false;
-  for (const side of sidesOf(draft, pile)) {
+  for (const [group, side] of sidesOf(draft, pile).entries()) {
+    const forked = forks[group] ?? [];
+    if (forked.length > 0) {
+      // The fork goes on, and a disk that took no part in it may hold the other history.
+      side.disks = side.disks.map((disk) => {
+        const { node, since = 0, fill } = disk;
+        return forked.includes(disk) ? { node, since, ...(fill && { fill }) } : blankDisk(draft, node);
+      });
+      partial = true;
+      continue;
+    }
     const complete = side.disks.filter(({ node, fill }) => !fill && !lacking.includes(node) && answers(node));
     const enough = complete.length >= scheme.readQuorum;
     side.disks = side.disks.map(({ node, since = 0, fill }) => {

@@ -14,6 +14,11 @@ export function levelOf({ level = 1 }: { level?: number | undefined }): number {
   return level;
 }
 
+/** Whether nodes of the first release may still take part. */
+export function isFirstLevel(config: ClusterConfig): boolean {
+  return levelOf(config) === 1;
+}
+
 /** The nodes that keep the cluster below the highest level: those of an older release, and those that do not answer. */
 export function nodesToUpgrade(config: ClusterConfig, releases: Releases): string[] {
   if (levelOf(config) >= HIGHEST_LEVEL) return [];

@@ -1,4 +1,4 @@
-import { isInSync, leaderOf, pilesWhere } from '../piles/states.js';
+import { leaderOf } from '../piles/states.js';
 import { type ClusterConfig, incarnationOf, nodesOf } from './config.js';
 
 type Ancestor = Pick<ClusterConfig, 'id' | 'generation'>;
@@ -30,12 +30,6 @@ export function hasReplaced(later: ClusterConfig, older: ClusterConfig): boolean
   return (
     leader !== later.epoch.forcedPile && nodesOf(older, leader).some(({ name }) => hasReplacedStore(later, older, name))
   );
-}
-
-/** The piles that have come into sync between two configs, with no step of their rejoin in either. */
-export function rejoinedUnseen(older: ClusterConfig, later: ClusterConfig): string[] {
-  const away = pilesWhere(older.piles, (state) => !isInSync(state) && state !== 'NOT_SYNCHRONIZED');
-  return pilesWhere(later.piles, isInSync).filter((pile) => away.includes(pile));
 }
 
 /** The configs that no other one supersedes, highest generation first. More than one is a split brain. */

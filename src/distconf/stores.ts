@@ -43,7 +43,7 @@ function describeDistrust(node: string, { kind, cause }: Distrust): string {
   const what = {
     'rolled-back': 'is rolled back',
     damaged: 'is damaged',
-    diverged: 'went back in time, and may have writes that no other has',
+    diverged: 'has a history of its own, and may have writes that no other has',
   }[kind];
   return `the store of node ${node} ${what} (${cause})`;
 }
@@ -55,7 +55,7 @@ export function problemOfNode(node: NodeConfig, store: StoreFacts | undefined): 
   const pardoned = storeId !== node.storeId && storeId === incarnationOf(node);
   if (distrust?.storeId === node.storeId && !pardoned) {
     const kind = distrust.kind === 'diverged' ? 'diverged-store' : 'distrusted-store';
-    return { kind, detail: describeDistrust(node.name, distrust) };
+    return { kind, detail: describeDistrust(node.name, distrust), ...(distrust.fork && { forked: true }) };
   }
   if (pardoned || storeId === node.storeId || (store.empty && node.storeId === null)) return null;
   return store.empty
@@ -95,6 +95,8 @@ export function problemOfPile(
 ): Problem | null {
   const scheme = schemeOf(config, pile);
   const problems = new Map(nodesOf(config, pile).map((node) => [node.name, problemOf(node)]));
+  const forked = [...problems.values()].find((problem) => problem?.forked);
+  if (forked) return forked;
   const usable = (node: string): boolean => !problems.get(node);
   const failing = sidesOf(config, pile).filter(
     (side) =>

@@ -1,16 +1,9 @@
 import type { Disk } from '../disk/disk.js';
 import type { RunName } from '../disk/runs/history.js';
+import type { Fork } from '../disk/runs/run-book.js';
 import { type ClusterConfig, nodesOf } from '../distconf/config.js';
-import { levelOf } from '../distconf/level.js';
-import {
-  areDiverged,
-  hasInLineage,
-  hasReplacedStore,
-  headsOf,
-  newestFrom,
-  rejoinedUnseen,
-  supersedes,
-} from '../distconf/lineage.js';
+import { isFirstLevel, levelOf } from '../distconf/level.js';
+import { areDiverged, hasInLineage, hasReplacedStore, headsOf, newestFrom, supersedes } from '../distconf/lineage.js';
 import type { Hints } from '../distconf/quorum.js';
 import type { Quorums } from '../distconf/quorums.js';
 import { committedIn } from '../distconf/survey.js';
@@ -22,6 +15,7 @@ import { isFault } from '../runtime/fault.js';
 import { Notifier } from '../runtime/notifier.js';
 import type { Runtime } from '../runtime/runtime.js';
 import { adoptionOf, registrationOf } from './adoption.js';
+import { hasConfirmed, isLastStage } from './forks.js';
 
 const READ_TIMEOUT_MS = 2000;
 
@@ -35,6 +29,7 @@ export interface Meta {
   /** The id under which its store is, or was, registered. */
   storeId?: string;
   run?: RunName;
+  fork?: Fork | undefined;
 }
 
 export interface Self {
@@ -57,8 +52,6 @@ export class ConfigKeeper {
   #cleared = false;
   /** A peer's later config by which this store has been replaced, as when it is a backup from before a refill. */
   #replacedIn: ClusterConfig | null = null;
-  /** Piles whose rejoin this node missed. If it is a backup that served alone, only they can tell. */
-  readonly #missed = new Set<string>();
 
   constructor(
     private readonly runtime: Runtime,
@@ -179,13 +172,17 @@ export class ConfigKeeper {
     return this.#adoptions.spend(1, () => this.#adoptAlone(config));
   }
 
+  /** The piles that count as in sync since this store served without them. If it is a fork, only they can tell. */
+  #unsettled(config: ClusterConfig): string[] {
+    return pilesWhere(config.piles, isInSync).filter((pile) => this.disk.runs.hasServedWithout(pile));
+  }
+
   #mayServe(config: ClusterConfig): boolean {
-    const hasConfirmed = (pile: string): boolean =>
-      nodesOf(config, pile).some(({ name }) => this.disk.runs.isConfirmedBy(name));
     return (
       this.#cleared &&
       !(this.#replacedIn && hasReplacedStore(this.#replacedIn, config, this.self.node)) &&
-      pilesWhere(config.piles, isInSync).every((pile) => !this.#missed.has(pile) || hasConfirmed(pile))
+      // Nodes of the first release confirm nothing.
+      (isFirstLevel(config) || this.#unsettled(config).every((pile) => hasConfirmed(this.disk.runs, config, pile)))
     );
   }
 
@@ -194,6 +191,8 @@ export class ConfigKeeper {
     const { runs } = disk;
     const registration = registrationOf(config, self);
     const others = pilesWhere(config.piles, (state) => !isInSync(state));
+    for (const pile of this.#unsettled(config))
+      if (isLastStage(this.config ?? config, pile) || hasConfirmed(runs, config, pile)) runs.rejoined(pile);
     for (;;) {
       const { incarnation } = runs.run;
       const adoption = adoptionOf(config, self, runs);
@@ -220,9 +219,7 @@ export class ConfigKeeper {
       );
     }
     const state = stateOf(config.piles, self.pile);
-    // Nodes of the first release confirm nothing.
-    if (own && disk.serving && levelOf(config) > 1)
-      for (const pile of rejoinedUnseen(own, config)) if (pile !== self.pile) this.#missed.add(pile);
+
     await this.#apply(config);
     this.config = config;
     this.runtime.log.info(

@@ -1,6 +1,6 @@
 import type { Beat } from '../controller/context.js';
 import { type BlobId, blobSize, type Channel, END } from '../disk/blob-id.js';
-import type { Disk } from '../disk/disk.js';
+import type { Disk, HeldShare } from '../disk/disk.js';
 import { blobBatches, type Page } from '../disk/requests.js';
 import { type ClusterConfig, incarnationOf, type NodeConfig, schemeOf } from '../distconf/config.js';
 import { supersedes } from '../distconf/lineage.js';
@@ -32,10 +32,11 @@ interface RescueService {
 
 /** Reads a store past its fence, retired shares included. */
 export function rescueService(disk: Disk): RescueService {
+  const sharesOf = (group: number): HeldShare[] => disk.sharesOf(group).filter(({ abandoned }) => !abandoned);
   return {
     async read({ group, ids }) {
       const parts: Parts = { ids: [], slots: [], data: [] };
-      for (const { slot, store } of disk.sharesOf(group)) {
+      for (const { slot, store } of sharesOf(group)) {
         const found = await store.get(ids.filter((id) => !parts.ids.includes(id)));
         parts.ids.push(...found.ids);
         parts.slots.push(...found.ids.map(() => slot));
@@ -44,7 +45,7 @@ export function rescueService(disk: Disk): RescueService {
       return parts;
     },
     list({ group, channel, after }) {
-      const pages = disk.sharesOf(group).map(({ store }) => {
+      const pages = sharesOf(group).map(({ store }) => {
         const { items, next } = store.range(after || channel, channel + END);
         return { items: items.filter(({ stored }) => stored).map(({ id }) => id), next };
       });

@@ -35,7 +35,7 @@ export class Retirement {
     const spare = this.disk.spareShares();
     for (const name of this.#kept.keys()) if (!spare.some((share) => share.name === name)) this.#kept.delete(name);
     for (const share of spare.filter(({ name }) => this.#kept.get(name)?.rest.passed() ?? true)) {
-      if (await this.#holdsLastCopy(share))
+      if (!share.abandoned && (await this.#holdsLastCopy(share)))
         this.#kept.set(share.name, { group: share.group, rest: new Deadline(this.runtime.clock, REST_MS) });
       else await this.disk.purge(share.name);
     }

@@ -1,16 +1,16 @@
 import type { Beat } from '../controller/context.js';
 import { isBehind, type Progress, type Sighting, wentBack } from '../disk/runs/history.js';
-import type { RunBook } from '../disk/runs/run-book.js';
+import type { Distrust, RunBook } from '../disk/runs/run-book.js';
 import { type ClusterConfig, incarnationOf, type NodeConfig, stillCounts } from '../distconf/config.js';
 import { areDiverged, newestFrom } from '../distconf/lineage.js';
 import type { LinkCheck } from '../interconnect/interconnect.js';
 import type { Hello, Link } from '../interconnect/link.js';
-import { isInSync, stateOf } from '../piles/states.js';
 import { PilebridgeError } from '../runtime/errors.js';
 import { isFault } from '../runtime/fault.js';
 import { Notifier } from '../runtime/notifier.js';
 import type { Runtime } from '../runtime/runtime.js';
 import type { Meta } from './config-keeper.js';
+import { distrustOf, isInFork } from './forks.js';
 
 /** Under load another frame often carries the news sooner. */
 const TELL_AFTER_MS = 10;
@@ -241,16 +241,16 @@ export class RunCheck implements LinkCheck<Meta, Beat> {
     for (const exchange of exchanges) {
       if (!this.#exchanges.has(exchange.link)) continue;
       this.#judgeOwn(exchange);
+      this.#joinFork(exchange);
       const verdict = this.#verdictOn(exchange, exchanges, peer) ?? exchange.given;
       if (verdict && verdict !== exchange.given) {
         exchange.link.sendCheck(['verdict', (exchange.given = verdict)] satisfies Step);
         settled ||= exchange.received !== null;
       }
-      const incarnation = exchange.hello.meta.run?.incarnation;
-      exchange.followed = verdict === 'current' && peer !== undefined && incarnationOf(peer) === incarnation;
+      const registered = peer !== undefined && incarnationOf(peer) === exchange.hello.meta.run?.incarnation;
+      exchange.followed = verdict === 'current' && registered;
       this.#remember(exchange);
-      if (config && peer && exchange.received === 'current' && !this.book.distrust)
-        this.book.confirmedBy(node, isInSync(stateOf(config.piles, peer.pile)) ? peer.pile : null);
+      if (registered && exchange.received === 'current' && !this.book.distrust) this.book.confirmedBy(node);
     }
     if (settled) this.changes.notify();
   }
@@ -323,15 +323,20 @@ export class RunCheck implements LinkCheck<Meta, Beat> {
     const [own, theirs] = [this.config(), hello.meta.config];
     if (!own || !theirs || areDiverged(own, theirs)) return;
     const observer = newestFrom(own, [theirs]).nodes.find(({ name }) => name === hello.node);
-    if (!observer || observer.storeId !== hello.meta.storeId) return;
-
+    const self = own.nodes.find(({ name }) => name === this.node);
+    if (!self || !observer || observer.storeId !== hello.meta.storeId) return;
     this.#resumed = recalled.id === this.book.run.id;
-    const ownPile = own.nodes.find(({ name }) => name === this.node)?.pile;
-    const piles = own.piles
-      .map(({ name }) => name)
-      .filter((name) => (observer.pile === ownPile ? name !== ownPile : name === observer.pile));
-    const kind = this.book.mayHaveForked(hello.node, piles, recalled) ? 'diverged' : 'rolled-back';
-    this.book.condemn({ kind, cause: `node ${hello.node} remembers a later state of it` }).then(
+    this.#condemn(distrustOf(this.book, own, self, observer, recalled));
+  }
+
+  #joinFork({ hello: { node, meta } }: Exchange): void {
+    const [config, { fork }] = [this.config(), meta];
+    if (config && fork && isInFork(this.book, config, this.node, fork))
+      this.#condemn({ kind: 'diverged', cause: `it served together with node ${node}`, fork });
+  }
+
+  #condemn(distrust: Distrust): void {
+    this.book.condemn(distrust).then(
       () => {
         // Its tablets and its request ids are from the past too.
         if (this.#resumed) this.runtime.crash(resumedError(this.node));

@@ -6,7 +6,6 @@ import type { Disk } from '../disk/disk.js';
 import type { ClusterConfig } from '../distconf/config.js';
 import { Distconf } from '../distconf/distconf.js';
 import { HIGHEST_LEVEL } from '../distconf/level.js';
-import { rejoinedUnseen } from '../distconf/lineage.js';
 import type { Quorums } from '../distconf/quorums.js';
 import { problemOfNode } from '../distconf/stores.js';
 import type { AdminSource } from '../frontends/admin.js';
@@ -33,6 +32,7 @@ import { TabletRouter } from '../tablets/router.js';
 import { Volumes } from '../tablets/volumes.js';
 import { ClientGate, STOPPING } from './client-gate.js';
 import { ConfigKeeper, type Meta, type Self } from './config-keeper.js';
+import { missedRejoin } from './forks.js';
 import { gaugesOf } from './gauges.js';
 import { type Neighbours, offeredIdOf, watchNeighbours } from './neighbours.js';
 import type { NodeReport } from './report.js';
@@ -97,6 +97,7 @@ export class Warden implements AdminSource {
         level: HIGHEST_LEVEL,
         storeId: disk.runs.storeId,
         run: disk.runs.run,
+        fork: disk.runs.distrust?.fork,
       }),
       beat: () => this.#beat(),
       session: (hello) => keeper.session(hello),
@@ -309,7 +310,7 @@ export class Warden implements AdminSource {
     if (config && news !== this.#announced) {
       this.#announced = news;
       // Their memory may be of a timeline that served alone, and must not be written into the pile that has the true one.
-      if (parts.disk.runs.distrust?.kind === 'diverged' || rejoinedUnseen(this.#followed ?? config, config).length > 0)
+      if (parts.disk.runs.distrust?.kind === 'diverged' || missedRejoin(this.#followed ?? config, config))
         this.#host.stopAll('its state may be from a backup');
       this.#followed = config;
       this.#interconnect.announce(config.nodes);

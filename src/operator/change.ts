@@ -32,7 +32,7 @@ export interface ChangeResult {
 
 export const statesOf = (piles: readonly Pile[]): Pile[] => piles.map(({ name, state }) => ({ name, state }));
 function lossReport(parent: ClusterConfig, pile: string): string[] {
-  const { state, partial } = pileOf(parent, pile);
+  const { state, partial, redundancy } = pileOf(parent, pile);
   return [
     isInSync(state)
       ? `Pile ${pile} is ${state} as far as can be seen, so a plain failover may do. Whatever was written without it is lost.`
@@ -42,6 +42,11 @@ function lossReport(parent: ClusterConfig, pile: string): string[] {
           `Pile ${pile} was in the middle of a sync. Keys that miss data will fail, and buckets and volumes that miss some of their log stay stopped until they are salvaged.`,
         ]
       : []),
+    ...(redundancy === 'none'
+      ? []
+      : [
+          `A node of pile ${pile} that is down now, or took no part while the pile served from a backup, is rebuilt from the others. What only it holds is lost.`,
+        ]),
     'This starts a new data epoch. Every other pile is a split brain until it is wiped and rejoined.',
   ];
 }

@@ -9,6 +9,8 @@ export interface Intent {
 export interface Problem {
   kind: 'down' | 'outdated' | 'empty-store' | 'distrusted-store' | 'diverged-store' | 'foreign-store';
   detail: string;
+  /** The store is part of a fork, which no quorum of its neighbours can outvote. */
+  forked?: boolean;
 }
 
 /** Whether a sync or a repair may fill the store anew. It then holds nothing that the other copies lack. */

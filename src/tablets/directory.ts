@@ -1,5 +1,5 @@
 import { channelOf, LAST_GENERATION, ORIGIN, positionOf } from '../disk/blob-id.js';
-import { levelOf } from '../distconf/level.js';
+import { isFirstLevel } from '../distconf/level.js';
 import { ProxyProxy } from '../proxyproxy/proxy-proxy.js';
 import type { Bridge } from '../proxyproxy/view.js';
 import { within } from '../runtime/clock.js';
@@ -80,7 +80,7 @@ export class Directory {
   async salvage(name: Name | null, forReal: boolean): Promise<Salvage | null> {
     const config = this.bridge.config();
     // The caller names the nodes to upgrade.
-    if (levelOf(config) === 1) throw new Fault('INVALID', 'a salvage needs format level 2');
+    if (isFirstLevel(config)) throw new Fault('INVALID', 'a salvage needs format level 2');
     const catalog = catalogRecord(config);
     const record = await (name ? this.catalog().find(name) : Promise.resolve(catalog)).catch((error: unknown) => {
       if (isFault(error, 'DAMAGED')) return catalog;

@@ -32,6 +32,7 @@ export class Disasters {
       () => this.#forkFromBackup(leader, other),
       () => this.#forkWithEtcd(leader, other),
       () => this.#restoreOnlyCopy(leader, other),
+      ...(this.#nodesOf(leader).length === 3 ? [() => this.#forkInPile(leader, other)] : []),
     ])();
 
     world.commits.head = JSON.parse(world.etcd.get(kept).keys.get('record').value).committed;
@@ -115,26 +116,28 @@ export class Disasters {
   async #forkFromBackup(leader, other) {
     const { world } = this;
     const restore = this.#backUp(leader);
-    this.#kept.push(await this.writes.write(leader));
+    const before = await this.writes.write(leader);
     await this.#disconnect(other, leader);
     await world.scheduler.sleep(1000);
     for (const { name } of world.spec.piles) this.#stop(name);
     restore();
-    this.#dropped.push(await this.writes.write(leader));
+    const alone = await this.writes.write(leader);
     for (const { name } of world.spec.piles) this.#start(name);
     await this.#awaitSplitBrain(other);
-    this.#stop(leader);
-    return this.#force(other);
+    return this.#keepEither(leader, other, alone, before);
   }
 
   /** The leader and its etcd go back to before a rejoin. It serves alone, and then follows the other's later config. */
   async #forkWithEtcd(leader, other) {
-    const { world, caretaker } = this;
+    const { world, dice, caretaker } = this;
     const { keys } = world.etcd.get(leader);
     await this.#disconnect(other, leader);
     // A node that is down all the while needs no restore to take part, and is the first to meet the other pile.
     const [straggler] = this.#nodesOf(leader).slice(2);
     if (straggler) world.kill(straggler);
+    // In the other pile such a node remembers nothing against the fork.
+    const [forgetful] = this.#nodesOf(other).length === 3 ? this.#nodesOf(other) : [];
+    if (forgetful) world.kill(forgetful);
     await world.scheduler.sleep(1000);
     const [restore, records] = [this.#backUp(leader), new Map(keys.values)];
     await this.#must(leader, { kind: 'rejoin', pile: other });
@@ -143,7 +146,7 @@ export class Disasters {
       300,
       () => stateOf(world.commits.head.piles, other) === 'SYNCHRONIZED',
     );
-    this.#kept.push(await this.writes.write(leader));
+    const before = await this.writes.write(leader);
     await world.scheduler.sleep(1000);
     const mend = world.network.cut((from, to) => (from[0] === leader) !== (to[0] === leader));
     world.commits.forking = true;
@@ -152,14 +155,22 @@ export class Disasters {
       [...records].map(([key, { value }]) => [key, { value, revision: keys.get(key).revision + 1n }]),
     );
     restore();
-    this.#dropped.push(await this.writes.write(leader));
+    const isAbsent = straggler && dice.chance(0.3);
+    if (isAbsent) world.kill(straggler);
+    const alone = await this.writes.write(leader);
+    if (isAbsent) world.start(straggler);
     const port = simPort(world, (node) => node === straggler);
     if (straggler) await port.get(BUCKET, 'none').catch(ignore);
     const isRestored = (host) => this.#nodesOf(leader).some((node) => node !== straggler && node.name === host);
-    const mendRest = world.network.cut((from, to) => from[0] !== to[0] && (isRestored(from) || isRestored(to)));
+    const isOpen = (host) => host === forgetful?.name || host.endsWith('-etcd');
+    const mendRest = world.network.cut(
+      (from, to) => from[0] !== to[0] && [from, to].some(isRestored) && ![from, to].some(isOpen),
+    );
+    if (forgetful) world.start(forgetful);
     mend();
+    if (straggler || forgetful) await world.scheduler.sleep(3000);
     if (straggler) {
-      await world.scheduler.sleep(1000);
+      if (dice.chance(0.5)) await this.#restart(this.#nodesOf(leader)[0]);
       // It fails, and has a tablet try to start.
       await port.get(BUCKET, 'none').catch(ignore);
     }
@@ -167,9 +178,48 @@ export class Disasters {
     await this.#awaitSplitHealth();
     // Time for its tablets to log and collect.
     await world.scheduler.sleep(this.dice.between(10, 10_000));
-    this.#stop(leader);
     world.count('a host restored with its etcd');
-    return this.#force(other);
+    return this.#keepEither(leader, other, alone, before);
+  }
+
+  /** One restored node and one that was down make a quorum, while the only node that remembers is away. */
+  async #forkInPile(leader, other) {
+    const { world } = this;
+    const [straggler, restored, knowing] = this.#nodesOf(leader);
+    await this.#disconnect(other, leader);
+    this.#stop(other);
+    world.kill(straggler);
+    await world.scheduler.sleep(1000);
+    const backup = world.backUp(restored);
+    const before = await this.writes.write(leader);
+    await world.scheduler.sleep(1000);
+    this.#stop(leader);
+    for (const { name } of [straggler, Object.assign(restored, backup)]) world.tampered.add(name);
+    for (const node of [straggler, restored]) world.start(node);
+    const alone = await this.writes.write(leader);
+    world.start(knowing);
+    await this.#awaitSplitHealth();
+    await world.scheduler.sleep(this.dice.between(500, 5000));
+    world.count('a fork within a pile');
+    return this.#keep(leader, other, alone, before);
+  }
+
+  #keepEither(fork, other, alone, before) {
+    return this.dice.chance(0.5) ? this.#keep(fork, other, alone, before) : this.#keep(other, fork, before, alone);
+  }
+
+  #keep(pile, lost, keptWrite, droppedWrite) {
+    this.#kept.push(keptWrite);
+    this.#dropped.push(droppedWrite);
+    this.#stop(lost);
+    return this.#force(pile);
+  }
+
+  /** Its dials into a cut take a while to fail. */
+  async #restart(node) {
+    this.world.kill(node);
+    this.world.start(node);
+    await this.world.scheduler.sleep(4000);
   }
 
   /** The leader is restored while the pile that remembers runs, so it must never serve. Only a row's file may tell. */

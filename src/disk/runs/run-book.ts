@@ -20,6 +20,14 @@ const UNKNOWN = Number.MAX_SAFE_INTEGER;
 export interface Distrust {
   kind: 'rolled-back' | 'damaged' | 'diverged';
   cause: string;
+  fork?: Fork;
+}
+
+/** The stores of one pile that served together from an older state. Only an operator may give up what they took. */
+export interface Fork {
+  epoch: string;
+  /** Each node, with the incarnation of its store. */
+  stores: [node: string, incarnation: string][];
 }
 
 /** What a config says about a node's store. */
@@ -46,7 +54,7 @@ interface State extends History {
   sightings: Record<string, Sighting>;
   /** For each node: the last run in which it found this store current. */
   confirmed: Record<string, number>;
-  /** For each pile: the last run in which this store served without it. */
+  /** For each pile: the last run in which this store served without it, or 0 once the pile has all that it took. */
   servedWithout: Record<string, number>;
 }
 
@@ -205,13 +213,11 @@ export class RunBook {
     state.confirmed = kept(state.confirmed);
   }
 
-  /** A node has found this store current. If its pile is in sync, that holds all that was served without it. */
-  confirmedBy(node: string, inSyncPile: string | null): void {
-    const { confirmed, servedWithout, count } = this.state;
-    const rejoined = inSyncPile !== null && Boolean(ownField(servedWithout, inSyncPile));
-    this.#unsaved ||= rejoined || confirmed[node] !== count;
+  /** A node's registered store has found this one current. */
+  confirmedBy(node: string): void {
+    const { confirmed, count } = this.state;
+    this.#unsaved ||= confirmed[node] !== count;
     confirmed[node] = count;
-    if (rejoined) servedWithout[inSyncPile] = 0;
   }
 
   /** Whether a node has found the present run current. */
@@ -227,15 +233,32 @@ export class RunBook {
     await this.#saveTwice();
   }
 
+  /** Whether the store may have taken writes that a pile lacks. */
+  hasServedWithout(pile: string): boolean {
+    return Boolean(ownField(this.state.servedWithout, pile));
+  }
+
+  /** The pile is known to have been filled from this store's own history. */
+  rejoined(pile: string): void {
+    this.state.servedWithout[pile] = 0;
+    this.#unsaved = true;
+  }
+
   /**
-   * Whether the store may have a history of its own since the last run that it shares with a node's sighting: it has
-   * served without all of these piles, or has only then come into the present data epoch.
+   * What the store has done since the last run that it shares with a node's sighting: whether it has come into the
+   * present data epoch, which piles it has served without, and which nodes have passed it.
    */
-  mayHaveForked(node: string, piles: string[], seen: Sighting): boolean {
+  since(node: string, seen: Sighting): { forced: boolean; servedWithout: string[]; confirmers: string[] } {
     const { state } = this;
     const known = runIn(state, seen.number)?.id === seen.id ? seen.number : (ownField(state.confirmed, node) ?? 0);
     const shared = Math.min(known, state.count - 1);
-    return state.forcedIn > shared || piles.every((pile) => (ownField(state.servedWithout, pile) ?? 0) > shared);
+    const later = (runs: Record<string, number>): string[] =>
+      Object.entries(runs).flatMap(([name, run]) => (run > shared ? name : []));
+    return {
+      forced: state.forcedIn > shared,
+      servedWithout: later(state.servedWithout),
+      confirmers: later(state.confirmed),
+    };
   }
 
   /** The store stops serving at once. */

@@ -1,6 +1,6 @@
 import { BLOCK_BYTES, extentsOf } from '../../disk/volumes/requests.js';
 import type { Lane } from '../../interconnect/rpc.js';
-import { levelOf } from '../../distconf/level.js';
+import { isFirstLevel } from '../../distconf/level.js';
 import { Fault } from '../../runtime/fault.js';
 import { sum } from '../../runtime/tasks.js';
 import type { Waits } from './attempts.js';
@@ -120,7 +120,7 @@ export class Joiner {
 
   async #maySpoil(span: Span, { targets }: Join, lost: number[], atLoss: AtLoss): Promise<boolean> {
     // A disk of the first release would keep what it has of such a block.
-    if (atLoss === 'stop' || levelOf(this.mirror.bridge.config()) === 1) return false;
+    if (atLoss === 'stop' || isFirstLevel(this.mirror.bridge.config())) return false;
     if (atLoss === 'accept') return true;
     const row = this.mirror.geometry.row(rowOf(span.region));
     const held = await this.mender.digests(row, this.#replicasOf(row, targets), span, false);

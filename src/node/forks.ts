@@ -1,0 +1,65 @@
+import type { Sighting } from '../disk/runs/history.js';
+import type { Distrust, Fork, RunBook } from '../disk/runs/run-book.js';
+import {
+  type ClusterConfig,
+  incarnationOf,
+  type NodeConfig,
+  nodesOf,
+  schemeOf,
+  sidesOf,
+  submodeOf,
+} from '../distconf/config.js';
+import { isReadable } from '../distconf/stores.js';
+import { isInSync, pilesWhere, SUBMODES } from '../piles/states.js';
+
+// A restored store that serves before it is found out starts a second history, a fork.
+
+/** What a store is, which `accuser` has seen in a later state. */
+export function distrustOf(
+  book: RunBook,
+  config: ClusterConfig,
+  self: NodeConfig,
+  accuser: NodeConfig,
+  seen: Sighting,
+): Distrust {
+  const cause = `node ${accuser.name} remembers a later state of it`;
+  const { forced, servedWithout, confirmers } = book.since(accuser.name, seen);
+  const wasAlone = config.piles.every(
+    ({ name }) =>
+      name === self.pile || (accuser.pile !== self.pile && name !== accuser.pile) || servedWithout.includes(name),
+  );
+  const members = nodesOf(config, self.pile).filter(
+    (node) => node.name === self.name || confirmers.includes(node.name),
+  );
+  // Fewer stores than a write needs have acknowledged nothing.
+  if (!wasAlone || members.length < schemeOf(config, self.pile).writeQuorum)
+    return { kind: forced ? 'diverged' : 'rolled-back', cause };
+  const stores = members.map((node): Fork['stores'][number] => [node.name, incarnationOf(node) ?? '']);
+  return { kind: 'diverged', cause, fork: { epoch: config.epoch.id, stores } };
+}
+
+/** A store that never went back holds a fork's writes all the same. A force recovery since then has settled that. */
+export function isInFork(book: RunBook, config: ClusterConfig, node: string, fork: Fork): boolean {
+  return (
+    fork.epoch === config.epoch.id &&
+    fork.stores.some(([name, incarnation]) => name === node && incarnation === book.run.incarnation)
+  );
+}
+
+/** In the last stage of its rejoin a pile takes every write, so no store serves without it. */
+export function isLastStage(config: ClusterConfig, pile: string): boolean {
+  return submodeOf(config, pile) === SUBMODES.at(-1);
+}
+
+/** Whether some pile is in sync by `config` that did not even take writes by `older`. */
+export function missedRejoin(older: ClusterConfig, config: ClusterConfig): boolean {
+  const inSync = pilesWhere(config.piles, isInSync);
+  return older.piles.some(({ name, state }) => inSync.includes(name) && !isInSync(state) && !isLastStage(older, name));
+}
+
+/** Whether enough of a pile's stores have passed this one to include one that took each of the pile's writes. */
+export function hasConfirmed(book: RunBook, config: ClusterConfig, pile: string): boolean {
+  return sidesOf(config, pile).every((side) =>
+    isReadable(schemeOf(config, pile), side, (node) => book.isConfirmedBy(node)),
+  );
+}
