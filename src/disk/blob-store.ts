@@ -85,7 +85,7 @@ export class BlobStore {
   }
 
   put(
-    { ids, data, keep = [], essential = false, mend = false, revive = false }: PutRequest,
+    { ids, data, keep = [], essential = false, vital = false, mend = false, revive = false }: PutRequest,
     intact: ReadonlySet<BlobId> = NONE,
   ): PutResult {
     for (const [index, id] of ids.entries()) {
@@ -103,7 +103,7 @@ export class BlobStore {
       return mend ? null : entry && intact.has(id) ? entry.payload : this.#payloadOf(entry);
     });
     const newBytes = sum(data.filter((_, index) => !held[index]).map(({ length }) => length));
-    if (newBytes > 0) this.#engine.space.admit(newBytes, essential);
+    if (newBytes > 0) this.#engine.space.admit(newBytes, essential, vital);
 
     for (const id of keep) this.#keep(id);
     const discarded: BlobId[] = [];

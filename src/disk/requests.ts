@@ -60,6 +60,8 @@ export interface PutRequest {
   keep?: BlobId[];
   /** May use the space that is held back so that a full disk can still log deletes. */
   essential?: boolean;
+  /** With `essential`: may use even the room that deletes leave, so that tablets start and a whole bucket can go. */
+  vital?: boolean;
   /** Replaces a copy that failed its checksum. */
   mend?: boolean;
   /** With `mend`: the tablet still needs these blobs, so they are kept even past the soft barrier or a DoNotKeep. */

@@ -17,6 +17,8 @@ export interface PileConfig extends Pile {
   autoDisconnected: boolean;
   /** An operator lets the running sync go past data that no pile has. */
   acceptLoss?: true;
+  /** Its last sync did, so its replicas of a volume that was stopped then may be stale. */
+  passedLoss?: true;
 }
 
 export interface NodeConfig {

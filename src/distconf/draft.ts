@@ -218,6 +218,10 @@ export function nextConfig(
     const before = pile.state;
     pile.state = stateOf(plan.piles, pile.name);
     if (isInSync(pile.state)) pile.partial = false;
+    if (isInSync(pile.state) && before === 'NOT_SYNCHRONIZED') {
+      if (pile.acceptLoss) pile.passedLoss = true;
+      else delete pile.passedLoss;
+    }
     if (pile.state !== 'NOT_SYNCHRONIZED') {
       pile.syncId = null;
       delete pile.acceptLoss;

@@ -46,8 +46,9 @@ const MANAGERS = new Map<string, Manager>(
     '/salvage'({ objects, volumes }, method, query) {
       if (method !== 'PUT')
         throw new PilebridgeError('USAGE', 'A salvage is asked for with PUT.', 'Use "pilebridge bucket salvage".');
-      const [name, forReal] = [query.get('name'), isSet(query, 'forReal')];
-      return query.get('kind') === 'volume' ? volumes.salvage(name ?? '', forReal) : objects.salvage(name, forReal);
+      const name = query.get('name');
+      const request = { forReal: isSet(query, 'forReal'), plan: query.get('plan') ?? undefined };
+      return query.get('kind') === 'volume' ? volumes.salvage(name ?? '', request) : objects.salvage(name, request);
     },
   } satisfies Record<string, Manager>),
 );

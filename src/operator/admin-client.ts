@@ -12,6 +12,8 @@ export type { Salvage };
 export interface SalvageOptions {
   /** Only reports what may be lost. */
   dryRun?: boolean | undefined;
+  /** The `plan` of a dry run. The salvage is refused if that no longer holds. */
+  plan?: string | undefined;
 }
 
 /** Manages buckets and volumes through the admin endpoint of a node that serves. */
@@ -26,8 +28,12 @@ export class AdminClient {
   }
 
   /** While the catalog is stopped nothing else can be found, so that is salvaged instead, as it is without a name. */
-  salvage(kind: 'bucket' | 'volume', name: string | undefined, { dryRun }: SalvageOptions): Promise<Salvage> {
-    const query = { ...(name !== undefined && { kind, name }), forReal: String(!dryRun) };
+  salvage(kind: 'bucket' | 'volume', name: string | undefined, { dryRun, plan }: SalvageOptions): Promise<Salvage> {
+    const query = {
+      ...(name !== undefined && { kind, name }),
+      ...(plan !== undefined && { plan }),
+      forReal: String(!dryRun),
+    };
     return this.request('PUT', '/salvage', query, SALVAGE_MS);
   }
 

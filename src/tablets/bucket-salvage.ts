@@ -8,6 +8,13 @@ import { type TabletContext, TabletLog } from './log/tablet-log.js';
 
 type Found = Findings<BucketCommand, Outcome>;
 
+/** Without the lost entries a bucket may seem empty at a deletion that was refused. A true one can be repeated. */
+class SalvagedBucket extends BucketMachine {
+  override apply(...[command, blob, drop]: Parameters<BucketMachine['apply']>): Outcome {
+    return command[0] === 'close' ? 'not-empty' : super.apply(command, blob, drop);
+  }
+}
+
 function timeOf(command: BucketCommand | undefined): string | null {
   const info = command?.[0] === 'put' || command?.[0] === 'part' ? command[2] : null;
   return info && new Date(info.modifiedMs).toISOString();
@@ -65,7 +72,7 @@ function mend(machine: BucketMachine, { holes, lostParts, later, listed }: Found
 export function salvageBucket(context: TabletContext, forReal: boolean): Promise<string[]> {
   return TabletLog.salvage<BucketCommand, Outcome, BucketMachine>(
     context,
-    new BucketMachine(),
+    new SalvagedBucket(),
     { replaysPastLoss: true, mend: (machine, findings) => Promise.resolve(mend(machine, findings)) },
     forReal,
   );

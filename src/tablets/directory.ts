@@ -1,5 +1,6 @@
 import { channelOf, LAST_GENERATION, ORIGIN, positionOf } from '../disk/blob-id.js';
 import { isFirstLevel } from '../distconf/level.js';
+import { refuse } from '../piles/operations.js';
 import { ProxyProxy } from '../proxyproxy/proxy-proxy.js';
 import type { Bridge } from '../proxyproxy/view.js';
 import { within } from '../runtime/clock.js';
@@ -11,7 +12,7 @@ import { type CatalogApi, catalogRecord, type Entry, type Listing, type Name } f
 import { STOPPED } from './damage.js';
 import type { HostApi } from './host.js';
 import type { TabletRouter } from './router.js';
-import type { Client, TabletRecord } from './tablet.js';
+import { type Client, describeTablet, type TabletRecord } from './tablet.js';
 
 const BURIAL_MS = 10_000;
 /** For a call that a tablet's host answers at once. */
@@ -26,6 +27,14 @@ export interface Salvage extends Name {
   changed: boolean;
   /** What is or may be lost, in sentences. */
   lost: string[];
+  /** Names the tablet and the state that the report is about. */
+  plan: string;
+}
+
+export interface SalvageRequest {
+  forReal: boolean;
+  /** Of a dry run. If that no longer holds, the salvage could lose what it did not report, and is refused. */
+  plan?: string | undefined;
 }
 
 /** The catalog, as any node sees it. */
@@ -77,7 +86,7 @@ export class Directory {
   }
 
   /** Without a name, or while it is stopped, the catalog is salvaged. Null if there is no such name. */
-  async salvage(name: Name | null, forReal: boolean): Promise<Salvage | null> {
+  async salvage(name: Name | null, { forReal, plan: shown }: SalvageRequest): Promise<Salvage | null> {
     const config = this.bridge.config();
     // The caller names the nodes to upgrade.
     if (isFirstLevel(config)) throw new Fault('INVALID', 'a salvage needs format level 2');
@@ -89,11 +98,15 @@ export class Directory {
     if (!record) return null;
     // The long wait is for the work, not for a host.
     const damage = await this.#host(record).damage({});
-    const { needed, lost } = await this.#host(record, SALVAGE_MS).salvage({
-      forReal,
-      stopped: damage?.startsWith(STOPPED) ?? false,
-    });
-    return { kind: record.kind, name: record.name, changed: needed, lost };
+    const stopped = damage?.startsWith(STOPPED) ?? false;
+    const plan = `${record.id}/${stopped ? 'stopped' : 'running'}`;
+    if (shown !== undefined && shown !== plan)
+      throw refuse(
+        `The state of ${describeTablet(record)} has changed since the plan.`,
+        'Nothing changed. Run the command again.',
+      );
+    const { needed, lost } = await this.#host(record, SALVAGE_MS).salvage({ forReal, stopped });
+    return { kind: record.kind, name: record.name, changed: needed, lost, plan };
   }
 
   /** Stops a deleted tablet for good, and frees its blobs. The controller does so for any whose deleter died. */

@@ -6,7 +6,7 @@ import { ignore, mapLimited } from '../runtime/tasks.js';
 import type { BucketApi } from './bucket.js';
 import { Bucket } from './bucket-client.js';
 import { type Entry, MAX_ENTRIES } from './catalog.js';
-import { type Directory, type Salvage, TABLETS_AT_ONCE } from './directory.js';
+import { type Directory, type Salvage, type SalvageRequest, TABLETS_AT_ONCE } from './directory.js';
 import type { Client } from './tablet.js';
 
 interface Known {
@@ -77,8 +77,8 @@ export class ObjectStore {
   }
 
   /** Without a name, or while it is stopped, the catalog is salvaged. */
-  async salvage(name: string | null, forReal: boolean): Promise<Salvage> {
-    const salvage = await this.directory.salvage(name === null ? null : { kind: 'bucket', name }, forReal);
+  async salvage(name: string | null, request: SalvageRequest): Promise<Salvage> {
+    const salvage = await this.directory.salvage(name === null ? null : { kind: 'bucket', name }, request);
     if (salvage) return salvage;
     throw new PilebridgeError(
       'USAGE',

@@ -3,7 +3,7 @@ import { PilebridgeError } from '../runtime/errors.js';
 import { mapLimited } from '../runtime/tasks.js';
 import { formatBytes } from '../runtime/units.js';
 import { type Entry, MAX_ENTRIES } from './catalog.js';
-import { type Directory, type Salvage, TABLETS_AT_ONCE } from './directory.js';
+import { type Directory, type Salvage, type SalvageRequest, TABLETS_AT_ONCE } from './directory.js';
 import { Volume } from './volume/client.js';
 import { MAX_VOLUME_BYTES } from './volume/geometry.js';
 import type { VolumeApi } from './volume/volume.js';
@@ -57,8 +57,8 @@ export class Volumes {
     }));
   }
 
-  async salvage(name: string, forReal: boolean): Promise<Salvage> {
-    const salvage = await this.directory.salvage({ kind: 'volume', name }, forReal);
+  async salvage(name: string, request: SalvageRequest): Promise<Salvage> {
+    const salvage = await this.directory.salvage({ kind: 'volume', name }, request);
     if (!salvage) throw noSuchVolume(name);
     return salvage;
   }

@@ -79,7 +79,7 @@ export class Losses {
     if (found === 'there') return;
     if (found !== 'failing')
       throw new Error(`A promise is broken: a lost log entry leaves its key ${found}, unannounced`);
-    await this.#onNode(({ objects }) => objects.salvage(BUCKET, true));
+    await this.#onNode(({ objects }) => objects.salvage(BUCKET, { forReal: true }));
     this.world.count('a salvage');
   }
 

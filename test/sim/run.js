@@ -36,7 +36,8 @@ if (process.send) {
   ];
   const work = async () => {
     const worker = fork(import.meta.filename, process.argv.slice(2), {
-      execArgv: [...process.execArgv, '--max-semi-space-size=64'],
+      // Each worker has one core, so helper threads only cost.
+      execArgv: [...process.execArgv, '--max-semi-space-size=16', '--single-threaded-gc', '--no-flush-bytecode'],
     });
     worker.on('exit', (code) => code && process.exit(code));
     while (seeds.length > 0 && !(values['first-failure'] && totals.failed > 0)) {

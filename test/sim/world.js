@@ -214,7 +214,8 @@ export class World {
       });
       node.disk = disk;
       await warden.start();
-      node.warden = warden;
+      // A failed sync may have stopped it meanwhile.
+      if (!process.dead) node.warden = warden;
     };
     boot().catch(crash);
   }

@@ -208,6 +208,17 @@ test('so are its parts on both sides of a blob that only the lost entry named', 
   expect([...world.tablet().log.machine.objects.keys()]).toEqual(expect.arrayContaining(keys));
 });
 
+test('a salvage does not take a refused deletion of the bucket for a true one', async () => {
+  const world = await bucketWorld();
+  await world.putAll('first');
+  expect(await world.tablet().log.submit(['close'])).toBe('not-empty');
+  await world.putAll('later');
+  world.spoil('corrupt', world.idsWith('first', true)[0]);
+  await world.salvage();
+  await world.restart();
+  expect([world.tablet().log.machine.closed, await world.get('later')]).toEqual([false, 'value of later']);
+});
+
 test('a salvage that is killed after any write loses no more, and can be repeated', async () => {
   const world = await bucketWorld();
   world.hooks.beforeCall = (_, method) => method === 'collect' && new Promise(() => {});
@@ -298,6 +309,17 @@ test('a disk that is down to its reserve refuses an empty object, and takes a de
   await world.nodes.b1.disk.maintain();
   expect(await world.remove('key')).toBe('done');
   await expect(world.put('empty', '')).rejects.toMatchObject({ code: 'NO_SPACE' });
+});
+
+test('a tablet starts on a disk that deletes have filled', async () => {
+  const world = await bucketWorld();
+  await world.putAll('key');
+  world.nodes.b1.storage.freeBytes = 100 * 1024;
+  await world.nodes.b1.disk.maintain();
+  const put = { ids: world.idsWith('key', false), data: [Buffer.from('value of key')], mend: true, essential: true };
+  await expect(world.direct('b1', 'put', put)).rejects.toMatchObject({ code: 'NO_SPACE' });
+  await world.restart();
+  expect(await world.get('key')).toBe('value of key');
 });
 
 test('stuck collection is reported, and clears again', async () => {
@@ -409,6 +431,49 @@ describe('a volume', () => {
     expect(await salvage(world)).toContainEqual(expect.stringContaining('4096 bytes at offset 0 differ'));
     await world.restartTablet();
     expect(await world.read(0)).toBe('new');
+  });
+
+  test.each([
+    ['SYNCHRONIZED', '4096 bytes at offset 0 differ', 'new'],
+    ['DISCONNECTED', 'while pile b was last out of sync may read as older data', 'old'],
+  ])('is salvaged in a pile that went past it, with the other %s', async (state, warning, value) => {
+    const world = withBlobFaults(await startVolume());
+    await world.write(0, 'old', true);
+    await world.setStates('PRIMARY', 'DISCONNECTED');
+    await world.write(0, 'new', true);
+    await world.idle();
+    world.tablet().runtime.stop();
+    await world.rejoin('b');
+    await world.commit((draft) => (draft.piles[1].passedLoss = true));
+    world.spoil('corrupt', world.idsWith('exclude', true)[0], world.all());
+    await world.setStates(state, 'PRIMARY');
+    expect(await salvage({ bridge: { ...world.bridge, pile: 'b' } })).toContainEqual(expect.stringContaining(warning));
+    await world.restartTablet('b');
+    expect(await world.read(0)).toBe(value);
+  });
+
+  test('whose salvage is killed does not take its own empty file for the data of a pile that is away', async () => {
+    const world = withBlobFaults(await startVolume());
+    await world.write(0, 'in both', true);
+    await world.setStates('PRIMARY', 'DISCONNECTED');
+    world.down.add('b1');
+    for (const offset of [64 * MiB, GiB]) await world.write(offset, 'only in a', true);
+    await world.idle();
+    world.tablet().runtime.stop();
+    world.spoil('corrupt', world.idsWith('open', true).at(-1));
+    const { replicas } = world.nodes.a1.disk;
+    await replicas.remove(() => true);
+    let created = false;
+    world.hooks.beforeCall = (_, method) => {
+      if (created && method === 'put') throw new Fault('INTERNAL', 'killed');
+      created ||= method === 'createRow';
+    };
+    await expect(salvage(world)).rejects.toThrow('killed');
+    world.hooks.beforeCall = () => {};
+    await world.restartTablet();
+    expect(world.tablet().volume.lost()).toEqual(
+      [0, 64 * MiB].map((offset) => `the ${64 * MiB} bytes at offset ${offset}`),
+    );
   });
 
   test('names a region that no pile in sync has, and a salvage makes it writable again', async () => {

@@ -63,6 +63,27 @@ test('damage to one list of runs changes nothing, and to both is damage', async 
   }
 });
 
+test('a backup from a run that served alone is no fork, though nobody saw that run, and a later such run is', async () => {
+  const storage = new MemoryStorage();
+  const serveAlone = async (folder: MemoryStorage) => {
+    const disk = await open(folder, 'a1');
+    await disk.runs.serveWithout(['b']);
+    disk.stop();
+    return disk.runs.run;
+  };
+  await serveAlone(storage);
+  const backup = Object.assign(new MemoryStorage(), { files: storage.clone().files, index: storage.index.clone() });
+  const seen = { ...(await serveAlone(storage)), progress: [0, 0] };
+  const servedWithout = async () => {
+    const disk = await open(backup, 'a1');
+    disk.stop();
+    return disk.runs.since('b1', seen).servedWithout;
+  };
+  expect(await servedWithout()).toEqual([]);
+  await serveAlone(backup);
+  expect(await servedWithout()).toEqual(['b']);
+});
+
 test('a refill hides what a distrusted store holds until it is replaced, and a force recovery brings it back', async () => {
   const [config, self, storage] = [registeredConfig(), { node: 'b1', pile: 'b' }, new MemoryStorage()];
   const disk = await open(storage, 'b1');

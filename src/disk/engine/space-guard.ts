@@ -11,8 +11,10 @@ const BALLAST = 'ballast';
 const MAX_BALLAST_BYTES = 8 * MiB;
 /** Left even by essential writes, for the records that adopt configs and collect garbage. */
 const FLOOR_BYTES = 256 * KiB;
-/** The same for a small essential write, so that a store which is full up to the floor can still start and delete. */
-const LOWEST_FLOOR_BYTES = 64 * KiB;
+/** The same for a small essential write, so that a store which is full up to the floor can still delete. */
+const SMALL_FLOOR_BYTES = 128 * KiB;
+/** Deleting keys frees nothing until their index is written anew, so it must leave some room to the vital writes. */
+const VITAL_FLOOR_BYTES = 64 * KiB;
 const SMALL_BYTES = 4 * KiB;
 /** After a refusal, ordinary puts resume only with this much room, so that small ones do not creep on. */
 const LEAST_REFUSED_BYTES = 64 * KiB;
@@ -72,16 +74,16 @@ export class SpaceGuard {
     await this.measure();
   }
 
-  fits(sizeBytes: number, essential: boolean): boolean {
+  fits(sizeBytes: number, essential: boolean, vital = false): boolean {
     if (!essential) return this.#freeBytes - sizeBytes >= this.#reserveBytes;
-    return (
-      this.#freeBytes + this.#overdraftBytes - sizeBytes >= (sizeBytes > SMALL_BYTES ? FLOOR_BYTES : LOWEST_FLOOR_BYTES)
-    );
+    const floorBytes = vital ? VITAL_FLOOR_BYTES : sizeBytes > SMALL_BYTES ? FLOOR_BYTES : SMALL_FLOOR_BYTES;
+    return this.#freeBytes + this.#overdraftBytes - sizeBytes >= floorBytes;
   }
 
-  admit(sizeBytes: number, essential: boolean): void {
+  admit(sizeBytes: number, essential: boolean, vital = false): void {
     // A disk that has refused a put takes no smaller ones meanwhile, unless that was a large one.
-    if (this.fits(essential ? sizeBytes : Math.max(sizeBytes, Math.min(MiB, this.#refusedBytes)), essential)) return;
+    if (this.fits(essential ? sizeBytes : Math.max(sizeBytes, Math.min(MiB, this.#refusedBytes)), essential, vital))
+      return;
     this.#refusedBytes = Math.max(sizeBytes, this.#refusedBytes, LEAST_REFUSED_BYTES);
     const free = formatBytes(Math.max(0, this.#freeBytes));
     throw new Fault(

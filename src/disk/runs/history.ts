@@ -7,6 +7,8 @@ export interface RunName {
   incarnation: string;
   id: string;
   number: number;
+  /** The latest earlier runs in which it served without some pile. A backup from such a run is no fork. */
+  alone?: string[];
 }
 
 /** The newest state of another node's store that this node has seen. */
@@ -23,12 +25,12 @@ export interface History {
   incarnation: string;
   /** Of all runs, also those that are no longer listed. */
   count: number;
-  runs: { id: string; reached: Progress }[];
+  runs: { id: string; reached: Progress; alone?: true }[];
 }
 
 export const isBehind = (own: Progress, seen: Progress): boolean => own[0] < seen[0] || own[1] < seen[1];
 
-export function runIn({ count, runs }: History, number: number): History['runs'][number] | undefined {
+function runIn({ count, runs }: History, number: number): History['runs'][number] | undefined {
   return runs[runs.length - 1 - (count - number)];
 }
 

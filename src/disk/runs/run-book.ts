@@ -6,13 +6,15 @@ import { Notifier } from '../../runtime/notifier.js';
 import { type Runtime, startRoutine } from '../../runtime/runtime.js';
 import type { Engine } from '../engine/engine.js';
 import type { Replicas } from '../volumes/replicas.js';
-import { type History, isBehind, type Progress, runIn, type RunName, type Sighting } from './history.js';
+import { type History, isBehind, type Progress, type RunName, type Sighting } from './history.js';
 import { readRunFiles, RunFiles } from './run-files.js';
 
 const WRITES_KEY = 'progress';
 const SAVE_MS = 500;
 /** A sighting of an earlier run is judged by its progress alone. */
 const MAX_RUNS = 256;
+/** Every other node stores these. A backup from an even earlier one may be taken for a fork. */
+const MAX_RUNS_ALONE = 16;
 /** Ends a run whose progress is not known, so that no sighting can be ahead of it. */
 const UNKNOWN = Number.MAX_SAFE_INTEGER;
 
@@ -88,6 +90,7 @@ export class RunBook {
   readonly #saves = new Budget(1);
   #lastWrite: number;
   #durableWrites: number;
+  readonly #earlier: Pick<RunName, 'alone'>;
   #unsaved = false;
   #failed = false;
   /** Nobody hears of a new incarnation before it is durable, or a config could register one that a crash then loses. */
@@ -101,6 +104,8 @@ export class RunBook {
     writes: number,
   ) {
     this.#lastWrite = this.#durableWrites = writes;
+    const alone = state.runs.flatMap((run) => (run.alone ? run.id : [])).slice(-MAX_RUNS_ALONE);
+    this.#earlier = alone.length > 0 ? { alone } : {};
   }
 
   static async open(runtime: Runtime, parts: RunBookParts): Promise<RunBook> {
@@ -146,7 +151,7 @@ export class RunBook {
 
   get run(): RunName {
     const { incarnation, count, runs } = this.state;
-    return { incarnation, id: required(runs.at(-1), 'run').id, number: count };
+    return { incarnation, id: required(runs.at(-1), 'run').id, number: count, ...this.#earlier };
   }
 
   get progress(): Progress {
@@ -227,9 +232,10 @@ export class RunBook {
 
   /** Durable before the store serves while these piles are out of sync. */
   async serveWithout(piles: string[]): Promise<void> {
-    const { servedWithout, count } = this.state;
+    const { servedWithout, count, runs } = this.state;
     if (piles.every((pile) => servedWithout[pile] === count)) return;
     for (const pile of piles) servedWithout[pile] = count;
+    required(runs.at(-1), 'run').alone = true;
     await this.#saveTwice();
   }
 
@@ -250,8 +256,10 @@ export class RunBook {
    */
   since(node: string, seen: Sighting): { forced: boolean; servedWithout: string[]; confirmers: string[] } {
     const { state } = this;
-    const known = runIn(state, seen.number)?.id === seen.id ? seen.number : (ownField(state.confirmed, node) ?? 0);
-    const shared = Math.min(known, state.count - 1);
+    const index = state.runs.findLastIndex(({ id }) => id === seen.id || seen.alone?.includes(id));
+    const listed = index < 0 ? 0 : state.count - (state.runs.length - 1 - index);
+    const confirmed = state.runs[index]?.id === seen.id ? 0 : (ownField(state.confirmed, node) ?? 0);
+    const shared = Math.min(Math.max(listed, confirmed), state.count - 1);
     const later = (runs: Record<string, number>): string[] =>
       Object.entries(runs).flatMap(([name, run]) => (run > shared ? name : []));
     return {

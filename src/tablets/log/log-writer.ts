@@ -127,12 +127,13 @@ export class LogWriter {
       ...(lost && lost.length + state.lost.length > 0 && { lost }),
       ...((this.#step === 0 || snapshot) && { owner: { kind, name, sizeBytes } }),
     };
+    const vital = kind === 'catalog' || this.#step === 0;
     const position = positionOf(actor.generation, ++this.#step);
     const bytes = encodeBlob(entry);
     const id = blobId(channels.name(LOG_CHANNEL), position, 0, bytes.length);
     const [, { roomy }] = await Promise.all([
       this.data.write(parallel, data, { essential: true }),
-      channels.group(LOG_CHANNEL).put({ actor, ids: [id], data: [bytes], essential: true }),
+      channels.group(LOG_CHANNEL).put({ actor, ids: [id], data: [bytes], essential: true, ...(vital && { vital }) }),
     ]);
 
     this.room.note((this.#roomy = roomy));

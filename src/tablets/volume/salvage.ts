@@ -1,9 +1,11 @@
 import type { Actor } from '../../disk/requests.js';
 import { BLOCK_BYTES, type Extent, ROW_BYTES, type Stamp } from '../../disk/volumes/requests.js';
+import { type ClusterConfig, pileOf } from '../../distconf/config.js';
 import { isInSync, stateOf } from '../../piles/states.js';
 import { Deadline } from '../../runtime/clock.js';
 import { Fault, isFault } from '../../runtime/fault.js';
 import { mapLimited } from '../../runtime/tasks.js';
+import { listed } from '../../runtime/text.js';
 import { type TabletContext, TabletLog } from '../log/tablet-log.js';
 import { insist } from './attempts.js';
 import { compare } from './compare.js';
@@ -38,6 +40,8 @@ const holdsAny = (extents: Extent[], span: Span): boolean =>
  */
 class Survey {
   readonly #geometry: Geometry;
+  /** Some regions are left without a holder, for a second survey. */
+  unfinished = false;
   #dagtag = 0;
 
   constructor(
@@ -46,6 +50,7 @@ class Survey {
     private readonly actor: NonNullable<Actor>,
     /** Entries are lost, so the log's word on holders counts only where the replicas agree. */
     private readonly distrust: boolean,
+    private readonly sparesOutOfSync: boolean,
     private readonly forReal: boolean,
   ) {
     this.#geometry = new Geometry(context.bridge, context.record.groups.slice(1));
@@ -74,9 +79,13 @@ class Survey {
         const heirs = written.length > 0 ? written : present;
         const warning = this.#isOutOfSync(known) ? ', even if a pile that is out of sync still has them' : '';
         lost.push(`${whole} are lost, and will read as ${written.length > 0 ? 'older data' : 'zeros'}${warning}`);
-        for (const { disk } of this.forReal ? heirs.filter((heir) => !files.has(heir)) : [])
+        const fresh = heirs.filter((heir) => !files.has(heir));
+        // While the log says that a replica holds the row, a new, empty file would pass for its data after a kill.
+        const waits = fresh.some(({ key }) => this.machine.hasFile(region, key));
+        this.unfinished ||= waits;
+        for (const { disk } of this.forReal && !waits ? fresh : [])
           await disk.createRow({ ...this.#stamp(row), emptied: false });
-        states.set(region, { holders: heirs.map(({ key }) => key), open: true, behind: [] });
+        states.set(region, { holders: waits ? [] : heirs.map(({ key }) => key), open: true, behind: [] });
       }
     }
     // A file that is missing holds no region, even once it has been made anew for another.
@@ -105,8 +114,11 @@ class Survey {
     const { open = true, behind: before = [] } = this.machine.regions.get(region) ?? {};
     const behind = new Set(before.filter((key) => keys.includes(key)));
     // A pile that rejoined past the stopped volume may be stale, however many replicas it has.
-    const leading = holders.filter(({ side }) => side.pile === this.context.bridge.pile);
-    const voters = leading.length > 0 ? leading : holders;
+    const { bridge } = this.context;
+    const whole = holders.filter(({ side }) => !pileOf(bridge.config(), side.pile).passedLoss);
+    const believed = whole.length > 0 ? whole : holders;
+    const leading = believed.filter(({ side }) => side.pile === bridge.pile);
+    const voters = leading.length > 0 ? leading : believed;
     const unsure: number[] = [];
     let differ = false;
     for (let chunk = 0; chunk < REGION_CHUNKS && holders.length > 1; chunk += CHUNKS_AT_ONCE) {
@@ -138,7 +150,7 @@ class Survey {
   #mayComeBack(region: Region, inSync: Replica[]): boolean {
     const { availability } = this.context.bridge;
     const isAway = inSync.some(({ key, node }) => region.holders.includes(key) && availability.skips(node));
-    return isAway || (this.distrust && this.#isOutOfSync(region));
+    return isAway || (this.sparesOutOfSync && this.#isOutOfSync(region));
   }
 
   #isOutOfSync({ holders }: Region): boolean {
@@ -154,31 +166,46 @@ class Survey {
   }
 }
 
-export function salvageVolume(context: TabletContext, forReal: boolean): Promise<string[]> {
+/** What the lost entries put in doubt for the whole volume. */
+function doubtsIn({ piles }: ClusterConfig): string[] {
+  const inSync = piles.filter(({ state }) => isInSync(state));
+  const stale = `anything written while pile ${listed(inSync.map(({ name }) => name))} was last out of sync may read as older data or zeros, as its rejoin went past losses`;
+  return ['writes that were not flushed may be lost', ...(inSync.every(({ passedLoss }) => passedLoss) ? [stale] : [])];
+}
+
+/** `spares` is left out for the first survey, which spares what piles out of sync hold only if entries are lost. */
+async function survey(context: TabletContext, forReal: boolean, spares?: boolean): Promise<string[]> {
   const { runtime, bridge, record } = context;
-  return TabletLog.salvage<VolumeCommand, null, VolumeMachine>(
+  let again = null as { spares: boolean } | null;
+  const lost = await TabletLog.salvage<VolumeCommand, null, VolumeMachine>(
     context,
     new VolumeMachine(),
     {
       replaysPastLoss: true,
       async mend(machine, { holes, lostParts }, actor) {
         const distrust = holes.length + lostParts.length > 0;
-        const survey = new Survey(context, machine, actor, distrust, forReal);
-        const rows = [...Array(Math.ceil((record.sizeBytes ?? 0) / ROW_BYTES)).keys()];
-        const lost = await mapLimited(rows, ROWS_AT_ONCE, (row) =>
+        const rows = new Survey(context, machine, actor, distrust, spares ?? distrust, forReal);
+        const numbers = [...Array(Math.ceil((record.sizeBytes ?? 0) / ROW_BYTES)).keys()];
+        const lost = await mapLimited(numbers, ROWS_AT_ONCE, (row) =>
           insist(
             runtime,
             bridge,
             new Deadline(runtime.clock, ROW_PATIENCE_MS),
-            () => survey.mendRow(row),
+            () => rows.mendRow(row),
             () => Promise.resolve(),
           ),
         );
+        if (rows.unfinished && spares === undefined) again = { spares: distrust };
         // The next flush of each open connection fails, as its client's caches may no longer be true.
         machine.apply(['lost', [actor.generation, 0]]);
-        return [...(distrust ? ['writes that were not flushed may be lost'] : []), ...lost.flat()];
+        return [...(distrust ? doubtsIn(bridge.config()) : []), ...lost.flat()];
       },
     },
     forReal,
   );
+  return forReal && again ? [...new Set([...lost, ...(await survey(context, true, again.spares))])] : lost;
+}
+
+export function salvageVolume(context: TabletContext, forReal: boolean): Promise<string[]> {
+  return survey(context, forReal);
 }
