@@ -3,7 +3,7 @@ import { defineConfig } from 'eslint/config';
 import globals from 'globals';
 import typescript from 'typescript-eslint';
 
-// A folder may import only from those after it.
+// A folder may import only from those after it. Buckets and volumes are siblings, and know nothing of each other.
 const layers = [
   'commands',
   'cli',
@@ -13,6 +13,8 @@ const layers = [
   'node',
   'controller',
   'frontends',
+  'buckets',
+  'volumes',
   'tablets',
   'proxyproxy',
   'copy',
@@ -32,9 +34,10 @@ const importRules = layers.map((layer, index) => ({
       'error',
       {
         paths: layer === 'distconf' ? [] : ['etcd3'],
-        patterns: layers
-          .slice(0, index)
-          .map((above) => ({ regex: `^(\\.\\./)+${above}/`, message: `${layer} lies below ${above}.` })),
+        patterns: [...layers.slice(0, index), ...(layer === 'buckets' ? ['volumes'] : [])].map((other) => ({
+          regex: `^(\\.\\./)+${other}/`,
+          message: `${layer} may not import from ${other}.`,
+        })),
       },
     ],
   },

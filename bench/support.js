@@ -5,8 +5,8 @@ import { Readable } from 'node:stream';
 import { buffer } from 'node:stream/consumers';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { LocalCluster } from '../dist/dev/local-cluster.js';
-import { send } from '../dist/operator/http.js';
 import { Cluster, Objects } from '../dist/operator/index.js';
+import { send } from '../dist/operator/nodes/http.js';
 
 export const median = (values) => values.toSorted((left, right) => left - right)[values.length >> 1];
 

@@ -3,10 +3,10 @@ import { createInterface } from 'node:readline/promises';
 import { Command, Flags } from '@oclif/core';
 import type { ClusterSpec } from '../config/schema.js';
 import { defaultDir } from '../dev/default-dir.js';
-import type { Buckets } from '../operator/buckets.js';
 import type { Cluster } from '../operator/cluster.js';
-import type { Objects } from '../operator/objects.js';
-import type { Volumes } from '../operator/volumes.js';
+import type { Buckets } from '../operator/data/buckets.js';
+import type { Objects } from '../operator/data/objects.js';
+import type { Volumes } from '../operator/data/volumes.js';
 import { parseState, PILE_STATES, type PileState } from '../piles/states.js';
 import { PilebridgeError } from '../runtime/errors.js';
 import { listed, printable } from '../runtime/text.js';
@@ -73,15 +73,15 @@ export abstract class BaseCommand extends Command {
   }
 
   protected async openObjects(file: string | undefined): Promise<Objects> {
-    return (await import('../operator/objects.js')).Objects.connect(await this.loadSpec(file));
+    return (await import('../operator/data/objects.js')).Objects.connect(await this.loadSpec(file));
   }
 
   protected async openVolumes(file: string | undefined): Promise<Volumes> {
-    return (await import('../operator/volumes.js')).Volumes.connect(await this.loadSpec(file));
+    return (await import('../operator/data/volumes.js')).Volumes.connect(await this.loadSpec(file));
   }
 
   protected async openBuckets(file: string | undefined): Promise<Buckets> {
-    return (await import('../operator/buckets.js')).Buckets.connect(await this.loadSpec(file));
+    return (await import('../operator/data/buckets.js')).Buckets.connect(await this.loadSpec(file));
   }
 
   protected requireTerminal(): void {

@@ -1,5 +1,5 @@
 import { Flags, type Interfaces } from '@oclif/core';
-import type { ChangeOptions, ChangeResult } from '../operator/change.js';
+import type { ChangeOptions, ChangeResult } from '../operator/changes/change.js';
 import type { Cluster } from '../operator/cluster.js';
 import type { Operation } from '../piles/situation.js';
 import { describeStates } from '../piles/states.js';

@@ -1,5 +1,5 @@
 import type { JobReport } from '../controller/job-report.js';
-import { jobLine } from '../operator/words.js';
+import { jobLine } from '../operator/health/words.js';
 import { printable } from '../runtime/text.js';
 
 /** A job's progress on standard error: one line that is rewritten on a terminal, and otherwise one for each tenth. */

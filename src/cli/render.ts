@@ -1,11 +1,11 @@
 import { isUnderWay } from '../controller/job-report.js';
-import type { Check } from '../operator/doctor.js';
-import type { RepairStatus } from '../operator/jobs.js';
-import type { NodeStatus, Status } from '../operator/status.js';
-import type { Transferred } from '../operator/transfer.js';
-import { describeWitness, storeWords } from '../operator/trust-words.js';
-import type { VolumeEntry } from '../operator/volumes.js';
-import { describeAuto, describeLink, jobLine, jobTitle, volumeLine } from '../operator/words.js';
+import type { RepairStatus } from '../operator/changes/jobs.js';
+import type { Transferred } from '../operator/data/transfer.js';
+import type { VolumeEntry } from '../operator/data/volumes.js';
+import type { Check } from '../operator/health/doctor.js';
+import type { NodeStatus, Status } from '../operator/health/status.js';
+import { describeWitness, storeWords } from '../operator/health/store-words.js';
+import { describeAuto, describeLink, jobLine, jobTitle, volumeLine } from '../operator/health/words.js';
 import type { Pile } from '../piles/states.js';
 import { counted, listed } from '../runtime/text.js';
 import { formatBytes } from '../runtime/units.js';

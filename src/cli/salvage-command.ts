@@ -1,5 +1,5 @@
 import type { Interfaces } from '@oclif/core';
-import type { Salvage, SalvageOptions } from '../operator/admin-client.js';
+import type { Salvage, SalvageOptions } from '../operator/nodes/admin-client.js';
 import { describeTablet } from '../tablets/tablet.js';
 import { BaseCommand, clusterFlags } from './base-command.js';
 import { changeFlags } from './change-command.js';

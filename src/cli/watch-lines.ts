@@ -1,10 +1,10 @@
 import type { Cluster } from '../operator/cluster.js';
-import type { Snapshot } from '../operator/monitor.js';
-import { describeAuto, describePiles } from '../operator/words.js';
+import type { Overview } from '../operator/health/monitor.js';
+import { describeAuto, describePiles } from '../operator/health/words.js';
 import { printable } from '../runtime/text.js';
 
 /** Leaves out what changes all the time, such as rates, so that a new line means news. */
-function changeLine({ status, error }: Snapshot): string {
+function changeLine({ status, error }: Overview): string {
   if (error || !status) return `unknown: ${error?.message ?? ''}`;
   const { health, generation, piles, auto, problems, next } = status;
   const progress = piles.flatMap(({ name, sync }) =>
@@ -24,11 +24,11 @@ function changeLine({ status, error }: Snapshot): string {
 /** Ends when `signal` aborts or the reader has gone. */
 export async function printChanges(cluster: Cluster, json: boolean, signal: AbortSignal): Promise<void> {
   let last = '';
-  for await (const snapshot of cluster.watch(signal)) {
-    const line = changeLine(snapshot);
+  for await (const overview of cluster.watch(signal)) {
+    const line = changeLine(overview);
     if (line === last) continue;
     last = line;
-    const { time, status, error } = snapshot;
+    const { time, status, error } = overview;
     const text = json ? JSON.stringify(error ? { time, error } : { time, ...status }) : printable(`${time} ${line}`);
     if (await new Promise((resolve) => process.stdout.write(`${text}\n`, resolve))) return;
   }

@@ -2,7 +2,7 @@ import { Args } from '@oclif/core';
 import { BaseCommand, clusterFlags } from '../cli/base-command.js';
 import { FailureWithResult } from '../cli/main.js';
 import { transferLines } from '../cli/render.js';
-import { getFiles } from '../operator/transfer.js';
+import { getFiles } from '../operator/data/transfer.js';
 import { PilebridgeError } from '../runtime/errors.js';
 import { counted } from '../runtime/text.js';
 

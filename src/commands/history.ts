@@ -1,5 +1,5 @@
 import { BaseCommand, clusterFlags } from '../cli/base-command.js';
-import { describePiles } from '../operator/words.js';
+import { describePiles } from '../operator/health/words.js';
 
 export default class History extends BaseCommand {
   static override summary = 'Show each committed config: when, who and why';

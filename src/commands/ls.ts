@@ -1,6 +1,6 @@
 import { Args } from '@oclif/core';
 import { BaseCommand, clusterFlags } from '../cli/base-command.js';
-import { parseLocation } from '../operator/objects.js';
+import { parseLocation } from '../operator/data/objects.js';
 
 export default class Ls extends BaseCommand {
   static override summary = 'List the buckets, or the objects under a prefix';

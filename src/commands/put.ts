@@ -1,7 +1,7 @@
 import { Args, Flags } from '@oclif/core';
 import { BaseCommand, clusterFlags } from '../cli/base-command.js';
 import { transferLines } from '../cli/render.js';
-import { putFiles } from '../operator/transfer.js';
+import { putFiles } from '../operator/data/transfer.js';
 
 export default class Put extends BaseCommand {
   static override summary = 'Store a file or a folder, creating the bucket';

@@ -1,7 +1,7 @@
 import { Flags } from '@oclif/core';
 import { ChangeCommand, changeFlags, pileFlag } from '../cli/change-command.js';
 import { FailureWithResult } from '../cli/main.js';
-import { LossError } from '../operator/damage.js';
+import { LossError } from '../operator/health/damage.js';
 
 export default class Rejoin extends ChangeCommand {
   static override summary = 'Bring a disconnected pile back in sync';

@@ -1,6 +1,6 @@
 import { Args, Flags } from '@oclif/core';
 import { BaseCommand, clusterFlags } from '../cli/base-command.js';
-import { asFolder, parseLocation } from '../operator/objects.js';
+import { asFolder, parseLocation } from '../operator/data/objects.js';
 import { PilebridgeError } from '../runtime/errors.js';
 import { mapLimited } from '../runtime/tasks.js';
 import { counted } from '../runtime/text.js';

@@ -3,7 +3,7 @@ import { SCHEMES } from '../piles/redundancy.js';
 import { sum } from '../runtime/tasks.js';
 import { hostPort } from '../runtime/transport.js';
 import { addressesOf, type ClusterSpec, MAX_GROUP_DISKS, MAX_GROUPS, type PileSpec } from './schema.js';
-import type { Complaint, KeyPath } from './yaml-file.js';
+import type { FileError, KeyPath } from './yaml-file.js';
 
 function hostOf(address: string): string {
   const { host } = hostPort(address);
@@ -18,7 +18,7 @@ export function mostGroups({ piles }: ClusterSpec): number {
   );
 }
 
-function layoutConflicts({ redundancy, nodes }: PileSpec, path: KeyPath): Complaint[] {
+function layoutConflicts({ redundancy, nodes }: PileSpec, path: KeyPath): FileError[] {
   const unracked = nodes.findIndex(({ rack }) => rack === undefined);
   const hasRacks = nodes.some(({ rack }) => rack !== undefined);
   if (hasRacks && unracked >= 0)
@@ -30,8 +30,8 @@ function layoutConflicts({ redundancy, nodes }: PileSpec, path: KeyPath): Compla
 }
 
 /** What is wrong between entries that are each well formed. */
-export function findConflicts(spec: ClusterSpec, baseDir: string): Complaint[] {
-  const complaints: Complaint[] = [];
+export function findConflicts(spec: ClusterSpec, baseDir: string): FileError[] {
+  const complaints: FileError[] = [];
   const claims = new Map<string, KeyPath>();
   const claim = (key: string, path: KeyPath, message: (earlier: KeyPath) => string): void => {
     const earlier = claims.get(key);

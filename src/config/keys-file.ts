@@ -1,6 +1,6 @@
 import { z } from 'zod';
 import { count, flag, scalar } from './schema.js';
-import { type Complaint, parseYaml, readLimited } from './yaml-file.js';
+import { type FileError, parseYaml, readLimited } from './yaml-file.js';
 
 export const KEYS_FILE_VERSION = 1;
 const MAX_KEYS = 4096;
@@ -27,7 +27,7 @@ const schema = z.strictObject({ version: count(KEYS_FILE_VERSION), keys: z.array
 /** Without `buckets`, it may use all. */
 export type AccessKey = z.output<typeof key>;
 
-function repeatedIn({ keys }: z.output<typeof schema>): Complaint[] {
+function repeatedIn({ keys }: z.output<typeof schema>): FileError[] {
   const firsts = new Map(keys.map(({ accessKey }, index) => [accessKey, index] as const).reverse());
   return keys.flatMap(({ accessKey }, index) => {
     const first = firsts.get(accessKey) ?? index;

@@ -18,7 +18,7 @@ interface Located {
 
 export type KeyPath = PropertyKey[];
 
-export interface Complaint {
+export interface FileError {
   path: KeyPath;
   message: string;
   /** Where the same thing was said before. */
@@ -31,7 +31,7 @@ export interface YamlFormat<T> {
   /** The keys that may stand in the mapping under `key`, for suggestions. */
   keysUnder: (key: PropertyKey | undefined) => string[];
   /** What is wrong between entries that are each well formed. */
-  conflicts: (data: T) => Complaint[];
+  conflicts: (data: T) => FileError[];
   hint: string;
   /** No complaint may quote the file. */
   secret?: boolean;
@@ -52,7 +52,7 @@ function offsetOf(document: Document, path: KeyPath): number {
   return offset;
 }
 
-function explain<T>(issue: z.core.$ZodIssue, { keysUnder, secret }: YamlFormat<T>): Complaint[] {
+function explain<T>(issue: z.core.$ZodIssue, { keysUnder, secret }: YamlFormat<T>): FileError[] {
   const { path } = issue;
   const key = path.findLast((part) => typeof part === 'string');
   const subject =
@@ -120,7 +120,7 @@ export function parseYaml<T>(bytes: Buffer, path: string, format: YamlFormat<T>)
     });
     return new PilebridgeError('BAD_CLUSTER_FILE', lines.slice(0, MAX_COMPLAINTS).join('\n'), format.hint);
   };
-  const locate = ({ path: at, message, earlier }: Complaint): Located => ({
+  const locate = ({ path: at, message, earlier }: FileError): Located => ({
     offset: offsetOf(document, at),
     message: earlier ? `${message} (see line ${lineCounter.linePos(offsetOf(document, earlier)).line})` : message,
   });

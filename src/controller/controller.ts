@@ -7,14 +7,14 @@ import { isConnected, isLeading, stateOf } from '../piles/states.js';
 import { Deadline } from '../runtime/clock.js';
 import { Notifier } from '../runtime/notifier.js';
 import { type Runtime, startRoutine } from '../runtime/runtime.js';
-import { Autopilot } from './autopilot.js';
+import { AutoFailover } from './auto-failover.js';
 import { Comparisons } from './comparisons.js';
 import type { ControllerContext } from './context.js';
 import { Jobs } from './jobs.js';
 import { type Decision, nextStep } from './next-step.js';
+import type { Peers } from './peers.js';
 import { Placer } from './placer.js';
 import { Refills } from './refills.js';
-import type { Peers } from './sickness.js';
 import { Repairs } from './repairs.js';
 import { Syncs } from './syncs.js';
 
@@ -35,7 +35,7 @@ const ABANDONED_MS = 2000;
 export class Controller {
   readonly jobs: Jobs;
   readonly #syncs: Syncs;
-  readonly #autopilot: Autopilot;
+  readonly #autoFailover: AutoFailover;
   readonly #progress = new Notifier();
   readonly #stateSinceMs = new Map<string, { state: string; sinceMs: number }>();
   #placedUnder: string | null = null;
@@ -60,13 +60,13 @@ export class Controller {
         'abort',
         changes.subscribe(() => (this.#calm = null)),
       );
-    this.#autopilot = new Autopilot(runtime.clock, context);
+    this.#autoFailover = new AutoFailover(runtime.clock, context);
     this.jobs = new Jobs(runtime, context);
     this.#syncs = new Syncs(this.jobs, bridge);
     new Repairs(runtime, context, this.jobs, (config, decision) => this.#commit(config, decision));
     new Refills(runtime, context, this.jobs);
     new Comparisons(runtime, context, this.jobs, etcdChanges);
-    startRoutine(runtime, { name: 'upkeep of the quorums', everyMs: UPKEEP_MS, round: () => this.#upkeep() });
+    startRoutine(runtime, { name: 'upkeep of the quorums', everyMs: UPKEEP_MS, round: () => this.#tendQuorums() });
     startRoutine(runtime, {
       name: 'a controller step',
       everyMs: STEP_MS,
@@ -104,7 +104,7 @@ export class Controller {
   }
 
   /** Spreads commits, to DISCONNECTED piles too, and settles what dead writers left. */
-  async #upkeep(): Promise<void> {
+  async #tendQuorums(): Promise<void> {
     if (this.#calm?.passed() === false) return;
     this.#calm = new Deadline(this.runtime.clock, CALM_UPKEEP_MS);
     const { quorums } = this.context.distconf;
@@ -131,7 +131,7 @@ export class Controller {
     const config = this.context.bridge.config();
     this.#syncs.follow(this.#leadingConfig());
     const routine = this.#leadingConfig() && this.#routineStep(config);
-    const chosen = (await this.#autopilot.failover(config, this.#silent)) ?? routine;
+    const chosen = (await this.#autoFailover.failover(config, this.#silent)) ?? routine;
     if (chosen) await this.#commit(config, chosen);
   }
 
@@ -162,7 +162,7 @@ export class Controller {
     for (const { name, state } of config.piles) {
       if (this.#stateSinceMs.get(name)?.state !== state) this.#stateSinceMs.set(name, { state, sinceMs: nowMs });
     }
-    const rejoin = this.#autopilot.rejoin(config, (pile) => this.#holders.names.includes(pile));
+    const rejoin = this.#autoFailover.rejoin(config, (pile) => this.#holders.names.includes(pile));
     const inStateMs = (pile: string): number => nowMs - (this.#stateSinceMs.get(pile)?.sinceMs ?? nowMs);
     // A rejoin may be asked for before the links to its pile are dialled again, so earlier silence does not count.
     const peer: Peers = (name) => {

@@ -13,7 +13,7 @@ import { isReadable, problemOfNode, problemOfPile } from '../distconf/stores.js'
 import type { Problem } from '../piles/situation.js';
 import { isInSync, pilesWhere } from '../piles/states.js';
 import { counted, listed } from '../runtime/text.js';
-import type { Peers } from './sickness.js';
+import type { Peers } from './peers.js';
 
 export interface LayoutFacts {
   peer: Peers;

@@ -1,11 +1,12 @@
 import type { Settings } from '../config/settings.js';
 import type { Assessment } from '../distconf/assess.js';
-import { blankDisk } from '../distconf/layout.js';
 import { type ClusterConfig, nodesOf, pileOf, sidesOf, submodeOf } from '../distconf/config.js';
+import { blankDisk } from '../distconf/layout.js';
 import { HIGHEST_LEVEL, levelOf, nodesToUpgrade } from '../distconf/level.js';
 import type { Operation, Step } from '../piles/situation.js';
 import { isInSync, pileIn, pilesWhere, stateOf, SUBMODES } from '../piles/states.js';
-import { ailmentOf, type Peers, sicknessOf } from './sickness.js';
+import { failureOfNode, failureOfPile } from './failure-detection.js';
+import type { Peers } from './peers.js';
 
 const TRIM_LINEAGE_AT = 256;
 
@@ -60,7 +61,7 @@ export function nextStep(config: ClusterConfig, seen: Observations, settings: Se
   for (const { name, state } of piles) {
     const sickness =
       state === 'NOT_SYNCHRONIZED' || state === 'SUSPENDED'
-        ? sicknessOf(config, name, seen.peer, settings.detectionTime)
+        ? failureOfPile(config, name, seen.peer, settings.detectionTime)
         : undefined;
     if (sickness) return disconnect(config, name, `pile ${name} failed while ${state}: ${sickness}`);
   }
@@ -69,7 +70,7 @@ export function nextStep(config: ClusterConfig, seen: Observations, settings: Se
     const holds = (name: string): boolean =>
       sidesOf(config, pile).some(({ disks }) => disks.some(({ node, fill }) => node === name && !fill));
     const away = nodesOf(config, pile).find(
-      (node) => holds(node.name) && ailmentOf(node, seen.peer, settings.detectionTime),
+      (node) => holds(node.name) && failureOfNode(node, seen.peer, settings.detectionTime),
     )?.name;
     if (away === undefined) continue;
     // What it has may lack the Keeps for barriers that the sync has raised, so it starts empty.

@@ -45,8 +45,8 @@ export class Placer {
         entries.filter(({ id }) => large.includes(id)),
       ).catch(ignore);
     }
-    for (const entry of entries.filter(({ id }) => closed.includes(id))) await context.directory.strike(entry);
-    for (const entry of doomed) await context.directory.bury(entry);
+    for (const entry of entries.filter(({ id }) => closed.includes(id))) await context.directory.removeClosed(entry);
+    for (const entry of doomed) await context.directory.purge(entry);
   }
 
   async #publish(pile: string, hosts: string[]): Promise<void> {

@@ -17,7 +17,7 @@ const REVIEW_MS = 250;
 const COMMIT_EVERY_MS = 5000;
 /** Marks travel in heartbeats, so one that was cleared is still heard of for a moment. */
 const CATCH_UP_REST_MS = 1000;
-/** A node that was full gets no groups for this long. Otherwise losing them would make it look roomy again. */
+/** A node that was full gets no groups for this long. Otherwise losing them would make it seem to have room again. */
 const FULL_REST_MS = 600_000;
 
 /** Giving a blank disk its blocks restores a quorum, and copies no data, so it has a job of its own. */

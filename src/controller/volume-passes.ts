@@ -6,9 +6,9 @@ import { ignore } from '../runtime/tasks.js';
 import type { Entry } from '../tablets/catalog.js';
 import type { Directory } from '../tablets/directory.js';
 import type { Client } from '../tablets/tablet.js';
-import { describeRange } from '../tablets/volume/lost-blocks.js';
-import type { Selection } from '../tablets/volume/upkeep.js';
-import type { VolumeApi } from '../tablets/volume/volume.js';
+import type { Selection } from '../volumes/consistency/replica-jobs.js';
+import { describeRange } from '../volumes/tablet/lost-blocks.js';
+import type { VolumeApi } from '../volumes/tablet/tablet.js';
 import { STEP_TIMEOUT_MS } from './tablet-passes.js';
 
 type Step = (volume: Client<VolumeApi>, after: number, entry: Entry) => Promise<number | null>;

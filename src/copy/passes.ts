@@ -8,7 +8,14 @@ import {
   LOG_CHANNEL,
   ORIGIN,
 } from '../disk/blob-id.js';
-import { type Barrier, blobBatches, type BlobFacts, type Block, type Page, partSize } from '../disk/requests.js';
+import {
+  type Barrier,
+  blobBatches,
+  type BlobFacts,
+  type GenerationBlock,
+  type Page,
+  partSize,
+} from '../disk/requests.js';
 import type { Group } from '../groups/group.js';
 import type { Target } from '../groups/target.js';
 import { Fault, isFault } from '../runtime/fault.js';
@@ -61,7 +68,7 @@ export class Passes {
 
   readonly blocks = eachPage(
     (after) => this.ends().source.listBlocks({ after }),
-    (blocks: Block[]) => this.ends().target.mergeBlocks({ blocks }),
+    (blocks: GenerationBlock[]) => this.ends().target.mergeBlocks({ blocks }),
   );
 
   readonly keeps = eachPage(

@@ -2,7 +2,7 @@ import { mkdir, readFile, rename, writeFile } from 'node:fs/promises';
 import { join, resolve } from 'node:path';
 import { loadClusterFile } from '../config/cluster-file.js';
 import type { ClusterSpec } from '../config/schema.js';
-import { send } from '../operator/http.js';
+import { send } from '../operator/nodes/http.js';
 import { requireKnownPile } from '../piles/planner.js';
 import { SCHEMES } from '../piles/redundancy.js';
 import { Deadline, sleep, systemClock } from '../runtime/clock.js';

@@ -6,7 +6,7 @@ import { CA, etcdAccessOf, identityOf } from '../config/credentials.js';
 import { loadKeysFile } from '../config/keys-file.js';
 import type { ClusterSpec } from '../config/schema.js';
 import { openStore } from '../distconf/open.js';
-import { createKey } from '../operator/keys.js';
+import { createKey } from '../operator/security/keys.js';
 import { systemClock } from '../runtime/clock.js';
 import { replaceFile } from '../runtime/files.js';
 import { securityIn } from './layout.js';
@@ -20,7 +20,7 @@ export interface Credentials {
 /** Makes those that a secure local cluster lacks. */
 export async function makeSecrets(dir: string, spec: ClusterSpec): Promise<void> {
   const { keys, etcdPasswordFile } = securityIn(dir);
-  await (await import('../operator/certs.js')).initCerts(spec, { hosts: ['localhost'] });
+  await (await import('../operator/security/certs.js')).initCerts(spec, { hosts: ['localhost'] });
   if (!existsSync(keys)) await createKey(spec);
   if (!existsSync(etcdPasswordFile)) await replaceFile(etcdPasswordFile, randomBytes(16).toString('hex'), 0o600);
 }

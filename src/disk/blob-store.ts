@@ -21,7 +21,7 @@ import { DO_NOT_KEEP, type Entry, KEEP, type Location } from './engine/entry.js'
 import {
   type Barrier,
   type BlobFacts,
-  type Block,
+  type GenerationBlock,
   type CollectOrder,
   type CollectRequest,
   type GetResult,
@@ -76,7 +76,7 @@ export class BlobStore {
   readonly #share: string;
   readonly #rules: ShareRules;
   readonly #barriers = new Map<Channel, ChannelState>();
-  readonly #blocks = new Map<number, Block>();
+  readonly #blocks = new Map<number, GenerationBlock>();
 
   constructor(engine: Engine, share: string, rules: ShareRules) {
     this.#engine = engine;
@@ -85,7 +85,7 @@ export class BlobStore {
   }
 
   put(
-    { ids, data, keep = [], essential = false, vital = false, mend = false, revive = false }: PutRequest,
+    { ids, data, keep = [], essential = false, mayUseLastRoom = false, mend = false, revive = false }: PutRequest,
     intact: ReadonlySet<BlobId> = NONE,
   ): PutResult {
     for (const [index, id] of ids.entries()) {
@@ -103,7 +103,7 @@ export class BlobStore {
       return mend ? null : entry && intact.has(id) ? entry.payload : this.#payloadOf(entry);
     });
     const newBytes = sum(data.filter((_, index) => !held[index]).map(({ length }) => length));
-    if (newBytes > 0) this.#engine.space.admit(newBytes, essential, vital);
+    if (newBytes > 0) this.#engine.space.admit(newBytes, essential, mayUseLastRoom);
 
     for (const id of keep) this.#keep(id);
     const discarded: BlobId[] = [];
@@ -113,7 +113,7 @@ export class BlobStore {
       else if (!held[index] || intact.has(id))
         this.#engine.set(this.#key(BLOB, id), flags + ERA_UNIT * this.#rules.era, held[index] ?? data[index]);
     }
-    return { roomy: this.#engine.space.roomy, discarded };
+    return { roomy: this.#engine.space.hasSpareRoom, discarded };
   }
 
   /** Those blobs of a put whose payload from an earlier era has the same bytes, so that a refill needs no new space. */
@@ -175,24 +175,24 @@ export class BlobStore {
     return id && this.judge(id).stored ? id : null;
   }
 
-  blockOf(tablet: number): Block {
+  blockOf(tablet: number): GenerationBlock {
     let block = this.#blocks.get(tablet);
     if (!block) {
-      const stored = this.#engine.get(this.#key(BLOCK, hex(tablet, 8)))?.value as Block | undefined;
+      const stored = this.#engine.get(this.#key(BLOCK, hex(tablet, 8)))?.value as GenerationBlock | undefined;
       block = stored ?? { tablet, generation: -1, issuer: '' };
       this.#blocks.set(tablet, block);
     }
     return block;
   }
 
-  raiseBlock({ tablet, generation, issuer }: Block): void {
+  raiseBlock({ tablet, generation, issuer }: GenerationBlock): void {
     if (generation <= this.blockOf(tablet).generation) return;
     const block = { tablet, generation, issuer };
     this.#engine.set(this.#key(BLOCK, hex(tablet, 8)), block);
     this.#blocks.set(tablet, block);
   }
 
-  listBlocks(after: string): Page<Block> {
+  listBlocks(after: string): Page<GenerationBlock> {
     return this.#values(BLOCK, after);
   }
 

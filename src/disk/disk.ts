@@ -6,12 +6,12 @@ import { hex } from './blob-id.js';
 import { BlobStore, holdsNoBlobs } from './blob-store.js';
 import type { Engine } from './engine/engine.js';
 import type { Usage } from './engine/space-guard.js';
-import { LagBook } from './lag-book.js';
+import { LagNotes } from './lag-notes.js';
 import type { Actor, CollectRequest, DiskService, Fence, Note } from './requests.js';
 import { CURSOR, RetiredShares } from './retired-shares.js';
-import type { RunBook } from './runs/run-book.js';
-import type { Replicas } from './volumes/replicas.js';
-import type { Stamp } from './volumes/requests.js';
+import type { Replicas } from './rows/replicas.js';
+import type { Stamp } from './rows/requests.js';
+import type { RunLedger } from './runs/run-ledger.js';
 
 const CONFIG_KEY = 'config';
 const HEARD_KEY = 'heard';
@@ -85,7 +85,7 @@ export function adoptedBy(engine: Engine): Adoption | null {
  */
 export class Disk {
   readonly #engine: Engine;
-  readonly #lag: LagBook;
+  readonly #lag: LagNotes;
   readonly #retired: RetiredShares;
   #groups = new Map<number, Served>();
   #adopted: Adoption | null;
@@ -97,11 +97,11 @@ export class Disk {
     runtime: Runtime,
     engine: Engine,
     readonly replicas: Replicas,
-    readonly runs: RunBook,
+    readonly runs: RunLedger,
   ) {
     this.#engine = engine;
     this.#adopted = adoptedBy(engine);
-    this.#lag = new LagBook(engine, runs.run.id);
+    this.#lag = new LagNotes(engine, runs.run.id);
     this.#retired = new RetiredShares(engine, replicas);
     runs.changes.subscribe(() => this.suspend());
     startRoutine(runtime, { name: 'disk maintenance', everyMs: MAINTENANCE_MS, round: () => this.maintain() });

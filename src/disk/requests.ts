@@ -1,7 +1,7 @@
 import { batches } from '../runtime/tasks.js';
 import { MiB } from '../runtime/units.js';
 import { type BlobId, blobSize, type Channel, type Position } from './blob-id.js';
-import type { VolumeOperations } from './volumes/requests.js';
+import type { VolumeOperations } from './rows/requests.js';
 
 /** The most ids in one request, and in one page of a listing. */
 export const MAX_IDS = 4096;
@@ -29,7 +29,7 @@ export interface Fence {
 /** The tablet generation that makes a request. Null for the syncer and for warm-up, which no block stops. */
 export type Actor = { tablet: number; generation: number } | null;
 
-export interface Block {
+export interface GenerationBlock {
   tablet: number;
   generation: number;
   issuer: string;
@@ -61,7 +61,7 @@ export interface PutRequest {
   /** May use the space that is held back so that a full disk can still log deletes. */
   essential?: boolean;
   /** With `essential`: may use even the room that deletes leave, so that tablets start and a whole bucket can go. */
-  vital?: boolean;
+  mayUseLastRoom?: boolean;
   /** Replaces a copy that failed its checksum. */
   mend?: boolean;
   /** With `mend`: the tablet still needs these blobs, so they are kept even past the soft barrier or a DoNotKeep. */
@@ -137,7 +137,7 @@ export interface BlobOperations<Extra = unknown> {
   get(request: GetRequest & Extra): Promise<GetResult>;
   range(request: RangeRequest & Extra): Promise<Page<BlobFacts>>;
   discover(request: { actor: Actor; tablet: number } & Extra): Promise<Discovery>;
-  block(request: Block & Extra): Promise<void>;
+  block(request: GenerationBlock & Extra): Promise<void>;
   collect(request: CollectRequest & Extra): Promise<unknown>;
   /** Confirms the fence, and that the actor is not blocked. */
   ping(request: { actor: Actor } & Extra): Promise<void>;
@@ -151,9 +151,9 @@ export interface CursorName {
 /** What else is needed to compare and copy groups. */
 export interface SyncOperations<Extra = unknown> {
   judge(request: GetRequest & Extra): Promise<Verdict[]>;
-  listBlocks(request: { after: string } & Extra): Promise<Page<Block>>;
+  listBlocks(request: { after: string } & Extra): Promise<Page<GenerationBlock>>;
   /** Raises each block that is lower, whoever issued it. */
-  mergeBlocks(request: { blocks: Block[] } & Extra): Promise<void>;
+  mergeBlocks(request: { blocks: GenerationBlock[] } & Extra): Promise<void>;
   listBarriers(request: { after: string } & Extra): Promise<Page<Barrier>>;
   barrierOf(request: { channel: Channel } & Extra): Promise<Barrier>;
   /** A group keeps one cursor for each kind of job, beside the data that it speaks of. */

@@ -2,7 +2,7 @@ import { END } from './blob-id.js';
 import { BLOB_KINDS } from './blob-store.js';
 import type { Engine } from './engine/engine.js';
 import { MAX_IDS } from './requests.js';
-import type { Replicas } from './volumes/replicas.js';
+import type { Replicas } from './rows/replicas.js';
 
 const RETIRED_KEY = 'left';
 /** Which part of each blob a share holds, by the share's name. */

@@ -3,7 +3,7 @@ import { isFault } from '../runtime/fault.js';
 import { ignore } from '../runtime/tasks.js';
 import type { ClusterConfig } from './config.js';
 import { describeQuorum } from './quorum.js';
-import { type Quorums, STEP_TIMEOUT_MS } from './quorums.js';
+import { type EtcdQuorums, STEP_TIMEOUT_MS } from './quorums.js';
 import { commit, deciderOf, hasCommitted, isOpen, prepare } from './record.js';
 
 export type Attempt =
@@ -23,7 +23,7 @@ export function unknownOutcome(message: string): PilebridgeError {
 
 /** Prepares a proposal at its decider and then at the other members, and commits it at the decider. */
 export async function attemptCommit(
-  quorums: Quorums,
+  quorums: EtcdQuorums,
   proposal: ClusterConfig,
   parent: ClusterConfig | null,
   members: readonly string[],

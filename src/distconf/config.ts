@@ -70,7 +70,7 @@ export interface GroupPair {
   sides: GroupSide[];
 }
 
-export interface Epoch {
+export interface DataEpoch {
   id: string;
   /** The pile that was forced to start it. Null for the first epoch. */
   forcedPile: string | null;
@@ -113,7 +113,7 @@ export interface ClusterConfig extends Authorship {
   lineage: string[];
   /** Ancestors below this generation were trimmed from the lineage. */
   lineageFloor: number;
-  epoch: Epoch;
+  epoch: DataEpoch;
   piles: PileConfig[];
   intent: Intent | null;
   /** Its etcd endpoints. They are kept here so that no outdated cluster file can leave the witness out. */

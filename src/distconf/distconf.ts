@@ -10,10 +10,11 @@ import { assess, type Assessment } from './assess.js';
 import { attemptCommit, unknownOutcome } from './commit.js';
 import type { Authorship, ClusterConfig } from './config.js';
 import { firstConfig, nextConfig } from './draft.js';
+import { withWitnessChecked } from './pulse.js';
 import { describeQuorum, WITNESS } from './quorum.js';
-import { type Quorums, STEP_TIMEOUT_MS } from './quorums.js';
+import { type EtcdQuorums, STEP_TIMEOUT_MS } from './quorums.js';
 import { deciderOf } from './record.js';
-import { type Stores, withHearsay } from './stores.js';
+import { type Stores, withHeardConfigs } from './stores.js';
 import {
   committedIn,
   headOf,
@@ -57,7 +58,7 @@ export interface Outcome {
 /** Drives changes of the cluster config to a commit. */
 export class Distconf {
   constructor(
-    readonly quorums: Quorums,
+    readonly quorums: EtcdQuorums,
     private readonly clock: Clock,
     private readonly random: Random,
   ) {}
@@ -110,10 +111,10 @@ export class Distconf {
         broken,
       );
       const stores = await change.stores(this.#startingPoint(whole, change).parent, abandoned);
-      const { survey, parent } = this.#startingPoint(withHearsay(whole, stores), change);
+      const { survey, parent } = this.#startingPoint(withHeardConfigs(whole, stores), change);
       let assessment = assess(survey, parent, stores, operation);
       if (assessment.plan.needsWitness)
-        assessment = assess(await this.quorums.checkWitness(survey, STEP_TIMEOUT_MS), parent, stores, operation);
+        assessment = assess(await withWitnessChecked(this.quorums, survey, STEP_TIMEOUT_MS), parent, stores, operation);
       const { plan } = assessment;
       if (plan.changed && !survey.records.get(leaderOf(plan.piles))?.committed) {
         const message = 'The etcd of the pile that would lead is empty.';
@@ -135,7 +136,7 @@ export class Distconf {
       );
       // A witness that was restored since it was checked may have forgotten a rival.
       const witnessHolds = async (): Promise<boolean> => {
-        const record = (await this.quorums.checkWitness(survey, STEP_TIMEOUT_MS)).records.get(WITNESS);
+        const record = (await withWitnessChecked(this.quorums, survey, STEP_TIMEOUT_MS)).records.get(WITNESS);
         return record !== undefined && !record.rolledBack;
       };
       const attempt = await attemptCommit(

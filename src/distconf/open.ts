@@ -2,8 +2,8 @@ import { etcdAccessOf } from '../config/credentials.js';
 import type { ClusterSpec } from '../config/schema.js';
 import type { Clock } from '../runtime/clock.js';
 import { EtcdStore } from './etcd-store.js';
-import { Quorum, WITNESS } from './quorum.js';
-import { Quorums } from './quorums.js';
+import { EtcdQuorum, WITNESS } from './quorum.js';
+import { EtcdQuorums } from './quorums.js';
 
 /** `holder` names the certificate to show. By default it is the operator's. */
 export function openStore(spec: ClusterSpec, etcd: string[], clock: Clock, holder?: string): EtcdStore {
@@ -14,9 +14,10 @@ export function openStore(spec: ClusterSpec, etcd: string[], clock: Clock, holde
 }
 
 /** The real etcd clusters that a cluster file names. */
-export function openQuorums(spec: ClusterSpec, clock: Clock, holder?: string): Quorums {
-  const open = (name: string, etcd: string[]): Quorum => new Quorum(name, openStore(spec, etcd, clock, holder), clock);
-  const quorums = new Quorums(
+export function openQuorums(spec: ClusterSpec, clock: Clock, holder?: string): EtcdQuorums {
+  const open = (name: string, etcd: string[]): EtcdQuorum =>
+    new EtcdQuorum(name, openStore(spec, etcd, clock, holder), clock);
+  const quorums = new EtcdQuorums(
     spec.piles.map(({ name, etcd }) => open(name, etcd)),
     clock,
     (etcd) => open(WITNESS, etcd),

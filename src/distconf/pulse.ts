@@ -3,7 +3,7 @@ import { isFault } from '../runtime/fault.js';
 import type { ClusterConfig } from './config.js';
 import { headsOf, newestFrom } from './lineage.js';
 import { type PulseCounts, type Stored, WITNESS } from './quorum.js';
-import type { Quorums } from './quorums.js';
+import type { EtcdQuorums } from './quorums.js';
 import { committedIn, sideOf, type Survey, withoutQuorums } from './survey.js';
 
 // A restored witness holds a sound record, only an old one, and would let a pile be promoted that it once saw
@@ -24,7 +24,7 @@ interface Pulse {
 }
 
 /** The piles are read first: what they remember then was at the witness before, and counts never fall. */
-async function readPulse(quorums: Quorums, witness: string[], piles: string[], timeoutMs: number): Promise<Pulse> {
+async function readPulse(quorums: EtcdQuorums, witness: string[], piles: string[], timeoutMs: number): Promise<Pulse> {
   const memories = await Promise.all(piles.map((pile) => quorums.get(pile).readHint('~pulse', timeoutMs)));
   const remembered = highest(...memories.map(({ value }) => (value?.witness === witness.join() ? value.counts : [])));
   const { value, revision } = await quorums.get(WITNESS).readHint('pulse', timeoutMs);
@@ -43,7 +43,7 @@ export function withRolledBackWitness(survey: Survey): Survey {
 }
 
 /** The survey with the witness's record marked if it went back, or left out if that cannot be told. */
-export async function withWitnessChecked(quorums: Quorums, survey: Survey, timeoutMs: number): Promise<Survey> {
+export async function withWitnessChecked(quorums: EtcdQuorums, survey: Survey, timeoutMs: number): Promise<Survey> {
   const witness = headsOf(committedIn(survey))[0]?.witness;
   if (!survey.records.get(WITNESS)?.committed || !witness) return survey;
   try {
@@ -56,7 +56,7 @@ export async function withWitnessChecked(quorums: Quorums, survey: Survey, timeo
 }
 
 /** Brings a witness that went back up to the newest config, if every pile that is in sync by that confirms it. */
-async function mend(quorums: Quorums, own: ClusterConfig, timeoutMs: number): Promise<boolean> {
+async function mend(quorums: EtcdQuorums, own: ClusterConfig, timeoutMs: number): Promise<boolean> {
   // Read after the witness, so that this shows every proposal which that has forgotten.
   const survey = sideOf(await quorums.survey({ timeoutMs }), own);
   const head = newestFrom(own, committedIn(survey));
@@ -71,7 +71,7 @@ async function mend(quorums: Quorums, own: ClusterConfig, timeoutMs: number): Pr
 
 /** Raises a pile's count, unless the witness went back and cannot be mended yet. Returns whether that is so. */
 export async function raisePulse(
-  quorums: Quorums,
+  quorums: EtcdQuorums,
   pile: string,
   head: ClusterConfig,
   survey: Survey,

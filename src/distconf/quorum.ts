@@ -76,7 +76,7 @@ export function describeQuorum(name: string): string {
 }
 
 /** The typed contents of one etcd cluster. */
-export class Quorum {
+export class EtcdQuorum {
   constructor(
     readonly name: string,
     readonly store: QuorumStore,

@@ -6,31 +6,30 @@ import { openProposalsIn } from './assess.js';
 import type { ClusterConfig } from './config.js';
 import type { HistoryEntry } from './history.js';
 import { areDiverged, hasInLineage, headsOf, supersedes } from './lineage.js';
-import { withWitnessChecked } from './pulse.js';
-import { type HistorySource, type Quorum, WITNESS } from './quorum.js';
+import { type HistorySource, type EtcdQuorum, WITNESS } from './quorum.js';
 import { catchUp, deciderOf, isOpen, provesAborted, type QuorumRecord, withdraw } from './record.js';
-import { committedIn, type Patience, type Survey, takeSurvey, withoutQuorums } from './survey.js';
+import { committedIn, type SurveyLimits, type Survey, takeSurvey, withoutQuorums } from './survey.js';
 
 /** How long one step on one quorum may take. It outlasts an etcd election. */
 export const STEP_TIMEOUT_MS = 4000;
 const HISTORY_TIMEOUT_MS = 1000;
 
 /** All quorums of a cluster, and the upkeep that anyone may do on them. */
-export class Quorums {
-  readonly piles: readonly Quorum[];
+export class EtcdQuorums {
+  readonly piles: readonly EtcdQuorum[];
   readonly #clock: Clock;
-  readonly #openWitness: (endpoints: string[]) => Quorum;
-  #witness: { endpoints: string[]; quorum: Quorum } | null = null;
+  readonly #openWitness: (endpoints: string[]) => EtcdQuorum;
+  #witness: { endpoints: string[]; quorum: EtcdQuorum } | null = null;
   /** When each open proposal was first seen, by this process's own clock. */
   #firstSeenMs = new Map<string, number>();
 
-  constructor(piles: readonly Quorum[], clock: Clock, openWitness: (endpoints: string[]) => Quorum) {
+  constructor(piles: readonly EtcdQuorum[], clock: Clock, openWitness: (endpoints: string[]) => EtcdQuorum) {
     this.piles = piles;
     this.#clock = clock;
     this.#openWitness = openWitness;
   }
 
-  get all(): readonly Quorum[] {
+  get all(): readonly EtcdQuorum[] {
     return this.#witness ? [...this.piles, this.#witness.quorum] : this.piles;
   }
 
@@ -42,24 +41,19 @@ export class Quorums {
     return true;
   }
 
-  get(name: string): Quorum {
+  get(name: string): EtcdQuorum {
     const quorum = this.all.find((candidate) => candidate.name === name);
     if (quorum) return quorum;
     throw new PilebridgeError('BAD_CLUSTER_FILE', `The cluster has a pile ${name}, but the file lacks it.`, 'Add it.');
   }
 
   /** The witness that the config names is the one that counts, whatever the cluster file says. */
-  async survey(patience: Patience): Promise<Survey> {
+  async survey(patience: SurveyLimits): Promise<Survey> {
     const outdated = (survey: Survey): boolean => this.useWitness(headsOf(committedIn(survey))[0]?.witness);
     const first = await takeSurvey(this.all, this.#clock, patience);
     if (!outdated(first)) return first;
     const second = await takeSurvey(this.all, this.#clock, patience);
     return outdated(second) ? withoutQuorums(second, new Map([[WITNESS, 'it is being replaced']])) : second;
-  }
-
-  /** A survey whose witness may be counted on. */
-  checkWitness(survey: Survey, timeoutMs: number): Promise<Survey> {
-    return withWitnessChecked(this, survey, timeoutMs);
   }
 
   /** Replaces the witness's record if it has diverged from `survivor`. Only for a side that no other can contest. */

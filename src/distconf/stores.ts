@@ -1,5 +1,5 @@
 import type { Incompleteness } from '../disk/disk.js';
-import type { Distrust } from '../disk/runs/run-book.js';
+import type { Distrust } from '../disk/runs/run-ledger.js';
 import type { Scheme } from '../piles/redundancy.js';
 import { isRefillable, type Problem } from '../piles/situation.js';
 import { isConnected } from '../piles/states.js';
@@ -153,7 +153,7 @@ export function incompletePilesOf(config: ClusterConfig, stores: Stores): Map<st
 }
 
 /** The survey as it will be once the nodes have told their quorums what they have heard. */
-export function withHearsay({ records, silent }: Survey, stores: Stores): Survey {
+export function withHeardConfigs({ records, silent }: Survey, stores: Stores): Survey {
   const heard = [...stores.values()].flatMap((store) => store.heard ?? []);
   const told = [...records].map(
     ([name, record]) => [name, record.committed ? { ...record, ...heard.reduce(catchUp, record) } : record] as const,

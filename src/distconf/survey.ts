@@ -6,7 +6,7 @@ import { Notifier } from '../runtime/notifier.js';
 import { listed } from '../runtime/text.js';
 import type { ClusterConfig } from './config.js';
 import { areDiverged, hasReplaced, headsOf, newestFrom } from './lineage.js';
-import { describeQuorum, type Quorum, WITNESS } from './quorum.js';
+import { describeQuorum, type EtcdQuorum, WITNESS } from './quorum.js';
 import type { QuorumRecord } from './record.js';
 
 /** What the quorums held at about one time. */
@@ -16,7 +16,7 @@ export interface Survey {
   silent: Map<string, string>;
 }
 
-export interface Patience {
+export interface SurveyLimits {
   timeoutMs: number;
   /** Whether a quorum is worth the whole timeout, given the newest config so far. By default all are. */
   needs?: (quorum: string, newest: ClusterConfig) => boolean;
@@ -34,7 +34,11 @@ export function needsConnected(quorum: string, newest: ClusterConfig): boolean {
   return pilesWhere(newest.piles, isConnected).includes(quorum);
 }
 
-export async function takeSurvey(quorums: readonly Quorum[], clock: Clock, patience: Patience): Promise<Survey> {
+export async function takeSurvey(
+  quorums: readonly EtcdQuorum[],
+  clock: Clock,
+  patience: SurveyLimits,
+): Promise<Survey> {
   const survey: Survey = { records: new Map(), silent: new Map() };
   const answers = new Notifier();
   const failures: unknown[] = [];

@@ -1,11 +1,11 @@
 import type { IncomingMessage, ServerResponse } from 'node:http';
+import type { ObjectStore } from '../buckets/object-store.js';
 import { type ErrorCode, messageOf, PilebridgeError } from '../runtime/errors.js';
 import { isFault } from '../runtime/fault.js';
 import { listed } from '../runtime/text.js';
 import { isFrom } from '../runtime/tls.js';
 import { SALVAGE_MS } from '../tablets/directory.js';
-import type { ObjectStore } from '../tablets/object-store.js';
-import type { Volumes } from '../tablets/volumes.js';
+import type { Volumes } from '../volumes/client/volumes.js';
 import type { Gate } from './gate.js';
 
 /** For load balancers and scrapers. */

@@ -3,7 +3,7 @@ import type {
   Actor,
   Barrier,
   BlobFacts,
-  Block,
+  GenerationBlock,
   CursorName,
   DiskOperations,
   Discovery,
@@ -143,7 +143,7 @@ export class GroupReader {
     };
   }
 
-  async listBlocks(request: { after: string }): Promise<Page<Block>> {
+  async listBlocks(request: { after: string }): Promise<Page<GenerationBlock>> {
     return mergeBlocks([...(await this.#survey((disk) => disk.listBlocks(request))).values()]);
   }
 

@@ -1,6 +1,6 @@
-import { higher } from '../disk/channel-state.js';
 import { hex, ORIGIN } from '../disk/blob-id.js';
-import type { Barrier, Block, Page } from '../disk/requests.js';
+import { higher } from '../disk/channel-state.js';
+import type { Barrier, GenerationBlock, Page } from '../disk/requests.js';
 
 /** The pages of several disks as one: each key with every disk's item, up to where all of them have listed. */
 export function mergePages<T, R>(
@@ -20,8 +20,8 @@ export function mergePages<T, R>(
   };
 }
 
-export function mergeBlocks(pages: Page<Block>[]): Page<Block> {
-  const keyOf = ({ tablet }: Block): string => hex(tablet, 8);
+export function mergeBlocks(pages: Page<GenerationBlock>[]): Page<GenerationBlock> {
+  const keyOf = ({ tablet }: GenerationBlock): string => hex(tablet, 8);
   return mergePages(pages, keyOf, (blocks) =>
     blocks.reduce((best, block) => (block.generation > best.generation ? block : best)),
   );

@@ -1,4 +1,4 @@
-import type { Block, CollectRequest, CursorName, Note, PutRequest, PutResult } from '../disk/requests.js';
+import type { GenerationBlock, CollectRequest, CursorName, Note, PutRequest, PutResult } from '../disk/requests.js';
 import { required } from '../runtime/errors.js';
 import { GroupReader } from './group-reader.js';
 import type { Member } from './members.js';
@@ -32,7 +32,7 @@ export class RedundantGroup extends GroupReader {
     };
   }
 
-  async block(request: Block): Promise<void> {
+  async block(request: GenerationBlock): Promise<void> {
     await this.#write({
       slots: this.scheme.blockQuorum,
       note: {},
@@ -40,7 +40,7 @@ export class RedundantGroup extends GroupReader {
     });
   }
 
-  async mergeBlocks(request: { blocks: Block[] }): Promise<void> {
+  async mergeBlocks(request: { blocks: GenerationBlock[] }): Promise<void> {
     await this.#write({
       slots: this.scheme.blockQuorum,
       note: {},

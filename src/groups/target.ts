@@ -2,7 +2,7 @@ import type { BlobId } from '../disk/blob-id.js';
 import {
   type Barrier,
   type BlobFacts,
-  type Block,
+  type GenerationBlock,
   type CollectRequest,
   type CursorName,
   type DiskOperations,
@@ -55,11 +55,11 @@ export class Target {
     await this.#each((disk) => disk.collect({ actor, keep: [], doNotKeep: [], barriers: [], ...request }));
   }
 
-  async listBlocks(request: { after: string }): Promise<Page<Block>> {
+  async listBlocks(request: { after: string }): Promise<Page<GenerationBlock>> {
     return mergeBlocks(await this.#each((disk) => disk.listBlocks(request)));
   }
 
-  async mergeBlocks(request: { blocks: Block[] }): Promise<void> {
+  async mergeBlocks(request: { blocks: GenerationBlock[] }): Promise<void> {
     await this.#each((disk) => disk.mergeBlocks(request));
   }
 

@@ -1,5 +1,5 @@
 import type { Adoption } from '../disk/disk.js';
-import type { Registration, RunBook } from '../disk/runs/run-book.js';
+import type { Registration, RunLedger } from '../disk/runs/run-ledger.js';
 import { type ClusterConfig, disksOf, incarnationOf, schemeOf, sidesOf } from '../distconf/config.js';
 import { isInSync, stateOf } from '../piles/states.js';
 import { fenceOf } from '../proxyproxy/view.js';
@@ -22,7 +22,7 @@ export function registrationOf(config: ClusterConfig, self: Place): Registration
 }
 
 /** A store that is not the registered one serves no group, so it counts in no read and no write, and loses nothing. */
-export function adoptionOf(config: ClusterConfig, self: Place, runs: RunBook): Adoption {
+export function adoptionOf(config: ClusterConfig, self: Place, runs: RunLedger): Adoption {
   const state = stateOf(config.piles, self.pile);
   const groups = (runs.isRegistered(registrationOf(config, self)) ? config.groups : []).flatMap((pair) =>
     pair.sides.filter(({ pile }) => pile === self.pile).map((side) => ({ pair, side, disks: disksOf(side) })),

@@ -1,11 +1,11 @@
 import type { Disk } from '../disk/disk.js';
 import type { RunName } from '../disk/runs/history.js';
-import type { Fork } from '../disk/runs/run-book.js';
+import type { Fork } from '../disk/runs/run-ledger.js';
 import { type ClusterConfig, nodesOf } from '../distconf/config.js';
 import { isFirstLevel, levelOf } from '../distconf/level.js';
 import { areDiverged, hasInLineage, hasReplacedStore, headsOf, newestFrom, supersedes } from '../distconf/lineage.js';
 import type { Hints } from '../distconf/quorum.js';
-import type { Quorums } from '../distconf/quorums.js';
+import type { EtcdQuorums } from '../distconf/quorums.js';
 import { committedIn } from '../distconf/survey.js';
 import type { Hello } from '../interconnect/link.js';
 import { isConnected, isInSync, type PileState, pilesWhere, stateOf } from '../piles/states.js';
@@ -57,7 +57,7 @@ export class ConfigKeeper {
     private readonly runtime: Runtime,
     private readonly self: Self,
     private readonly disk: Disk,
-    private readonly quorums: Quorums,
+    private readonly quorums: EtcdQuorums,
   ) {
     this.config = (disk.adopted?.config as ClusterConfig | undefined) ?? null;
     this.#heard = disk.heard as ClusterConfig | null;

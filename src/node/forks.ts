@@ -1,5 +1,5 @@
 import type { Sighting } from '../disk/runs/history.js';
-import type { Distrust, Fork, RunBook } from '../disk/runs/run-book.js';
+import type { Distrust, Fork, RunLedger } from '../disk/runs/run-ledger.js';
 import {
   type ClusterConfig,
   incarnationOf,
@@ -16,14 +16,14 @@ import { isInSync, pilesWhere, SUBMODES } from '../piles/states.js';
 
 /** What a store is, which `accuser` has seen in a later state. */
 export function distrustOf(
-  book: RunBook,
+  ledger: RunLedger,
   config: ClusterConfig,
   self: NodeConfig,
   accuser: NodeConfig,
   seen: Sighting,
 ): Distrust {
   const cause = `node ${accuser.name} remembers a later state of it`;
-  const { forced, servedWithout, confirmers } = book.since(accuser.name, seen);
+  const { forced, servedWithout, confirmers } = ledger.since(accuser.name, seen);
   const wasAlone = config.piles.every(
     ({ name }) =>
       name === self.pile || (accuser.pile !== self.pile && name !== accuser.pile) || servedWithout.includes(name),
@@ -39,10 +39,10 @@ export function distrustOf(
 }
 
 /** A store that never went back holds a fork's writes all the same. A force recovery since then has settled that. */
-export function isInFork(book: RunBook, config: ClusterConfig, node: string, fork: Fork): boolean {
+export function isInFork(ledger: RunLedger, config: ClusterConfig, node: string, fork: Fork): boolean {
   return (
     fork.epoch === config.epoch.id &&
-    fork.stores.some(([name, incarnation]) => name === node && incarnation === book.run.incarnation)
+    fork.stores.some(([name, incarnation]) => name === node && incarnation === ledger.run.incarnation)
   );
 }
 
@@ -58,8 +58,8 @@ export function missedRejoin(older: ClusterConfig, config: ClusterConfig): boole
 }
 
 /** Whether enough of a pile's stores have passed this one to include one that took each of the pile's writes. */
-export function hasConfirmed(book: RunBook, config: ClusterConfig, pile: string): boolean {
+export function hasConfirmed(ledger: RunLedger, config: ClusterConfig, pile: string): boolean {
   return sidesOf(config, pile).every((side) =>
-    isReadable(schemeOf(config, pile), side, (node) => book.isConfirmedBy(node)),
+    isReadable(schemeOf(config, pile), side, (node) => ledger.isConfirmedBy(node)),
   );
 }

@@ -12,7 +12,7 @@ import { PilebridgeError } from '../runtime/errors.js';
 import { type Runtime, startRoutine } from '../runtime/runtime.js';
 import type { Identity } from '../runtime/tls.js';
 import { tcpTransport, tlsTransport, type Transport } from '../runtime/transport.js';
-import type { Warden } from './warden.js';
+import type { StorageNode } from './storage-node.js';
 
 const KEYS_EVERY_MS = 2000;
 const REFUSAL_LOG_MS = 60_000;
@@ -72,9 +72,9 @@ export class Listeners {
     return new Listeners(runtime, cluster, node, keys === undefined ? null : await followKeys(runtime, keys));
   }
 
-  async serve(warden: Warden): Promise<void> {
+  async serve(storageNode: StorageNode): Promise<void> {
     const { runtime, node, identity, keys } = this;
-    const { objects, gate, meter } = warden;
+    const { objects, gate, meter } = storageNode;
     const clientTimeoutMs = Math.ceil(this.cluster.settings.clientTimeout);
     const common = { signal: runtime.signal, clientTimeoutMs };
     const s3 = await serveHttp(
@@ -83,8 +83,8 @@ export class Listeners {
       s3Handler(runtime, { objects, gate, meter, keys, clientTimeoutMs }),
     );
     s3.on('connection', (socket) => meter.connection(socket));
-    if (node.nbd) await serveNbd(runtime, node.nbd, warden, this.#nbdTls);
+    if (node.nbd) await serveNbd(runtime, node.nbd, storageNode, this.#nbdTls);
     const tls = identity && { ...identity, requestCert: true, rejectUnauthorized: false };
-    await serveHttp(node.admin, { ...common, tls }, adminHandler(warden, identity !== null));
+    await serveHttp(node.admin, { ...common, tls }, adminHandler(storageNode, identity !== null));
   }
 }

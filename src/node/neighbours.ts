@@ -1,5 +1,4 @@
-import type { Beat } from '../controller/context.js';
-import type { Peers } from '../controller/sickness.js';
+import type { Beat, Peers } from '../controller/peers.js';
 import type { Disk } from '../disk/disk.js';
 import { DISK_SERVICE } from '../groups/members.js';
 import type { Interconnect } from '../interconnect/interconnect.js';

@@ -1,10 +1,16 @@
-import type { Beat } from '../controller/context.js';
 import type { JobReport } from '../controller/job-report.js';
+import type { Beat } from '../controller/peers.js';
 import type { Usage } from '../disk/engine/space-guard.js';
 import type { History, Sighting } from '../disk/runs/history.js';
 import type { ClusterConfig } from '../distconf/config.js';
-import type { Traffic } from '../frontends/meter.js';
+import type { Traffic } from '../frontends/traffic-meter.js';
 import type { TabletReport } from '../tablets/host.js';
+import type { VolumeReport } from '../volumes/tablet/report.js';
+
+/** With what the kinds of tablets add. */
+export interface NodeTabletReport extends TabletReport {
+  volume?: VolumeReport & { name: string; sizeBytes: number };
+}
 
 /** What a node's admin endpoint tells the operator's commands. */
 export interface NodeReport extends Beat {
@@ -24,7 +30,7 @@ export interface NodeReport extends Beat {
   traffic: Traffic;
   /** A running mean for each pile that this node's tablets use. */
   roundTripMs: Record<string, number>;
-  tablets: TabletReport[];
+  tablets: NodeTabletReport[];
   jobs: JobReport[];
   /** The first release reports none of the rest. */
   witnessRolledBack?: boolean;

@@ -1,4 +1,5 @@
-import type { Beat } from '../controller/context.js';
+import type { Beat } from '../controller/peers.js';
+import { pagesOf } from '../copy/passes.js';
 import { type BlobId, blobSize, type Channel, END } from '../disk/blob-id.js';
 import type { Disk, HeldShare } from '../disk/disk.js';
 import { blobBatches, type Page } from '../disk/requests.js';
@@ -6,7 +7,6 @@ import { type ClusterConfig, incarnationOf, type NodeConfig, schemeOf } from '..
 import { supersedes } from '../distconf/lineage.js';
 import { mergePages } from '../groups/merge.js';
 import { joinParts } from '../groups/parts.js';
-import { pagesOf } from '../copy/passes.js';
 import type { Interconnect } from '../interconnect/interconnect.js';
 import { RESCUE_SERVICE } from '../interconnect/link.js';
 import type { Bridge } from '../proxyproxy/view.js';

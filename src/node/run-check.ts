@@ -1,6 +1,6 @@
-import type { Beat } from '../controller/context.js';
+import type { Beat } from '../controller/peers.js';
 import { isBehind, type Progress, type Sighting, wentBack } from '../disk/runs/history.js';
-import type { Distrust, RunBook } from '../disk/runs/run-book.js';
+import type { Distrust, RunLedger } from '../disk/runs/run-ledger.js';
 import { type ClusterConfig, incarnationOf, type NodeConfig, stillCounts } from '../distconf/config.js';
 import { areDiverged, newestFrom } from '../distconf/lineage.js';
 import type { LinkCheck } from '../interconnect/interconnect.js';
@@ -73,7 +73,7 @@ export class RunCheck implements LinkCheck<Meta, Beat> {
   constructor(
     private readonly runtime: Runtime,
     private readonly node: string,
-    private readonly book: RunBook,
+    private readonly ledger: RunLedger,
     private readonly config: () => ClusterConfig | null,
   ) {}
 
@@ -81,7 +81,7 @@ export class RunCheck implements LinkCheck<Meta, Beat> {
   get cleared(): boolean {
     this.#started ||=
       this.config()?.nodes.every(({ name }) => name === this.node || this.#consulted.has(name)) ?? false;
-    return this.#started && !this.#resumed && !this.book.condemning && this.refusal === null;
+    return this.#started && !this.#resumed && !this.ledger.condemning && this.refusal === null;
   }
 
   /** Why this process must not act as its node. */
@@ -110,7 +110,7 @@ export class RunCheck implements LinkCheck<Meta, Beat> {
   }
 
   trailerFor(link: NodeLink): Trailer {
-    const { progress } = this.book;
+    const { progress } = this.ledger;
     const exchange = this.#exchanges.get(link);
     if (exchange) exchange.told = progress;
     return [progress, (exchange && this.#heard.get(exchange.hello.node)) ?? 0];
@@ -118,11 +118,11 @@ export class RunCheck implements LinkCheck<Meta, Beat> {
 
   /** A reply tells only its caller, which may be this node or be restored with it. So each other pile is told too. */
   onServed(): void {
-    if (this.#telling || !isBehind(this.#told, this.book.progress)) return;
+    if (this.#telling || !isBehind(this.#told, this.ledger.progress)) return;
     this.#telling = true;
     this.runtime.clock.after(TELL_AFTER_MS, () => {
       this.#telling = false;
-      this.#told = this.book.progress;
+      this.#told = this.ledger.progress;
       for (const { link, told } of this.#observers())
         if (isBehind(told, this.#told)) link.sendCheck(['progress'] satisfies Step);
     });
@@ -250,18 +250,18 @@ export class RunCheck implements LinkCheck<Meta, Beat> {
       const registered = peer !== undefined && incarnationOf(peer) === exchange.hello.meta.run?.incarnation;
       exchange.followed = verdict === 'current' && registered;
       this.#remember(exchange);
-      if (registered && exchange.received === 'current' && !this.book.distrust) this.book.confirmedBy(node);
+      if (registered && exchange.received === 'current' && !this.ledger.distrust) this.ledger.confirmedBy(node);
     }
     if (settled) this.changes.notify();
   }
 
   #remember({ followed, trailer, hello: { node, meta } }: Exchange): void {
-    if (followed && trailer && meta.run) this.book.see(node, meta.run, meta.config?.epoch.id ?? '', ...trailer);
+    if (followed && trailer && meta.run) this.ledger.see(node, meta.run, meta.config?.epoch.id ?? '', ...trailer);
   }
 
   /** A store that went back may remember another timeline. A damaged one remembers the true one. */
   #recollectionOf(node: string): Sighting | null {
-    return (this.book.distrust?.kind ?? 'damaged') === 'damaged' ? this.book.sightingOf(node) : null;
+    return (this.ledger.distrust?.kind ?? 'damaged') === 'damaged' ? this.ledger.sightingOf(node) : null;
   }
 
   #ask(exchange: Exchange): void {
@@ -309,34 +309,34 @@ export class RunCheck implements LinkCheck<Meta, Beat> {
     const { recalled } = exchange;
     const config = this.config();
     if (!recalled || (config && !stillCounts(config, this.node, recalled.epoch))) return false;
-    return wentBack(this.book.history, recalled) || this.#wasResumed(exchange);
+    return wentBack(this.ledger.history, recalled) || this.#wasResumed(exchange);
   }
 
   /** The process's own work may carry its progress past the sighting, but it cannot make up frames that it never got. */
   #wasResumed({ recalled, hello }: Exchange): boolean {
-    return recalled?.id === this.book.run.id && recalled.heard > (this.#heard.get(hello.node) ?? 0);
+    return recalled?.id === this.ledger.run.id && recalled.heard > (this.#heard.get(hello.node) ?? 0);
   }
 
   #judgeOwn(exchange: Exchange): void {
     const { recalled, hello } = exchange;
-    if (!recalled || this.#resumed || this.book.condemning || !this.#isBehind(exchange)) return;
+    if (!recalled || this.#resumed || this.ledger.condemning || !this.#isBehind(exchange)) return;
     const [own, theirs] = [this.config(), hello.meta.config];
     if (!own || !theirs || areDiverged(own, theirs)) return;
     const observer = newestFrom(own, [theirs]).nodes.find(({ name }) => name === hello.node);
     const self = own.nodes.find(({ name }) => name === this.node);
     if (!self || !observer || observer.storeId !== hello.meta.storeId) return;
-    this.#resumed = recalled.id === this.book.run.id;
-    this.#condemn(distrustOf(this.book, own, self, observer, recalled));
+    this.#resumed = recalled.id === this.ledger.run.id;
+    this.#condemn(distrustOf(this.ledger, own, self, observer, recalled));
   }
 
   #joinFork({ hello: { node, meta } }: Exchange): void {
     const [config, { fork }] = [this.config(), meta];
-    if (config && fork && isInFork(this.book, config, this.node, fork))
+    if (config && fork && isInFork(this.ledger, config, this.node, fork))
       this.#condemn({ kind: 'diverged', cause: `it served together with node ${node}`, fork });
   }
 
   #condemn(distrust: Distrust): void {
-    this.book.condemn(distrust).then(
+    this.ledger.condemn(distrust).then(
       () => {
         // Its tablets and its request ids are from the past too.
         if (this.#resumed) this.runtime.crash(resumedError(this.node));

@@ -17,7 +17,7 @@ import { VERSION } from '../runtime/version.js';
 import { explainFailure, logScarceDescriptors, reportMemoryFaults } from './failures.js';
 import { tuneHeap } from './heap.js';
 import { Listeners } from './listeners.js';
-import { Warden } from './warden.js';
+import { StorageNode } from './storage-node.js';
 
 /** Runs a node on real disks and sockets until it has drained after `signal` aborts, or fails. The process should then exit. */
 export async function runNode(cluster: ClusterSpec, name: string, level: string, signal: AbortSignal): Promise<void> {
@@ -64,7 +64,7 @@ export async function runNode(cluster: ClusterSpec, name: string, level: string,
     // A start may wait for space, and must not go on past a failed sync.
     const disk = await Promise.race([crashed.promise, ended.promise, openDisk(runtime, parts, systemFolder(volumes))]);
     if (!disk) return;
-    const warden = new Warden(runtime, {
+    const storageNode = new StorageNode(runtime, {
       self: { cluster: cluster.name, node: name, pile: spec.pile },
       spec,
       settings: cluster.settings,
@@ -73,12 +73,12 @@ export async function runNode(cluster: ClusterSpec, name: string, level: string,
       transport: listeners.transport,
       certificateExpiresMs: listeners.identity?.expiresMs ?? null,
     });
-    await warden.start();
-    await listeners.serve(warden);
+    await storageNode.start();
+    await listeners.serve(storageNode);
     log.info({ version: VERSION, s3: spec.s3, nbd: spec.nbd, admin: spec.admin }, 'the node is running');
     if (!signal.aborted) await Promise.race([ended.promise, crashed.promise]);
     log.info({}, 'the node is draining');
-    await Promise.race([warden.drain(), crashed.promise]);
+    await Promise.race([storageNode.drain(), crashed.promise]);
   } catch (error) {
     throw explainFailure(error, spec.dataDir);
   } finally {

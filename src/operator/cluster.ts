@@ -7,8 +7,9 @@ import { type HistoryEntry, historyEntryOf } from '../distconf/history.js';
 import { finishUpgrade, requireHighestLevel } from '../distconf/level.js';
 import { areDiverged } from '../distconf/lineage.js';
 import { openQuorums, openStore } from '../distconf/open.js';
-import { Quorum, WITNESS } from '../distconf/quorum.js';
-import { type Quorums, STEP_TIMEOUT_MS } from '../distconf/quorums.js';
+import { withWitnessChecked } from '../distconf/pulse.js';
+import { EtcdQuorum, WITNESS } from '../distconf/quorum.js';
+import { type EtcdQuorums, STEP_TIMEOUT_MS } from '../distconf/quorums.js';
 import { reconcile } from '../distconf/reconcile.js';
 import { headOf, needsConnected, unreachableError } from '../distconf/survey.js';
 import { refuse } from '../piles/operations.js';
@@ -19,11 +20,9 @@ import { Deadline, sleep, systemClock } from '../runtime/clock.js';
 import { hasCode, messageOf, PilebridgeError } from '../runtime/errors.js';
 import { isFault } from '../runtime/fault.js';
 import { systemRandom } from '../runtime/random.js';
-import { type ChangeOptions, type ChangeResult, previewOf, statesOf } from './change.js';
-import { awaitCompletion } from './completion.js';
-import { syncOf } from './diagnosis.js';
-import type { Check } from './doctor.js';
-import { controllingCopies, draining, type Edit, pausingAuto } from './edits.js';
+import { type ChangeOptions, type ChangeResult, previewOf, statesOf } from './changes/change.js';
+import { awaitCompletion } from './changes/completion.js';
+import { controllingCopies, draining, type Edit, pausingAuto } from './changes/edits.js';
 import {
   awaitDrain,
   type Following,
@@ -32,12 +31,14 @@ import {
   repairStatus,
   type Verified,
   verify,
-} from './jobs.js';
-import type { Snapshot } from './monitor.js';
-import { askNodes, REPORT_TIMEOUT_MS } from './nodes.js';
-import { type Status, statusOf } from './status.js';
-import { askStores } from './stores.js';
-import type { Wiped } from './wipe.js';
+} from './changes/jobs.js';
+import { askStores } from './changes/stores.js';
+import type { Wiped } from './changes/wipe.js';
+import { syncOf } from './health/diagnosis.js';
+import type { Check } from './health/doctor.js';
+import type { Overview } from './health/monitor.js';
+import { type Status, statusOf } from './health/status.js';
+import { askNodes, REPORT_TIMEOUT_MS } from './nodes/reports.js';
 
 const DEFAULT_TIMEOUT_MS = 30_000;
 const WAIT_POLL_MS = 100;
@@ -55,7 +56,7 @@ interface Accepting {
 
 /** The operator's view of one cluster. Failures are thrown as `PilebridgeError`. */
 export class Cluster {
-  readonly #quorums: Quorums;
+  readonly #quorums: EtcdQuorums;
   readonly #distconf: Distconf;
 
   constructor(readonly spec: ClusterSpec) {
@@ -88,7 +89,7 @@ export class Cluster {
     const [survey, reports] = await Promise.all([
       this.#quorums
         .survey({ timeoutMs: REPORT_TIMEOUT_MS })
-        .then((survey) => this.#quorums.checkWitness(survey, REPORT_TIMEOUT_MS)),
+        .then((survey) => withWitnessChecked(this.#quorums, survey, REPORT_TIMEOUT_MS)),
       askNodes(this.spec),
     ]);
     return statusOf(this.spec, survey, reports);
@@ -186,7 +187,7 @@ export class Cluster {
   /** Without `force`, only while the other piles are seen to hold everything. */
   async wipe(pile: string, options: ChangeOptions & { force?: boolean | undefined } = {}): Promise<ChangeResult> {
     requireKnownPile(this.spec.piles, pile);
-    const { wipePile } = await import('./wipe.js');
+    const { wipePile } = await import('./changes/wipe.js');
     const resultOf = ({ survivor, changed, warnings }: Wiped): ChangeResult => ({
       changed,
       generation: survivor.generation,
@@ -250,12 +251,12 @@ export class Cluster {
   }
 
   async doctor(): Promise<Check[]> {
-    return (await import('./doctor.js')).examine(this.spec, this.#quorums);
+    return (await import('./health/doctor.js')).examine(this.spec, this.#quorums);
   }
 
-  /** Yields a snapshot on every change, and about twice a second, whatever fails. */
-  async *watch(signal?: AbortSignal): AsyncGenerator<Snapshot> {
-    yield* (await import('./monitor.js')).watchCluster(this.spec, this.#quorums, signal);
+  /** Yields an overview on every change, and about twice a second, whatever fails. */
+  async *watch(signal?: AbortSignal): AsyncGenerator<Overview> {
+    yield* (await import('./health/monitor.js')).watchCluster(this.spec, this.#quorums, signal);
   }
 
   close(): void {
@@ -314,7 +315,7 @@ export class Cluster {
   async #checkNewWitness(head: ClusterConfig): Promise<void> {
     const endpoints = this.spec.witness?.etcd;
     if (!endpoints || endpoints.join() === head.witness?.join()) return;
-    const witness = new Quorum(WITNESS, openStore(this.spec, endpoints, systemClock), systemClock);
+    const witness = new EtcdQuorum(WITNESS, openStore(this.spec, endpoints, systemClock), systemClock);
     try {
       const { committed } = (await witness.read(STEP_TIMEOUT_MS)).value;
       if (committed && areDiverged(committed, head)) {

@@ -4,7 +4,7 @@ import { type Intent, needsForce, type Operation, type Situation, type Step } fr
 import { isInSync, leaderOf, type Pile, pileIn, type PileState, pilesWhere, stateOf } from './states.js';
 
 /** What an operation asks for, before it is checked against the situation. Later entries of `set` win. */
-export interface Wish {
+export interface WantedStates {
   set: Pile[];
   goal: Pile[];
   intent?: Intent | null;
@@ -62,7 +62,7 @@ function requireStaying(newPrimary: string | undefined, leaving: string[]): void
   throw new PilebridgeError('USAGE', message, 'Name another pile in --new-primary.');
 }
 
-function switchover(situation: Situation, newPrimary: string): Wish {
+function switchover(situation: Situation, newPrimary: string): WantedStates {
   const { piles, intent } = situation;
   const leader = leaderOf(piles);
   const goal = [to(newPrimary, 'PRIMARY')];
@@ -80,7 +80,7 @@ function switchover(situation: Situation, newPrimary: string): Wish {
   return { set: [to(leader, 'DEMOTED'), to(newPrimary, 'PROMOTED')], goal };
 }
 
-function cancelSwitchover({ piles }: Situation, newPrimary: string | undefined): Wish {
+function cancelSwitchover({ piles }: Situation, newPrimary: string | undefined): WantedStates {
   const leader = leaderOf(piles);
   const demoted = pileIn(piles, 'DEMOTED');
   if (demoted === undefined) {
@@ -93,13 +93,13 @@ function cancelSwitchover({ piles }: Situation, newPrimary: string | undefined):
   return { set: primaryAt(piles, demoted), goal: [to(demoted, 'PRIMARY')], intent: null };
 }
 
-function recover(situation: Situation, pile: string): Wish {
+function recover(situation: Situation, pile: string): WantedStates {
   const set = situation.piles.map(({ name }) => to(name, name === pile ? 'PRIMARY' : 'DISCONNECTED'));
   const holds = set.every(({ name, state }) => stateOf(situation.piles, name) === state);
   return { set, goal: set, intent: null, forced: !holds || needsForce(situation.problems.get(pile)) };
 }
 
-function failover(situation: Situation, operation: Operation & { kind: 'failover' }): Wish {
+function failover(situation: Situation, operation: Operation & { kind: 'failover' }): WantedStates {
   const { piles } = situation;
   const { piles: leaving, force } = operation;
   requireStaying(operation.newPrimary, leaving);
@@ -120,7 +120,7 @@ function failover(situation: Situation, operation: Operation & { kind: 'failover
   return { set: [...primaryAt(piles, primary), ...disconnect], goal: [to(primary, 'PRIMARY'), ...disconnect] };
 }
 
-function takedown(situation: Situation, pile: string, newPrimary: string | undefined): Wish {
+function takedown(situation: Situation, pile: string, newPrimary: string | undefined): WantedStates {
   const { piles, intent } = situation;
   const state = stateOf(piles, pile);
   const leader = leaderOf(piles);
@@ -146,13 +146,13 @@ function takedown(situation: Situation, pile: string, newPrimary: string | undef
   return { set: state === 'DISCONNECTED' ? [] : [to(pile, 'SUSPENDED')], goal };
 }
 
-function rejoin({ piles, intent }: Situation, pile: string): Wish {
+function rejoin({ piles, intent }: Situation, pile: string): WantedStates {
   if (intent?.takedown === pile) throw refuse(`Pile ${pile} is being taken down.`, 'Wait for the takedown to end.');
   if (isInSync(stateOf(piles, pile))) return { set: [], goal: [] };
   return { set: [to(pile, 'NOT_SYNCHRONIZED')], goal: [to(pile, 'SYNCHRONIZED')] };
 }
 
-function update({ piles }: Situation, set: Pile[]): Wish {
+function update({ piles }: Situation, set: Pile[]): WantedStates {
   for (const [index, { name, state }] of set.entries()) {
     if (set.findIndex((other) => other.name === name) !== index) {
       throw new PilebridgeError('USAGE', `Pile ${name} is set twice.`, 'Give each pile one state.');
@@ -167,7 +167,7 @@ function update({ piles }: Situation, set: Pile[]): Wish {
   return { set, goal: [] };
 }
 
-export function wishFor(situation: Situation, operation: Operation | Step): Wish {
+export function wantedBy(situation: Situation, operation: Operation | Step): WantedStates {
   const { piles } = situation;
   switch (operation.kind) {
     case 'switchover':

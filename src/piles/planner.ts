@@ -1,6 +1,6 @@
 import { PilebridgeError } from '../runtime/errors.js';
 import { listed } from '../runtime/text.js';
-import { isSurelyInSync, refuse, type Wish, wishFor } from './operations.js';
+import { isSurelyInSync, refuse, type WantedStates, wantedBy } from './operations.js';
 import {
   type Intent,
   isRefillable,
@@ -154,8 +154,8 @@ function checkWitness(situation: Situation, operation: Operation | Step, plan: P
   );
 }
 
-function intentAfter(situation: Situation, wish: Wish, piles: Pile[]): Intent | null {
-  const intent = wish.intent === undefined ? situation.intent : wish.intent;
+function intentAfter(situation: Situation, wanted: WantedStates, piles: Pile[]): Intent | null {
+  const intent = wanted.intent === undefined ? situation.intent : wanted.intent;
   if (!intent) return null;
   const state = stateOf(piles, intent.takedown);
   return state === 'DEMOTED' || state === 'SYNCHRONIZED' ? intent : null;
@@ -164,25 +164,25 @@ function intentAfter(situation: Situation, wish: Wish, piles: Pile[]): Intent | 
 /** Decides the next commit of an operation, or throws why there can be none. */
 export function plan(situation: Situation, operation: Operation | Step): Plan {
   for (const name of pilesNamedBy(operation)) requireKnownPile(situation.piles, name);
-  const wish = wishFor(situation, operation);
-  const forced = wish.forced === true;
+  const wanted = wantedBy(situation, operation);
+  const forced = wanted.forced === true;
   const piles = situation.piles.map(({ name, state }) => ({
     name,
-    state: wish.set.findLast((pile) => pile.name === name)?.state ?? state,
+    state: wanted.set.findLast((pile) => pile.name === name)?.state ?? state,
   }));
   if (!forced) checkLegal(situation.piles, piles);
 
-  const intent = intentAfter(situation, wish, piles);
+  const intent = intentAfter(situation, wanted, piles);
   const changed =
     operation.kind === 'maintain' ||
     forced ||
     intent?.takedown !== situation.intent?.takedown ||
     piles.some(({ name, state }) => state !== stateOf(situation.piles, name));
-  const result: Plan = { changed, piles, intent, goal: wish.goal, forced, needsWitness: false, warnings: [] };
+  const result: Plan = { changed, piles, intent, goal: wanted.goal, forced, needsWitness: false, warnings: [] };
   if (!changed) return result;
 
   if (!forced) dropStragglers(situation, piles, result.warnings);
-  result.intent = intentAfter(situation, wish, piles);
+  result.intent = intentAfter(situation, wanted, piles);
   checkReach(situation, operation, result);
   checkComplete(situation, result);
   checkWitness(situation, operation, result);

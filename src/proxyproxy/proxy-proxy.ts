@@ -5,7 +5,7 @@ import {
   blobBatches,
   type BlobFacts,
   type BlobOperations,
-  type Block,
+  type GenerationBlock,
   type CollectRequest,
   type Discovery,
   type GetRequest,
@@ -31,7 +31,7 @@ export interface Recovery {
   anywhere?: boolean;
 }
 
-export interface Manner extends Pick<PutRequest, 'essential'> {
+export interface PutOptions extends Pick<PutRequest, 'essential'> {
   /** The put can be given up, so it does not wait for room even if it is essential. */
   mayFail?: boolean;
 }
@@ -58,7 +58,7 @@ export class ProxyProxy implements BlobOperations {
     this.#view = followView(bridge, groupId, 'main');
   }
 
-  put(request: PutRequest & Manner): Promise<PutResult> {
+  put(request: PutRequest & PutOptions): Promise<PutResult> {
     return this.#run((round) => this.#put(round, request));
   }
 
@@ -104,7 +104,7 @@ export class ProxyProxy implements BlobOperations {
     });
   }
 
-  async block(request: Block): Promise<void> {
+  async block(request: GenerationBlock): Promise<void> {
     await this.#run((round) =>
       round.askAll([...round.view.inSync, ...round.view.syncing], (group) => group.block(request)),
     );
@@ -137,7 +137,7 @@ export class ProxyProxy implements BlobOperations {
   }
 
   /** The tablets above one that any pile in sync has blocked, with the highest block of each. */
-  listBlocks(after: string): Promise<Page<Block>> {
+  listBlocks(after: string): Promise<Page<GenerationBlock>> {
     return this.#run(async (round) =>
       mergeBlocks(await round.askAll(round.view.inSync, (group) => group.listBlocks({ after }))),
     );
@@ -160,7 +160,7 @@ export class ProxyProxy implements BlobOperations {
     }
   }
 
-  async #put(round: Round, { mayFail, ...request }: PutRequest & Manner): Promise<PutResult> {
+  async #put(round: Round, { mayFail, ...request }: PutRequest & PutOptions): Promise<PutResult> {
     const { inSync, syncing } = round.view;
     const sides = [...inSync, ...syncing.filter(takesData)];
     // An essential put may be half done, and cannot be taken back, so it waits for room.

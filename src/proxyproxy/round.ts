@@ -17,7 +17,7 @@ export class Round {
   /** Asks one pile until it answers. That is the pause in service: it ends when the pile returns or is disconnected. */
   async ask<T>(side: Side, call: (group: Group) => Promise<T>, outwait?: FaultCode): Promise<T> {
     const { bridge, runtime } = this;
-    const waiting = bridge.strain.begin(side.pile);
+    const waiting = bridge.pendingWaits.begin(side.pile);
     let answered = false;
     try {
       for (let attempt = 0; ; attempt++) {
@@ -37,7 +37,7 @@ export class Round {
         if (bridge.config() === this.view.config) await bridge.changes.next(runtime.clock, backoffMs(attempt, 5, 250));
       }
     } finally {
-      bridge.strain.end(side.pile, waiting, answered);
+      bridge.pendingWaits.end(side.pile, waiting, answered);
     }
   }
 

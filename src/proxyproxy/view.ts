@@ -10,7 +10,7 @@ import type { Scheme } from '../piles/redundancy.js';
 import { isInSync, stateOf, type Submode } from '../piles/states.js';
 import { required } from '../runtime/errors.js';
 import type { Notifier } from '../runtime/notifier.js';
-import type { Strain } from './strain.js';
+import type { PendingWaits } from './pending-waits.js';
 
 /** What the proxy-proxies of one node share. */
 export interface Bridge {
@@ -19,7 +19,7 @@ export interface Bridge {
   config(): ClusterConfig;
   /** The config or a connection changed, so a retry may now succeed. */
   changes: Notifier;
-  strain: Strain;
+  pendingWaits: PendingWaits;
   availability: Availability;
   /** Those of a group's blobs that any store which may be believed has, a disconnected pile's included. */
   rescue(group: number, ids: BlobId[]): Promise<Map<BlobId, Buffer>>;

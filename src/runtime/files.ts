@@ -97,7 +97,7 @@ const [MOST_CREDIT_MS, CREDIT_PER_MS] = [50, 0.1];
  * A small read or write that the page cache serves costs far less than handing it to a thread, so it is done inline.
  * Those that turn out slow hold up the whole node, and may take a tenth of its time; beyond that, threads take over.
  */
-class Inline {
+class InlineIo {
   #creditMs = MOST_CREDIT_MS;
   #lastMs = 0;
   #turn: Promise<void> | null = null;
@@ -120,7 +120,7 @@ class Inline {
   }
 }
 
-const inline = new Inline();
+const inline = new InlineIo();
 const datasync = promisify(fdatasync);
 
 async function openFile(path: string, mustExist: boolean): Promise<File> {

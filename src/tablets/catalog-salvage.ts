@@ -1,20 +1,23 @@
 import { ORIGIN } from '../disk/blob-id.js';
 import { ProxyProxy } from '../proxyproxy/proxy-proxy.js';
+import { required } from '../runtime/errors.js';
 import { formatBytes } from '../runtime/units.js';
-import { tabletsOnDisks } from './blocks.js';
 import { CATALOG_TABLET, type CatalogCommand, CatalogMachine, channelsOn, type Entry, keyOf } from './catalog.js';
+import { tabletsOnDisks } from './generation-blocks.js';
+import type { TabletKinds } from './kind.js';
 import { Channels } from './log/channels.js';
 import type { Findings } from './log/salvage.js';
 import { StoredLog } from './log/stored-log.js';
 import { type TabletContext, TabletLog } from './log/tablet-log.js';
 import { describeTablet } from './tablet.js';
-import { MAX_VOLUME_BYTES } from './volume/geometry.js';
-
-/** Every volume that holds data has logged one of these, and no bucket does. */
-const VOLUME_COMMANDS = ['open', 'seal', 'run'];
 
 /** Rebuilds a tablet's entry from its own log. One that does not name itself there is called `lost-ID`. */
-async function identify({ runtime, bridge }: TabletContext, id: number, pool: number[]): Promise<Entry> {
+async function identify(
+  { runtime, bridge }: TabletContext,
+  kinds: TabletKinds,
+  id: number,
+  pool: number[],
+): Promise<Entry> {
   const discoveries = await Promise.all(
     pool.map((group) => new ProxyProxy(runtime, bridge, group).discover({ actor: null, tablet: id })),
   );
@@ -22,20 +25,19 @@ async function identify({ runtime, bridge }: TabletContext, id: number, pool: nu
   const groups = channelsOn(pool, withLog < 0 ? id : withLog);
   const log = await StoredLog.read(runtime.clock, new Channels(runtime, bridge, { id, groups }), null, ORIGIN);
   const entries = [...log.links.values()].map(({ entry }) => entry);
-  const isVolume = entries.some(({ commands }) =>
-    commands.some(([command]) => VOLUME_COMMANDS.includes((command as string[])[0] ?? '')),
-  );
-  const { kind, name, sizeBytes } = entries.findLast(({ owner }) => owner)?.owner ?? {
-    kind: isVolume ? 'volume' : 'bucket',
-    name: `lost-${id}`,
-    sizeBytes: isVolume ? MAX_VOLUME_BYTES : 0,
-  };
+  const commands = entries.flatMap((entry) => entry.commands.map(([command]) => (command as string[])[0] ?? ''));
+  const [guess] = Object.entries(kinds).flatMap(([kind, { recognise }]) => {
+    const known = recognise?.(commands);
+    return known ? { kind, name: `lost-${id}`, ...known } : [];
+  });
+  const { kind, name, sizeBytes } = entries.findLast(({ owner }) => owner)?.owner ?? required(guess, 'kind of tablet');
   return { id, kind, name, groups, mayBeNew: false, createdMs: runtime.clock.wallMs(), sizeBytes: sizeBytes ?? 0 };
 }
 
 /** Lists every tablet that the disks know and that is not deleted, so that no data is taken for a deleted tablet's. */
 async function mend(
   context: TabletContext,
+  kinds: TabletKinds,
   machine: CatalogMachine,
   { holes, lostParts, later }: Findings<CatalogCommand, Entry | null>,
 ): Promise<string[]> {
@@ -51,14 +53,14 @@ async function mend(
   for (const [id, { groups, deleted }] of [...traces].sort(([left], [right]) => right - left)) {
     machine.lastTablet = Math.max(machine.lastTablet, id);
     if (deleted || known.has(id)) continue;
-    const entry = await identify(context, id, groups);
+    const entry = await identify(context, kinds, id, groups);
     if (machine.entries.get(keyOf(entry))?.mayBeNew === false) entry.name = `lost-${id}`;
     machine.entries.set(keyOf(entry), entry);
     found.push(entry);
   }
   for (const [command] of later) if (command[0] === 'grow') machine.apply(command);
   const sizeOf = (entry: Entry): string =>
-    entry.kind === 'volume' ? `, with ${formatBytes(machine.entries.get(keyOf(entry))?.sizeBytes ?? 0)}` : '';
+    entry.sizeBytes > 0 ? `, with ${formatBytes(machine.entries.get(keyOf(entry))?.sizeBytes ?? 0)}` : '';
   return [
     ...(holes.length + lostParts.length > 0
       ? ['some changes are lost: a volume may have its size from before a resize, and an unfinished deletion is undone']
@@ -68,11 +70,11 @@ async function mend(
 }
 
 /** Ids are drawn by counting, so past a lost entry the replay would give names to the wrong tablets. */
-export function salvageCatalog(context: TabletContext, forReal: boolean): Promise<string[]> {
+export function salvageCatalog(context: TabletContext, kinds: TabletKinds, forReal: boolean): Promise<string[]> {
   return TabletLog.salvage<CatalogCommand, Entry | null, CatalogMachine>(
     context,
     new CatalogMachine(),
-    { replaysPastLoss: false, mend: (machine, findings) => mend(context, machine, findings) },
+    { replaysPastLoss: false, mend: (machine, findings) => mend(context, kinds, machine, findings) },
     forReal,
   );
 }

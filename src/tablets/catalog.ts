@@ -1,10 +1,10 @@
 import { type ClusterConfig, STATIC_GROUP } from '../distconf/config.js';
 import { Fault } from '../runtime/fault.js';
-import { blockForGood, tabletsOnDisks } from './blocks.js';
+import { blockForGood, tabletsOnDisks } from './generation-blocks.js';
 import { type TabletContext, TabletLog } from './log/tablet-log.js';
 import type { CallContext, Machine, TabletRecord } from './tablet.js';
 
-/** Of buckets, and of volumes. */
+/** Of each kind of tablet. */
 export const MAX_ENTRIES = 1000;
 const MAX_DATA_CHANNELS = 16;
 export const CATALOG_TABLET = 1;

@@ -1,5 +1,4 @@
 import { counted, listed } from '../runtime/text.js';
-import type { TabletRecord } from './tablet.js';
 
 /** Of what a tablet has lost, reports name this many. */
 export const MAX_REPORTED = 20;
@@ -19,9 +18,4 @@ export function describeLost({ first, count }: Lost): string | null {
   if (count === 0) return null;
   const more = count > first.length ? [counted(count - first.length, 'other')] : [];
   return `no sound copy is left of ${listed([...first, ...more])}`;
-}
-
-/** Without a name, the command salvages the catalog. */
-export function salvageCommand({ kind, name }: Pick<TabletRecord, 'kind' | 'name'>): string {
-  return kind === 'catalog' ? 'pilebridge bucket salvage' : `pilebridge ${kind} salvage ${name}`;
 }

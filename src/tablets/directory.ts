@@ -7,17 +7,17 @@ import { within } from '../runtime/clock.js';
 import { Fault, isFault } from '../runtime/fault.js';
 import { childRuntime, type Runtime } from '../runtime/runtime.js';
 import { ignore } from '../runtime/tasks.js';
-import { blockForGood } from './blocks.js';
 import { type CatalogApi, catalogRecord, type Entry, type Listing, type Name } from './catalog.js';
 import { STOPPED } from './damage.js';
+import { blockForGood } from './generation-blocks.js';
 import type { HostApi } from './host.js';
 import type { TabletRouter } from './router.js';
 import { type Client, describeTablet, type TabletRecord } from './tablet.js';
 
-const BURIAL_MS = 10_000;
+const PURGE_MS = 10_000;
 /** For a call that a tablet's host answers at once. */
 const ASK_HOST_MS = 2000;
-/** The salvage of a volume reads all its replicas. */
+/** A salvage may have to read all of its tablet's data. */
 export const SALVAGE_MS = 24 * 3_600_000;
 /** How many tablets a listing asks at a time. */
 export const TABLETS_AT_ONCE = 64;
@@ -69,9 +69,9 @@ export class Directory {
     return { entry: (await this.catalog().open(name)) ?? entry, created: true };
   }
 
-  /** Takes a closed bucket from the catalog. */
-  async strike({ name, id }: Entry): Promise<void> {
-    await this.catalog().remove({ kind: 'bucket', name, tablet: id });
+  /** Takes a closed tablet from the catalog. */
+  async removeClosed({ kind, name, id }: Entry): Promise<void> {
+    await this.catalog().remove({ kind, name, tablet: id });
   }
 
   /** Null if there is none, or if the tablet does not say in time. */
@@ -110,7 +110,7 @@ export class Directory {
   }
 
   /** Stops a deleted tablet for good, and frees its blobs. The controller does so for any whose deleter died. */
-  async bury(entry: Entry): Promise<void> {
+  async purge(entry: Entry): Promise<void> {
     const { id: tablet, groups } = entry;
     const runtime = childRuntime(this.runtime);
     const collect = (group: number): Promise<void> => {
@@ -120,10 +120,10 @@ export class Directory {
       return new ProxyProxy(runtime, this.bridge, group).collect({ actor: null, keep: [], doNotKeep: [], barriers });
     };
     try {
-      await within(runtime.clock, BURIAL_MS, blockForGood(runtime, this.bridge, entry), 'a pile');
+      await within(runtime.clock, PURGE_MS, blockForGood(runtime, this.bridge, entry), 'a pile');
       // Otherwise an idle or stopped tablet would stay in its host's report for a while.
       await this.#host(entry, ASK_HOST_MS).stop({}).catch(ignore);
-      await within(runtime.clock, BURIAL_MS, Promise.all([...new Set(groups)].map(collect)), 'a pile');
+      await within(runtime.clock, PURGE_MS, Promise.all([...new Set(groups)].map(collect)), 'a pile');
     } finally {
       runtime.stop();
     }

@@ -1,30 +1,24 @@
-import type { Settings } from '../config/settings.js';
 import { payloadsOf } from '../interconnect/link.js';
 import { methodOf } from '../interconnect/rpc.js';
 import { isInSync, isLeading, type PileState } from '../piles/states.js';
 import type { Bridge } from '../proxyproxy/view.js';
 import { Budget } from '../runtime/budget.js';
 import { Deadline, within } from '../runtime/clock.js';
-import { messageOf } from '../runtime/errors.js';
+import { messageOf, required } from '../runtime/errors.js';
 import { Fault, isFault } from '../runtime/fault.js';
 import { childRuntime, type Runtime, startRoutine } from '../runtime/runtime.js';
 import { ignore } from '../runtime/tasks.js';
 import { KiB, MiB } from '../runtime/units.js';
-import { startBucket } from './bucket.js';
-import { salvageBucket } from './bucket-salvage.js';
 import { startCatalog } from './catalog.js';
 import { salvageCatalog } from './catalog-salvage.js';
 import { describeLost, type Lost, lostOf, STOPPED } from './damage.js';
+import type { RunningTablet, TabletKind, TabletKinds } from './kind.js';
 import { inspectionOf } from './log/inspection.js';
-import type { Losses } from './log/losses.js';
-import { Room } from './log/room.js';
+import { SpaceShortage } from './log/space-shortage.js';
 import type { TabletContext, TabletRuntime } from './log/tablet-log.js';
 import type { Placement } from './placement.js';
 import { Standbys } from './standby.js';
 import { describeTablet, type RequestId, type TabletRecord } from './tablet.js';
-import type { VolumeReport } from './volume/report.js';
-import { salvageVolume } from './volume/salvage.js';
-import { type RunningVolume, startVolume } from './volume/volume.js';
 
 export const TABLET_SERVICE = 'tablets';
 
@@ -44,7 +38,7 @@ export interface TabletCall {
   data?: Buffer[];
 }
 
-/** The buckets that are closed, and those that would be slow to start elsewhere. */
+/** The tablets that are closed, and those that would be slow to start elsewhere. */
 export type Ensured = Record<'closed' | 'large', number[]>;
 
 export interface TabletService {
@@ -80,27 +74,15 @@ export interface TabletReport {
   lost?: Lost;
   /** Why its space is not being given back. */
   stuck?: string;
-  volume?: VolumeReport & { name: string; sizeBytes: number };
 }
 
-interface Running {
-  api: object;
-  log: { generation: number; recoveryBytes: number; stuck: string | null; losses: Losses; confirm(): Promise<void> };
-  volume?: RunningVolume['volume'];
-  isClosed?: () => boolean;
-  /** Whether a salvage would help although the tablet runs. */
-  needsSalvage?: () => boolean | Promise<boolean>;
-}
-
-const SALVAGES = { catalog: salvageCatalog, bucket: salvageBucket, volume: salvageVolume };
-
-const lostIn = ({ log, volume }: Running): string[] => volume?.lost() ?? log.losses.names;
+const lostIn = ({ log, lost }: RunningTablet): string[] => lost?.() ?? log.losses.names;
 
 interface Instance {
   record: TabletRecord;
   runtime: TabletRuntime;
-  started: Promise<Running>;
-  running?: Running;
+  started: Promise<RunningTablet>;
+  running?: RunningTablet;
   /** Why the tablet is stopped. It stays while the tablet is tried again or salvaged. */
   damage: string | null;
   /** Null while an attempt is under way. */
@@ -113,7 +95,7 @@ export interface HostOptions {
   node: string;
   bridge: Bridge;
   placement: Placement;
-  settings: Settings;
+  kinds: TabletKinds;
   /** The state of this node's pile, as far as the node has heard. */
   pileState: () => PileState;
 }
@@ -123,7 +105,7 @@ export class TabletHost {
   readonly #instances = new Map<number, Instance>();
   readonly #starts = new Budget(STARTS_AT_ONCE);
   readonly #standbys: Standbys;
-  readonly #room: Room;
+  readonly #shortage: SpaceShortage;
   #pendingBytes = 0;
   #changes = 0;
 
@@ -131,8 +113,8 @@ export class TabletHost {
     private readonly runtime: Runtime,
     private readonly options: HostOptions,
   ) {
-    this.#standbys = new Standbys(runtime, options.bridge);
-    this.#room = new Room(runtime.clock);
+    this.#standbys = new Standbys(runtime, options.bridge, (record) => this.#kindOf(record));
+    this.#shortage = new SpaceShortage(runtime.clock);
     runtime.signal.addEventListener(
       'abort',
       options.bridge.changes.subscribe(() => (this.#changes += 1)),
@@ -152,14 +134,14 @@ export class TabletHost {
       for (const start of await Promise.allSettled(starts)) {
         if (start.status === 'rejected' && !isFault(start.reason, 'DAMAGED', 'CORRUPT', 'GONE')) throw start.reason;
       }
-      const buckets = (test: (running: Running) => boolean | undefined): number[] =>
-        tablets.flatMap(({ id, kind }) => {
-          const running = this.#instances.get(id)?.running;
-          return kind === 'bucket' && running && test(running) ? id : [];
+      const idsWhere = (test: (running: RunningTablet, kind: TabletKind) => boolean | undefined): number[] =>
+        tablets.flatMap((record) => {
+          const running = this.#instances.get(record.id)?.running;
+          return running && test(running, this.#kindOf(record)) ? record.id : [];
         });
       return {
-        closed: buckets(({ isClosed }) => isClosed?.()),
-        large: buckets(({ log }) => log.recoveryBytes > LARGE_BYTES),
+        closed: idsWhere(({ isClosed }) => isClosed?.()),
+        large: idsWhere(({ log }, { newStandby }) => newStandby && log.recoveryBytes > LARGE_BYTES),
       };
     },
     standBy: ({ tablets }) =>
@@ -178,9 +160,7 @@ export class TabletHost {
         damage,
         ...(lost.length > 0 && { lost: lostOf(lost) }),
         ...(stuck && { stuck }),
-        ...(running?.volume && {
-          volume: { name: record.name, sizeBytes: record.sizeBytes ?? 0, ...running.volume.report() },
-        }),
+        ...running?.describe?.(record),
       };
     });
   }
@@ -190,9 +170,9 @@ export class TabletHost {
     for (const { runtime } of [...this.#instances.values()]) runtime.stop(cause);
   }
 
-  /** The nodes whose replicas have missed writes of the volumes that run here. */
+  /** The nodes whose replicas have missed writes of the tablets that run here. */
   lagging(): string[] {
-    return [...this.#instances.values()].flatMap(({ running }) => running?.volume?.lagging() ?? []);
+    return [...this.#instances.values()].flatMap(({ running }) => running?.lagging?.() ?? []);
   }
 
   async #request(request: TabletCall): Promise<unknown> {
@@ -229,8 +209,14 @@ export class TabletHost {
     }
   }
 
+  #kindOf({ kind }: TabletRecord): TabletKind {
+    const { kinds } = this.options;
+    if (kind !== 'catalog') return required(kinds[kind], `tablet kind ${kind}`);
+    return { start: startCatalog, salvage: (context, forReal) => salvageCatalog(context, kinds, forReal) };
+  }
+
   #explainWait(): string | undefined {
-    const [wait] = this.options.bridge.strain.longest();
+    const [wait] = this.options.bridge.pendingWaits.longest();
     return wait && `it waits for pile ${wait.pile}: ${wait.cause}`;
   }
 
@@ -265,7 +251,7 @@ export class TabletHost {
   };
 
   /** A stopped tablet says so at once, also while it is tried again. */
-  #started({ damage, started }: Instance): Promise<Running> {
+  #started({ damage, started }: Instance): Promise<RunningTablet> {
     return damage === null ? started : Promise.reject(new Fault('DAMAGED', damage));
   }
 
@@ -282,7 +268,7 @@ export class TabletHost {
     instance.runtime.stop('it is salvaged');
     let lost = null as string[] | null;
     const { started } = this.#start(record, instance.damage, async (context) => {
-      lost = await SALVAGES[record.kind](context, forReal);
+      lost = await this.#kindOf(record).salvage(context, forReal);
     });
     await started.catch((error: unknown) => {
       if (!forReal && lost !== null) return;
@@ -296,13 +282,18 @@ export class TabletHost {
   }
 
   #start(record: TabletRecord, damage: string | null, before?: (context: TabletContext) => Promise<void>): Instance {
-    const { bridge, settings } = this.options;
+    const { bridge } = this.options;
     const runtime = childRuntime(this.runtime);
-    const context = { runtime, record, bridge, room: this.#room, standby: () => this.#standbys.take(record.id) };
-    const started = this.#starts.spend<Running>(1, async () => {
+    const context = {
+      runtime,
+      record,
+      bridge,
+      shortage: this.#shortage,
+      standby: () => this.#standbys.take(record.id),
+    };
+    const started = this.#starts.spend<RunningTablet>(1, async () => {
       await before?.(context);
-      if (record.kind === 'catalog') return startCatalog(context);
-      return record.kind === 'volume' ? startVolume(context) : startBucket(context, settings);
+      return this.#kindOf(record).start(context);
     });
     const instance: Instance = { record, runtime, started, damage, retry: null, changes: this.#changes };
     this.#instances.set(record.id, instance);
@@ -349,9 +340,9 @@ export class TabletHost {
     }
   }
 
-  readonly #probing = new WeakSet<Running>();
+  readonly #probing = new WeakSet<RunningTablet>();
 
-  #probe(running: Running): void {
+  #probe(running: RunningTablet): void {
     if (this.#probing.has(running)) return;
     this.#probing.add(running);
     void running.log

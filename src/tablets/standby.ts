@@ -1,6 +1,7 @@
 import type { Bridge } from '../proxyproxy/view.js';
+import { required } from '../runtime/errors.js';
 import { childRuntime, type Runtime } from '../runtime/runtime.js';
-import { BucketMachine } from './bucket-machine.js';
+import type { TabletKind } from './kind.js';
 import { Channels } from './log/channels.js';
 import { LogReader } from './log/recovery.js';
 import { type AnyState, TabletState } from './log/state.js';
@@ -13,16 +14,17 @@ interface Follower {
   stop: () => void;
 }
 
-/** The indexes of large buckets that run in another pile, kept nearly current so that a failover need not read them. */
+/** The states of large tablets that run in another pile, kept nearly current so that a failover need not read them. */
 export class Standbys {
   readonly #followers = new Map<number, Follower>();
 
   constructor(
     private readonly runtime: Runtime,
     private readonly bridge: Bridge,
+    private readonly kindOf: (record: TabletRecord) => TabletKind,
   ) {}
 
-  /** Reads on in these buckets' logs, and forgets all others. */
+  /** Reads on in these tablets' logs, and forgets all others. */
   follow(records: TabletRecord[]): void {
     for (const tablet of this.#followers.keys()) if (!records.some(({ id }) => id === tablet)) void this.take(tablet);
     for (const record of records) {
@@ -49,7 +51,7 @@ export class Standbys {
       runtime.clock,
       new Channels(runtime, this.bridge, record),
       null,
-      () => new TabletState(new BucketMachine()),
+      () => new TabletState(required(this.kindOf(record).newStandby, 'standby')()),
     );
     const follower = { reader, state: Promise.resolve(null), reading: false, stop: () => runtime.stop() };
     this.#followers.set(record.id, follower);

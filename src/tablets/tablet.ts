@@ -3,13 +3,14 @@ import type { Deadline } from '../runtime/clock.js';
 
 export interface TabletRecord {
   id: number;
-  kind: 'catalog' | 'bucket' | 'volume';
+  /** `catalog`, or one of the kinds that the host is given. */
+  kind: string;
   name: string;
   /** The group of each channel. The first holds the log. */
   groups: number[];
   /** False once the tablet is known to have a log, so that a lost one is never taken for a new one. */
   mayBeNew: boolean;
-  /** Of a volume. */
+  /** For a kind that has a size. */
   sizeBytes?: number;
 }
 

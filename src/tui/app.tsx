@@ -1,13 +1,13 @@
 import { Box, Spacer } from 'ink';
 import type { ReactElement } from 'react';
-import type { Snapshot } from '../operator/monitor.js';
-import type { Status, VolumeStatus } from '../operator/status.js';
-import { describeWitness } from '../operator/trust-words.js';
-import { describeAuto, jobTitle, progressLine, volumeLine } from '../operator/words.js';
+import type { Overview } from '../operator/health/monitor.js';
+import type { Status, VolumeStatus } from '../operator/health/status.js';
+import { describeWitness } from '../operator/health/store-words.js';
+import { describeAuto, jobTitle, progressLine, volumeLine } from '../operator/health/words.js';
 import { describeStates, SUBMODES } from '../piles/states.js';
 import { Banner } from './banner.js';
-import { DialogView } from './dialog-view.js';
 import { ACTIONS } from './dialog.js';
+import { DialogView } from './dialog-view.js';
 import { Line, type Size } from './line.js';
 import { Piles } from './piles.js';
 import { Traffic } from './traffic.js';
@@ -15,7 +15,7 @@ import { type Change, useActions } from './use-actions.js';
 
 export interface AppProps {
   name: string;
-  snapshot: Snapshot | null;
+  overview: Overview | null;
   size: Size;
   /** Null turns off the keys that change pile states. */
   change: Change | null;
@@ -54,7 +54,7 @@ function volumeLines({ volumes }: Status, rows: number): string[] {
   return [...shown.map(volumeLine), `and ${volumes.length - shown.length} more volumes`];
 }
 
-function History({ snapshot: { history }, size }: { snapshot: Snapshot; size: Size }): ReactElement {
+function History({ overview: { history }, size }: { overview: Overview; size: Size }): ReactElement {
   const entries = history.slice(-size.rows).reverse();
   return (
     <>
@@ -69,34 +69,34 @@ function History({ snapshot: { history }, size }: { snapshot: Snapshot; size: Si
 }
 
 /** The whole screen. What does not fit is cut from the bottom, where the least urgent is. */
-export function App({ name, snapshot, size, change, hasKeys }: AppProps): ReactElement {
-  const status = snapshot?.status ?? null;
+export function App({ name, overview, size, change, hasKeys }: AppProps): ReactElement {
+  const status = overview?.status ?? null;
   const { dialog, notice } = useActions(status, change, hasKeys);
   const actions = change ? Object.entries(ACTIONS).map(([key, action]) => `${key} ${action}`) : ['read-only'];
   return (
     <Box flexDirection="column" width={size.columns} height={size.rows}>
       <Box flexShrink={0} overflow="hidden">
         <Line
-          text={`${name.slice(0, 16)} | ${snapshot?.error ? 'STALE' : status ? summaryOf(status) : 'connecting...'}`}
+          text={`${name.slice(0, 16)} | ${overview?.error ? 'STALE' : status ? summaryOf(status) : 'connecting...'}`}
           bold
         />
         <Spacer />
-        <Line text={snapshot ? ` ${clockOf(snapshot.time)} UTC` : ''} />
+        <Line text={overview ? ` ${clockOf(overview.time)} UTC` : ''} />
       </Box>
       <Box flexDirection="column" flexGrow={1} flexBasis={0} overflow="hidden">
         {dialog && <DialogView dialog={dialog} />}
-        {snapshot && <Banner snapshot={snapshot} problemRows={Math.max(1, Math.floor(size.rows / 10) - 1)} />}
-        {snapshot && status && (
+        {overview && <Banner overview={overview} problemRows={Math.max(1, Math.floor(size.rows / 10) - 1)} />}
+        {overview && status && (
           <>
-            <Piles status={status} silentMs={snapshot.silentMs} size={size} />
+            <Piles status={status} silentMs={overview.silentMs} size={size} />
             {progressLines(status).map((line, index) => (
               <Line key={index} text={line} color="yellow" />
             ))}
             {volumeLines(status, Math.floor(size.rows / 8)).map((line, index) => (
               <Line key={index} text={line} />
             ))}
-            <Traffic samples={snapshot.samples} columns={size.columns} />
-            <History snapshot={snapshot} size={size} />
+            <Traffic samples={overview.samples} columns={size.columns} />
+            <History overview={overview} size={size} />
           </>
         )}
       </Box>

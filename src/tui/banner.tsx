@@ -1,16 +1,16 @@
 import { Box } from 'ink';
 import type { ReactElement } from 'react';
-import type { Snapshot } from '../operator/monitor.js';
+import type { Overview } from '../operator/health/monitor.js';
 import { Line } from './line.js';
 
 const TITLES = { degraded: 'DEGRADED', unavailable: 'SERVICE PAUSED', 'split-brain': 'SPLIT BRAIN' };
 
 /** What is wrong and what to type next. The first problem and the next step are never cut. */
 export function Banner({
-  snapshot: { status, error },
+  overview: { status, error },
   problemRows,
 }: {
-  snapshot: Snapshot;
+  overview: Overview;
   problemRows: number;
 }): ReactElement | null {
   const health = status?.health ?? 'ok';

@@ -1,5 +1,5 @@
-import type { ChangeResult } from '../operator/change.js';
-import type { PileStatus, Status } from '../operator/status.js';
+import type { ChangeResult } from '../operator/changes/change.js';
+import type { PileStatus, Status } from '../operator/health/status.js';
 import type { Operation } from '../piles/situation.js';
 import { isInSync, isLeading, type PileState } from '../piles/states.js';
 import { listed } from '../runtime/text.js';

@@ -1,8 +1,8 @@
 import { Box } from 'ink';
 import { Fragment, type ReactElement } from 'react';
-import type { LinkStatus, NodeStatus, PileStatus, Status } from '../operator/status.js';
-import { storeWords } from '../operator/trust-words.js';
-import { describeLink } from '../operator/words.js';
+import type { LinkStatus, NodeStatus, PileStatus, Status } from '../operator/health/status.js';
+import { storeWords } from '../operator/health/store-words.js';
+import { describeLink } from '../operator/health/words.js';
 import { isInSync } from '../piles/states.js';
 import { formatBytes, formatDuration } from '../runtime/units.js';
 import { Line, type Size } from './line.js';
@@ -88,12 +88,12 @@ export function Piles({
   size: Size;
 }): ReactElement {
   const { piles, links } = status;
-  const roomy = piles.length * (LEAST_PILE_COLUMNS + LINK_COLUMNS) - LINK_COLUMNS <= size.columns;
+  const isWide = piles.length * (LEAST_PILE_COLUMNS + LINK_COLUMNS) - LINK_COLUMNS <= size.columns;
   const silence = new Map(Object.entries(silentMs));
   const down = links.filter(({ up }) => !up).map((link) => link.piles.join('-'));
   return (
     <Box flexDirection="column" flexShrink={0}>
-      {roomy ? (
+      {isWide ? (
         <Box>
           {piles.map((pile, index) => {
             const link = links.find(({ piles: [near, far] }) => near === pile.name && far === piles[index + 1]?.name);
@@ -114,7 +114,7 @@ export function Piles({
           />
         ))
       )}
-      {(piles.length > 2 || !roomy) && (
+      {(piles.length > 2 || !isWide) && (
         <Line text={down.length === 0 ? 'Links: all up' : `Links DOWN: ${down.join(', ')}`} />
       )}
     </Box>

@@ -1,7 +1,7 @@
 import { render } from 'ink';
 import type { ReactElement } from 'react';
 import type { Cluster } from '../operator/cluster.js';
-import type { Snapshot } from '../operator/monitor.js';
+import type { Overview } from '../operator/health/monitor.js';
 import { sleep, systemClock } from '../runtime/clock.js';
 import { App } from './app.js';
 import { Screen } from './screen.js';
@@ -13,11 +13,11 @@ export async function runTui(cluster: Cluster, readOnly: boolean, signal: AbortS
   const screen = new Screen(process.stdout);
   const quit = new AbortController();
   signal.addEventListener('abort', () => quit.abort());
-  let snapshot: Snapshot | null = null;
+  let overview: Overview | null = null;
   const view = (): ReactElement => (
     <App
       name={cluster.spec.name}
-      snapshot={snapshot}
+      overview={overview}
       size={{ columns: screen.columns, rows: screen.rows }}
       change={readOnly || !process.stdin.isTTY ? null : (operation, options) => cluster.change(operation, options)}
       hasKeys={Boolean(process.stdin.isTTY as boolean | undefined)}
@@ -27,7 +27,7 @@ export async function runTui(cluster: Cluster, readOnly: boolean, signal: AbortS
   const ink = render(view(), { stdout: screen as unknown as NodeJS.WriteStream, debug: true, patchConsole: false });
   const exited = ink.waitUntilExit().finally(() => quit.abort());
   const follow = async (): Promise<void> => {
-    for await (snapshot of cluster.watch(quit.signal)) {
+    for await (overview of cluster.watch(quit.signal)) {
       ink.rerender(view());
       await sleep(systemClock, LEAST_FRAME_MS, quit.signal);
     }

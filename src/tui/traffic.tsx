@@ -1,5 +1,5 @@
 import type { ReactElement } from 'react';
-import type { Sample } from '../operator/monitor.js';
+import type { Sample } from '../operator/health/monitor.js';
 import { formatBytes } from '../runtime/units.js';
 import { Line } from './line.js';
 

@@ -1,7 +1,7 @@
 import { useApp, useInput } from 'ink';
 import { useRef, useState } from 'react';
-import type { ChangeOptions, ChangeResult } from '../operator/change.js';
-import type { Status } from '../operator/status.js';
+import type { ChangeOptions, ChangeResult } from '../operator/changes/change.js';
+import type { Status } from '../operator/health/status.js';
 import type { Operation } from '../piles/situation.js';
 import { messageOf, PilebridgeError } from '../runtime/errors.js';
 import { ACTIONS, afterChoice, askForPile, commandOf, type Dialog } from './dialog.js';

@@ -5,7 +5,7 @@ import { Readable } from 'node:stream';
 import { buffer } from 'node:stream/consumers';
 import { expect, onTestFinished, test } from 'vitest';
 import { Objects } from '../../dist/operator/index.js';
-import { askNodes } from '../../dist/operator/nodes.js';
+import { askNodes } from '../../dist/operator/nodes/reports.js';
 import { exec, lacks } from '../support/programs.js';
 import { startCluster, Workload } from '../support/real-cluster.js';
 

@@ -1,6 +1,6 @@
 import { randomBytes } from 'node:crypto';
 import { expect, test } from 'vitest';
-import { send } from '../../dist/operator/http.js';
+import { send } from '../../dist/operator/nodes/http.js';
 import { startCluster, Workload } from '../support/real-cluster.js';
 
 test('switchover, takedown and rejoin fail no request on two piles', async () => {

@@ -64,7 +64,7 @@ test('a full store refuses all that grows, and has room for a start and for dele
   for (let index = 0; index < 26; index++) await put(`/test/large-${index}`, randomBytes(900_000));
   const statuses = await each(3000, (index) => put(`/test/${index}`));
   expect([...new Set(statuses)]).toEqual([200, 507]);
-  // A snapshot or a compaction may still give some room back, which is then filled again.
+  // A checkpoint or a compaction may still give some room back, which is then filled again.
   const grow = async () => {
     const round = statuses.length;
     statuses.push(...(await each(200, (index) => put(`/test/${round + index}`))));

@@ -1,17 +1,17 @@
+import { BucketMachine } from '../../dist/buckets/machine.js';
 import { blobChannelIndex, describeBlob, END } from '../../dist/disk/blob-id.js';
-import { ROW_BYTES } from '../../dist/disk/volumes/requests.js';
+import { ROW_BYTES } from '../../dist/disk/rows/requests.js';
 import { Availability } from '../../dist/groups/availability.js';
 import { joinParts, splitBlob } from '../../dist/groups/parts.js';
-import { Strain } from '../../dist/proxyproxy/strain.js';
+import { PendingWaits } from '../../dist/proxyproxy/pending-waits.js';
 import { followView } from '../../dist/proxyproxy/view.js';
 import { Notifier } from '../../dist/runtime/notifier.js';
-import { BucketMachine } from '../../dist/tablets/bucket-machine.js';
 import { catalogRecord, CatalogMachine } from '../../dist/tablets/catalog.js';
 import { Channels } from '../../dist/tablets/log/channels.js';
 import { LogReader } from '../../dist/tablets/log/recovery.js';
 import { TabletState } from '../../dist/tablets/log/state.js';
-import { Geometry } from '../../dist/tablets/volume/geometry.js';
-import { VolumeMachine } from '../../dist/tablets/volume/machine.js';
+import { Geometry } from '../../dist/volumes/geometry.js';
+import { VolumeMachine } from '../../dist/volumes/tablet/machine.js';
 import { Process } from './scheduler.js';
 import { BLOCK_BYTES, valueIn } from './workload.js';
 
@@ -34,11 +34,13 @@ export async function audit(world, blocks) {
     pile: 'a',
     config: () => config,
     changes: new Notifier(),
-    strain: new Strain(process.clock),
+    pendingWaits: new PendingWaits(process.clock),
     availability,
   };
-  const { warden, process: host } = [...world.nodes.values()][0];
-  const entries = await host.unlessKilled(() => warden.objects.directory.list().then((listing) => listing.entries));
+  const { storageNode, process: host } = [...world.nodes.values()][0];
+  const entries = await host.unlessKilled(() =>
+    storageNode.objects.directory.list().then((listing) => listing.entries),
+  );
   try {
     const wanted = new Set();
     for (const record of [catalogRecord(config), ...entries]) {
@@ -48,9 +50,9 @@ export async function audit(world, blocks) {
         null,
         () => new TabletState(new MACHINES[record.kind]()),
       );
-      const { machine, snapshot } = await reader.read(null);
-      if (snapshot) world.count('a snapshot');
-      for (const id of [...machine.blobs(), ...(snapshot?.parts ?? [])]) wanted.add(id);
+      const { machine, checkpoint } = await reader.read(null);
+      if (checkpoint) world.count('a checkpoint');
+      for (const id of [...machine.blobs(), ...(checkpoint?.parts ?? [])]) wanted.add(id);
     }
     const unseen = new Set(wanted);
     for (const { id: group } of config.groups) {

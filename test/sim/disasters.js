@@ -70,7 +70,7 @@ export class Disasters {
     await this.caretaker.until(
       () => `pile ${leader} does not start`,
       100,
-      () => this.#nodesOf(leader).every(({ warden }) => warden),
+      () => this.#nodesOf(leader).every(({ storageNode }) => storageNode),
     );
     if (world.counts['a store found rolled-back'] === found)
       throw new Error('A promise is broken: a store lost its last write unnoticed');
@@ -247,7 +247,8 @@ export class Disasters {
     return this.caretaker.until(
       () => `pile ${pile} is not found rolled back`,
       100,
-      () => nodes.every(({ warden }) => warden) && nodes.some(({ warden }) => warden.report().distrust),
+      () =>
+        nodes.every(({ storageNode }) => storageNode) && nodes.some(({ storageNode }) => storageNode.report().distrust),
     );
   }
 

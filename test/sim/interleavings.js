@@ -2,8 +2,8 @@
 import { parseArgs } from 'node:util';
 import { parseClusterFile } from '../../dist/config/cluster-file.js';
 import { Distconf } from '../../dist/distconf/distconf.js';
-import { Quorum, WITNESS } from '../../dist/distconf/quorum.js';
-import { Quorums } from '../../dist/distconf/quorums.js';
+import { EtcdQuorum, WITNESS } from '../../dist/distconf/quorum.js';
+import { EtcdQuorums } from '../../dist/distconf/quorums.js';
 import { systemClock } from '../../dist/runtime/clock.js';
 import { EtcdKeys } from '../support/memory-stores.js';
 import { Dice } from './dice.js';
@@ -23,8 +23,8 @@ async function prepare(names, witness, operations) {
   };
   const spec = parseClusterFile(Buffer.from(JSON.stringify(file)), 'x');
   const keys = Object.fromEntries([...names, ...(witness ? [WITNESS] : [])].map((name) => [name, new EtcdKeys()]));
-  const open = (name) => new Quorum(name, keys[name], systemClock);
-  const quorums = new Quorums(names.map(open), systemClock, () => open(WITNESS));
+  const open = (name) => new EtcdQuorum(name, keys[name], systemClock);
+  const quorums = new EtcdQuorums(names.map(open), systemClock, () => open(WITNESS));
   quorums.useWitness(spec.witness?.etcd);
   const distconf = new Distconf(quorums, systemClock, new Dice(1));
   const author = { actor: '', reason: '' };

@@ -26,7 +26,7 @@ export class Losses {
     ];
     await this.#disconnectOthers();
     await world.scheduler.sleep(dice.between(10, 3000));
-    // A command begins with its name and its key, unlike a row of a snapshot.
+    // A command begins with its name and its key, unlike a row of a checkpoint.
     const command = Buffer.concat([codec.pack('put'), codec.pack(victim.key)]);
     if (!this.#rot(inLog ? command : victim.bytes.subarray(0, 32))) return caretaker.heal();
 
@@ -75,7 +75,7 @@ export class Losses {
   async #salvage(victim) {
     const { writes, leader } = this;
     const [found] = await writes.find(leader, victim);
-    // A snapshot has made the entry needless.
+    // A checkpoint has made the entry needless.
     if (found === 'there') return;
     if (found !== 'failing')
       throw new Error(`A promise is broken: a lost log entry leaves its key ${found}, unannounced`);
@@ -115,10 +115,10 @@ export class Losses {
   }
 
   #onNode(work) {
-    const { warden, process } = this.nodes.find((node) => node.warden);
+    const { storageNode, process } = this.nodes.find((node) => node.storageNode);
     return this.caretaker.inTime(
       'a salvage does not end',
-      process.unlessKilled(() => work(warden)),
+      process.unlessKilled(() => work(storageNode)),
     );
   }
 }

@@ -110,8 +110,8 @@ export class Mishaps {
       () => `${victims.map(({ name }) => name)} is never judged`,
       100,
       () =>
-        victims.every(({ warden }) => {
-          const { distrust, recency } = warden?.report() ?? {};
+        victims.every(({ storageNode }) => {
+          const { distrust, recency } = storageNode?.report() ?? {};
           return distrust ?? others.every(({ name }) => recency?.confirmers.includes(name));
         }),
     );
@@ -120,7 +120,7 @@ export class Mishaps {
   async #clone() {
     const { dice, world } = this;
     const node = dice.pick(this.nodes);
-    const clone = { ...node, ...world.backUp(node), host: `${node.pile}-clone`, process: null, warden: null };
+    const clone = { ...node, ...world.backUp(node), host: `${node.pile}-clone`, process: null, storageNode: null };
     world.say('nemesis', `a clone of ${node.name} starts`);
     world.tampered.add(clone.host);
     world.clones.add(clone);

@@ -1,5 +1,5 @@
 import { submodeOf } from '../../dist/distconf/config.js';
-import { draining } from '../../dist/operator/edits.js';
+import { draining } from '../../dist/operator/changes/edits.js';
 import { isConnected, isInSync, leaderOf, pilesWhere, stateOf } from '../../dist/piles/states.js';
 import { sleep } from '../../dist/runtime/clock.js';
 import { PilebridgeError } from '../../dist/runtime/errors.js';

@@ -93,9 +93,11 @@ class Scenario {
       () => 'the cluster does not start',
       50,
       () =>
-        [...world.nodes.values()].every(({ warden }) => warden?.report().config?.nodes.every(({ storeId }) => storeId)),
+        [...world.nodes.values()].every(({ storageNode }) =>
+          storageNode?.report().config?.nodes.every(({ storeId }) => storeId),
+        ),
     );
-    const { objects, volumes } = world.nodes.get('a1').warden;
+    const { objects, volumes } = world.nodes.get('a1').storageNode;
     await Promise.all([
       ...BUCKETS.map((name) => objects.createBucket(name)),
       volumes.create(VOLUME.name, VOLUME.sizeBytes),

@@ -8,13 +8,13 @@ const PASSING = ['TIMEOUT', 'UNREACHABLE', 'STOPPED', 'NO_SPACE', 'DIED'];
 export function simPort(world, reaches = () => true) {
   const { scheduler, dice } = world;
   const anyNode = () => ({ ...dice.pick([...world.nodes.values(), ...world.clones].filter(reaches)) });
-  async function on({ warden, process }, work) {
-    if (!warden || process.dead) throw { refused: true };
+  async function on({ storageNode, process }, work) {
+    if (!storageNode || process.dead) throw { refused: true };
     try {
       return await process.unlessKilled(async () => {
-        if (warden.gate.refusal() !== null) throw { refused: true };
-        warden.gate.inFlight += 1;
-        return work(warden).finally(() => (warden.gate.inFlight -= 1));
+        if (storageNode.gate.refusal() !== null) throw { refused: true };
+        storageNode.gate.inFlight += 1;
+        return work(storageNode).finally(() => (storageNode.gate.inFlight -= 1));
       });
     } catch (error) {
       if (error.code === 'NO_SPACE') world.count('a write refused for lack of space');
@@ -66,7 +66,7 @@ export function simPort(world, reaches = () => true) {
       const patiently = (work) => {
         // As the NBD server does.
         const look = () =>
-          node.process.running && node.warden?.gate.stranded()
+          node.process.running && node.storageNode?.gate.stranded()
             ? closed.abort()
             : (cancel = scheduler.after(1000, look));
         let cancel = scheduler.after(1000, look);

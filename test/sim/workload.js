@@ -1,6 +1,6 @@
 // The clients of the simulator and of the chaos run. They reach the cluster through a `port`, which each of those supplies.
 import { hash } from 'node:crypto';
-import { extentsOf } from '../../dist/disk/volumes/requests.js';
+import { extentsOf } from '../../dist/disk/rows/requests.js';
 import { checkBlocks, checkObjects } from './checker.js';
 
 export const BUCKETS = ['one', 'two'];
@@ -152,7 +152,7 @@ export class Workload {
     const etag = inParts ? `${hash('md5', hash('md5', body, 'buffer'))}-1` : hash('md5', body);
     this.#etags.set(value, etag);
     this.#values.set(etag, value);
-    // Large headers fill the log, so that snapshots happen.
+    // Large headers fill the log, so that checkpoints happen.
     return record(() =>
       port.put(bucket, key, body, {
         condition: byEtag,

@@ -1,14 +1,15 @@
 import { parseClusterFile } from '../../dist/config/cluster-file.js';
 import { generationAt, blobPosition } from '../../dist/disk/blob-id.js';
 import { openDisk } from '../../dist/disk/open.js';
-import { readSightings } from '../../dist/disk/runs/run-book.js';
+import { readSightings } from '../../dist/disk/runs/run-ledger.js';
 import { Distconf } from '../../dist/distconf/distconf.js';
-import { Quorum, WITNESS } from '../../dist/distconf/quorum.js';
-import { Quorums } from '../../dist/distconf/quorums.js';
-import { Warden } from '../../dist/node/warden.js';
-import { statusOf } from '../../dist/operator/status.js';
-import { askStores } from '../../dist/operator/stores.js';
-import { wipePile } from '../../dist/operator/wipe.js';
+import { withWitnessChecked } from '../../dist/distconf/pulse.js';
+import { EtcdQuorum, WITNESS } from '../../dist/distconf/quorum.js';
+import { EtcdQuorums } from '../../dist/distconf/quorums.js';
+import { StorageNode } from '../../dist/node/storage-node.js';
+import { askStores } from '../../dist/operator/changes/stores.js';
+import { wipePile } from '../../dist/operator/changes/wipe.js';
+import { statusOf } from '../../dist/operator/health/status.js';
 import { childRuntime } from '../../dist/runtime/runtime.js';
 import { EtcdKeys, MemoryFolder, MemoryIndex } from '../support/memory-stores.js';
 import { Commits } from './commits.js';
@@ -149,9 +150,9 @@ export class World {
         watch,
         close() {},
       };
-      return new Quorum(name, store, process.clock);
+      return new EtcdQuorum(name, store, process.clock);
     };
-    const quorums = new Quorums(
+    const quorums = new EtcdQuorums(
       this.spec.piles.map(({ name }) => open(name, name)),
       process.clock,
       () => open(WITNESS, 'w'),
@@ -203,7 +204,7 @@ export class World {
           this.count('a restore on read');
         return put(request);
       };
-      const warden = new Warden(runtime, {
+      const storageNode = new StorageNode(runtime, {
         self: { cluster: spec.name, node: node.name, pile: node.pile },
         spec: node.spec,
         settings: spec.settings,
@@ -213,15 +214,15 @@ export class World {
         certificateExpiresMs: null,
       });
       node.disk = disk;
-      await warden.start();
+      await storageNode.start();
       // A failed sync may have stopped it meanwhile.
-      if (!process.dead) node.warden = warden;
+      if (!process.dead) node.storageNode = storageNode;
     };
     boot().catch(crash);
   }
 
   kill(node, powerLoss = false) {
-    node.warden = null;
+    node.storageNode = null;
     node.process.kill();
     this.deathsMs.push(this.scheduler.nowMs);
     if (powerLoss || [...node.volumes.files.values()].some(({ stuck }) => stuck.size > 0))
@@ -246,7 +247,7 @@ export class World {
               process,
               node.name,
               Math.min(500, timeoutMs),
-              () => node.warden && node.process.running && { reply: node.warden.report() },
+              () => node.storageNode && node.process.running && { reply: node.storageNode.report() },
             )
             .catch(() => null),
         );
@@ -265,8 +266,11 @@ export class World {
       quorums,
       init: () => distconf.create(this.spec, { actor: site, reason: 'init' }, 10_000),
       status: async () =>
-        statusOf(this.spec, await quorums.checkWitness(await quorums.survey({ timeoutMs: 500 }), 500), await ask())
-          .status,
+        statusOf(
+          this.spec,
+          await withWitnessChecked(quorums, await quorums.survey({ timeoutMs: 500 }), 500),
+          await ask(),
+        ).status,
       wipe: (pile, options = {}) => wipePile(this.spec, quorums, pile, options, () => {}, { askNodes: ask, lock }),
       change: (operation, amend) =>
         process.unlessKilled(() =>

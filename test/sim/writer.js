@@ -1,7 +1,7 @@
 import { Distconf } from '../../dist/distconf/distconf.js';
 import { newestFrom } from '../../dist/distconf/lineage.js';
-import { Quorum, WITNESS } from '../../dist/distconf/quorum.js';
-import { Quorums } from '../../dist/distconf/quorums.js';
+import { EtcdQuorum, WITNESS } from '../../dist/distconf/quorum.js';
+import { EtcdQuorums } from '../../dist/distconf/quorums.js';
 import { committedIn, sideOf } from '../../dist/distconf/survey.js';
 import { PilebridgeError } from '../../dist/runtime/errors.js';
 import { Fault, isFault } from '../../dist/runtime/fault.js';
@@ -84,9 +84,13 @@ export class Writer {
         if (method === 'get') read += answer.value;
         return answer;
       };
-      return new Quorum(quorum, { get: ask('get'), list: ask('list'), transact: ask('transact'), close() {} }, clock);
+      return new EtcdQuorum(
+        quorum,
+        { get: ask('get'), list: ask('list'), transact: ask('transact'), close() {} },
+        clock,
+      );
     };
-    const quorums = new Quorums(
+    const quorums = new EtcdQuorums(
       spec.piles.map((pile) => open(pile.name)),
       clock,
       () => open(WITNESS),

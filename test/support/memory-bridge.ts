@@ -9,8 +9,8 @@ import { Availability } from '../../src/groups/availability.js';
 import { adoptionOf } from '../../src/node/adoption.js';
 import { SUBMODES } from '../../src/piles/states.js';
 import { CatchUp, DiskFill } from '../../src/proxyproxy/disk-copies.js';
+import { PendingWaits } from '../../src/proxyproxy/pending-waits.js';
 import { ProxyProxy } from '../../src/proxyproxy/proxy-proxy.js';
-import { Strain } from '../../src/proxyproxy/strain.js';
 import { GroupSync } from '../../src/proxyproxy/syncer.js';
 import { GroupVerify } from '../../src/proxyproxy/verifier.js';
 import { fenceOf } from '../../src/proxyproxy/view.js';
@@ -66,7 +66,7 @@ export async function memoryBridge(pileA = 'none', pileB = 'none', lagTimeoutMs 
     pile: 'a',
     config: () => config,
     changes: new Notifier(),
-    strain: new Strain(runtime.clock),
+    pendingWaits: new PendingWaits(runtime.clock),
     availability,
     rescue: async () => new Map(),
     rescueLog: async () => [],

@@ -1,6 +1,6 @@
 import { Distconf } from '../../src/distconf/distconf.js';
-import { Quorum, WITNESS } from '../../src/distconf/quorum.js';
-import { Quorums } from '../../src/distconf/quorums.js';
+import { EtcdQuorum, WITNESS } from '../../src/distconf/quorum.js';
+import { EtcdQuorums } from '../../src/distconf/quorums.js';
 import { systemClock } from '../../src/runtime/clock.js';
 import { Fault } from '../../src/runtime/fault.js';
 import { systemRandom } from '../../src/runtime/random.js';
@@ -38,10 +38,10 @@ class MemoryEtcd extends EtcdKeys {
 export async function memoryDistconf(spec) {
   const names = spec.piles.map(({ name }) => name);
   const etcd = Object.fromEntries([...names, 'witness'].map((name) => [name, new MemoryEtcd()]));
-  const quorums = new Quorums(
-    names.map((name) => new Quorum(name, etcd[name], systemClock)),
+  const quorums = new EtcdQuorums(
+    names.map((name) => new EtcdQuorum(name, etcd[name], systemClock)),
     systemClock,
-    () => new Quorum(WITNESS, etcd.witness, systemClock),
+    () => new EtcdQuorum(WITNESS, etcd.witness, systemClock),
   );
   quorums.useWitness(spec.witness?.etcd);
   const distconf = new Distconf(quorums, systemClock, systemRandom);

@@ -1,10 +1,10 @@
 import { expect } from 'vitest';
 import { SUBMODES } from '../../src/piles/states.js';
 import { Deadline, systemClock } from '../../src/runtime/clock.js';
-import { Volume } from '../../src/tablets/volume/client.js';
-import { startVolume } from '../../src/tablets/volume/volume.js';
-import { memoryBridge } from './memory-bridge.js';
+import { Volume } from '../../src/volumes/client/volume.js';
+import { startVolume } from '../../src/volumes/tablet/tablet.js';
 import { testRuntime } from './memory.js';
+import { memoryBridge } from './memory-bridge.js';
 
 export const [BLOCK, MiB, GiB] = [4096, 2 ** 20, 2 ** 30];
 export const block = (text: string) => Buffer.alloc(BLOCK, `${text};`);

@@ -10,8 +10,8 @@ import { execute } from '../../dist/cli/main.js';
 import { LocalCluster } from '../../dist/dev/local-cluster.js';
 import { CLI_PATH } from '../../dist/dev/members.js';
 import { Cluster } from '../../dist/operator/cluster.js';
-import { send } from '../../dist/operator/http.js';
-import { Objects } from '../../dist/operator/objects.js';
+import { Objects } from '../../dist/operator/data/objects.js';
+import { send } from '../../dist/operator/nodes/http.js';
 
 export function scratch() {
   const dir = mkdtempSync(join(tmpdir(), 'pilebridge-test-'));

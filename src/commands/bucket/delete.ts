@@ -1,7 +1,7 @@
 import { Args, Flags } from '@oclif/core';
 import { BaseCommand } from '../../cli/base-command.js';
 import { planFlags } from '../../cli/salvage-command.js';
-import { describeContents } from '../../operator/words.js';
+import { describeContents } from '../../operator/health/words.js';
 
 export default class BucketDelete extends BaseCommand {
   static override summary = 'Delete a bucket';

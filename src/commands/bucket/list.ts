@@ -1,5 +1,5 @@
 import { BaseCommand, clusterFlags } from '../../cli/base-command.js';
-import { describeContents } from '../../operator/words.js';
+import { describeContents } from '../../operator/health/words.js';
 
 export default class BucketList extends BaseCommand {
   static override summary = 'List the buckets, with their sizes and any damage';

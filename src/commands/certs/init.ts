@@ -16,7 +16,7 @@ export default class CertsInit extends BaseCommand {
 
   async run(): Promise<void> {
     const { flags } = await this.parse(CertsInit);
-    const { initCerts } = await import('../../operator/certs.js');
+    const { initCerts } = await import('../../operator/security/certs.js');
     const result = await initCerts(await this.loadSpec(flags.config), { ...flags, hosts: flags.host });
     const { folder, written } = result;
     this.print(

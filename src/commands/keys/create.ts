@@ -12,7 +12,7 @@ export default class KeysCreate extends BaseCommand {
 
   async run(): Promise<void> {
     const { flags } = await this.parse(KeysCreate);
-    const { createKey } = await import('../../operator/keys.js');
+    const { createKey } = await import('../../operator/security/keys.js');
     const key = await createKey(await this.loadSpec(flags.config), {
       readOnly: flags['read-only'],
       buckets: flags.bucket,

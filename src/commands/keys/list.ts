@@ -7,7 +7,7 @@ export default class KeysList extends BaseCommand {
 
   async run(): Promise<void> {
     const { flags } = await this.parse(KeysList);
-    const keys = await (await import('../../operator/keys.js')).listKeys(await this.loadSpec(flags.config));
+    const keys = await (await import('../../operator/security/keys.js')).listKeys(await this.loadSpec(flags.config));
     const lines = keys.map(
       ({ accessKey, readOnly, buckets }) =>
         `${accessKey}: may ${readOnly ? 'read' : 'read and write'} ${buckets?.join(', ') ?? 'all buckets'}`,

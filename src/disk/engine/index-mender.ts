@@ -38,7 +38,7 @@ export class IndexMender {
       await index.inspect((entries) => {
         for (const [key, entry] of entries)
           this.#add(key, damage?.entries === 'doubtful' ? keptIfUnflagged(entry) : entry);
-        return this.#spill();
+        return this.#storeIfLarge();
       });
     }
     const findings: Mutation[] = [];
@@ -71,7 +71,7 @@ export class IndexMender {
       const isShort = Number.isFinite(countOf(segment)) && this.live.of(segment) < countOf(segment);
       if (isShort || (!isWhole && this.#lacks(segment) > 0))
         loss ??= `journal segment ${segment} is unreadable in part`;
-      await this.#spill();
+      await this.#storeIfLarge();
     }
     return loss;
   }
@@ -114,7 +114,7 @@ export class IndexMender {
     this.#fresh.apply([key, entry]);
   }
 
-  async #spill(): Promise<void> {
+  async #storeIfLarge(): Promise<void> {
     if (this.#fresh.recentCount >= CHECKPOINT_ENTRIES) await this.#fresh.store([]);
   }
 }

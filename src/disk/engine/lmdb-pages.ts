@@ -119,7 +119,7 @@ export class LmdbPages {
     if (isLeaf) return this.#leaf(tree, page, nodes);
     const children = await Promise.all(nodes.map((at) => this.#claim(page.readUIntLE(at, 6), 1)));
     for (const [index, at] of nodes.entries()) {
-      if (index > 0) this.#rise(tree, keyOf(page, at), false);
+      if (index > 0) this.#expectRising(tree, keyOf(page, at), false);
       await this.#page(tree, children[index] ?? null, depth - 1);
     }
   }
@@ -152,7 +152,7 @@ export class LmdbPages {
           ? await this.#overflow(page.subarray(start), sizeBytes)
           : page.subarray(start, start + sizeBytes);
       tree.entries += 1;
-      if (value && tree.take(key, value)) this.#rise(tree, key, true);
+      if (value && tree.take(key, value)) this.#expectRising(tree, key, true);
     }
     await tree.afterLeaf();
   }
@@ -167,7 +167,7 @@ export class LmdbPages {
   }
 
   /** An entry may equal the separator before it. */
-  #rise(tree: Tree, key: Buffer, isEntry: boolean): void {
+  #expectRising(tree: Tree, key: Buffer, isEntry: boolean): void {
     if (tree.last) this.#expect(tree.compare(tree.last, key) < (isEntry ? 1 : 0));
     tree.last = key;
   }

@@ -102,7 +102,7 @@ export class Maintenance {
     const sizeBytes = this.parts.segments.sizes.get(segment) ?? 0;
     const garbageBytes = sizeBytes - this.#live(segment);
     if (this.#unmovable.has(segment) || garbageBytes < LEAST_GARBAGE_BYTES) return false;
-    return garbageBytes > sizeBytes / (this.parts.space.roomy ? 2 : 4);
+    return garbageBytes > sizeBytes / (this.parts.space.hasSpareRoom ? 2 : 4);
   }
 
   /** Copies a segment's live payloads to the end of the journal. A crash leaves either copy in the index. */

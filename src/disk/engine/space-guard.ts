@@ -9,12 +9,12 @@ import type { Segments } from './segments.js';
 
 const BALLAST = 'ballast';
 const MAX_BALLAST_BYTES = 8 * MiB;
-/** Left even by essential writes, for the records that adopt configs and collect garbage. */
+/** Left even by the writes that may use the reserve, for the records that adopt configs and collect garbage. */
 const FLOOR_BYTES = 256 * KiB;
-/** The same for a small essential write, so that a store which is full up to the floor can still delete. */
+/** The same for a small one of them, so that a store which is full up to the floor can still delete. */
 const SMALL_FLOOR_BYTES = 128 * KiB;
-/** Deleting keys frees nothing until their index is written anew, so it must leave some room to the vital writes. */
-const VITAL_FLOOR_BYTES = 64 * KiB;
+/** Deleting keys frees nothing until their index is written anew, so it must leave some room to starts and to the catalog. */
+const LAST_FLOOR_BYTES = 64 * KiB;
 const SMALL_BYTES = 4 * KiB;
 /** After a refusal, ordinary puts resume only with this much room, so that small ones do not creep on. */
 const LEAST_REFUSED_BYTES = 64 * KiB;
@@ -32,7 +32,7 @@ const clamp = (value: number, least: number, most: number): number =>
 /**
  * Keeps a full disk workable. Ordinary puts stop at a reserve, which is left for deletes and compaction. In case
  * something else fills the file system, a ballast file is given up in steps. Deleting may need more than any reserve, as an
- * index is written anew before the old one is freed. So essential writes may exceed a set capacity, by up to as much again.
+ * index is written anew before the old one is freed. So writes that may use the reserve may also exceed a set capacity, by up to as much again.
  */
 export class SpaceGuard {
   segmentBytes = MiB;
@@ -42,7 +42,7 @@ export class SpaceGuard {
   #ballastBytes = 0;
   #usedBytes = 0;
   #freeBytes = 0;
-  /** What the file system has beyond the capacity, as far as essential writes may use it. */
+  /** What the file system has beyond the capacity, as far as it counts as reserve. */
   #overdraftBytes = 0;
   #unwrittenBytes = 0;
   #writtenBytes = 0;
@@ -64,8 +64,8 @@ export class SpaceGuard {
     };
   }
 
-  /** Writes that cannot be taken back are sent only to roomy disks. */
-  get roomy(): boolean {
+  /** Writes that cannot be taken back are sent only to disks with spare room. */
+  get hasSpareRoom(): boolean {
     return this.#freeBytes >= 2 * this.#reserveBytes;
   }
 
@@ -74,15 +74,21 @@ export class SpaceGuard {
     await this.measure();
   }
 
-  fits(sizeBytes: number, essential: boolean, vital = false): boolean {
-    if (!essential) return this.#freeBytes - sizeBytes >= this.#reserveBytes;
-    const floorBytes = vital ? VITAL_FLOOR_BYTES : sizeBytes > SMALL_BYTES ? FLOOR_BYTES : SMALL_FLOOR_BYTES;
+  fits(sizeBytes: number, mayUseReserve: boolean, mayUseLastRoom = false): boolean {
+    if (!mayUseReserve) return this.#freeBytes - sizeBytes >= this.#reserveBytes;
+    const floorBytes = mayUseLastRoom ? LAST_FLOOR_BYTES : sizeBytes > SMALL_BYTES ? FLOOR_BYTES : SMALL_FLOOR_BYTES;
     return this.#freeBytes + this.#overdraftBytes - sizeBytes >= floorBytes;
   }
 
-  admit(sizeBytes: number, essential: boolean, vital = false): void {
+  admit(sizeBytes: number, mayUseReserve: boolean, mayUseLastRoom = false): void {
     // A disk that has refused a put takes no smaller ones meanwhile, unless that was a large one.
-    if (this.fits(essential ? sizeBytes : Math.max(sizeBytes, Math.min(MiB, this.#refusedBytes)), essential, vital))
+    if (
+      this.fits(
+        mayUseReserve ? sizeBytes : Math.max(sizeBytes, Math.min(MiB, this.#refusedBytes)),
+        mayUseReserve,
+        mayUseLastRoom,
+      )
+    )
       return;
     this.#refusedBytes = Math.max(sizeBytes, this.#refusedBytes, LEAST_REFUSED_BYTES);
     const free = formatBytes(Math.max(0, this.#freeBytes));

@@ -1,7 +1,7 @@
-import { BLOCK_BYTES } from '../../disk/volumes/requests.js';
+import { BLOCK_BYTES } from '../../disk/rows/requests.js';
 import { messageOf } from '../../runtime/errors.js';
 import { isFault } from '../../runtime/fault.js';
-import type { Volume } from '../../tablets/volume/client.js';
+import type { Volume } from '../../volumes/client/volume.js';
 import {
   ALLOCATION_CONTEXT,
   EXPORT_FLAG,

@@ -5,12 +5,12 @@ import { Budget } from '../../runtime/budget.js';
 import { childRuntime, type Runtime, startRoutine } from '../../runtime/runtime.js';
 import { listenOn } from '../../runtime/transport.js';
 import { MiB } from '../../runtime/units.js';
-import type { Volumes } from '../../tablets/volumes.js';
+import type { Volumes } from '../../volumes/client/volumes.js';
 import type { Gate } from '../gate.js';
-import type { Meter } from '../meter.js';
+import type { TrafficMeter } from '../traffic-meter.js';
+import { BusyPoller } from './busy-poller.js';
 import { Handshake, type StartTls } from './handshake.js';
-import { type Surroundings, Transmission } from './transmission.js';
-import { Vigil } from './vigil.js';
+import { type ServerContext, Transmission } from './transmission.js';
 import { Hangup, Wire } from './wire.js';
 
 /** The payloads of all connections together. */
@@ -23,7 +23,7 @@ const KEEPALIVE_MS = 60_000;
 async function serveClient(
   stream: Duplex,
   volumes: Volumes,
-  around: Surroundings,
+  around: ServerContext,
   startTls: StartTls | null,
 ): Promise<void> {
   const runtime = childRuntime(around.runtime);
@@ -81,10 +81,10 @@ const startingTls =
 export function serveNbd(
   runtime: Runtime,
   address: string,
-  { volumes, gate, meter }: { volumes: Volumes; gate: Gate; meter: Meter },
+  { volumes, gate, meter }: { volumes: Volumes; gate: Gate; meter: TrafficMeter },
   tls: TlsOptions | null,
 ): Promise<void> {
-  const around = { runtime, gate, meter, memory: new Budget(NODE_BYTES), vigil: new Vigil() };
+  const around = { runtime, gate, meter, memory: new Budget(NODE_BYTES), poller: new BusyPoller() };
   const server = createServer(
     { noDelay: true, keepAlive: true, keepAliveInitialDelay: KEEPALIVE_MS, allowHalfOpen: true },
     (socket) => {

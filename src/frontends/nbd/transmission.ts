@@ -5,9 +5,10 @@ import { Notifier } from '../../runtime/notifier.js';
 import type { Runtime } from '../../runtime/runtime.js';
 import { sum } from '../../runtime/tasks.js';
 import { KiB, MiB } from '../../runtime/units.js';
-import { ZEROING_BYTES } from '../../tablets/volume/client.js';
+import { ZEROING_BYTES } from '../../volumes/client/volume.js';
 import type { Gate } from '../gate.js';
-import type { Meter } from '../meter.js';
+import type { TrafficMeter } from '../traffic-meter.js';
+import type { BusyPoller } from './busy-poller.js';
 import type { Session } from './handshake.js';
 import {
   ALLOCATION_CONTEXT,
@@ -22,7 +23,6 @@ import {
   pack,
   text,
 } from './protocol.js';
-import type { Vigil } from './vigil.js';
 import { Hangup, type Wire } from './wire.js';
 
 const REQUEST_BYTES = 28;
@@ -32,13 +32,13 @@ const LEAST_REQUEST_BYTES = 128 * KiB;
 /** A client that has stopped in the middle of a payload, or of taking a reply, holds memory that others need. */
 const STALL_MS = 60_000;
 
-export interface Surroundings {
+export interface ServerContext {
   runtime: Runtime;
   gate: Gate;
-  meter: Meter;
+  meter: TrafficMeter;
   /** Of the whole node. */
   memory: Budget;
-  vigil: Vigil;
+  poller: BusyPoller;
 }
 
 interface Request {
@@ -80,7 +80,7 @@ export class Transmission {
 
   constructor(
     private readonly session: Session,
-    private readonly around: Surroundings,
+    private readonly around: ServerContext,
   ) {
     this.#wire = session.wire;
   }
@@ -90,7 +90,7 @@ export class Transmission {
   }
 
   async run(): Promise<void> {
-    const { runtime, memory, vigil } = this.around;
+    const { runtime, memory, poller } = this.around;
     for (;;) {
       const header = this.#wire.take(REQUEST_BYTES) ?? (await this.#wire.read(REQUEST_BYTES));
       if (header.readUInt32BE() !== MAGIC.request) throw new Hangup('a request has the wrong magic');
@@ -109,9 +109,9 @@ export class Transmission {
       while (this.#inFlightBytes > 0 && this.#inFlightBytes + weight > CONNECTION_BYTES)
         await this.#ends.next(runtime.clock, STALL_MS);
       this.#inFlightBytes += weight;
-      vigil.note(this.#inFlightBytes === LEAST_REQUEST_BYTES);
+      poller.note(this.#inFlightBytes === LEAST_REQUEST_BYTES);
       const end = (): void => {
-        vigil.note(this.#inFlightBytes === LEAST_REQUEST_BYTES);
+        poller.note(this.#inFlightBytes === LEAST_REQUEST_BYTES);
         memory.release(weight);
         this.#inFlightBytes -= weight;
         this.#ends.notify();

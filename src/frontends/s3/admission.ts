@@ -1,7 +1,7 @@
 import type { Socket } from 'node:net';
+import { CHUNK_BYTES } from '../../buckets/client.js';
 import type { Cancel, Clock } from '../../runtime/clock.js';
 import { KiB, MiB } from '../../runtime/units.js';
-import { CHUNK_BYTES } from '../../tablets/bucket-client.js';
 import { S3Error } from './errors.js';
 
 /** What the S3 requests on one node may hold together. */

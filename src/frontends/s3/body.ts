@@ -1,15 +1,15 @@
 import { createHash, hash } from 'node:crypto';
 import type { IncomingMessage, ServerResponse } from 'node:http';
+import { CHUNK_BYTES, MAX_PIECES, type Source } from '../../buckets/client.js';
+import type { Headers } from '../../buckets/machine.js';
 import { formatBytes, GiB, MiB } from '../../runtime/units.js';
-import { CHUNK_BYTES, MAX_PIECES, type Source } from '../../tablets/bucket-client.js';
-import type { Headers } from '../../tablets/bucket-machine.js';
 import type { Sender } from './access.js';
 import type { Lease } from './admission.js';
-import type { RequestHeaders } from './call.js';
 import { checksummerFor, isChecksum } from './checksums.js';
 import { ChunkDecoder } from './chunked.js';
 import { notImplemented, S3Error } from './errors.js';
 import { ALGORITHM, UNSIGNED_PAYLOAD } from './signature.js';
+import type { RequestHeaders } from './target.js';
 
 export const MAX_PUT_BYTES = 5 * GiB;
 const MAX_XML_BYTES = 4 * MiB;

@@ -1,12 +1,10 @@
 import type { ServerResponse } from 'node:http';
+import type { ObjectStore } from '../../buckets/object-store.js';
 import type { Runtime } from '../../runtime/runtime.js';
-import type { ObjectStore } from '../../tablets/object-store.js';
 import type { Rights } from './access.js';
 import type { Lease } from './admission.js';
 import type { Body } from './body.js';
-import type { Target } from './target.js';
-
-export type RequestHeaders = Record<string, string | undefined>;
+import type { RequestHeaders, Target } from './target.js';
 
 /** One request, whose sender is known and may make it. */
 export interface Call extends Target {

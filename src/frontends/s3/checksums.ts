@@ -1,6 +1,6 @@
 import { createHash } from 'node:crypto';
 import { crc32, crc32c } from '@node-rs/crc32';
-import type { Headers } from '../../tablets/bucket-machine.js';
+import type { Headers } from '../../buckets/machine.js';
 import { notImplemented } from './errors.js';
 
 const PREFIX = 'x-amz-checksum-';

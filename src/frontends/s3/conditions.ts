@@ -1,6 +1,6 @@
-import type { Condition, ObjectInfo } from '../../tablets/bucket-machine.js';
-import type { RequestHeaders } from './call.js';
+import type { Condition, ObjectInfo } from '../../buckets/machine.js';
 import { notImplemented, refusalOf, S3Error } from './errors.js';
+import type { RequestHeaders } from './target.js';
 
 export type Range = [start: number, end: number];
 

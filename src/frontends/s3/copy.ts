@@ -1,5 +1,5 @@
-import type { Source, Stored } from '../../tablets/bucket-client.js';
-import type { Headers, ObjectInfo } from '../../tablets/bucket-machine.js';
+import type { Source, Stored } from '../../buckets/client.js';
+import type { Headers, ObjectInfo } from '../../buckets/machine.js';
 import { authorize } from './access.js';
 import { checkPutSize } from './body.js';
 import type { Call } from './call.js';

@@ -1,5 +1,5 @@
+import { MAX_MULTIPARTS, type Outcome } from '../../buckets/machine.js';
 import { isFault } from '../../runtime/fault.js';
-import { MAX_MULTIPARTS, type Outcome } from '../../tablets/bucket-machine.js';
 
 const STATUS = {
   AuthorizationHeaderMalformed: 400,

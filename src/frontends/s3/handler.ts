@@ -1,20 +1,19 @@
 import type { IncomingMessage, ServerResponse } from 'node:http';
 import type { Socket } from 'node:net';
 import { finished } from 'node:stream/promises';
+import type { ObjectStore } from '../../buckets/object-store.js';
 import type { AccessKey } from '../../config/keys-file.js';
 import { messageOf } from '../../runtime/errors.js';
 import type { Runtime } from '../../runtime/runtime.js';
 import { ignore } from '../../runtime/tasks.js';
-import type { ObjectStore } from '../../tablets/object-store.js';
 import type { Gate } from '../gate.js';
-import type { Meter } from '../meter.js';
+import type { TrafficMeter } from '../traffic-meter.js';
 import { ANYONE, authenticate, authorize } from './access.js';
 import { Admission, type Lease } from './admission.js';
 import { Body } from './body.js';
-import type { RequestHeaders } from './call.js';
 import { asS3Error, S3Error } from './errors.js';
 import { headersOf, routeOf } from './routes.js';
-import { parseTarget } from './target.js';
+import { parseTarget, type RequestHeaders } from './target.js';
 import { sendXml } from './xml.js';
 
 /** Clients choose the method, so only these become labels. */
@@ -28,7 +27,7 @@ const MAX_PIPELINED = 64;
 export interface S3Parts {
   objects: ObjectStore;
   gate: Gate;
-  meter: Meter;
+  meter: TrafficMeter;
   /** Null lets anyone do anything. */
   keys: (() => ReadonlyMap<string, AccessKey>) | null;
   clientTimeoutMs: number;

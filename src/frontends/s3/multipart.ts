@@ -1,10 +1,10 @@
 import { hash } from 'node:crypto';
+import type { Bucket } from '../../buckets/client.js';
+import type { Headers } from '../../buckets/machine.js';
+import type { BucketApi, MultipartName } from '../../buckets/tablet.js';
 import { hex } from '../../disk/blob-id.js';
 import { sum } from '../../runtime/tasks.js';
 import { formatBytes, GiB, MiB } from '../../runtime/units.js';
-import type { BucketApi, MultipartName } from '../../tablets/bucket.js';
-import type { Bucket } from '../../tablets/bucket-client.js';
-import type { Headers } from '../../tablets/bucket-machine.js';
 import type { Call } from './call.js';
 import { asElements, checksumIn, checksummerFor, combineCrcs, headerOf, isChecksum, isCrc } from './checksums.js';
 import { quoted, unquoted, writeCondition } from './conditions.js';

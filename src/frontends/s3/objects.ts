@@ -1,12 +1,12 @@
 import { pipeline } from 'node:stream/promises';
+import type { Headers } from '../../buckets/machine.js';
 import { mapLimited } from '../../runtime/tasks.js';
 import { formatBytes, KiB } from '../../runtime/units.js';
-import type { Headers } from '../../tablets/bucket-machine.js';
-import type { Call, RequestHeaders } from './call.js';
+import type { Call } from './call.js';
 import { isChecksum } from './checksums.js';
 import { isUnmodified, quoted, rangeOf, writeCondition } from './conditions.js';
 import { asS3Error, notImplemented, refusalOf, requireDone, S3Error } from './errors.js';
-import { checkKey, toStored } from './target.js';
+import { checkKey, type RequestHeaders, toStored } from './target.js';
 import { childrenOf, malformedXml, parseXml, sendXml, textOf } from './xml.js';
 
 const MAX_HEADER_BYTES = 8 * KiB;

@@ -1,12 +1,12 @@
 import { createBucket, deleteBucket, emptySetting, headBucket } from './buckets.js';
-import type { Call, RequestHeaders } from './call.js';
+import type { Call } from './call.js';
 import { isCrc } from './checksums.js';
 import { copyObject, copyPart } from './copy.js';
 import { notImplemented, S3Error } from './errors.js';
 import { listBuckets, listMultiparts, listObjects } from './listings.js';
 import { abortMultipart, completeMultipart, createMultipart, listParts, putPart } from './multipart.js';
 import { asHeaderValue, deleteObject, deleteObjects, getObject, getTagging, OVERRIDES, putObject } from './objects.js';
-import type { Target } from './target.js';
+import type { RequestHeaders, Target } from './target.js';
 
 type Serve = (call: Call) => Promise<void>;
 

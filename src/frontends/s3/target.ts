@@ -1,5 +1,7 @@
 import { S3Error } from './errors.js';
 
+export type RequestHeaders = Record<string, string | undefined>;
+
 const MAX_KEY_BYTES = 1024;
 
 export interface Target {

@@ -15,15 +15,15 @@ import type { AnyState, Flags } from './state.js';
 
 /** Lets the flags of many entries share one collect. */
 const GATHER_MS = 200;
-/** A snapshot is due when the log after the last one outweighs this, and that snapshot. */
+/** A checkpoint is due when the log after the last one outweighs this, and that checkpoint. */
 const LEAST_LOG_BYTES = 256 * KiB;
-/** A snapshot that gives space back needs only this much log, so that one never follows another by itself. */
+/** A checkpoint that gives space back needs only this much log, so that one never follows another by itself. */
 const LEAST_SHRINKING_LOG_BYTES = 16 * KiB;
-const SNAPSHOT_RETRY_MS = 5000;
+const CHECKPOINT_RETRY_MS = 5000;
 /** A round that gets no further for this long is reported. */
 const STUCK_MS = 10_000;
 
-/** Gives a tablet's space back: sends its flags and barriers, takes snapshots, and cuts the log behind them. */
+/** Gives a tablet's space back: sends its flags and barriers, takes checkpoints, and cuts the log behind them. */
 export class Collector {
   readonly #barriersSent = new Map<number, Position>();
   /** The number of each channel's last collect that succeeded. */
@@ -31,10 +31,10 @@ export class Collector {
   readonly #cuts = new Notifier();
   #collects = 0;
   #markedEntry: BlobId | undefined;
-  #nextSnapshot: Deadline;
-  /** A snapshot must include this entry, whatever the log weighs. */
-  #snapshotWanted = ORIGIN;
-  #snapshotFailure: string | null = null;
+  #nextCheckpoint: Deadline;
+  /** A checkpoint must include this entry, whatever the log weighs. */
+  #checkpointWanted = ORIGIN;
+  #checkpointFailure: string | null = null;
   #unfinished: { reported: Deadline; cause: string } | null = null;
 
   constructor(
@@ -45,14 +45,14 @@ export class Collector {
     private readonly data: DataWriter,
     private readonly log: LogWriter,
   ) {
-    this.#nextSnapshot = new Deadline(runtime.clock, 0);
+    this.#nextCheckpoint = new Deadline(runtime.clock, 0);
   }
 
   /** Why the tablet's space is not being given back. */
   get stuck(): string | null {
     if (this.#unfinished?.reported.passed()) return `garbage collection is stuck: ${this.#unfinished.cause}`;
-    return this.#snapshotFailure !== null && this.#snapshotNeed()
-      ? `the log cannot be cut: ${this.#snapshotFailure}`
+    return this.#checkpointFailure !== null && this.#checkpointNeed()
+      ? `the log cannot be cut: ${this.#checkpointFailure}`
       : null;
   }
 
@@ -60,7 +60,7 @@ export class Collector {
     const { state } = this;
     const unsent = this.channels.dataIndexes.some((channel) => this.#needsBarrier(channel));
     const idle = !unsent && state.unconfirmed.length === 0 && this.#markedEntry === state.tail.at(-1);
-    if (idle && !this.#dueSnapshot() && !this.#unfinished) return;
+    if (idle && !this.#dueCheckpoint() && !this.#unfinished) return;
     const unfinished = (this.#unfinished ??= this.#begun());
     await sleep(this.runtime.clock, GATHER_MS, this.runtime.signal);
     try {
@@ -72,15 +72,15 @@ export class Collector {
     }
   }
 
-  wantSnapshot(): void {
-    this.#snapshotWanted = this.state.position;
+  wantCheckpoint(): void {
+    this.#checkpointWanted = this.state.position;
     this.log.commits.notify();
   }
 
-  /** Resolves once no start needs the log or the snapshot that the tablet has now. */
+  /** Resolves once no start needs the log or the checkpoint that the tablet has now. */
   async replaceLog(deadline: Deadline): Promise<void> {
     const { position } = this.state;
-    this.wantSnapshot();
+    this.wantCheckpoint();
     while ((this.#barriersSent.get(LOG_CHANNEL) ?? ORIGIN) < position) {
       if (deadline.passed() || this.runtime.signal.aborted)
         throw new Fault('TIMEOUT', this.stuck ?? 'its index is being saved again');
@@ -95,13 +95,13 @@ export class Collector {
   }
 
   /** A crash leaves the parts as orphans. */
-  async writeParts(rows: Iterable<unknown>, essential: boolean): Promise<BlobId[]> {
+  async writeParts(rows: Iterable<unknown>, mayUseReserve: boolean): Promise<BlobId[]> {
     const parts: BlobId[] = [];
     try {
       for (const part of encodeParts(rows)) {
         const ids = this.data.name([part]);
         parts.push(...ids);
-        await this.data.write(ids, [part], { essential, mayFail: true });
+        await this.data.write(ids, [part], { essential: mayUseReserve, mayFail: true });
         this.#unfinished &&= this.#begun();
       }
       return parts;
@@ -120,8 +120,8 @@ export class Collector {
     // Taken at one instant: every blob under this barrier has its Keep among these flags, or earlier, or is an orphan.
     const barrier = this.data.settledThrough;
     const flags = [...state.unconfirmed];
-    const { position, logBytes, snapshot } = state;
-    const need = this.#dueSnapshot();
+    const { position, logBytes, checkpoint } = state;
+    const need = this.#dueCheckpoint();
     const rows = need && state.rows();
     // Recovery voids a last entry whose blobs are gone, so one must follow before any of them may be collected.
     if (log.endsOpen) await log.append({});
@@ -129,11 +129,11 @@ export class Collector {
     await allFinished(this.channels.dataIndexes.map((channel) => this.#collect(channel, flags, barrier)));
     log.confirmed = position;
     state.confirm(position);
-    await this.#markLog(snapshot?.position ?? ORIGIN);
+    await this.#markLog(checkpoint?.position ?? ORIGIN);
     if (!rows) return;
-    const parts = await this.#tryParts(rows, need === 'essential');
+    const parts = await this.#tryParts(rows, need === 'urgent');
     if (!parts) return;
-    await log.append({ snapshot: { position, logBytes, parts, replaces: state.snapshot?.parts ?? [] } });
+    await log.append({ checkpoint: { position, logBytes, parts, replaces: state.checkpoint?.parts ?? [] } });
     // A warm-up leaves out the last entry, and the log before this one is about to be cut.
     await log.append({});
   }
@@ -142,19 +142,19 @@ export class Collector {
     return (this.#barriersSent.get(channel) ?? ORIGIN) < this.data.lastPositionIn(channel);
   }
 
-  /** A snapshot that frees more than it takes may use the reserve. Any other waits while the disks are short of room. */
-  #snapshotNeed(): 'essential' | 'ordinary' | null {
-    const { tailBytes, snapshotBytes, snapshot, machine } = this.state;
-    if ((snapshot?.position ?? ORIGIN) < this.#snapshotWanted) return 'essential';
+  /** A checkpoint that frees more than it takes may use the reserve. Any other waits while the disks are short of room. */
+  #checkpointNeed(): 'urgent' | 'ordinary' | null {
+    const { tailBytes, checkpointBytes, checkpoint, machine } = this.state;
+    if ((checkpoint?.position ?? ORIGIN) < this.#checkpointWanted) return 'urgent';
     const shrinks =
       tailBytes > LEAST_SHRINKING_LOG_BYTES &&
-      snapshotBytes + tailBytes > 2 * (machine.rowBytes ?? snapshotBytes) + LEAST_LOG_BYTES;
-    if (shrinks) return 'essential';
-    return tailBytes > Math.max(LEAST_LOG_BYTES, snapshotBytes) && this.log.roomy ? 'ordinary' : null;
+      checkpointBytes + tailBytes > 2 * (machine.rowBytes ?? checkpointBytes) + LEAST_LOG_BYTES;
+    if (shrinks) return 'urgent';
+    return tailBytes > Math.max(LEAST_LOG_BYTES, checkpointBytes) && this.log.hasSpareRoom ? 'ordinary' : null;
   }
 
-  #dueSnapshot(): 'essential' | 'ordinary' | null {
-    return this.#nextSnapshot.passed() ? this.#snapshotNeed() : null;
+  #dueCheckpoint(): 'urgent' | 'ordinary' | null {
+    return this.#nextCheckpoint.passed() ? this.#checkpointNeed() : null;
   }
 
   async #collect(channel: number, flags: Omit<Flags, 'position'>[], soft: Position): Promise<void> {
@@ -194,16 +194,16 @@ export class Collector {
     this.#cuts.notify();
   }
 
-  /** The flags up to a snapshot's position are confirmed, so it need not hold them. Null if there is no room. */
-  async #tryParts(rows: Iterable<unknown>, essential: boolean): Promise<BlobId[] | null> {
+  /** The flags up to a checkpoint's position are confirmed, so it need not hold them. Null if there is no room. */
+  async #tryParts(rows: Iterable<unknown>, mayUseReserve: boolean): Promise<BlobId[] | null> {
     try {
-      const parts = await this.writeParts(rows, essential);
-      this.#snapshotFailure = null;
+      const parts = await this.writeParts(rows, mayUseReserve);
+      this.#checkpointFailure = null;
       return parts;
     } catch (error) {
-      this.#nextSnapshot = new Deadline(this.runtime.clock, SNAPSHOT_RETRY_MS);
+      this.#nextCheckpoint = new Deadline(this.runtime.clock, CHECKPOINT_RETRY_MS);
       if (!isFault(error, 'NO_SPACE')) throw error;
-      this.#snapshotFailure = error.message;
+      this.#checkpointFailure = error.message;
       // The next round gives back the parts that were written.
       this.log.commits.notify();
       return null;

@@ -8,28 +8,28 @@ import {
   stepAt,
 } from '../../disk/blob-id.js';
 import type { Actor } from '../../disk/requests.js';
-import type { Manner } from '../../proxyproxy/proxy-proxy.js';
+import type { PutOptions } from '../../proxyproxy/proxy-proxy.js';
 import { required } from '../../runtime/errors.js';
 import type { Channels } from './channels.js';
-import type { Room } from './room.js';
+import type { SpaceShortage } from './space-shortage.js';
 
 /** Names and writes a generation's data blobs, and knows how far a barrier may go without harming one in flight. */
 export class DataWriter {
   /** The steps whose blobs are neither in the log nor given up, lowest first. */
   readonly #unsettled = new Set<number>();
-  readonly #roomy = new Set<number>();
+  readonly #withSpareRoom = new Set<number>();
   readonly #lastStepIn = new Map<number, number>();
   #step = 0;
 
   constructor(
     private readonly channels: Channels,
     private readonly actor: NonNullable<Actor>,
-    private readonly room: Room,
+    private readonly shortage: SpaceShortage,
   ) {}
 
   /** Whether every channel's disks said, when last written, that they have room. */
-  get roomy(): boolean {
-    return this.#roomy.size === this.channels.dataIndexes.length;
+  get hasSpareRoom(): boolean {
+    return this.#withSpareRoom.size === this.channels.dataIndexes.length;
   }
 
   get settledThrough(): Position {
@@ -54,16 +54,16 @@ export class DataWriter {
     return blobs.map((blob, cookie) => blobId(this.channels.name(channel), position, cookie, blob.length));
   }
 
-  async write(ids: BlobId[], data: Buffer[], manner: Manner): Promise<void> {
+  async write(ids: BlobId[], data: Buffer[], options: PutOptions): Promise<void> {
     if (!ids[0]) return;
     const channel = blobChannelIndex(ids[0]);
-    let roomy = false;
+    let hasSpareRoom = false;
     try {
-      ({ roomy } = await this.channels.group(channel).put({ actor: this.actor, ids, data, ...manner }));
-      this.room.note(roomy);
+      ({ roomy: hasSpareRoom } = await this.channels.group(channel).put({ actor: this.actor, ids, data, ...options }));
+      this.shortage.note(hasSpareRoom);
     } finally {
-      if (roomy) this.#roomy.add(channel);
-      else this.#roomy.delete(channel);
+      if (hasSpareRoom) this.#withSpareRoom.add(channel);
+      else this.#withSpareRoom.delete(channel);
     }
   }
 

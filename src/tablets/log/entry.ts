@@ -9,7 +9,7 @@ const LOG_FORMAT = 1;
 /** Encoding one holds up every request. */
 const PART_BYTES = 256 * KiB;
 
-export interface Snapshot {
+export interface Checkpoint {
   /** The last entry that it includes. */
   position: Position;
   /** The weight of the log up to there. */
@@ -28,10 +28,11 @@ export interface LogEntry<Command> {
   /** Only in a generation's first entry: where the log before it ends. Entries after that were never acknowledged. */
   previous?: Position;
   epoch: string;
-  snapshot?: Snapshot & { replaces: BlobId[] };
-  /** The payloads that are known to be lost, if that has changed, and beside a snapshot. */
+  /** A new checkpoint, under its stored name. */
+  snapshot?: Checkpoint & { replaces: BlobId[] };
+  /** The payloads that are known to be lost, if that has changed, and beside a checkpoint. */
   lost?: BlobId[];
-  /** In a generation's first entry and beside a snapshot, so that a damaged catalog can be rebuilt. */
+  /** In a generation's first entry and beside a checkpoint, so that a damaged catalog can be rebuilt. */
   owner?: Pick<TabletRecord, 'kind' | 'name' | 'sizeBytes'>;
 }
 
@@ -44,14 +45,14 @@ export function encodeBlob(content: unknown): Buffer {
   return codec.pack([LOG_FORMAT, content]);
 }
 
-/** How a part of a snapshot begins: as a blob whose content has MessagePack's header of a long array. */
+/** How a part of a checkpoint begins: as a blob whose content has MessagePack's header of a long array. */
 const PART_HEAD = Buffer.concat([encodeBlob(null).subarray(0, -1), Buffer.from([0xdd])]);
 
 function* encodeEach(rows: Iterable<unknown>): Generator<Buffer> {
   for (const row of rows) yield codec.pack(row);
 }
 
-/** Cuts rows into the parts of a snapshot. */
+/** Cuts rows into the parts of a checkpoint. */
 export function* encodeParts(rows: Iterable<unknown>): Generator<Buffer> {
   for (const items of batches(encodeEach(rows), PART_BYTES, ({ length }) => length)) {
     const count = Buffer.alloc(4);
@@ -60,7 +61,7 @@ export function* encodeParts(rows: Iterable<unknown>): Generator<Buffer> {
   }
 }
 
-/** The rows in a blob that may be anything. Nothing unless it is a part of a snapshot. */
+/** The rows in a blob that may be anything. Nothing unless it is a part of a checkpoint. */
 export function decodePart(bytes: Buffer): unknown[] | undefined {
   try {
     return bytes.subarray(0, PART_HEAD.length).equals(PART_HEAD) ? (decodeBlob(bytes) as unknown[]) : undefined;

@@ -45,8 +45,8 @@ function lackingIn(verdicts: [string, Verdict][]): string[] {
 }
 
 async function inspectLog(losses: Losses, repair: boolean, { deadline }: CallContext): Promise<Mismatches> {
-  const { tail, snapshot } = losses.state;
-  const verdicts = await verdictsOn(losses, [...(snapshot?.parts ?? []), ...tail]);
+  const { tail, checkpoint } = losses.state;
+  const verdicts = await verdictsOn(losses, [...(checkpoint?.parts ?? []), ...tail]);
   // Comparing the copies also shows an entry that only some piles lack, from the entry after it.
   const piles = [...verdicts]
     .filter(([id]) => losses.isOfLog(id))

@@ -10,7 +10,7 @@ import type { CallContext, TabletRecord } from '../tablet.js';
 import type { Channels } from './channels.js';
 import type { DataWriter } from './data-writer.js';
 import { encodeBlob, type LogEntry, type LoggedCommand } from './entry.js';
-import type { Room } from './room.js';
+import type { SpaceShortage } from './space-shortage.js';
 import type { AnyState } from './state.js';
 
 const MAX_COMMANDS = 512;
@@ -24,7 +24,7 @@ export interface Submission {
   blob?: BlobId;
   /** To be written beside the entry. */
   data?: Buffer;
-  snapshot?: LogEntry<unknown>['snapshot'];
+  checkpoint?: LogEntry<unknown>['snapshot'];
   lost?: BlobId[];
 }
 
@@ -45,7 +45,7 @@ export class LogWriter {
   readonly #epoch: string;
   #step = 0;
   #writing = false;
-  #roomy = true;
+  #hasSpareRoom = true;
 
   constructor(
     private readonly runtime: Runtime & { stop: (reason: unknown) => void },
@@ -54,14 +54,14 @@ export class LogWriter {
     private readonly record: TabletRecord,
     private readonly state: AnyState,
     private readonly data: DataWriter,
-    private readonly room: Room,
+    private readonly shortage: SpaceShortage,
   ) {
     this.#epoch = channels.epoch;
   }
 
   /** Whether an entry can be taken to fit without the reserve. */
-  get roomy(): boolean {
-    return this.#roomy && !this.room.isShort;
+  get hasSpareRoom(): boolean {
+    return this.#hasSpareRoom && !this.shortage.isRecent;
   }
 
   /** Resolves with the command's result once its entry is durable in every pile. */
@@ -114,8 +114,8 @@ export class LogWriter {
       .map(({ command, context, blob, data: own }): LoggedCommand<unknown> => {
         return [command, (own ? unassigned.shift() : blob) ?? null, context?.requestId ?? null];
       });
-    const snapshot = batch.find((queued) => queued.snapshot)?.snapshot;
-    const lost = batch.findLast((queued) => queued.lost)?.lost ?? (snapshot && state.lost);
+    const checkpoint = batch.find((queued) => queued.checkpoint)?.checkpoint;
+    const lost = batch.findLast((queued) => queued.lost)?.lost ?? (checkpoint && state.lost);
     const { kind, name, sizeBytes = 0 } = this.record;
     const entry: LogEntry<unknown> = {
       commands,
@@ -123,22 +123,24 @@ export class LogWriter {
       confirmed: this.confirmed,
       epoch: this.#epoch,
       ...(this.#step === 0 && { previous: state.position }),
-      ...(snapshot && { snapshot }),
+      ...(checkpoint && { snapshot: checkpoint }),
       ...(lost && lost.length + state.lost.length > 0 && { lost }),
-      ...((this.#step === 0 || snapshot) && { owner: { kind, name, sizeBytes } }),
+      ...((this.#step === 0 || checkpoint) && { owner: { kind, name, sizeBytes } }),
     };
-    const vital = kind === 'catalog' || this.#step === 0;
+    const mayUseLastRoom = kind === 'catalog' || this.#step === 0;
     const position = positionOf(actor.generation, ++this.#step);
     const bytes = encodeBlob(entry);
     const id = blobId(channels.name(LOG_CHANNEL), position, 0, bytes.length);
     const [, { roomy }] = await Promise.all([
       this.data.write(parallel, data, { essential: true }),
-      channels.group(LOG_CHANNEL).put({ actor, ids: [id], data: [bytes], essential: true, ...(vital && { vital }) }),
+      channels
+        .group(LOG_CHANNEL)
+        .put({ actor, ids: [id], data: [bytes], essential: true, ...(mayUseLastRoom && { mayUseLastRoom }) }),
     ]);
 
-    this.room.note((this.#roomy = roomy));
+    this.shortage.note((this.#hasSpareRoom = roomy));
     this.endsOpen = parallel.length > 0;
-    this.data.settle([...commands.flatMap(([, blob]) => blob ?? []), ...(snapshot?.parts ?? [])]);
+    this.data.settle([...commands.flatMap(([, blob]) => blob ?? []), ...(checkpoint?.parts ?? [])]);
     return state.apply(id, entry);
   }
 }

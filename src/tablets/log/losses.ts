@@ -75,11 +75,11 @@ export class Losses {
     return [...new Set([...holders.values()].flatMap(({ name, isHeld }) => (isHeld() ? (name ?? []) : [])))];
   }
 
-  /** Whether a start would need this entry or part of a snapshot. */
+  /** Whether a start would need this entry or part of a checkpoint. */
   isOfLog(id: BlobId): boolean {
-    const { snapshot, position } = this.state;
-    if (blobChannelIndex(id) !== LOG_CHANNEL) return snapshot?.parts.includes(id) ?? false;
-    return blobPosition(id) > (snapshot?.position ?? ORIGIN) && blobPosition(id) <= position;
+    const { checkpoint, position } = this.state;
+    if (blobChannelIndex(id) !== LOG_CHANNEL) return checkpoint?.parts.includes(id) ?? false;
+    return blobPosition(id) > (checkpoint?.position ?? ORIGIN) && blobPosition(id) <= position;
   }
 
   replaceLog(deadline: Deadline): Promise<void> {

@@ -13,7 +13,7 @@ import type { Clock } from '../../runtime/clock.js';
 import { Fault, isFault } from '../../runtime/fault.js';
 import { pipelined } from '../../runtime/tasks.js';
 import { type Channels, FIRST_DATA_CHANNEL } from './channels.js';
-import { predecessorOf, type Snapshot } from './entry.js';
+import { predecessorOf, type Checkpoint } from './entry.js';
 import type { AnyState } from './state.js';
 import { inSlices, type Link, StoredLog } from './stored-log.js';
 
@@ -56,8 +56,8 @@ const describeEntry = (at: Position): string => `generation ${generationAt(at)},
  * Without one it is a warm-up beside the running instance, and leaves out the last entry, which may be in flight.
  */
 export class LogReader<State extends AnyState> {
-  /** Something was rescued that the piles in sync no longer take, so only a snapshot can replace it. */
-  needsSnapshot = false;
+  /** Something was rescued that the piles in sync no longer take, so only a checkpoint can replace it. */
+  needsCheckpoint = false;
 
   constructor(
     private readonly clock: Clock,
@@ -66,33 +66,33 @@ export class LogReader<State extends AnyState> {
     private readonly newState: () => State,
   ) {}
 
-  /** Goes on from `warm` if the log still leads there, and otherwise from the last snapshot. */
+  /** Goes on from `warm` if the log still leads there, and otherwise from the last checkpoint. */
   async read(warm: State | null): Promise<State> {
     const { actor, channels, clock } = this;
     const log = await StoredLog.read(clock, channels, actor, warm?.position ?? ORIGIN);
     const chain: Link[] = [];
-    let snapshot: Snapshot | undefined;
+    let checkpoint: Checkpoint | undefined;
     let at = log.head;
-    while (at > (snapshot?.position ?? ORIGIN)) {
+    while (at > (checkpoint?.position ?? ORIGIN)) {
       // A log that was cut behind a warm state has no hole, so nothing is searched for.
       const link = log.links.get(at) ?? (warm ? undefined : await log.entryAt(at));
       if (!link) break;
       chain.push(link);
-      if (!warm) snapshot ??= link.entry.snapshot;
+      if (!warm) checkpoint ??= link.entry.snapshot;
       at = predecessorOf(at, link.entry);
     }
     if (warm && at !== warm.position) return this.read(null);
-    if (!warm && at !== (snapshot?.position ?? ORIGIN))
+    if (!warm && at !== (checkpoint?.position ?? ORIGIN))
       throw new Fault('DAMAGED', `the entry of its log at ${describeEntry(at)} is missing or corrupt`);
 
     const state = warm ?? this.newState();
-    if (snapshot) {
-      const parts = pipelined(snapshot.parts, PARTS_IN_FLIGHT, async (id) => {
+    if (checkpoint) {
+      const parts = pipelined(checkpoint.parts, PARTS_IN_FLIGHT, async (id) => {
         const rows = await log.part(id);
         if (!rows) throw new Fault('DAMAGED', 'a part of its saved index is missing or corrupt');
         return rows;
       });
-      await state.restore(snapshot, parts);
+      await state.restore(checkpoint, parts);
     }
     await inSlices(
       clock,
@@ -100,7 +100,7 @@ export class LogReader<State extends AnyState> {
       ({ id }) => blobSize(id),
       ({ id, entry }) => state.apply(id, entry),
     );
-    this.needsSnapshot = !(await channels.storeAgain(log.rescued, actor));
+    this.needsCheckpoint = !(await channels.storeAgain(log.rescued, actor));
     return state;
   }
 }

@@ -10,7 +10,7 @@ interface Session<Result> {
 
 export type RequestRows<Result> = [session: string, floor: number, results: [number, Result][]][];
 
-/** Tells a snapshot's first row from those of a machine, which are numbers or begin with a word. */
+/** Tells a checkpoint's first row from those of a machine, which are numbers or begin with a word. */
 export function isRequestRows(row: unknown): row is RequestRows<unknown> {
   return Array.isArray(row) && row.every((session) => Array.isArray(session));
 }

@@ -4,20 +4,20 @@ import type { Clock } from '../../runtime/clock.js';
 import { pipelined } from '../../runtime/tasks.js';
 import type { Machine } from '../tablet.js';
 import type { Channels } from './channels.js';
-import { decodePart, type LogEntry, predecessorOf, type Snapshot } from './entry.js';
+import { decodePart, type LogEntry, predecessorOf, type Checkpoint } from './entry.js';
 import { PARTS_IN_FLIGHT } from './recovery.js';
 import { isRequestRows } from './request-table.js';
 import type { TabletState } from './state.js';
 import { inSlices, type Link, StoredLog } from './stored-log.js';
 
-/** Bounds the search for a snapshot whose entry is lost. An entry brings at most 512 blobs. */
+/** Bounds the search for a checkpoint whose entry is lost. An entry brings at most 512 blobs. */
 const MAX_STRAYS = 2048;
 
 /** What reading past the holes of a log has found. */
 export interface Findings<Command, Result> {
   /** Each run of lost entries, as the commands on either side of it. */
   holes: { before: Command | undefined; after: Command | undefined }[];
-  /** Each lost part of the snapshot, as the rows on either side of it. */
+  /** Each lost part of the checkpoint, as the rows on either side of it. */
   lostParts: { before: unknown[]; after: unknown[] }[];
   /** The commands after the first loss, which may have had other results at their time. */
   later: [command: Command, result: Result | undefined][];
@@ -34,25 +34,25 @@ export interface Salvager<Command, Result, M> {
 }
 
 /** Follows the log back as a start does, and past each hole goes on from the entry below it. Null stands for a hole. */
-async function chainOf(log: StoredLog, cut: Position): Promise<{ chain: (Link | null)[]; snapshot?: Snapshot }> {
+async function chainOf(log: StoredLog, cut: Position): Promise<{ chain: (Link | null)[]; checkpoint?: Checkpoint }> {
   const positions = await log.positions();
   const chain: (Link | null)[] = [];
-  let snapshot: Snapshot | undefined;
+  let checkpoint: Checkpoint | undefined;
   // If nothing is left in the piles in sync, an older end from another store is the best there is.
   let at = log.head === ORIGIN ? (positions.at(-1) ?? ORIGIN) : log.head;
   if (log.head === ORIGIN) chain.push(null);
-  while (at > (snapshot?.position ?? cut)) {
+  while (at > (checkpoint?.position ?? cut)) {
     const link = await log.entryAt(at);
     if (link || chain.at(-1) !== null) chain.push(link ?? null);
-    snapshot ??= link?.entry.snapshot;
+    checkpoint ??= link?.entry.snapshot;
     const lost = at;
     at = link ? predecessorOf(at, link.entry) : (positions.findLast((position) => position < lost) ?? ORIGIN);
   }
-  return { chain: chain.reverse(), ...(snapshot && { snapshot }) };
+  return { chain: chain.reverse(), ...(checkpoint && { checkpoint }) };
 }
 
 /**
- * Finds the parts of a snapshot whose entry is lost. They were written after all blobs that it includes, and the log
+ * Finds the parts of a checkpoint whose entry is lost. They were written after all blobs that it includes, and the log
  * names those that came later. So they are the newest kept blobs that no entry names.
  */
 async function findParts(
@@ -79,7 +79,7 @@ async function findParts(
   return { parts, whole: false };
 }
 
-/** Builds a state from all that can be read of a log and its snapshot. It writes nothing. */
+/** Builds a state from all that can be read of a log and its checkpoint. It writes nothing. */
 export async function readPastLosses<Command, Result>(
   clock: Clock,
   channels: Channels,
@@ -89,7 +89,7 @@ export async function readPastLosses<Command, Result>(
 ): Promise<Findings<Command, Result>> {
   const log = await StoredLog.read(clock, channels, actor, ORIGIN);
   const { hard: cut } = await channels.group(LOG_CHANNEL).barrierOf(channels.name(LOG_CHANNEL));
-  const { chain, snapshot } = await chainOf(log, cut);
+  const { chain, checkpoint } = await chainOf(log, cut);
   const findings: Findings<Command, Result> = {
     holes: [],
     lostParts: [],
@@ -98,8 +98,8 @@ export async function readPastLosses<Command, Result>(
   };
 
   const { parts, whole } =
-    snapshot || cut === ORIGIN
-      ? { parts: snapshot?.parts ?? [], whole: true }
+    checkpoint || cut === ORIGIN
+      ? { parts: checkpoint?.parts ?? [], whole: true }
       : await findParts(channels, actor, chain, findings.listed);
   let before: unknown[] = [];
   let open: Findings<Command, Result>['lostParts'][number] | null = whole ? null : { before, after: [] };

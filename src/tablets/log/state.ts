@@ -1,7 +1,7 @@
 import { type BlobId, blobPosition, blobSize, ORIGIN, type Position } from '../../disk/blob-id.js';
 import { sum } from '../../runtime/tasks.js';
 import type { Machine } from '../tablet.js';
-import type { LogEntry, Snapshot } from './entry.js';
+import type { LogEntry, Checkpoint } from './entry.js';
 import { isRequestRows, type RequestRows, RequestTable } from './request-table.js';
 
 /** What reading one more blob costs a recovery, in bytes. */
@@ -17,11 +17,11 @@ export interface Flags {
 export class TabletState<Command, Result, M extends Machine<Command, Result>> {
   position = ORIGIN;
   epoch: string | null = null;
-  snapshot: Snapshot | null = null;
+  checkpoint: Checkpoint | null = null;
   logBytes = 0;
   /** The flags that may not have reached every pile, oldest first. A new generation sends them again. */
   unconfirmed: Flags[] = [];
-  /** The entries after the snapshot. */
+  /** The entries after the checkpoint. */
   tail: BlobId[] = [];
   /** The payloads that were last known to be lost. */
   lost: BlobId[] = [];
@@ -29,13 +29,13 @@ export class TabletState<Command, Result, M extends Machine<Command, Result>> {
 
   constructor(readonly machine: M) {}
 
-  get snapshotBytes(): number {
-    return sum(this.snapshot?.parts.map(blobSize) ?? []);
+  get checkpointBytes(): number {
+    return sum(this.checkpoint?.parts.map(blobSize) ?? []);
   }
 
-  /** The weight of the log after the snapshot. */
+  /** The weight of the log after the checkpoint. */
   get tailBytes(): number {
-    return this.logBytes - (this.snapshot?.logBytes ?? 0);
+    return this.logBytes - (this.checkpoint?.logBytes ?? 0);
   }
 
   apply(id: BlobId, entry: LogEntry<Command>): (Result | undefined)[] {
@@ -51,11 +51,11 @@ export class TabletState<Command, Result, M extends Machine<Command, Result>> {
       return result;
     });
     if (entry.snapshot) {
-      const { replaces, ...snapshot } = entry.snapshot;
-      this.snapshot = snapshot;
-      flags.keep.push(...snapshot.parts);
+      const { replaces, ...checkpoint } = entry.snapshot;
+      this.checkpoint = checkpoint;
+      flags.keep.push(...checkpoint.parts);
       replaces.forEach(drop);
-      this.tail = this.tail.filter((earlier) => blobPosition(earlier) > snapshot.position);
+      this.tail = this.tail.filter((earlier) => blobPosition(earlier) > checkpoint.position);
     }
     this.tail.push(id);
     this.lost = entry.lost ?? this.lost;
@@ -83,10 +83,10 @@ export class TabletState<Command, Result, M extends Machine<Command, Result>> {
     })();
   }
 
-  async restore(snapshot: Snapshot, parts: AsyncIterable<unknown[]>): Promise<void> {
+  async restore(checkpoint: Checkpoint, parts: AsyncIterable<unknown[]>): Promise<void> {
     for await (const rows of parts) for (const row of rows) this.restoreRow(row);
-    this.position = snapshot.position;
-    this.logBytes = snapshot.logBytes;
+    this.position = checkpoint.position;
+    this.logBytes = checkpoint.logBytes;
   }
 
   restoreRow(row: unknown): void {

@@ -84,7 +84,7 @@ export class StoredLog {
     return [...new Set([...this.#listed.map(({ id }) => blobPosition(id)), ...elsewhere.keys()])].sort();
   }
 
-  /** The rows in a part of a snapshot. */
+  /** The rows in a part of a checkpoint. */
   async part(id: BlobId): Promise<unknown[] | undefined> {
     const { actor, channels } = this;
     let bytes = (await channels.read([id], actor)).found.get(id);

@@ -15,8 +15,8 @@ import { DataWriter } from './data-writer.js';
 import { LogWriter } from './log-writer.js';
 import { Losses } from './losses.js';
 import { LogReader, winGeneration } from './recovery.js';
-import { Room } from './room.js';
 import { readPastLosses, type Salvager } from './salvage.js';
+import { SpaceShortage } from './space-shortage.js';
 import { type AnyState, TabletState } from './state.js';
 
 /** Up to this size a blob is written beside its entry, which saves a round trip and a sync. */
@@ -36,7 +36,7 @@ export interface TabletContext {
   record: TabletRecord;
   /** An earlier state of this tablet, which saves reading it. */
   standby?: () => Promise<AnyState | null>;
-  room?: Room;
+  shortage?: SpaceShortage;
 }
 
 /** A routine that ends with its tablet. A round that fails because the tablet was replaced or deleted is no failure. */
@@ -70,7 +70,7 @@ export class TabletLog<Command, Result, M extends Machine<Command, Result>> {
   readonly #ping: () => Promise<void>;
 
   private constructor(
-    { runtime, record, room = new Room(runtime.clock) }: TabletContext,
+    { runtime, record, shortage = new SpaceShortage(runtime.clock) }: TabletContext,
     channels: Channels,
     actor: NonNullable<Actor>,
     state: TabletState<Command, Result, M>,
@@ -82,8 +82,8 @@ export class TabletLog<Command, Result, M extends Machine<Command, Result>> {
     this.#channels = channels;
     this.#actor = actor;
     this.#ping = shared(runtime.clock, () => this.#guard(channels.group(LOG_CHANNEL).ping({ actor })));
-    this.#data = new DataWriter(channels, actor, room);
-    this.#log = new LogWriter(runtime, channels, actor, record, state, this.#data, room);
+    this.#data = new DataWriter(channels, actor, shortage);
+    this.#log = new LogWriter(runtime, channels, actor, record, state, this.#data, shortage);
     this.#collector = new Collector(runtime, channels, actor, state, this.#data, this.#log);
     this.losses = new Losses(runtime.clock, channels, actor, state, this.#log, this.#collector);
   }
@@ -117,7 +117,7 @@ export class TabletLog<Command, Result, M extends Machine<Command, Result>> {
     const lost = forced ? tablet.losses.missingFrom(await channels.listData(actor)) : state.lost;
     await tablet.#log.append({ lost });
     await tablet.losses.load();
-    if (reader.needsSnapshot) tablet.#collector.wantSnapshot();
+    if (reader.needsCheckpoint) tablet.#collector.wantCheckpoint();
     startTabletRoutine(runtime, {
       name: 'garbage collection',
       everyMs: COLLECT_RETRY_MS,
@@ -134,7 +134,7 @@ export class TabletLog<Command, Result, M extends Machine<Command, Result>> {
   }
 
   /**
-   * Reads what is left of a stopped tablet, and returns what may be lost. `forReal` stores that state as a snapshot,
+   * Reads what is left of a stopped tablet, and returns what may be lost. `forReal` stores that state as a checkpoint,
    * from which any release then starts. One entry decides it, and nothing is collected before.
    */
   static async salvage<Command, Result, M extends Machine<Command, Result>>(
@@ -158,18 +158,18 @@ export class TabletLog<Command, Result, M extends Machine<Command, Result>> {
     const live = new Set(machine.blobs());
     await tablet.#collector.keep([...live]);
     const parts = await tablet.#collector.writeParts(state.rows(), true);
-    const snapshot = { position: state.position, logBytes: state.logBytes, parts };
+    const checkpoint = { position: state.position, logBytes: state.logBytes, parts };
     const missing = tablet.losses.missingFrom(findings.listed);
     const garbage = [...findings.listed.keys()].filter((id) => !live.has(id));
     for (const replaces of garbage.length > 0 ? batches(garbage, DROPS_IN_ENTRY) : [[]])
-      await tablet.#log.append({ snapshot: { ...snapshot, replaces }, lost: missing });
+      await tablet.#log.append({ checkpoint: { ...checkpoint, replaces }, lost: missing });
     await tablet.#log.append({});
     return lost;
   }
 
   /** What a start would have to read. */
   get recoveryBytes(): number {
-    return this.#state.snapshotBytes + this.#state.tailBytes;
+    return this.#state.checkpointBytes + this.#state.tailBytes;
   }
 
   /** Why the tablet's space is not being given back. */
@@ -180,14 +180,14 @@ export class TabletLog<Command, Result, M extends Machine<Command, Result>> {
   /** Logs a command, with the blob that it brings, and returns its result. */
   async submit(command: Command, context?: CallContext, data?: Buffer): Promise<Result> {
     if (!data?.length) return (await this.#log.append({ command, context })) as Result;
-    if (data.length <= PARALLEL_BLOB_BYTES && this.#data.roomy && this.#log.roomy)
+    if (data.length <= PARALLEL_BLOB_BYTES && this.#data.hasSpareRoom && this.#log.hasSpareRoom)
       return (await this.#log.append({ command, context, data })) as Result;
     return (await this.#log.append({ command, context, blob: await this.#writeAhead(data) })) as Result;
   }
 
   /** The same for a command that makes the state grow. It fails with NO_SPACE instead of using the reserve. */
   submitGrowing(command: Command, context: CallContext, data?: Buffer): Promise<Result> {
-    if (this.#log.roomy) return this.submit(command, context, data);
+    if (this.#log.hasSpareRoom) return this.submit(command, context, data);
     return this.requireRoom(command).then(() => this.submit(command, context, data));
   }
 

@@ -1,0 +1,168 @@
+import { createHash, hash } from 'node:crypto';
+import { blobSize } from '../disk/blob-id.js';
+import { required } from '../runtime/errors.js';
+import { Fault } from '../runtime/fault.js';
+import type { Runtime } from '../runtime/runtime.js';
+import { ignore, mapLimited, pipelined } from '../runtime/tasks.js';
+import { MiB } from '../runtime/units.js';
+import type { Client } from '../tablets/tablet.js';
+import type { Condition, Headers, ObjectInfo, StoredObject } from './machine.js';
+import {
+  type BlobPage,
+  type BucketApi,
+  type Chunk,
+  type Content,
+  HOLD_EVERY_MS,
+  type MultipartName,
+  type Written,
+} from './tablet.js';
+
+/** With the number of chunks in flight, this bounds the memory of a transfer, whatever the object's size. */
+export const CHUNK_BYTES = MiB;
+
+/** More are joined, since tiny pieces would cost far more than their bytes. */
+export const MAX_PIECES = 1024;
+
+export interface Source {
+  /** A buffer is the whole body. */
+  pieces: AsyncIterable<Buffer> | Buffer;
+  chunksInFlight: number;
+  /** Sees the MD5 of the whole body, and gives the headers to store, or refuses it by throwing. */
+  finish(md5: Buffer): Headers;
+}
+
+export interface Download {
+  info: ObjectInfo;
+  /** The bytes from `start` up to, but without, `end`. */
+  read(start: number, end: number, chunksInFlight: number): Buffer[] | AsyncGenerator<Buffer, void>;
+}
+
+type Commit = (content: Omit<Content, 'key'>) => Promise<Written>;
+export type Stored = Written & Pick<ObjectInfo, 'etag'>;
+
+/** One bucket's objects as streams. What needs no stream is asked of `tablet`. */
+export class Bucket {
+  constructor(
+    private readonly runtime: Runtime,
+    readonly tablet: Client<BucketApi>,
+  ) {}
+
+  put(key: string, source: Source, condition: Condition): Promise<Stored> {
+    return this.#upload(source, (content) => this.tablet.put({ key, condition, ...content }));
+  }
+
+  putPart(name: MultipartName, number: number, source: Source): Promise<Stored> {
+    return this.#upload(source, (content) => this.tablet.putPart({ ...content, ...name, number }));
+  }
+
+  /** Without `read`, only its `info` is of use. */
+  async get(key: string, read = true): Promise<Download | null> {
+    const { object, data, lost } = await this.tablet.find({ key, read });
+    return (
+      object && {
+        info: object,
+        read: (start, end, chunksInFlight) =>
+          object.blobs.length > 1
+            ? this.#stream(key, object, lost, start, end, chunksInFlight)
+            : data.map((whole) => whole.subarray(start, end)),
+      }
+    );
+  }
+
+  async #upload(source: Source, commit: Commit): Promise<Stored> {
+    const { pieces } = source;
+    if (!Buffer.isBuffer(pieces) || pieces.length > CHUNK_BYTES) return this.#uploadInChunks(source, commit);
+    const md5 = hash('md5', pieces, 'buffer');
+    const info = { sizeBytes: pieces.length, etag: md5.toString('hex'), headers: source.finish(md5) };
+    return { etag: info.etag, ...(await commit({ info, upload: null, data: [pieces] })) };
+  }
+
+  async #uploadInChunks(source: Source, commit: Commit): Promise<Stored> {
+    const { tablet } = this;
+    const digest = createHash('md5');
+    const upload = { id: '', chunks: 0 };
+    let sizeBytes = 0;
+    let rest: Buffer[] = [];
+    let release = ignore;
+    async function* fullChunks(): AsyncGenerator<Buffer> {
+      let restBytes = 0;
+      for await (const piece of Buffer.isBuffer(source.pieces) ? [source.pieces] : source.pieces) {
+        digest.update(piece);
+        sizeBytes += piece.length;
+        rest.push(piece);
+        restBytes += piece.length;
+        // The last chunk, even a full one, travels with the command that makes the object appear.
+        for (; restBytes > CHUNK_BYTES; restBytes -= CHUNK_BYTES) {
+          const joined = Buffer.concat(rest);
+          rest = [joined.subarray(CHUNK_BYTES)];
+          yield joined.subarray(0, CHUNK_BYTES);
+        }
+
+        if (rest.length > MAX_PIECES) rest = [Buffer.concat(rest)];
+      }
+    }
+    try {
+      await mapLimited(fullChunks(), source.chunksInFlight, (chunk) => {
+        if (upload.chunks === 0) release = this.#hold((upload.id = this.runtime.random.id()));
+        return tablet.putChunk({ upload: upload.id, index: upload.chunks++, data: [chunk] });
+      });
+      const md5 = digest.digest();
+      const info = { sizeBytes, etag: md5.toString('hex'), headers: source.finish(md5) };
+      const data = rest.length === 1 ? rest : [Buffer.concat(rest)];
+      const written = await commit({ info, upload: upload.chunks > 0 ? upload : null, data });
+      if (written.outcome !== 'expired') return { ...written, etag: info.etag };
+      throw new Fault('TIMEOUT', 'the upload was interrupted for so long that its start has expired');
+    } catch (error) {
+      // If this does not arrive either, the upload expires.
+      if (upload.chunks > 0) tablet.abort({ upload: upload.id }).catch(ignore);
+      throw error;
+    } finally {
+      release();
+    }
+  }
+
+  async *#stream(
+    key: string,
+    { blobs }: StoredObject,
+    lost: Chunk | undefined,
+    start: number,
+    end: number,
+    width: number,
+  ): AsyncGenerator<Buffer, void> {
+    const { tablet } = this;
+    const first = required(blobs[0], 'blob');
+    const isWanted = ({ id, offset }: Chunk): boolean => offset < end && offset + blobSize(id) > start;
+    async function* wanted(): AsyncGenerator<Chunk> {
+      for (let page: BlobPage = { offset: 0, blobs }; ;) {
+        let { offset } = page;
+        for (const id of page.blobs) {
+          if (isWanted({ id, offset })) yield { id, offset };
+          offset += blobSize(id);
+        }
+        if (offset >= end) return;
+        page = await tablet.locate({ key, first, offset: Math.max(start, offset) });
+      }
+    }
+    const release = this.#hold(first);
+    try {
+      // A download that is bound to fail does so before its first byte.
+      if (lost && isWanted(lost)) await tablet.readChunk({ id: lost.id, key });
+      yield* pipelined(wanted(), width, async ({ id, offset }) => {
+        const { data } = await tablet.readChunk({ id, key });
+        return required(data[0], 'chunk').subarray(Math.max(0, start - offset), end - offset);
+      });
+    } finally {
+      release();
+    }
+  }
+
+  /** Keeps the tablet, and any successor, from releasing a transfer's blobs until the result is called. */
+  #hold(holding: string): () => void {
+    const renew = (): void => {
+      this.tablet.hold({ holding }).catch(ignore);
+      cancel = this.runtime.clock.after(HOLD_EVERY_MS, renew);
+    };
+    let cancel = this.runtime.clock.after(HOLD_EVERY_MS, renew);
+    return () => cancel();
+  }
+}

@@ -1,0 +1,30 @@
+import type { StoreFacts } from '../distconf/stores.js';
+import type { PeerState } from '../interconnect/interconnect.js';
+import type { Wait } from '../proxyproxy/pending-waits.js';
+
+/** What each node tells its peers twice a second. */
+export interface Beat extends StoreFacts {
+  configId: string | null;
+  full: boolean;
+  hasQuorum: boolean;
+  /** It takes no more clients, and holds no request. */
+  drained: boolean;
+  /** It is about to exit, so its tablets should move. */
+  stopping: boolean;
+  waits: Wait[];
+  /** It has served a client in the last seconds. */
+  busy: boolean;
+  /** The nodes that its disk or its volumes have marked. */
+  lagging: string[];
+  /** The nodes that this one cannot reach. */
+  unreachable: string[];
+}
+
+export interface PeerHealth extends PeerState<Beat> {
+  /** For how long it has been on an older config than this node. */
+  behindMs?: number;
+  /** For how long its disk has not answered this node. */
+  stuckMs?: number;
+}
+
+export type Peers = (name: string) => PeerHealth;

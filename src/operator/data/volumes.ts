@@ -1,0 +1,58 @@
+import type { ClusterSpec } from '../../config/schema.js';
+import type { VolumeInfo } from '../../volumes/client/volumes.js';
+import { AdminClient, type Salvage, type SalvageOptions } from '../nodes/admin-client.js';
+
+export interface VolumeEntry extends VolumeInfo {
+  /** At a node of the serving pile. Null if that has no NBD address. */
+  uri: string | null;
+}
+
+/** Creates, salvages and removes volumes. */
+export class Volumes {
+  private constructor(private readonly admin: AdminClient) {}
+
+  static async connect(spec: ClusterSpec): Promise<Volumes> {
+    return new Volumes(await AdminClient.connect(spec));
+  }
+
+  async list(): Promise<(VolumeEntry & { damage: string | null })[]> {
+    const { volumes } = await this.#request<{ volumes: (VolumeInfo & { damage?: string | null })[] }>('GET', {});
+    return volumes.map((volume) => ({ ...this.#located(volume), damage: volume.damage ?? null }));
+  }
+
+  /** A volume that exists with this size is left as it is. */
+  async create(name: string, sizeBytes: number, pool?: string): Promise<VolumeEntry & { changed: boolean }> {
+    return this.#located(
+      await this.#request<VolumeInfo & { changed: boolean }>('PUT', {
+        name,
+        sizeBytes: String(sizeBytes),
+        ...(pool !== undefined && { pool }),
+      }),
+    );
+  }
+
+  async resize(name: string, sizeBytes: number): Promise<VolumeEntry & { changed: boolean }> {
+    return this.#located(
+      await this.#request<VolumeInfo & { changed: boolean }>('PATCH', { name, sizeBytes: String(sizeBytes) }),
+    );
+  }
+
+  /** Restarts a stopped volume from what can be read. Without a name, or while it is stopped, the catalog. */
+  salvage(name?: string, options: SalvageOptions = {}): Promise<Salvage> {
+    return this.admin.salvage('volume', name, options);
+  }
+
+  remove(name: string): Promise<{ name: string; changed: boolean }> {
+    return this.#request('DELETE', { name });
+  }
+
+  #located<T extends VolumeInfo>(volume: T): T & VolumeEntry {
+    const { spec, node } = this.admin;
+    const scheme = spec.security.certs === undefined ? 'nbd' : 'nbds';
+    return { ...volume, uri: node.nbd && `${scheme}://${node.nbd}/${volume.name}` };
+  }
+
+  #request<T>(method: string, query: Record<string, string>): Promise<T> {
+    return this.admin.request(method, '/volumes', query);
+  }
+}

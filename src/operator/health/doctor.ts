@@ -1,0 +1,243 @@
+import { connect } from 'node:net';
+import { exposedAddressOf, identityOf } from '../../config/credentials.js';
+import { addressesOf, type ClusterSpec, type NodeSpec } from '../../config/schema.js';
+import { assess } from '../../distconf/assess.js';
+import type { ClusterConfig, NodeConfig } from '../../distconf/config.js';
+import { levelOf, nodesToUpgrade } from '../../distconf/level.js';
+import { openStore } from '../../distconf/open.js';
+import { withWitnessChecked } from '../../distconf/pulse.js';
+import { describeQuorum, WITNESS } from '../../distconf/quorum.js';
+import { type EtcdQuorums, STEP_TIMEOUT_MS } from '../../distconf/quorums.js';
+import { reconcile } from '../../distconf/reconcile.js';
+import { withHeardConfigs } from '../../distconf/stores.js';
+import { headOf, type Survey, withoutQuorums } from '../../distconf/survey.js';
+import type { NodeReport } from '../../node/report.js';
+import { isInSync, leaderOf, pilesWhere } from '../../piles/states.js';
+import { routed } from '../../runtime/address.js';
+import { systemClock } from '../../runtime/clock.js';
+import { messageOf, PilebridgeError } from '../../runtime/errors.js';
+import { listed } from '../../runtime/text.js';
+import { hostPort } from '../../runtime/transport.js';
+import { formatBytes } from '../../runtime/units.js';
+import { VERSION } from '../../runtime/version.js';
+import { withAccusations } from '../nodes/accusations.js';
+import { askNodes, type Reports } from '../nodes/reports.js';
+import { cloneProblem, storeProblem, WITNESS_ROLLED_BACK } from './store-problems.js';
+
+const LOW_SPACE_FRACTION = 0.1;
+const RENEW_BEFORE_MS = 30 * 24 * 3_600_000;
+
+export interface Check {
+  topic: 'etcd' | 'ports' | 'versions' | 'certificates' | 'space' | 'stores' | 'config' | 'failover';
+  subject: string;
+  result: 'ok' | 'warning' | 'fault';
+  detail: string;
+  hint: string | null;
+}
+
+type Finding = Pick<Check, 'result' | 'detail' | 'hint'>;
+
+const ok = (detail: string): Finding => ({ result: 'ok', detail, hint: null });
+const warning = (detail: string, hint: string): Finding => ({ result: 'warning', detail, hint });
+const fault = (detail: string, hint: string): Finding => ({ result: 'fault', detail, hint });
+
+function faultOf(error: unknown): Finding {
+  if (error instanceof PilebridgeError) return fault(error.message, error.hint);
+  throw error;
+}
+
+async function checkEtcdMember(spec: ClusterSpec, endpoint: string): Promise<Finding> {
+  const store = openStore(spec, [endpoint], systemClock);
+  try {
+    const { version, hasLeader, alarms } = await store.describe(STEP_TIMEOUT_MS);
+    if (!hasLeader) return fault('It has no leader.', 'Start enough of its members for a majority.');
+    if (alarms.length > 0) return fault(alarms.join(', '), 'See "etcdctl alarm list".');
+    const old = version.localeCompare('3.4', 'en', { numeric: true }) < 0;
+    return old ? fault(`It is version ${version}.`, 'Upgrade it to 3.4 or later.') : ok(`Version ${version}.`);
+  } catch (error) {
+    return fault(`${messageOf(error)}.`, 'Start it, or correct its endpoint in the cluster file.');
+  } finally {
+    store.close();
+  }
+}
+
+function accepts(address: string): Promise<boolean> {
+  return new Promise((resolve) => {
+    const socket = connect({ ...hostPort(address), timeout: STEP_TIMEOUT_MS });
+    const end = (open: boolean) => (): void => resolve(Boolean(socket.destroy()) && open);
+    socket.on('connect', end(true)).on('error', end(false)).on('timeout', end(false));
+  });
+}
+
+async function checkPorts(spec: ClusterSpec, node: NodeSpec, asked: Promise<Reports>): Promise<Finding> {
+  const addresses = addressesOf(node);
+  const open = await Promise.all(addresses.map(([, address]) => accepts(routed(spec.routes, address))));
+  const closed = addresses.filter((_, index) => !open[index]).map(([key, address]) => `${key} (${address})`);
+  if (closed.length > 0)
+    return fault(
+      `No connection to ${closed.join(', ')}.`,
+      `Run "pilebridge node run --name ${node.name}" on its host, or open the ports.`,
+    );
+  const reports = await asked;
+  const cut = reports.get(node.name)?.unreachable.filter((peer) => reports.has(peer));
+  if (!cut)
+    return fault(
+      'Its ports are open, but it does not answer under its name.',
+      'Look whether it is frozen, another program has its address, or its certificate is from another CA.',
+    );
+  return cut.length > 0
+    ? fault(`It cannot reach ${cut.join(', ')}.`, 'Mend the network between their interconnect ports.')
+    : ok('All are open.');
+}
+
+function checkSpace({ usage: { usedBytes, freeBytes, full } }: NodeReport): Finding {
+  const detail = `${formatBytes(usedBytes)} is used, and ${formatBytes(freeBytes)} is free.`;
+  if (full) return fault(detail, 'It refuses writes. Delete objects or add space.');
+  return freeBytes < LOW_SPACE_FRACTION * (usedBytes + freeBytes) ? warning(detail, 'Add space soon.') : ok(detail);
+}
+
+function checkVersion({ version }: NodeReport): Finding {
+  return version === VERSION
+    ? ok(`Version ${version}.`)
+    : warning(`It runs ${version}, and this command is ${VERSION}.`, 'Finish the upgrade.');
+}
+
+function checkExpiry(whose: string, expiresMs: number): Finding {
+  const detail = `${whose} is valid until ${new Date(expiresMs).toISOString().slice(0, 10)}.`;
+  const leftMs = expiresMs - Date.now();
+  return leftMs > RENEW_BEFORE_MS
+    ? ok(detail)
+    : (leftMs > 0 ? warning : fault)(detail, 'Run "pilebridge certs init --renew", and hand out the new files.');
+}
+
+function checkSecurity(spec: ClusterSpec): Finding {
+  const exposed = spec.piles
+    .flatMap(({ nodes }) => nodes)
+    .map((node) => exposedAddressOf(spec, node))
+    .find(Boolean);
+  if (exposed)
+    return warning(
+      `${exposed} is open without TLS or without keys.`,
+      'Keep every address on a trusted network, or add "security" to the cluster file.',
+    );
+  const identity = identityOf(spec);
+  return identity
+    ? checkExpiry("The operator's certificate", identity.expiresMs)
+    : ok('None is needed, as every node listens on loopback.');
+}
+
+function checkFile(spec: ClusterSpec, config: ClusterConfig): Finding {
+  try {
+    const differences = reconcile(structuredClone(config), spec);
+    if (differences.length === 0) return ok(`It agrees with generation ${config.generation}.`);
+    return warning(
+      `It differs from the cluster: ${differences.join('; ')}.`,
+      'Run "pilebridge config apply", or fetch the current file.',
+    );
+  } catch (error) {
+    return faultOf(error);
+  }
+}
+
+/** Plans the failover as the command would after the loss of the whole pile. */
+function checkFailover(config: ClusterConfig, survey: Survey, reports: Reports, pile: string): Finding {
+  const newPrimary = [leaderOf(config.piles), ...pilesWhere(config.piles, isInSync)].find((name) => name !== pile);
+  if (newPrimary === undefined) return fault('It holds the only copy that is in sync.', 'Rejoin another pile.');
+  try {
+    const { plan } = assess(withoutQuorums(survey, new Map([[pile, 'lost']])), config, reports, {
+      kind: 'failover',
+      piles: [pile],
+      newPrimary,
+    });
+    const paused = plan.warnings.find((text) => text.startsWith('Service stays paused'));
+    return paused ? fault(paused, 'Run "pilebridge status".') : ok(`Pile ${newPrimary} could serve without it.`);
+  } catch (error) {
+    return faultOf(error);
+  }
+}
+
+function checkStore(config: ClusterConfig, reports: Reports, node: NodeConfig): Finding {
+  const concern = storeProblem(config, reports, node) ?? cloneProblem(node.name, reports);
+  if (concern) return fault(concern.detail, concern.hint);
+  const { troubles = [], setAside = [] } = reports.get(node.name) ?? {};
+  if (troubles.length > 0) return fault(`On it, ${troubles.join('; ')}.`, "Mend the cause. The node's log has more.");
+  return ok(setAside.length > 0 ? `Sound. Torn ends of its journal are kept in ${listed(setAside)}.` : 'Sound.');
+}
+
+function checkLevel(config: ClusterConfig, reports: Reports): Finding {
+  const [detail, waiting] = [`It is at format level ${levelOf(config)}.`, nodesToUpgrade(config, reports)];
+  return waiting.length === 0 ? ok(detail) : warning(detail, `Upgrade and start node ${listed(waiting)}.`);
+}
+
+function checkCluster(spec: ClusterSpec, survey: Survey, reported: Reports): Check[] {
+  let config: ClusterConfig;
+  try {
+    config = headOf(survey);
+  } catch (error) {
+    return [{ topic: 'config', subject: 'the cluster', ...faultOf(error) }];
+  }
+  const reports = withAccusations(config, reported);
+  const { witness, auto } = config;
+  const automation = !witness
+    ? warning(
+        'There is no witness, so a failover on each side of a partition would split the cluster.',
+        'Add one at a third site.',
+      )
+    : survey.records.get(WITNESS)?.rolledBack
+      ? fault(WITNESS_ROLLED_BACK.detail, WITNESS_ROLLED_BACK.hint)
+      : auto.failover && auto.paused
+        ? warning('Automatic failover is paused.', 'Run "pilebridge auto resume" after the maintenance.')
+        : ok(`There is a witness, and automatic failover is ${auto.failover ? 'on' : 'off'}.`);
+  return [
+    { topic: 'versions', subject: 'the cluster', ...checkLevel(config, reports) },
+    ...config.nodes
+      .filter(({ name }) => reports.has(name))
+      .map((node): Check => ({ topic: 'stores', subject: `node ${node.name}`, ...checkStore(config, reports, node) })),
+    { topic: 'config', subject: 'the cluster file', ...checkFile(spec, config) },
+    ...pilesWhere(config.piles, isInSync).map((pile): Check => ({
+      topic: 'failover',
+      subject: `losing pile ${pile}`,
+      ...checkFailover(config, survey, reports, pile),
+    })),
+    { topic: 'failover', subject: 'the cluster', ...automation },
+  ];
+}
+
+/** Looks at everything that an outage would need. It changes nothing, and waits as long as a commit would. */
+export async function examine(spec: ClusterSpec, quorums: EtcdQuorums): Promise<Check[]> {
+  const sites = [...spec.piles, ...(spec.witness ? [{ name: WITNESS, ...spec.witness }] : [])];
+  const asked = askNodes(spec, () => true, STEP_TIMEOUT_MS);
+  const probes = [
+    ...sites.flatMap(({ name, etcd }) =>
+      etcd.map(async (endpoint): Promise<Check> => ({
+        topic: 'etcd',
+        subject: `${describeQuorum(name)} at ${endpoint}`,
+        ...(await checkEtcdMember(spec, endpoint)),
+      })),
+    ),
+    ...spec.piles.flatMap(({ nodes }) =>
+      nodes.map(async (node): Promise<Check> => ({
+        topic: 'ports',
+        subject: `node ${node.name}`,
+        ...(await checkPorts(spec, node, asked)),
+      })),
+    ),
+  ];
+  const [probed, survey, reports] = await Promise.all([
+    Promise.all(probes),
+    quorums.survey({ timeoutMs: STEP_TIMEOUT_MS }).then((found) => withWitnessChecked(quorums, found, STEP_TIMEOUT_MS)),
+    asked,
+  ]);
+  const ofNodes = (topic: Check['topic'], check: (report: NodeReport) => Finding): Check[] =>
+    [...reports.values()].map((report) => ({ topic, subject: `node ${report.node}`, ...check(report) }));
+  return [
+    ...probed,
+    ...ofNodes('versions', checkVersion),
+    ...ofNodes('space', checkSpace),
+    { topic: 'certificates', subject: 'the cluster', ...checkSecurity(spec) },
+    ...(identityOf(spec)
+      ? ofNodes('certificates', ({ certificateExpiresMs }) => checkExpiry('Its certificate', certificateExpiresMs ?? 0))
+      : []),
+    ...checkCluster(spec, withHeardConfigs(survey, reports), reports),
+  ];
+}

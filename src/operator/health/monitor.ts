@@ -1,0 +1,186 @@
+import type { ClusterSpec, NodeSpec } from '../../config/schema.js';
+import { type HistoryEntry, historyEntryOf } from '../../distconf/history.js';
+import { headsOf } from '../../distconf/lineage.js';
+import { WITNESS } from '../../distconf/quorum.js';
+import type { EtcdQuorums } from '../../distconf/quorums.js';
+import { committedIn, type Survey, withoutOutdatedWitness } from '../../distconf/survey.js';
+import type { Traffic } from '../../frontends/traffic-meter.js';
+import { systemClock as clock } from '../../runtime/clock.js';
+import { type ErrorCode, PilebridgeError } from '../../runtime/errors.js';
+import { isFault } from '../../runtime/fault.js';
+import { Notifier } from '../../runtime/notifier.js';
+import { systemRandom as random } from '../../runtime/random.js';
+import { childRuntime, startRoutine } from '../../runtime/runtime.js';
+import { ignore } from '../../runtime/tasks.js';
+import { askNode, REPORT_TIMEOUT_MS, type Reports } from '../nodes/reports.js';
+import { type Status, statusOf } from './status.js';
+
+/** A quorum's watch prompts a read at once. The poll is for a watch that has fallen silent. */
+const POLL_MS = 500;
+const SAMPLE_MS = 1000;
+const MAX_SAMPLES = 300;
+const HISTORY_ENTRIES = 50;
+
+/** One second of client traffic, over all nodes. */
+export interface Sample {
+  requestsPerSecond: number;
+  bytesPerSecond: number;
+  /** The mean, or 0 without requests. */
+  latencyMs: number;
+}
+
+export interface Overview {
+  time: string;
+  /** The last that could be had. With `error`, it is stale. */
+  status: Status | null;
+  error: { code: ErrorCode; message: string; hint: string } | null;
+  /** For each pile of which nothing answers: for how long. */
+  silentMs: Record<string, number>;
+  /** The most recent entries, oldest first. */
+  history: HistoryEntry[];
+  samples: Sample[];
+}
+
+/** Follows every quorum and node by itself, so that a frozen one holds up no news of the others. */
+class Monitor {
+  readonly changes = new Notifier();
+  readonly #survey: Survey = { records: new Map(), silent: new Map() };
+  readonly #reports: Reports = new Map();
+  readonly #unasked = new Set<string>();
+  readonly #heardMs = new Map<string, number>();
+  readonly #startMs = clock.monotonicMs();
+  #counted = { atMs: this.#startMs, traffic: new Map<string, Traffic>() };
+  #samples: Sample[] = [];
+  #history: HistoryEntry[] = [];
+  #status: Status | null = null;
+
+  constructor(
+    private readonly spec: ClusterSpec,
+    private readonly quorums: EtcdQuorums,
+  ) {}
+
+  /** Whether each source has answered or failed once. */
+  get ready(): boolean {
+    return this.#unasked.size === 0;
+  }
+
+  start(signal: AbortSignal, crash: (error: unknown) => void): void {
+    const log = { debug: ignore, info: ignore, warn: ignore, error: ignore };
+    const runtime = childRuntime({ clock, random, log, signal, crash });
+    const follow = (name: string, everyMs: number, on: Notifier[], read: () => Promise<void> | void): void => {
+      this.#unasked.add(name);
+      const round = async (): Promise<void> => {
+        await read();
+        this.#unasked.delete(name);
+        this.changes.notify();
+      };
+      startRoutine(runtime, { name, everyMs, on, round });
+    };
+    const commits = new Notifier();
+    for (const { name, store } of this.quorums.piles) {
+      store.watch(() => commits.notify(), runtime.signal);
+      follow(`quorum ${name}`, POLL_MS, [commits], () => this.#readQuorum(name));
+    }
+    follow(WITNESS, POLL_MS, [commits], () => this.#readQuorum(WITNESS));
+    for (const node of this.spec.piles.flatMap(({ nodes }) => nodes))
+      follow(`node ${node.name}`, POLL_MS, [commits], () => this.#readNode(node));
+    follow('history', POLL_MS, [commits], () => this.#readHistory());
+    follow('traffic', SAMPLE_MS, [], () => this.#sample());
+  }
+
+  overview(): Overview {
+    let error: Overview['error'] = null;
+    try {
+      this.#status = statusOf(this.spec, withoutOutdatedWitness(this.#survey), this.#reports).status;
+    } catch (failure) {
+      if (!(failure instanceof PilebridgeError)) throw failure;
+      error = { code: failure.code, message: failure.message, hint: failure.hint };
+    }
+    const silent = this.spec.piles.filter(
+      ({ name, nodes }) => !this.#survey.records.has(name) && !nodes.some((node) => this.#reports.has(node.name)),
+    );
+    const silentMs = Object.fromEntries(
+      silent.map(({ name }) => [name, Math.round(clock.monotonicMs() - (this.#heardMs.get(name) ?? this.#startMs))]),
+    );
+    const time = new Date(clock.wallMs()).toISOString();
+    return { time, status: this.#status, error, silentMs, history: this.#history, samples: this.#samples };
+  }
+
+  async #readQuorum(name: string): Promise<void> {
+    const { records, silent } = this.#survey;
+    if (name === WITNESS) this.quorums.useWitness(headsOf(committedIn(this.#survey))[0]?.witness);
+    const quorum = this.quorums.all.find((candidate) => candidate.name === name);
+    if (!quorum) return;
+    try {
+      records.set(name, (await quorum.read(REPORT_TIMEOUT_MS)).value);
+      silent.delete(name);
+      this.#heardMs.set(name, clock.monotonicMs());
+    } catch (error) {
+      if (!isFault(error) && !(error instanceof PilebridgeError)) throw error;
+      records.delete(name);
+      silent.set(name, error.message);
+    }
+  }
+
+  async #readNode(node: NodeSpec): Promise<void> {
+    const report = await askNode(this.spec, node, REPORT_TIMEOUT_MS);
+    if (!report) return void this.#reports.delete(node.name);
+    this.#reports.set(node.name, report);
+    this.#heardMs.set(report.pile, clock.monotonicMs());
+  }
+
+  async #readHistory(): Promise<void> {
+    const [head] = headsOf(committedIn(this.#survey));
+    if (!head || head.id === this.#history.at(-1)?.id) return;
+    const holders = [...this.#survey.records].filter(([, { committed }]) => committed?.id === head.id);
+    const earlier = await this.quorums.historySource(
+      head,
+      holders.map(([name]) => name),
+    )(head.generation - HISTORY_ENTRIES);
+    this.#history = [...earlier, historyEntryOf(head)];
+  }
+
+  #sample(): void {
+    const before = this.#counted;
+    const traffic = new Map([...this.#reports].map(([name, report]) => [name, report.traffic]));
+    this.#counted = { atMs: clock.monotonicMs(), traffic };
+    if (before.traffic.size === 0 && this.#samples.length === 0) return;
+    // A node that has just come, or restarted, has nothing to compare with.
+    const grown = (field: keyof Traffic): number =>
+      [...traffic].reduce(
+        (total, [name, now]) => total + Math.max(0, now[field] - (before.traffic.get(name) ?? now)[field]),
+        0,
+      );
+    const seconds = (this.#counted.atMs - before.atMs) / 1000;
+    const sample = {
+      requestsPerSecond: grown('requests') / seconds,
+      bytesPerSecond: grown('bytes') / seconds,
+      latencyMs: (1000 * grown('seconds')) / (grown('requests') || 1),
+    };
+    this.#samples = [...this.#samples, sample].slice(-MAX_SAMPLES);
+  }
+}
+
+/** An overview whenever something answers or fails, until `signal` aborts. A slow reader skips to the newest. */
+export async function* watchCluster(
+  spec: ClusterSpec,
+  quorums: EtcdQuorums,
+  signal?: AbortSignal,
+): AsyncGenerator<Overview> {
+  const monitor = new Monitor(spec, quorums);
+  const stop = new AbortController();
+  const failures: unknown[] = [];
+  let news = 0;
+  monitor.changes.subscribe(() => (news += 1));
+  monitor.start(stop.signal, (error) => failures.push(error));
+  try {
+    while (!signal?.aborted) {
+      if (failures.length > 0) throw failures[0];
+      const newsBefore = news;
+      if (monitor.ready) yield monitor.overview();
+      if (news === newsBefore) await monitor.changes.next(clock, POLL_MS);
+    }
+  } finally {
+    stop.abort();
+  }
+}

@@ -1,0 +1,55 @@
+import type { JobReport } from '../../controller/job-report.js';
+import type { Automation } from '../../distconf/config.js';
+import type { HistoryEntry } from '../../distconf/history.js';
+import { describeStates } from '../../piles/states.js';
+import { counted } from '../../runtime/text.js';
+import { formatBytes, formatDuration } from '../../runtime/units.js';
+import type { BucketInfo } from '../data/buckets.js';
+import type { LinkStatus, VolumeStatus } from './status.js';
+
+const BAR_WIDTH = 20;
+
+export function progressLine({ copiedBytes, totalBytes, bytesPerSecond, stall, state }: JobReport): string {
+  const bar = '#'.repeat(Math.floor((BAR_WIDTH * copiedBytes) / (totalBytes || 1))).padEnd(BAR_WIDTH, '.');
+  const left = formatDuration(1000 * Math.ceil((totalBytes - copiedBytes) / (bytesPerSecond || 1)));
+  return [
+    ...(state === 'running' || state === 'stalled' ? [] : [state.toUpperCase()]),
+    ...(totalBytes > 0 ? [`[${bar}] ${formatBytes(copiedBytes)} of ${formatBytes(totalBytes)}`] : []),
+    ...(bytesPerSecond > 0 && copiedBytes < totalBytes ? [`${formatBytes(bytesPerSecond)}/s`, `${left} left`] : []),
+    ...(stall ? [`STALLED: ${stall}`] : []),
+  ].join(', ');
+}
+
+export function jobTitle({ kind, pile, subject }: Pick<JobReport, 'pile' | 'subject'> & { kind: string }): string {
+  return `${kind.charAt(0).toUpperCase()}${kind.slice(1)} of ${kind === 'rejoin' ? `${pile}, ` : ''}${subject}`.replace(
+    'Move of',
+    'Move to',
+  );
+}
+
+export function jobLine(job: JobReport): string {
+  return `${jobTitle(job)} ${progressLine(job)}`.trim();
+}
+
+export function describeAuto({ failover, rejoin, paused }: Automation): string {
+  return !failover ? 'off' : paused ? 'PAUSED' : rejoin ? 'on, with rejoin' : 'on';
+}
+
+export function describeLink({ up, roundTripMs }: LinkStatus): string {
+  return up === null ? 'unknown' : !up ? 'DOWN' : roundTripMs === null ? 'up' : `${roundTripMs.toFixed(1)}ms`;
+}
+
+export function describePiles({ piles }: Pick<HistoryEntry, 'piles'>): string {
+  return describeStates(piles) + piles.flatMap(({ submode }) => (submode ? ` (${submode})` : [])).join('');
+}
+
+export function describeContents({ objects, bytes }: BucketInfo): string {
+  return objects === null ? 'unknown contents' : `${counted(objects, 'object')}, ${formatBytes(bytes ?? 0)}`;
+}
+
+export function volumeLine({ name, sizeBytes, replicas }: VolumeStatus): string {
+  const states = replicas.map(
+    ({ node, state }) => `${node} ${['clean', 'primary', 'stale'].includes(state) ? state : state.toUpperCase()}`,
+  );
+  return `Volume ${name}, ${formatBytes(sizeBytes)}: ${states.join(', ') || 'empty'}`;
+}

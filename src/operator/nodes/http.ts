@@ -1,0 +1,48 @@
+import { Agent, type IncomingMessage, type OutgoingHttpHeaders, request } from 'node:http';
+import { Agent as TlsAgent } from 'node:https';
+import type { Readable } from 'node:stream';
+import { identityOf } from '../../config/credentials.js';
+import type { ClusterSpec } from '../../config/schema.js';
+import { routed } from '../../runtime/address.js';
+import { towardsNodes } from '../../runtime/tls.js';
+import { hostPort } from '../../runtime/transport.js';
+
+const POOLING = { keepAlive: true, timeout: 30_000 };
+const plainAgent = new Agent(POOLING);
+const tlsAgents = new WeakMap<ClusterSpec, Agent>();
+
+export interface HttpRequest {
+  method?: string;
+  path: string;
+  headers?: OutgoingHttpHeaders;
+  body?: Readable;
+  /** The longest silence, not the longest transfer. */
+  timeoutMs: number;
+}
+
+/** Unlike `fetch`, it sends the path as it is, with any `..` in a key. */
+export function send(
+  address: string,
+  { method = 'GET', path, headers = {}, body, timeoutMs }: HttpRequest,
+  agent = plainAgent,
+): Promise<IncomingMessage> {
+  return new Promise((resolve, reject) => {
+    const protocol = agent instanceof TlsAgent ? 'https:' : 'http:';
+    const outgoing = request(
+      { ...hostPort(address), protocol, method, path, headers, agent, timeout: timeoutMs },
+      resolve,
+    );
+    outgoing.on('timeout', () => outgoing.destroy(new Error('no answer in time'))).on('error', reject);
+    if (body) body.on('error', (error) => outgoing.destroy(error)).pipe(outgoing);
+    else outgoing.end();
+  });
+}
+
+/** By the cluster file's routes, and as its operator. A flaw in the certificates throws at once. */
+export function sendToNode(spec: ClusterSpec, address: string, outgoing: HttpRequest): Promise<IncomingMessage> {
+  const identity = identityOf(spec);
+  const agent =
+    tlsAgents.get(spec) ?? (identity ? new TlsAgent({ ...POOLING, ...towardsNodes(identity) }) : plainAgent);
+  tlsAgents.set(spec, agent);
+  return send(routed(spec.routes, address), outgoing, agent);
+}

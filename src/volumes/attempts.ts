@@ -1,0 +1,106 @@
+import type { Waiting } from '../proxyproxy/pending-waits.js';
+import type { Bridge } from '../proxyproxy/view.js';
+import { backoffMs, type Deadline } from '../runtime/clock.js';
+import { Fault, type FaultCode, isFault } from '../runtime/fault.js';
+import { allFinished } from '../runtime/tasks.js';
+import type { TabletRuntime } from '../tablets/log/tablet-log.js';
+
+/** Which piles one request waits for, across its attempts. */
+export class Waits {
+  readonly #waiting = new Map<string, Waiting>();
+
+  constructor(
+    private readonly bridge: Bridge,
+    /** For several ranges at once, whose failure says nothing of any one of them. */
+    readonly tentative = false,
+  ) {}
+
+  async on<T>(pile: string, work: () => Promise<T>): Promise<T> {
+    const { pendingWaits } = this.bridge;
+    const waiting = this.#waiting.get(pile) ?? pendingWaits.begin(pile);
+    this.#waiting.set(pile, waiting);
+    try {
+      const result = await work();
+      pendingWaits.end(pile, waiting, true);
+      this.#waiting.delete(pile);
+      return result;
+    } catch (error) {
+      if (isFault(error)) waiting.cause = error.message;
+      throw error;
+    }
+  }
+
+  end(): void {
+    for (const [pile, waiting] of this.#waiting) this.bridge.pendingWaits.end(pile, waiting, false);
+  }
+}
+
+/** Too few of the replicas that answer hold the region. Copying it to the others may help. */
+export class ShortOfHolders extends Fault {
+  constructor(
+    readonly region: number,
+    readonly pile: string,
+  ) {
+    super('UNREACHABLE', 'too few replicas of a volume answer');
+  }
+}
+
+/** Repeats an attempt while piles fail and configs change. No lock is held in between, so a resync can get in. */
+export async function retryUntil<T>(
+  runtime: TabletRuntime,
+  bridge: Bridge,
+  deadline: Deadline,
+  attempt: (waits: Waits) => Promise<T>,
+  replenish: (short: ShortOfHolders) => Promise<void>,
+): Promise<T> {
+  const waits = new Waits(bridge);
+  try {
+    for (let count = 0; ; count++) {
+      if (runtime.signal.aborted) throw new Fault('STOPPED', 'the tablet has stopped');
+      const config = bridge.config();
+      try {
+        return await attempt(waits);
+      } catch (error) {
+        if (isFault(error, 'BLOCKED')) runtime.stop(error);
+        if (!isFault(error, 'RACE', 'UNREACHABLE', 'TIMEOUT', 'MISSING')) throw error;
+        if (deadline.passed()) throw new Fault('TIMEOUT', error.message);
+        if (error instanceof ShortOfHolders) await replenish(error);
+      }
+      if (count > 0 && bridge.config() === config) await bridge.changes.next(runtime.clock, backoffMs(count, 2, 250));
+    }
+  } finally {
+    waits.end();
+  }
+}
+
+/** The ranges of a request that failed by themselves. */
+export type Refusals = [index: number, code: FaultCode, message: string][];
+
+/** One attempt at several ranges. If it gives null or fails, each is served alone, so that a full disk or a bad block fails only its own. */
+export async function togetherOrAlone<T>(
+  runtime: TabletRuntime,
+  bridge: Bridge,
+  count: number,
+  together: (waits: Waits) => Promise<T[] | null>,
+  alone: (index: number) => Promise<T>,
+): Promise<{ results: (T | null)[]; refused: Refusals }> {
+  const refused: Refusals = [];
+  const waits = new Waits(bridge, true);
+  try {
+    const results = count > 1 && !runtime.signal.aborted && (await together(waits));
+    if (results) return { results, refused };
+  } catch (error) {
+    if (!isFault(error)) throw error;
+    if (error.code === 'BLOCKED') runtime.stop(error);
+  } finally {
+    waits.end();
+  }
+  const each = Array.from({ length: count }, (_, index) =>
+    alone(index).catch((error: unknown) => {
+      if (!isFault(error, 'NO_SPACE', 'CORRUPT')) throw error;
+      refused.push([index, error.code, error.message]);
+      return null;
+    }),
+  );
+  return { results: await allFinished(each), refused };
+}

@@ -1,0 +1,119 @@
+import {
+  BLOCK_BYTES,
+  DIGEST_BYTES,
+  type DigestReply,
+  type Extent,
+  extentsOf,
+  SPOILED_BLOCK,
+  type WriteRequest,
+} from '../../disk/rows/requests.js';
+import { CHUNK_BLOCKS, type Replica } from '../geometry.js';
+
+/** Where a region is sparse, so many chunks are locked and compared at once. */
+const SPARSE_CHUNKS = 8;
+const HOLE = '';
+const BAD = null;
+
+/** What a replica holds of a block: a digest, a hole, or bytes that fail their checksum. */
+type Content = string | typeof BAD;
+
+export type Patch = Pick<WriteRequest, 'blocks' | 'data' | 'holes' | 'spoiled'>;
+
+/** How to make some replicas alike in one span. */
+export interface Differences {
+  /** For each block in which they differ: the replica to take it from, or null to make it a hole. */
+  sources: Map<number, Replica | null>;
+  wrong: Map<Replica, number[]>;
+  /** The blocks whose right content is not known. */
+  undecided: number[];
+  allocatedBlocks: number;
+}
+
+/** How many chunks to take next, given what the last step found. */
+export const strideAfter = ({ allocatedBlocks }: Differences): number =>
+  allocatedBlocks < CHUNK_BLOCKS ? SPARSE_CHUNKS : 1;
+
+function contentsOf({
+  blocks,
+  data: [digests = Buffer.alloc(0)],
+  bad,
+}: Omit<DigestReply, 'run'>): Map<number, Content> {
+  const contents = new Map<number, Content>(bad.map((block) => [block, BAD]));
+  blocks.forEach((block, index) =>
+    contents.set(block, digests.toString('latin1', index * DIGEST_BYTES, (index + 1) * DIGEST_BYTES)),
+  );
+  return contents;
+}
+
+/**
+ * `trusted` are the replicas that may be right, best first. After a crash any sound block is as good as another, and
+ * one that is sound nowhere is a torn write. Otherwise sound blocks differ only by a fault, and the majority decides.
+ *
+ * A replica that has lost both a block and its checksum shows a sound hole. So a hole never beats data on a tie, nor
+ * after a crash the data of one of the `equals`, which are trusted as much as the best.
+ */
+export function compare(
+  digests: Map<Replica, Omit<DigestReply, 'run'>>,
+  trusted: Replica[],
+  afterCrash: boolean,
+  equals: Replica[] = [],
+): Differences {
+  const held = new Map([...digests].map(([replica, reply]) => [replica, contentsOf(reply)]));
+  const blocks = [...new Set([...held.values()].flatMap((contents) => [...contents.keys()]))].sort(
+    (left, right) => left - right,
+  );
+  const differences: Differences = {
+    sources: new Map(),
+    wrong: new Map(),
+    undecided: [],
+    allocatedBlocks: blocks.length,
+  };
+  const replicas = [...held.keys()];
+  for (const block of blocks) {
+    const at = (replica: Replica): Content => {
+      const content = held.get(replica)?.get(block);
+      return content === undefined ? HOLE : content;
+    };
+    const sound = trusted.filter((replica) => at(replica) !== BAD);
+    const votes = (replica: Replica): number => sound.filter((other) => at(other) === at(replica)).length;
+    const withData = sound.filter((replica) => at(replica) !== HOLE);
+    const best = afterCrash
+      ? (withData.find((replica) => equals.includes(replica)) ?? sound[0] ?? trusted[0])
+      : (sound.find((replica) => 2 * votes(replica) > sound.length) ??
+        withData.find((replica) => votes(replica) === withData.length));
+    if (!best) {
+      differences.undecided.push(block);
+      continue;
+    }
+    const wrong = replicas.filter((replica) => at(replica) === BAD || at(replica) !== at(best) || at(best) === BAD);
+    if (wrong.length > 0) differences.sources.set(block, at(best) === HOLE ? null : best);
+    for (const replica of wrong)
+      (differences.wrong.get(replica) ?? differences.wrong.set(replica, []).get(replica))?.push(block);
+  }
+  return differences;
+}
+
+/** What one replica is sent, given the right bytes of each block that is no hole, or `SPOILED_BLOCK` itself. */
+export function patchOf(wrong: number[], fetched: Map<number, Buffer>): Patch {
+  const spoiled = wrong.filter((block) => fetched.get(block) === SPOILED_BLOCK);
+  const extents = extentsOf(wrong.filter((block) => fetched.has(block) && fetched.get(block) !== SPOILED_BLOCK));
+  const join = ([first, count]: [number, number]): Buffer =>
+    Buffer.concat(Array.from({ length: count }, (_, index) => fetched.get(first + index) ?? Buffer.alloc(BLOCK_BYTES)));
+  return {
+    blocks: extents.map(([first]) => first),
+    data: extents.map(join),
+    holes: extentsOf(wrong.filter((block) => !fetched.has(block))),
+    spoiled,
+  };
+}
+
+/** Punches what a replica's table calls holes, since a crash in mid-write may have left bytes there. */
+export function clearingOf({ blocks, bad }: Pick<DigestReply, 'blocks' | 'bad'>, [first, count]: Extent): Patch {
+  const holes: Extent[] = [];
+  let from = first;
+  for (const block of [...blocks, ...bad, first + count].sort((left, right) => left - right)) {
+    if (block > from) holes.push([from, block - from]);
+    from = block + 1;
+  }
+  return { blocks: [], data: [], holes };
+}

@@ -1,0 +1,146 @@
+import { BLOCK_BYTES, type Extent, ROW_BYTES } from '../disk/rows/requests.js';
+import type { Member } from '../groups/members.js';
+import type { Lane } from '../interconnect/rpc.js';
+import { type Bridge, followView, type Side, takesData, type View } from '../proxyproxy/view.js';
+import { required } from '../runtime/errors.js';
+import { GiB, MiB } from '../runtime/units.js';
+
+export const MAX_VOLUME_BYTES = 64 * 1024 * GiB;
+/** What the log opens, seals and calls dirty. Part of its format. */
+export const REGION_BYTES = 64 * MiB;
+/** What the tablet remembers as missed or in doubt, and the most that one write may hold. */
+export const CHUNK_BYTES = MiB;
+export const CHUNK_BLOCKS = CHUNK_BYTES / BLOCK_BYTES;
+export const REGION_CHUNKS = REGION_BYTES / CHUNK_BYTES;
+export const ROW_REGIONS = ROW_BYTES / REGION_BYTES;
+const REPLICAS = 3;
+
+/** Bytes of a volume. */
+export interface Range {
+  offset: number;
+  length: number;
+}
+
+/** Whole blocks of one region. `extent` is counted from the start of its row. */
+export interface Span {
+  region: number;
+  extent: Extent;
+}
+
+export const rowOf = (region: number): number => Math.floor(region / ROW_REGIONS);
+export const offsetOf = (row: number, block: number): number => row * ROW_BYTES + block * BLOCK_BYTES;
+const firstBlockOf = (region: number): number => ((region % ROW_REGIONS) * REGION_BYTES) / BLOCK_BYTES;
+
+export const wholeOf = (region: number): Range => ({ offset: region * REGION_BYTES, length: REGION_BYTES });
+
+export function spanOf(offset: number, length: number): Span {
+  const first = Math.floor((offset % ROW_BYTES) / BLOCK_BYTES);
+  return {
+    region: Math.floor(offset / REGION_BYTES),
+    extent: [first, Math.ceil(((offset % ROW_BYTES) + length) / BLOCK_BYTES) - first],
+  };
+}
+
+export function chunkSpan(region: number, chunk = 0, count = REGION_CHUNKS): Span {
+  return { region, extent: [firstBlockOf(region) + chunk * CHUNK_BLOCKS, count * CHUNK_BLOCKS] };
+}
+
+export function overlap(left: Span, right: Span): boolean {
+  return (
+    left.region === right.region &&
+    left.extent[0] < right.extent[0] + right.extent[1] &&
+    right.extent[0] < left.extent[0] + left.extent[1]
+  );
+}
+
+export const regionsOf = (spans: Span[]): number[] => [...new Set(spans.map(({ region }) => region))];
+
+/** Counted from the start of the region. */
+export function chunksOf({ region, extent: [block, count] }: Span): number[] {
+  const first = Math.floor((block - firstBlockOf(region)) / CHUNK_BLOCKS);
+  const end = Math.ceil((block - firstBlockOf(region) + count) / CHUNK_BLOCKS);
+  return Array.from({ length: end - first }, (_, index) => first + index);
+}
+
+export interface Replica extends Member {
+  /** Its store and its share there. The log names replicas by this, so a new store or share holds nothing. */
+  key: string;
+  store: string;
+  side: Side;
+}
+
+/** A row's replicas in one pile that takes writes. */
+export interface RowSide {
+  side: Side;
+  replicas: Replica[];
+  /** How many must have a write. */
+  need: number;
+  /** The replicas as they are, and as they will be when the moves under way have ended. */
+  present: Replica[];
+  coming: Replica[];
+}
+
+export interface Row {
+  row: number;
+  group: number;
+  view: View;
+  /** The own pile first. */
+  sides: RowSide[];
+  replicas: Replica[];
+}
+
+/** Rows go round the volume's groups, and round the disks of a group that has more than they need. */
+export class Geometry {
+  readonly #views = new Map<string, () => View>();
+  readonly #rows = new WeakMap<View, RowSide[][]>();
+
+  constructor(
+    private readonly bridge: Bridge,
+    private readonly groups: number[],
+  ) {}
+
+  row(row: number, lane: Lane = 'main'): Row {
+    const group = required(this.groups[row % this.groups.length], 'group');
+    const follow = this.#views.get(lane + String(group)) ?? followView(this.bridge, group, lane);
+    this.#views.set(lane + String(group), follow);
+    const view = follow();
+    const turns =
+      this.#rows.get(view) ??
+      [0, 1].map((turn) => [...view.inSync, ...view.syncing.filter(takesData)].map((side) => sideOf(view, side, turn)));
+    this.#rows.set(view, turns);
+    const sides = required(turns[Math.floor(row / this.groups.length) % 2], 'replicas');
+    return { row, group, view, sides, replicas: sides.flatMap(({ replicas }) => replicas) };
+  }
+}
+
+function sideOf({ config }: View, side: Side, turn: number): RowSide {
+  const { width } = side.scheme;
+  const replicas = side.disks
+    .filter(({ slot }) => (slot + turn * REPLICAS) % width < REPLICAS)
+    .map((member): Replica => {
+      const store = config.nodes.find(({ name }) => name === member.node)?.storeId ?? '';
+      return { ...member, store, key: `${store}/${member.since}`, side };
+    });
+  const present = replicas.filter(({ isSuccessor }) => !isSuccessor);
+  const coming = present.map((replica) => replicas.findLast(({ slot }) => slot === replica.slot) ?? replica);
+  return { side, replicas, need: width === 1 ? 1 : REPLICAS - 1, present, coming };
+}
+
+/**
+ * Whether a pile keeps enough replicas of a region if only `kept` are left of `holders`, which is null for a new one.
+ * A rejoiner, and the layout that a move leads to, need not have them yet, but never lose them once they do.
+ */
+export function keepsQuorum(
+  { side, need, present, coming }: RowSide,
+  holders: string[] | null,
+  kept: (key: string) => boolean,
+): boolean {
+  const enough = (replicas: Replica[], test: (key: string) => boolean): boolean =>
+    replicas.filter(({ key }) => test(key)).length >= need;
+  const holds = (key: string): boolean => holders?.includes(key) ?? true;
+  return [present, coming].every(
+    (replicas) =>
+      enough(replicas, (key) => holds(key) && kept(key)) ||
+      ((replicas !== present || side.submode !== null) && !enough(replicas, holds)),
+  );
+}
