@@ -98,6 +98,17 @@ export abstract class BaseCommand extends Command {
       throw new PilebridgeError('REFUSED', 'Cancelled. Nothing changed.', 'Answer "y" to go ahead.');
   }
 
+  /** Waits for `work`. Ctrl-C meanwhile still ends the process, after saying what becomes of the work. */
+  protected explainInterrupt<T>(work: Promise<T>, explain: () => string[]): Promise<T> {
+    const onInterrupt = (): void => {
+      const [outcome = '', ...advice] = explain();
+      for (const line of [`Interrupted. ${outcome}`, ...advice]) this.note(line);
+      process.stderr.write('', () => process.kill(process.pid, 'SIGINT'));
+    };
+    process.once('SIGINT', onInterrupt);
+    return work.finally(() => process.off('SIGINT', onInterrupt));
+  }
+
   /** Aborts at the first SIGINT, SIGTERM or SIGHUP. The same signal again ends the process. */
   protected interruption(): AbortSignal {
     const controller = new AbortController();

@@ -2,7 +2,8 @@ import { Flags, type Interfaces } from '@oclif/core';
 import type { ChangeOptions, ChangeResult } from '../operator/changes/change.js';
 import type { Cluster } from '../operator/cluster.js';
 import type { Operation } from '../piles/situation.js';
-import { describeStates } from '../piles/states.js';
+import { describeStates, type Pile } from '../piles/states.js';
+import { shellWord } from '../runtime/text.js';
 import { formatBytes } from '../runtime/units.js';
 import { BaseCommand, clusterFlags, readTimeoutMs } from './base-command.js';
 import { ProgressLine } from './progress-line.js';
@@ -28,6 +29,8 @@ type ChangeFlags = Interfaces.InferredFlags<typeof changeFlags>;
 /** A command that shows its plan, asks, acts, and prints the states. */
 export abstract class ChangeCommand extends BaseCommand {
   readonly #progress = new ProgressLine();
+  /** Null until the change is known to be committed. */
+  #goal: Pile[] | null = null;
 
   protected change(flags: ChangeFlags, operation: Operation): Promise<void> {
     return this.carryOut(flags, 'Plan', (cluster, options) => cluster.change(operation, options));
@@ -41,6 +44,23 @@ export abstract class ChangeCommand extends BaseCommand {
     return this.carryOut({ ...flags, yes: true }, 'Plan', act);
   }
 
+  /** What the operator must know after Ctrl-C. */
+  protected interrupted(file: string | undefined): string[] {
+    this.#progress.end();
+    const command = (words: string): string =>
+      `"pilebridge ${words}${file === undefined ? '' : ` --config ${shellWord(file)}`}"`;
+    if (!this.#goal)
+      return [
+        'If the change was committed, it goes on without this command.',
+        `${command('status')} shows whether it was.`,
+      ];
+    const last = this.#goal.at(-1);
+    const wait = last
+      ? `, or wait for its end with ${command(`wait --pile ${last.name} --state ${last.state} --timeout 1h`)}`
+      : '';
+    return ['The change goes on without this command.', `Follow it with ${command('watch')}${wait}.`];
+  }
+
   protected async carryOut(
     flags: ChangeFlags,
     title: string,
@@ -52,7 +72,11 @@ export abstract class ChangeCommand extends BaseCommand {
       reason: flags.reason,
       timeoutMs: readTimeoutMs(flags.timeout),
       wait: !flags['no-wait'],
-      onProgress: (job) => this.#progress.show(job),
+      onCommit: (goal) => (this.#goal = goal),
+      onProgress: (job) => {
+        this.#goal ??= [];
+        this.#progress.show(job);
+      },
     };
     const cluster = await this.openCluster(flags.config);
     const plan = { shown: false };
@@ -71,7 +95,8 @@ export abstract class ChangeCommand extends BaseCommand {
       if (preview.changed) show(preview);
       if (preview.changed) await this.confirm();
     }
-    const result = await act(cluster, options).finally(() => this.#progress.end());
+    const work = act(cluster, options).finally(() => this.#progress.end());
+    const result = await (options.dryRun ? work : this.explainInterrupt(work, () => this.interrupted(flags.config)));
     if (result.changed || result.warnings.length > 0) show(result);
     const ending = !result.changed
       ? ['Nothing had to change.']

@@ -1,6 +1,8 @@
-import { Errors, run, settings } from '@oclif/core';
+import { fileURLToPath } from 'node:url';
+import { Config, Errors, run, settings } from '@oclif/core';
 import { hasCode, messageOf, PilebridgeError } from '../runtime/errors.js';
 import { printable } from '../runtime/text.js';
+import { checkCommandLine } from './suggestions.js';
 
 // Under NODE_ENV=development or test, oclif would load a compiler to look for sources.
 settings.enableAutoTranspile = false;
@@ -30,7 +32,9 @@ function explain(error: unknown): PilebridgeError {
 /** Runs a command, reports any failure in the one error shape, and returns the exit code. */
 export async function execute(root: string, argv: string[]): Promise<number> {
   try {
-    await run(argv, root);
+    const config = await Config.load(root.startsWith('file:') ? fileURLToPath(root) : root);
+    checkCommandLine(config, argv);
+    await run(argv, config);
     return 0;
   } catch (error) {
     const { code, message, hint, exitCode } = explain(error);

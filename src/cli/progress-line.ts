@@ -9,7 +9,10 @@ export class ProgressLine {
   show(job: JobReport): void {
     const step = `${job.subject} ${job.state} ${Math.floor((10 * job.copiedBytes) / (job.totalBytes || 1))}`;
     const line = printable(jobLine(job));
-    if (process.stderr.isTTY) process.stderr.write(`\r\x1b[K${line.slice(0, process.stderr.columns - 1)}`);
+    const { isTTY, columns } = process.stderr;
+    // On a narrow terminal the submode's long name gives way to the figures.
+    const fitting = line.length < columns ? line : line.replace(` (${job.subject})`, '').slice(0, columns - 1);
+    if (isTTY) process.stderr.write(`\r\x1b[K${fitting}`);
     else if (step !== this.#last) process.stderr.write(`${line}\n`);
     this.#last = step;
   }

@@ -5,7 +5,7 @@ import type { VolumeEntry } from '../operator/data/volumes.js';
 import type { Check } from '../operator/health/doctor.js';
 import type { NodeStatus, Status } from '../operator/health/status.js';
 import { describeWitness, storeWords } from '../operator/health/store-words.js';
-import { describeAuto, describeLink, jobLine, jobTitle, volumeLine } from '../operator/health/words.js';
+import { describeAuto, describeLink, describeStage, jobLine, jobTitle, volumeLine } from '../operator/health/words.js';
 import type { Pile } from '../piles/states.js';
 import { counted, listed } from '../runtime/text.js';
 import { formatBytes } from '../runtime/units.js';
@@ -59,7 +59,7 @@ export function statusLines({
     `Health: ${health}`,
     `Generation: ${generation}`,
     ...piles.flatMap(({ name, state, redundancy, reachable, submode, nodes }) => [
-      `Pile ${name}: ${state}${submode ? `, ${submode}` : ''}${redundancy === 'none' ? '' : `, ${redundancy}`}, etcd ${reachable ? 'up' : 'DOWN'}`,
+      `Pile ${name}: ${state}${submode ? `, ${describeStage(submode)}` : ''}${redundancy === 'none' ? '' : `, ${redundancy}`}, etcd ${reachable ? 'up' : 'DOWN'}`,
       ...nodes.map(nodeLine),
     ]),
     ...volumes.map(volumeLine),

@@ -23,7 +23,13 @@ export abstract class SalvageCommand extends BaseCommand {
       this.note(`Plan: restart ${describeTablet(plan)} from what can be read`);
       for (const loss of plan.lost) this.note(`Warning: ${loss}`);
       if (!flags.yes) await this.confirm();
-      const done = await act(plan.kind === 'catalog' ? undefined : name, { plan: plan.plan });
+      const done = await this.explainInterrupt(
+        act(plan.kind === 'catalog' ? undefined : name, { plan: plan.plan }),
+        () => [
+          'The salvage goes on without this command.',
+          '"pilebridge status" names the tablet as stopped until it is done.',
+        ],
+      );
       // If its host died after the salvage, the next finds nothing to do, and knows nothing of the losses.
       return done.changed ? done : plan;
     };

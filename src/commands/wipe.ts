@@ -10,6 +10,11 @@ export default class Wipe extends ChangeCommand {
     force: Flags.boolean({ description: 'Erase it even if the other piles do not show a sound copy of everything' }),
   };
 
+  /** The command itself erases, so nothing goes on without it. */
+  protected override interrupted(): string[] {
+    return ['The wipe may be half done.', 'Run it again before you start the nodes.'];
+  }
+
   async run(): Promise<void> {
     const { flags } = await this.parse(Wipe);
     await this.carryOut(flags, `Erase all data of pile ${flags.pile}, and keep`, (cluster, options) =>

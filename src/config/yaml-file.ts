@@ -9,7 +9,7 @@ import { decodeText } from './decode.js';
 
 const MAX_FILE_BYTES = MiB;
 const MAX_ALIASES = 2000;
-const MAX_COMPLAINTS = 20;
+const MAX_ERRORS = 20;
 
 interface Located {
   offset: number;
@@ -80,6 +80,29 @@ function explain<T>(issue: z.core.$ZodIssue, { keysUnder, secret }: YamlFormat<T
   }
 }
 
+const ODD_SPACES: Record<string, string> = {
+  '\u00a0': 'no-break space',
+  '\u2007': 'no-break space',
+  '\u202f': 'narrow no-break space',
+  '\u200b': 'zero-width space',
+};
+
+/** What copying from a web page or a chat leaves behind. The parser's own complaints about these point elsewhere. */
+function pasteErrors(text: string): Located[] {
+  const fences = [...text.matchAll(/^ *(```|~~~)/gm)].map(({ index }) => ({
+    offset: index,
+    message: 'this line is a Markdown fence, which is no part of the file; remove it',
+  }));
+  // In a comment, in quotes or between two words such a space does no harm.
+  const harmless = /(?<=^|[ \t])#.*|"[^"\n]*"|'[^'\n]*'|(?<=\p{L})\u00a0(?=\p{L})/gmu;
+  const bare = text.replace(harmless, ({ length }) => '.'.repeat(length));
+  const spaces = [...bare.matchAll(/[\u00a0\u2007\u202f\u200b].*/g)].map(({ index, 0: rest }) => ({
+    offset: index,
+    message: `this is a ${ODD_SPACES[rest.charAt(0)] ?? ''} (U+${rest.charCodeAt(0).toString(16).toUpperCase().padStart(4, '0')}), as from a pasted web page; ${rest.startsWith('\u200b') ? 'remove it' : 'replace it with an ordinary space'}`,
+  }));
+  return [...fences, ...spaces].sort((left, right) => left.offset - right.offset);
+}
+
 function syntaxErrors(document: Document, text: string, discreet: (message: string) => string): Located[] {
   const found: Located[] = document.errors.map(({ code, pos, message }) => ({
     offset: pos[0],
@@ -114,11 +137,12 @@ export function parseYaml<T>(bytes: Buffer, path: string, format: YamlFormat<T>)
   const options = { lineCounter, schema: 'failsafe', merge: true, prettyErrors: false, logLevel: 'error' } as const;
   const document = parseDocument(text, options);
   const reject = (found: Located[]): PilebridgeError => {
-    const lines = found.map(({ offset, message }) => {
+    const pasted = pasteErrors(text);
+    const lines = (pasted.length > 0 ? pasted : found).map(({ offset, message }) => {
       const { line, col } = lineCounter.linePos(offset);
       return printable(`${path}:${Math.max(line, 1)}:${col}: ${message}`);
     });
-    return new PilebridgeError('BAD_CLUSTER_FILE', lines.slice(0, MAX_COMPLAINTS).join('\n'), format.hint);
+    return new PilebridgeError('BAD_CLUSTER_FILE', lines.slice(0, MAX_ERRORS).join('\n'), format.hint);
   };
   const locate = ({ path: at, message, earlier }: FileError): Located => ({
     offset: offsetOf(document, at),

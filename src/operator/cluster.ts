@@ -158,6 +158,7 @@ export class Cluster {
       },
     });
     const { changed, warnings, piles } = (plan.changed && preview) || previewOf({ parent: config, plan });
+    if (!options.dryRun) options.onCommit?.(plan.goal);
     const done =
       options.dryRun || options.wait === false
         ? config

@@ -3,8 +3,8 @@ import type { ReactElement } from 'react';
 import type { Overview } from '../operator/health/monitor.js';
 import type { Status, VolumeStatus } from '../operator/health/status.js';
 import { describeWitness } from '../operator/health/store-words.js';
-import { describeAuto, jobTitle, progressLine, volumeLine } from '../operator/health/words.js';
-import { describeStates, SUBMODES } from '../piles/states.js';
+import { describeAuto, describeStage, jobTitle, progressLine, volumeLine } from '../operator/health/words.js';
+import { describeStates } from '../piles/states.js';
 import { Banner } from './banner.js';
 import { ACTIONS } from './dialog.js';
 import { DialogView } from './dialog-view.js';
@@ -32,12 +32,7 @@ function summaryOf({ health, generation, witness, auto }: Status): string {
 
 function progressLines({ piles, jobs }: Status): string[] {
   const syncs = piles.flatMap(({ name, submode, sync }) =>
-    submode
-      ? [
-          `Sync of ${name}, stage ${SUBMODES.indexOf(submode) + 1} of 3: ${submode}`,
-          `  ${sync ? progressLine(sync) : ''}`,
-        ]
-      : [],
+    submode ? [`Sync of ${name}, ${describeStage(submode)}`, `  ${sync ? progressLine(sync) : ''}`] : [],
   );
   const others = jobs
     .filter(({ kind }) => kind !== 'rejoin')

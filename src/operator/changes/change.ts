@@ -13,6 +13,8 @@ export interface ChangeOptions {
   /** Lets a rejoin go past data that no pile has. */
   acceptLoss?: boolean | undefined;
   onPlan?: (plan: ChangeResult) => void;
+  /** The change goes on by itself from here, until the piles are in these states. */
+  onCommit?: (goal: Pile[]) => void;
   onProgress?: (sync: JobReport) => void;
 }
 

@@ -10,7 +10,7 @@ import { describeQuorum, WITNESS } from '../../distconf/quorum.js';
 import { type EtcdQuorums, STEP_TIMEOUT_MS } from '../../distconf/quorums.js';
 import { reconcile } from '../../distconf/reconcile.js';
 import { withHeardConfigs } from '../../distconf/stores.js';
-import { headOf, type Survey, withoutQuorums } from '../../distconf/survey.js';
+import { committedIn, headOf, type Survey, withoutQuorums } from '../../distconf/survey.js';
 import type { NodeReport } from '../../node/report.js';
 import { isInSync, leaderOf, pilesWhere } from '../../piles/states.js';
 import { routed } from '../../runtime/address.js';
@@ -22,13 +22,14 @@ import { formatBytes } from '../../runtime/units.js';
 import { VERSION } from '../../runtime/version.js';
 import { withAccusations } from '../nodes/accusations.js';
 import { askNodes, type Reports } from '../nodes/reports.js';
+import { statusOf } from './status.js';
 import { cloneProblem, storeProblem, WITNESS_ROLLED_BACK } from './store-problems.js';
 
 const LOW_SPACE_FRACTION = 0.1;
 const RENEW_BEFORE_MS = 30 * 24 * 3_600_000;
 
 export interface Check {
-  topic: 'etcd' | 'ports' | 'versions' | 'certificates' | 'space' | 'stores' | 'config' | 'failover';
+  topic: 'service' | 'etcd' | 'ports' | 'versions' | 'certificates' | 'space' | 'stores' | 'config' | 'failover';
   subject: string;
   result: 'ok' | 'warning' | 'fault';
   detail: string;
@@ -203,6 +204,16 @@ function checkCluster(spec: ClusterSpec, survey: Survey, reported: Reports): Che
   ];
 }
 
+/** Nothing while the cluster serves. In an outage this matters more than any of its causes. */
+function checkService(spec: ClusterSpec, survey: Survey, reports: Reports): Check[] {
+  if (committedIn(survey).length === 0 && ![...reports.values()].some(({ config }) => config)) return [];
+  const { health, problems, next } = statusOf(spec, survey, reports).status;
+  if (health === 'ok' || health === 'degraded') return [];
+  return [
+    { topic: 'service', subject: 'the cluster', ...fault(problems[0] ?? '', next ?? 'Run "pilebridge status".') },
+  ];
+}
+
 /** Looks at everything that an outage would need. It changes nothing, and waits as long as a commit would. */
 export async function examine(spec: ClusterSpec, quorums: EtcdQuorums): Promise<Check[]> {
   const sites = [...spec.piles, ...(spec.witness ? [{ name: WITNESS, ...spec.witness }] : [])];
@@ -231,6 +242,7 @@ export async function examine(spec: ClusterSpec, quorums: EtcdQuorums): Promise<
   const ofNodes = (topic: Check['topic'], check: (report: NodeReport) => Finding): Check[] =>
     [...reports.values()].map((report) => ({ topic, subject: `node ${report.node}`, ...check(report) }));
   return [
+    ...checkService(spec, survey, reports),
     ...probed,
     ...ofNodes('versions', checkVersion),
     ...ofNodes('space', checkSpace),

@@ -1,7 +1,7 @@
 import type { JobReport } from '../../controller/job-report.js';
 import type { Automation } from '../../distconf/config.js';
 import type { HistoryEntry } from '../../distconf/history.js';
-import { describeStates } from '../../piles/states.js';
+import { describeStates, SUBMODES } from '../../piles/states.js';
 import { counted } from '../../runtime/text.js';
 import { formatBytes, formatDuration } from '../../runtime/units.js';
 import type { BucketInfo } from '../data/buckets.js';
@@ -20,11 +20,17 @@ export function progressLine({ copiedBytes, totalBytes, bytesPerSecond, stall, s
   ].join(', ');
 }
 
+const STAGE_WORK = ['marking what to keep', 'dropping what was deleted', 'copying data'];
+
+/** Such as `stage 1 of 3: marking what to keep (WRITE_KEEP)`. */
+export function describeStage(submode: string): string {
+  const index = SUBMODES.findIndex((known) => known === submode);
+  return `stage ${index + 1} of ${SUBMODES.length}: ${STAGE_WORK[index] ?? ''} (${submode})`;
+}
+
 export function jobTitle({ kind, pile, subject }: Pick<JobReport, 'pile' | 'subject'> & { kind: string }): string {
-  return `${kind.charAt(0).toUpperCase()}${kind.slice(1)} of ${kind === 'rejoin' ? `${pile}, ` : ''}${subject}`.replace(
-    'Move of',
-    'Move to',
-  );
+  if (kind === 'rejoin') return `Rejoin of ${pile}, ${describeStage(subject)}`;
+  return `${kind.charAt(0).toUpperCase()}${kind.slice(1)} ${kind === 'move' ? 'to' : 'of'} ${subject}`;
 }
 
 export function jobLine(job: JobReport): string {
@@ -40,7 +46,7 @@ export function describeLink({ up, roundTripMs }: LinkStatus): string {
 }
 
 export function describePiles({ piles }: Pick<HistoryEntry, 'piles'>): string {
-  return describeStates(piles) + piles.flatMap(({ submode }) => (submode ? ` (${submode})` : [])).join('');
+  return piles.map((pile) => describeStates([pile]) + (pile.submode ? ` (${pile.submode})` : '')).join(', ');
 }
 
 export function describeContents({ objects, bytes }: BucketInfo): string {
