@@ -10,7 +10,9 @@ export async function run(program, args, options = {}) {
   try {
     return (await promisify(execFile)(program, args.map(String), { maxBuffer: 2 ** 26, ...options })).stdout;
   } catch (error) {
-    throw error.code === 'ENOENT' ? new Error(`${program} is missing. docs/performance.md lists the packages.`) : error;
+    throw error.code === 'ENOENT'
+      ? new Error(`${program} is missing. docs/reference/performance.md lists the packages.`)
+      : error;
   }
 }
 

@@ -6,20 +6,20 @@ groups:
         expr: max(pilebridge_split_brain) == 1
         labels: { severity: critical }
         annotations:
-          summary: 'The piles have diverged. Follow docs/runbooks/split-brain.md.'
+          summary: 'The piles have diverged. Follow docs/operating/runbooks/split-brain.md.'
 
       - alert: PilebridgeServicePaused
         expr: max by (pile) (pilebridge_pile_wait_seconds) > 5
         labels: { severity: critical }
         annotations:
-          summary: 'Requests wait for pile {{ $labels.pile }}. Follow docs/runbooks/failover.md.'
+          summary: 'Requests wait for pile {{ $labels.pile }}. Follow docs/operating/runbooks/failover.md.'
 
       - alert: PilebridgeNoPrimary
         expr: absent(pilebridge_tablets{state="running"} > 0)
         for: 30s
         labels: { severity: critical }
         annotations:
-          summary: 'No node runs a tablet, so nothing is served. Follow docs/runbooks/failover.md.'
+          summary: 'No node runs a tablet, so nothing is served. Follow docs/operating/runbooks/failover.md.'
 
       - alert: PilebridgeTabletDamaged
         expr: pilebridge_tablets{state="damaged"} > 0
@@ -31,19 +31,19 @@ groups:
         expr: pilebridge_store_state{state!="sound"} == 1
         labels: { severity: critical }
         annotations:
-          summary: 'The store of {{ $labels.instance }} is {{ $labels.state }}. Run "pilebridge status", and follow docs/runbooks/restored-host.md.'
+          summary: 'The store of {{ $labels.instance }} is {{ $labels.state }}. Run "pilebridge status", and follow docs/operating/runbooks/restored-host.md.'
 
       - alert: PilebridgeNodeCloned
         expr: max by (peer) (pilebridge_peer_cloned) == 1
         labels: { severity: critical }
         annotations:
-          summary: 'A second process runs as node {{ $labels.peer }}. Stop it, and follow docs/runbooks/restored-host.md.'
+          summary: 'A second process runs as node {{ $labels.peer }}. Stop it, and follow docs/operating/runbooks/restored-host.md.'
 
       - alert: PilebridgeWitnessRolledBack
         expr: max(pilebridge_witness_rolled_back) == 1
         labels: { severity: critical }
         annotations:
-          summary: 'The witness went back in time, so no failover can commit. Run "pilebridge status", and follow docs/runbooks/restored-host.md.'
+          summary: 'The witness went back in time, so no failover can commit. Run "pilebridge status", and follow docs/operating/runbooks/restored-host.md.'
 
       - alert: PilebridgeStoreUpkeepStuck
         expr: pilebridge_store_troubles > 0
@@ -63,7 +63,7 @@ groups:
         for: 15m
         labels: { severity: warning }
         annotations:
-          summary: 'Pile {{ $labels.pile }} gets no writes. Follow docs/runbooks/rejoin.md.'
+          summary: 'Pile {{ $labels.pile }} gets no writes. Follow docs/operating/runbooks/rejoin.md.'
 
       - alert: PilebridgeSyncStalled
         expr: pilebridge_sync_stalled == 1

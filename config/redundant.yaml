@@ -1,4 +1,4 @@
-# Two data centres that each bear a dead node. docs/redundancy.md explains the choices.
+# Two data centres that each bear a dead node. docs/operating/redundancy.md explains the choices.
 version: 1
 name: example
 

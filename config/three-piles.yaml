@@ -1,4 +1,4 @@
-# Three data centres with two nodes each. docs/cluster-file.md describes every key.
+# Three data centres with two nodes each. docs/reference/cluster-file.md describes every key.
 version: 1
 name: example
 

@@ -1,8 +1,8 @@
-# Two data centres with one node each. docs/cluster-file.md describes every key.
+# Two data centres with one node each. docs/reference/cluster-file.md describes every key.
 version: 1
 name: example
 
-# "pilebridge certs init" and "pilebridge keys create" make these. See docs/security.md.
+# "pilebridge certs init" and "pilebridge keys create" make these. See docs/operating/security.md.
 security:
   certs: /etc/pilebridge/certs
   keys: /etc/pilebridge/keys.yaml

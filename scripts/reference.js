@@ -1,4 +1,4 @@
-// Prints docs/reference.md from the built commands. "npm run docs" saves it.
+// Prints docs/reference/commands.md from the built commands. "npm run docs" saves it.
 import { readFileSync } from 'node:fs';
 
 const { commands } = JSON.parse(readFileSync(new URL('../oclif.manifest.json', import.meta.url), 'utf8'));
@@ -48,7 +48,7 @@ function section({ id, summary, description, args, examples }) {
 
 const page = [
   '# Command reference',
-  'Generated from the commands by `npm run docs`. [Commands](commands.md) has the exit codes and JSON shapes.',
+  'Generated from the commands by `npm run docs`. [Command line](cli.md) has the exit codes and JSON shapes.',
   '## Common flags',
   'Every command takes `--help` and `--json`, and all but `dev` and `demo` take `--config`.',
   ...table(common),

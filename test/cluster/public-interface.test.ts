@@ -89,7 +89,7 @@ test('JSON shapes and exit codes', async () => {
 test('each command has an example, the reference is current, and completion knows the commands', async () => {
   expect(Object.keys(commands).filter((id) => !commands[id].examples?.length)).toEqual([]);
   expect((await exec(process.execPath, ['scripts/reference.js'])).output, 'Run "npm run docs".').toBe(
-    readFileSync('docs/reference.md', 'utf8'),
+    readFileSync('docs/reference/commands.md', 'utf8'),
   );
   const XDG_CACHE_HOME = scratch();
   await run(['autocomplete', 'bash'], { XDG_CACHE_HOME });

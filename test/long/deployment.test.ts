@@ -61,7 +61,7 @@ test.skipIf(process.getuid() !== 0 || ['etcdctl', 'ip'].some(lacks))(
       await host.run(`ip address add 192.0.2.${index + 1}/24 dev link0; ip link set link0 up`);
 
     const blocks = [
-      ...readFileSync(join(ROOT, 'docs/deployment.md'), 'utf8').matchAll(/```sh\n# On (.*)\n([^]*?)```/g),
+      ...readFileSync(join(ROOT, 'docs/operating/deployment.md'), 'utf8').matchAll(/```sh\n# On (.*)\n([^]*?)```/g),
     ];
     expect(blocks).toHaveLength(8);
     for (const [, where, script] of blocks)

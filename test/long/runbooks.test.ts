@@ -13,10 +13,10 @@ test('every runbook runs as written, and ends with both piles in sync', async ()
   const XDG_STATE_HOME = scratch();
   const cluster = await startCluster({}, join(XDG_STATE_HOME, 'pilebridge', 'dev'));
   await cluster.s3('a1', 'PUT', '/test/key', Buffer.from('value'));
-  const runbooks = readdirSync('docs/runbooks').filter((name) => name !== 'README.md');
+  const runbooks = readdirSync('docs/operating/runbooks').filter((name) => name !== 'README.md');
   expect(runbooks).toHaveLength(8);
   for (const name of runbooks) {
-    const script = blocksOf(`docs/runbooks/${name}`, 'sh').replace(
+    const script = blocksOf(`docs/operating/runbooks/${name}`, 'sh').replace(
       /^(.*)# exits (\d)$/gm,
       'code=0; $1 || code=$?; test $code = $2',
     );
@@ -36,7 +36,9 @@ test('the switchover script moves service, goes back when a check fails, and ref
   await load.start('a1', 'b1');
   expect([await script('b'), await script('b'), await cluster.states()]).toEqual([0, 0, 'SYNCHRONIZED PRIMARY']);
   expect([await script('a', 'false'), await cluster.states()]).toEqual([10, 'SYNCHRONIZED PRIMARY']);
-  expect(await exec(process.execPath, ['--input-type=module'], env, blocksOf('docs/library.md', 'js'))).toEqual({
+  expect(
+    await exec(process.execPath, ['--input-type=module'], env, blocksOf('docs/reference/library.md', 'js')),
+  ).toEqual({
     code: 0,
     output: expect.stringContaining('Pile a serves'),
   });

@@ -41,7 +41,7 @@ test.each([[[]], [['--redundancy', 'mirror-3']]])(
   'the release is upgraded as the guide says, and no request fails %j',
   async (flags) => {
     const { cluster, old, written, upgrade } = await startRelease(flags);
-    const guide = readFileSync('docs/deployment.md', 'utf8').split('## Upgrade')[1].split('\n## ')[0];
+    const guide = readFileSync('docs/operating/deployment.md', 'utf8').split('## Upgrade')[1].split('\n## ')[0];
     const hosts = [...guide.matchAll(/```sh\n# On host (\w)\n([^`]+)```/g)];
     expect(hosts.map(([, host]) => host)).toEqual(['B', 'A']);
     const workload = new Workload(cluster);
