@@ -20,7 +20,7 @@ import {
 /** With the number of chunks in flight, this bounds the memory of a transfer, whatever the object's size. */
 export const CHUNK_BYTES = MiB;
 
-/** More are joined, since tiny pieces would cost far more than their bytes. */
+/** Beyond this many, a body's buffered pieces are joined, since tiny pieces cost far more than their bytes. */
 export const MAX_PIECES = 1024;
 
 export interface Source {
@@ -40,7 +40,14 @@ export interface Download {
 type Commit = (content: Omit<Content, 'key'>) => Promise<Written>;
 export type Stored = Written & Pick<ObjectInfo, 'etag'>;
 
-/** One bucket's objects as streams. What needs no stream is asked of `tablet`. */
+/**
+ * One bucket's objects as streams, on the node that serves the S3 request. `ObjectStore` hands these out, and calls
+ * that need no stream go straight to `tablet`. An object appears whole or not at all.
+ *
+ * An upload sends all chunks but the last ahead, and the last with the command that makes the object appear. A download
+ * finds the object, and then reads its chunks in order, several at a time. A transfer of several chunks keeps renewing
+ * a hold on its blobs, so that the tablet does not release them under it.
+ */
 export class Bucket {
   constructor(
     private readonly runtime: Runtime,
@@ -55,7 +62,7 @@ export class Bucket {
     return this.#upload(source, (content) => this.tablet.putPart({ ...content, ...name, number }));
   }
 
-  /** Without `read`, only its `info` is of use. */
+  /** Null if there is no such key. With `read` false, only the result's `info` is of use. */
   async get(key: string, read = true): Promise<Download | null> {
     const { object, data, lost } = await this.tablet.find({ key, read });
     return (
@@ -113,7 +120,7 @@ export class Bucket {
       if (written.outcome !== 'expired') return { ...written, etag: info.etag };
       throw new Fault('TIMEOUT', 'the upload was interrupted for so long that its start has expired');
     } catch (error) {
-      // If this does not arrive either, the upload expires.
+      // If the abort does not arrive either, the upload expires.
       if (upload.chunks > 0) tablet.abort({ upload: upload.id }).catch(ignore);
       throw error;
     } finally {
@@ -156,7 +163,7 @@ export class Bucket {
     }
   }
 
-  /** Keeps the tablet, and any successor, from releasing a transfer's blobs until the result is called. */
+  /** Keeps the tablet, and any successor, from releasing a transfer's blobs until the returned function is called. */
   #hold(holding: string): () => void {
     const renew = (): void => {
       this.tablet.hold({ holding }).catch(ignore);

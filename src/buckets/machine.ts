@@ -3,7 +3,7 @@ import type { BlobId } from '../disk/blob-id.js';
 import { batches, sum } from '../runtime/tasks.js';
 import type { Holding, Machine } from '../tablets/tablet.js';
 
-/** Under way in one bucket. */
+/** The most multipart uploads that may be under way in one bucket. */
 export const MAX_MULTIPARTS = 10_000;
 /** Keeps a row of a checkpoint far below the size of a blob. */
 const ROW_BLOBS = 8192;
@@ -25,7 +25,7 @@ export interface StoredObject extends ObjectInfo {
   blobs: BlobId[];
 }
 
-/** The chunks that were sent ahead of a body's last one. */
+/** Names the chunks of a body that were sent ahead of its last one. */
 export interface Upload {
   id: string;
   chunks: number;
@@ -54,7 +54,7 @@ export type Outcome =
   | 'no-such-key'
   | 'unmet'
   | 'no-such-upload'
-  /** A part has been sent since the revision. */
+  /** A part was uploaded after the revision that `complete` names. */
   | 'changed'
   | 'too-many'
   | 'not-empty'
@@ -77,7 +77,7 @@ type Row =
   | ['object', key: string, sizeBytes: number, etag: string, modifiedMs: number, Headers, BlobId[]]
   | ['upload', id: string, chunks: [number, BlobId][]]
   | ['retired', id: string, blobs: BlobId[]]
-  /** These come before those of the next row. */
+  /** The leading blob ids of an object too large for one row. The next row completes it. */
   | ['blobs', BlobId[]]
   | ['multipart', MultipartInfo]
   | ['part', multipart: string, number: number, StoredObject]
@@ -87,7 +87,7 @@ type Drop = (id: BlobId) => void;
 
 const NO_HEADERS: Headers = [];
 
-/** Millions are kept, so each is as small as it can be. */
+/** Millions of objects stay in memory, so each is made as small as it can be. */
 const objectOf = ({ sizeBytes, etag, modifiedMs, headers }: ObjectInfo, blobs: BlobId[]): StoredObject => ({
   sizeBytes,
   etag,
@@ -106,8 +106,8 @@ const weightOf = (key: string, headers: Headers, blobs: number): number =>
 export const describeKey = (key: string): string => `key "${Buffer.from(key, 'latin1').toString()}"`;
 
 export function keyOfRow(stored: unknown): string | null {
-  const row = stored as Row;
-  return row[0] === 'object' ? row[1] : null;
+  const [kind, key] = stored as Row;
+  return kind === 'object' ? key : null;
 }
 
 function* rowsWith(blobs: BlobId[], row: (last: BlobId[]) => Row): Generator<Row> {
@@ -119,29 +119,29 @@ function* rowsWith(blobs: BlobId[], row: (last: BlobId[]) => Row): Generator<Row
 export class BucketMachine implements Machine<BucketCommand, Outcome> {
   readonly objects = new sortedBtree.default<string, StoredObject>(undefined, sortedBtree.simpleComparator);
   readonly uploads = new Map<string, Map<number, BlobId>>();
-  /** Replaced objects of several blobs, by their first, which a download may still be reading. */
+  /** The blobs of replaced or deleted objects that a download may still be reading, by each object's first blob. */
   readonly retired = new Map<string, BlobId[]>();
   readonly multiparts = new Map<string, Multipart>();
   closed = false;
-  /** Of all objects. */
+  /** The total size of all objects. */
   sizeBytes = 0;
   #objectRowBytes = 0;
   #restoring: BlobId[][] = [];
 
   apply(command: BucketCommand, blob: BlobId | null, drop: Drop): Outcome {
-    // Its blobs are about to go with the tablet.
+    // A closed bucket need not drop the command's blob: all its blobs are about to go with the tablet.
     if (this.closed) return 'closed';
     switch (command[0]) {
       case 'put':
       case 'part': {
-        const [, key, info, upload] = command;
+        const [kind, key, info, upload, conditionOrMultipart, number] = command;
         const blobs = [...(upload ? this.#takeUpload(upload.id) : []), ...(blob ? [blob] : [])];
         const outcome =
           blobs.length !== (upload?.chunks ?? 0) + (blob ? 1 : 0)
             ? 'expired'
-            : command[0] === 'put'
-              ? this.#replace(key, objectOf(info, blobs), command[4], drop)
-              : this.#addPart(this.multipartOf(key, command[4]), command[5], objectOf(info, blobs), drop);
+            : kind === 'put'
+              ? this.#replace(key, objectOf(info, blobs), conditionOrMultipart, drop)
+              : this.#addPart(this.multipartOf(key, conditionOrMultipart), number, objectOf(info, blobs), drop);
         if (outcome !== 'done') blobs.forEach(drop);
         return outcome;
       }
@@ -150,16 +150,22 @@ export class BucketMachine implements Machine<BucketCommand, Outcome> {
         if (blob) this.uploads.set(upload, (this.uploads.get(upload) ?? new Map<number, BlobId>()).set(index, blob));
         return 'done';
       }
-      case 'delete':
-        return this.#replace(command[1], null, command[2], drop);
-      case 'release':
-        [...this.#takeUpload(command[1]), ...(this.retired.get(command[1]) ?? [])].forEach(drop);
-        this.retired.delete(command[1]);
+      case 'delete': {
+        const [, key, condition] = command;
+        return this.#replace(key, null, condition, drop);
+      }
+      case 'release': {
+        const [, holding] = command;
+        [...this.#takeUpload(holding), ...(this.retired.get(holding) ?? [])].forEach(drop);
+        this.retired.delete(holding);
         return 'done';
-      case 'begin':
+      }
+      case 'begin': {
+        const [, multipart] = command;
         if (this.multiparts.size >= MAX_MULTIPARTS) return 'too-many';
-        this.restore(['multipart', command[1]] satisfies Row);
+        this.restore(['multipart', multipart] satisfies Row);
         return 'done';
+      }
       case 'complete': {
         const [, key, id, revision, numbers, info, condition] = command;
         const multipart = this.multipartOf(key, id);
@@ -170,8 +176,10 @@ export class BucketMachine implements Machine<BucketCommand, Outcome> {
         for (const number of numbers) multipart.parts.delete(number);
         return this.#cancel(multipart, drop);
       }
-      case 'cancel':
-        return this.#cancel(this.multipartOf(command[1], command[2]), drop);
+      case 'cancel': {
+        const [, key, id] = command;
+        return this.#cancel(this.multipartOf(key, id), drop);
+      }
       case 'close':
         this.closed = this.objects.size === 0;
         return this.closed ? 'closed' : 'not-empty';
@@ -205,17 +213,25 @@ export class BucketMachine implements Machine<BucketCommand, Outcome> {
     const row = stored as Row;
     const whole = (last: BlobId[]): BlobId[] =>
       this.#restoring.length > 0 ? [...this.#restoring.splice(0), last].flat() : last;
-    if (row[0] === 'object')
-      this.#set(
-        row[1],
-        objectOf({ sizeBytes: row[2], etag: row[3], modifiedMs: row[4], headers: row[5] }, whole(row[6])),
-      );
-    else if (row[0] === 'upload') this.uploads.set(row[1], new Map(row[2]));
-    else if (row[0] === 'retired') this.retired.set(row[1], whole(row[2]));
-    else if (row[0] === 'blobs') this.#restoring.push(row[1]);
-    else if (row[0] === 'multipart') this.multiparts.set(row[1].id, { ...row[1], parts: new Map() });
-    else if (row[0] === 'part') this.multiparts.get(row[1])?.parts.set(row[2], row[3]);
-    else this.closed = true;
+    if (row[0] === 'object') {
+      const [, key, sizeBytes, etag, modifiedMs, headers, blobs] = row;
+      this.#set(key, objectOf({ sizeBytes, etag, modifiedMs, headers }, whole(blobs)));
+    } else if (row[0] === 'upload') {
+      const [, id, chunks] = row;
+      this.uploads.set(id, new Map(chunks));
+    } else if (row[0] === 'retired') {
+      const [, id, blobs] = row;
+      this.retired.set(id, whole(blobs));
+    } else if (row[0] === 'blobs') {
+      const [, blobs] = row;
+      this.#restoring.push(blobs);
+    } else if (row[0] === 'multipart') {
+      const [, info] = row;
+      this.multiparts.set(info.id, { ...info, parts: new Map() });
+    } else if (row[0] === 'part') {
+      const [, multipart, number, part] = row;
+      this.multiparts.get(multipart)?.parts.set(number, part);
+    } else this.closed = true;
   }
 
   *blobs(): Generator<BlobId> {

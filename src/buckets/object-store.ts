@@ -12,7 +12,7 @@ import type { BucketApi } from './tablet.js';
 interface Known {
   entry: Entry;
   tablet: Client<BucketApi>;
-  /** It follows the name to another tablet. */
+  /** Unlike `tablet`, this follows the name to a new tablet if the bucket is deleted and created again. */
   bucket: Bucket;
 }
 
@@ -24,7 +24,7 @@ export interface BucketInfo {
   damage: string | null;
 }
 
-/** With what the bucket held. After a dry run, `changed` says whether there is such a bucket. */
+/** What the removed bucket held. After a dry run, `changed` says whether there is such a bucket. */
 export type BucketRemoval = BucketInfo & { changed: boolean };
 
 type Calls = Record<string, ((request: unknown) => Promise<unknown>) | undefined>;
@@ -33,7 +33,7 @@ const noSuchBucket = (name: string): Fault => new Fault('GONE', `the bucket ${na
 
 /** The cluster's buckets, as any node sees them. A bucket that does not exist gives the fault GONE. */
 export class ObjectStore {
-  /** A record needs no confirming, since the tablet of a deleted bucket says so itself. */
+  /** A cache that needs no check against the catalog, since the tablet of a deleted bucket answers GONE. */
   readonly #known = new Map<string, Known>();
 
   constructor(
@@ -58,7 +58,7 @@ export class ObjectStore {
     }
   }
 
-  /** False if it holds objects. Once its tablet is closed, whoever notices strikes it from the catalog. */
+  /** False if the bucket holds objects. Once its tablet is closed, whoever notices removes it from the catalog. */
   async deleteBucket(name: string): Promise<boolean> {
     const { entry, tablet } = await this.#find(name);
     if ((await tablet.close({})) === 'not-empty') return false;
@@ -133,7 +133,7 @@ export class ObjectStore {
         return await (asked.tablet as unknown as Calls)[method]?.(request);
       } catch (error) {
         if (!isFault(error, 'GONE')) throw error;
-        // Another bucket may have its name by now.
+        // A new bucket may have the deleted one's name by now.
         this.#known.delete(name);
         await this.directory.removeClosed(asked.entry);
         current = await this.#find(name);

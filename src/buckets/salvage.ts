@@ -8,7 +8,10 @@ import { type BucketCommand, BucketMachine, describeKey, keyOfRow, type Outcome 
 
 type Found = Findings<BucketCommand, Outcome>;
 
-/** Without the lost entries a bucket may seem empty at a deletion that was refused. A true one can be repeated. */
+/**
+ * Ignores `close` in the replay. Without the lost entries, the bucket may seem empty at a deletion that was in fact
+ * refused. A deletion that did succeed can simply be repeated.
+ */
 class SalvagedBucket extends BucketMachine {
   override apply(...[command, blob, drop]: Parameters<BucketMachine['apply']>): Outcome {
     return command[0] === 'close' ? 'not-empty' : super.apply(command, blob, drop);
@@ -16,8 +19,9 @@ class SalvagedBucket extends BucketMachine {
 }
 
 function timeOf(command: BucketCommand | undefined): string | null {
-  const info = command?.[0] === 'put' || command?.[0] === 'part' ? command[2] : null;
-  return info && new Date(info.modifiedMs).toISOString();
+  if (command?.[0] !== 'put' && command?.[0] !== 'part') return null;
+  const [, , info] = command;
+  return new Date(info.modifiedMs).toISOString();
 }
 
 /** The key of a lost entry was in that entry alone, so the most that can be said is when it was written. */
@@ -38,8 +42,8 @@ function describePart({ before, after }: Found['lostParts'][number]): string {
 function mend(machine: BucketMachine, { holes, lostParts, later, listed }: Found): string[] {
   const lost = [...holes.map(describeHole), ...lostParts.map(describePart)];
   // A write fails in the replay if its first chunks, its parts or what its condition saw were in a lost entry.
-  const failed = later.flatMap(([command, result]) =>
-    (command[0] === 'put' || command[0] === 'part' || command[0] === 'complete') && result !== 'done' ? command[1] : [],
+  const failed = later.flatMap(([[kind, key], result]) =>
+    (kind === 'put' || kind === 'part' || kind === 'complete') && result !== 'done' ? key : [],
   );
   for (const key of new Set(failed)) lost.push(`the last write of ${describeKey(key)} may be lost`);
 

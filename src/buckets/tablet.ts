@@ -63,13 +63,16 @@ export interface BucketApi {
   putChunk(request: { upload: string; index: number; data: Buffer[] }, context: CallContext): Promise<Outcome>;
   abort(request: { upload: string }, context: CallContext): Promise<Outcome>;
   remove(request: { key: string; condition: Condition }, context: CallContext): Promise<Outcome>;
-  /** With `read`, an object of one blob comes with its data, and a larger one is held for reading. It has its first page of blobs, and the first that is known to be lost. */
+  /**
+   * With `read`, an object of one blob comes with its data. A larger one is held for the download, and comes with its
+   * first page of blob ids. `lost` is then the first of its chunks that is known to be lost.
+   */
   find(request: { key: string; read: boolean }): Promise<{ object: StoredObject | null; data: Buffer[]; lost?: Chunk }>;
-  /** The page with this offset, of the object whose first blob is `first`. */
+  /** The page of blob ids that covers `offset`, in the object whose first blob is `first`. */
   locate(request: { key: string; first: BlobId; offset: number }): Promise<BlobPage>;
-  /** The first release names no key. */
+  /** `key` lets the tablet search for a lost chunk. A node of the first release sends none. */
   readChunk(request: { id: BlobId; key?: string }): Promise<{ data: Buffer[] }>;
-  /** `holding` is an upload, or the first blob of an object. */
+  /** Keeps a transfer's blobs for a while longer. `holding` is an upload's id, or the first blob of an object. */
   hold(request: { holding: string }): Promise<void>;
   list(request: ListRequest): Promise<Listing>;
   begin(request: MultipartName & { headers: Headers }, context: CallContext): Promise<Outcome>;
@@ -128,6 +131,14 @@ function startReleasing({ runtime }: TabletContext, log: BucketLog, settings: Se
   return (holding) => heldMs.set(holding, clock.monotonicMs());
 }
 
+/**
+ * Starts a bucket's tablet: an index of its objects in memory, rebuilt from the tablet's log. Each change is a logged
+ * command whose condition is checked as it is applied, so writes to a key have one order. A listing or lookup is
+ * answered only after the tablet has confirmed that no newer generation has started.
+ *
+ * `TabletHost` calls this, and passes requests to `api`. A background routine releases the uploads and replaced objects
+ * that no transfer holds. `close` begins the deletion of an empty bucket: it then answers GONE until a purge stops it.
+ */
 export async function startBucket(
   context: TabletContext,
   settings: Settings,
@@ -158,7 +169,7 @@ export async function startBucket(
     await log.confirm();
     if (machine.closed) throw gone();
   };
-  /** For a blob that a plain read did not give. Nothing if the key no longer has it. */
+  /** Looks everywhere for a blob that a plain read did not give. Undefined if the key no longer refers to it. */
   const recover = async (key: string, id: BlobId): Promise<Buffer | undefined> => {
     const object = machine.objects.get(key);
     if (!object?.blobs.includes(id)) return undefined;

@@ -20,8 +20,13 @@ const CLAIM_LIFE_MS = 1000;
 const START_PATIENCE = 5;
 
 /**
- * Automatic failover and rejoin. It only proposes: the witness lets one side of a partition commit, whatever the
- * timing here. The timing gives the leading pile the first try.
+ * Automatic failover and rejoin. It only proposes: the witness lets one side of a partition commit, whatever the timing
+ * here. The timing gives the leading pile the first try, and the other piles theirs in turn.
+ *
+ * `Controller` calls `failover` at each step, in every pile, and commits the decision that it returns. A pile counts as
+ * failed after the detection time. A pile that does not lead acts only if the leader has failed, and waits longer while
+ * the leader renews its claim at the witness. The leading controller also calls `rejoin`, which brings back a pile that
+ * was disconnected automatically and has been healthy for the cooldown.
  */
 export class AutoFailover {
   readonly #healthySinceMs = new Map<string, number>();
@@ -33,7 +38,7 @@ export class AutoFailover {
     private readonly context: ControllerContext,
   ) {}
 
-  /** `silent` are the piles whose quorum does not answer. */
+  /** `silent` are the piles whose etcd quorum does not answer. */
   async failover(config: ClusterConfig, silent: string[]): Promise<Decision | null> {
     const { bridge, settings } = this.context;
     const inSync = pilesWhere(config.piles, isInSync);
@@ -54,7 +59,7 @@ export class AutoFailover {
     const ahead = leading ? 0 : Number(leaderLives) + inSync.filter((pile) => !failed.has(pile)).indexOf(bridge.pile);
     if (this.clock.monotonicMs() - this.#failedSinceMs < ahead * settings.detectionTime) return null;
 
-    // No commit can keep a pile whose quorum is silent, so it goes too.
+    // No commit can keep a pile whose etcd quorum is silent, so it goes too.
     for (const pile of inSync.filter((name) => name !== bridge.pile && !failed.has(name) && silent.includes(name)))
       failed.set(pile, 'its etcd does not answer');
     const piles = [...failed.keys()];
@@ -101,7 +106,7 @@ export class AutoFailover {
     const peer: Peers = (name) => {
       const state = context.peer(name);
       const starting = !state.seen && state.silentMs < START_PATIENCE * context.settings.detectionTime;
-      // If a neighbour still reaches it, the fault may be this node's own.
+      // If another node of this pile still reaches the peer, the fault may be this node's own.
       const vouched =
         state.silentMs >= context.settings.detectionTime &&
         neighbours.some(({ unreachable }) => !unreachable.includes(name));

@@ -21,17 +21,28 @@ import { Syncs } from './syncs.js';
 const STEP_MS = 250;
 const PLACE_MS = 2000;
 const UPKEEP_MS = 1000;
-/** While nothing is amiss and no watch has fired, the quorums are read only this often. */
+/** While nothing is amiss and no watch has fired, the etcd quorums are read only this often. */
 const CALM_UPKEEP_MS = 3000;
-/** The witness's pulse is raised at each upkeep, but no more often than this. */
+/** The witness's pulse is raised each time the etcd quorums are tended, but no more often than this. */
 const PULSE_MS = 2000;
 const COMMIT_TIMEOUT_MS = 3000;
-/** Service may be paused meanwhile, and upkeep reaches the quorums that this misses. */
+/**
+ * How long a commit waits for etcd quorums that it can do without. It is short because service may be paused meanwhile,
+ * and `#tendQuorums` catches up those that were missed.
+ */
 const GRACE_MS = 100;
 /** A proposal that stays open this long has lost its writer. */
 const ABANDONED_MS = 2000;
 
-/** One pile's controller, for as long as its node holds the role. Each step is a guarded commit, so a rival is harmless. */
+/**
+ * One pile's controller: it makes the commits that need no operator, and starts the copy jobs. Each commit names the
+ * config that it was decided on and lapses with it, so a second controller at the same time is harmless.
+ *
+ * `Election` creates it when the node wins the role, and stops its runtime when the node loses it. It keeps nothing
+ * that a successor cannot work out again. Every controller spreads commits among the etcd quorums, repairs its own pile
+ * while that is in sync, and may fail over. The leading pile's also places tablets, runs rejoins, verify and the scrub,
+ * and commits what `nextStep` decides.
+ */
 export class Controller {
   readonly jobs: Jobs;
   readonly #syncs: Syncs;

@@ -9,8 +9,12 @@ const REVIEW_MS = 1000;
 const HOLDER_REVIEW_MS = 4000;
 
 /**
- * Elects the pile's controller by compare-and-swap in its own etcd. There is no lease to lose: the role moves only
- * when its holder is down or cut off from etcd. The holder goes on placing tablets while etcd is down.
+ * Elects the pile's controller by compare-and-swap on a key in the pile's own etcd. There is no lease to lose: the role
+ * moves only when its holder is down, cut off from etcd or removed. So the holder goes on placing tablets while etcd is
+ * down, and two nodes may both act for a while, which `Controller` tolerates.
+ *
+ * Every node starts one once its store has passed the run check. It reads the key on a timer and whenever etcd changes,
+ * creates a `Controller` when the key names this node, and stops it when the key names another. A clone resigns.
  */
 export class Election {
   #held: { controller: Controller; stop: () => void } | null = null;

@@ -6,7 +6,7 @@ export interface JobInfo {
   pile: string;
   /** The stage of a rejoin, or the nodes that are filled. */
   subject: string;
-  /** Of the rejoin, verify or scrub. */
+  /** The id of the rejoin, verify or scrub. */
   id?: string;
 }
 

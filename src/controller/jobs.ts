@@ -21,7 +21,7 @@ interface Running {
   pacer: Pacer;
   stop: () => void;
   done: boolean;
-  /** As the events have it. */
+  /** The state that the recorded events last gave the job. */
   state: JobReport['state'];
 }
 
@@ -125,7 +125,7 @@ export class Jobs {
     if (saving.length === 0) return;
     const quorum = this.context.distconf.quorums.get(this.context.bridge.pile);
     const { value, revision } = await quorum.readHint('events', RECORD_MS);
-    // After a lost reply they may be there already.
+    // After a lost reply the events may be stored already.
     const entries = [
       ...new Map([...(value?.entries ?? []), ...saving].map((entry) => [JSON.stringify(entry), entry])).values(),
     ];

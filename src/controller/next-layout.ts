@@ -25,7 +25,9 @@ export interface LayoutFacts {
   filled: (group: number, disk: GroupDisk) => string[] | null;
 }
 
-/** Edits one in-sync pile's layout, and says what it did. Each method leaves the draft alone if it has nothing to do. */
+/**
+ * Edits one in-sync pile's layout, and says what it did. Each method leaves the draft alone if it has nothing to do.
+ */
 class LayoutEditor {
   readonly #nodes: NodeConfig[];
   readonly #sides: GroupSide[];
@@ -86,7 +88,10 @@ class LayoutEditor {
     return this.#tell('gave up moving', cancelled);
   }
 
-  /** Without redundancy the pile has failed, and is mended by a failover and a rejoin. */
+  /**
+   * Refills the disks of nodes whose store is empty or distrusted. A pile without redundancy has failed by then, and is
+   * mended by a failover and a rejoin instead.
+   */
   refillStores(): string[] {
     if (schemeOf(this.draft, this.pile).width === 1) return [];
     return this.#nodes.flatMap((node) => {
@@ -190,7 +195,7 @@ export function nextLayout(draft: ClusterConfig, pile: string, facts: LayoutFact
   const editor = new LayoutEditor(draft, pile, facts, settings);
   const progress = [...editor.cancelMoves(), ...editor.advance()];
   const failures = [...editor.refillStores(), ...editor.replace()];
-  // An abort was about the jobs of its time, and must not leave a new failure unmended.
+  // An operator's abort was meant for the jobs that ran then, and must not leave a new failure unmended.
   if (failures.length > 0 && draft.copy.state === 'aborted') draft.copy.state = 'running';
   const changes = [...progress, ...failures];
   return changes.length > 0 ? changes : editor.move();

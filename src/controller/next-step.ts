@@ -24,7 +24,7 @@ export interface Decision {
   operation: Operation | Step;
   reason: string;
   amend?: (draft: ClusterConfig) => void;
-  /** May still refuse. */
+  /** Sees the plan before the commit, and may refuse it by throwing. */
   onPlan?: (assessment: Assessment) => void;
 }
 
@@ -73,7 +73,7 @@ export function nextStep(config: ClusterConfig, seen: Observations, settings: Se
       (node) => holds(node.name) && failureOfNode(node, seen.peer, settings.detectionTime),
     )?.name;
     if (away === undefined) continue;
-    // What it has may lack the Keeps for barriers that the sync has raised, so it starts empty.
+    // The node's disks may lack the Keeps for barriers that the sync has raised, so they start empty.
     return maintain(`the sync of pile ${pile} goes on without node ${away}`, (draft) => {
       for (const side of sidesOf(draft, pile))
         side.disks = side.disks.map((disk) => (disk.node === away ? blankDisk(draft, away) : disk));

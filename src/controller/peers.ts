@@ -6,24 +6,25 @@ import type { Wait } from '../proxyproxy/pending-waits.js';
 export interface Beat extends StoreFacts {
   configId: string | null;
   full: boolean;
+  /** Whether the node reaches its pile's etcd quorum. */
   hasQuorum: boolean;
-  /** It takes no more clients, and holds no request. */
+  /** The node takes no more clients, and holds no request. */
   drained: boolean;
-  /** It is about to exit, so its tablets should move. */
+  /** The node is about to exit, so its tablets should move. */
   stopping: boolean;
   waits: Wait[];
-  /** It has served a client in the last seconds. */
+  /** The node has served a client in the last seconds. */
   busy: boolean;
-  /** The nodes that its disk or its volumes have marked. */
+  /** The nodes that this node's disk or volumes have marked as having missed writes. */
   lagging: string[];
   /** The nodes that this one cannot reach. */
   unreachable: string[];
 }
 
 export interface PeerHealth extends PeerState<Beat> {
-  /** For how long it has been on an older config than this node. */
+  /** For how long the peer has been on an older config than this node. */
   behindMs?: number;
-  /** For how long its disk has not answered this node. */
+  /** For how long the peer's disk has not answered this node. */
   stuckMs?: number;
 }
 

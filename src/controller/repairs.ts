@@ -20,7 +20,10 @@ const CATCH_UP_REST_MS = 1000;
 /** A node that was full gets no groups for this long. Otherwise losing them would make it seem to have room again. */
 const FULL_REST_MS = 600_000;
 
-/** Giving a blank disk its blocks restores a quorum, and copies no data, so it has a job of its own. */
+/**
+ * The kinds of fill, each with its own job. `blank` copies no data and restores a quorum of disks, so it must not wait
+ * behind the others.
+ */
 type Lane = 'blank' | 'filling' | 'volumes' | 'move';
 
 interface Wanted {
@@ -42,7 +45,7 @@ export class Repairs {
   readonly #awaySinceMs = new Map<string, number>();
   readonly #fullUntil = new Map<string, Deadline>();
   #nextCommit: Deadline;
-  /** What the layout was last found to need nothing under. */
+  /** The config and the count of nodes with space when the layout last needed no change. */
   #settled = '';
 
   constructor(

@@ -59,7 +59,7 @@ export class TabletPasses implements Owners {
     };
   }
 
-  /** Checks from the keys down the tablets whose log lies in this group. A point to resume after is an id and a key. */
+  /** Has each tablet whose log lies in this group check its blobs. A point to resume after is a tablet id and a key. */
   inspect(group: number, repair: boolean): Pass {
     const records = async (): Promise<TabletRecord[]> => (await this.#records()).records;
     const open = (record: TabletRecord): Client<InspectionApi> => this.#open(record);

@@ -13,7 +13,9 @@ import { STEP_TIMEOUT_MS } from './tablet-passes.js';
 
 type Step = (volume: Client<VolumeApi>, after: number, entry: Entry) => Promise<number | null>;
 
-/** The volumes' share of the copy jobs. Only a volume's tablet may touch its replicas, so each step is a call to that. */
+/**
+ * The volumes' share of the copy jobs. Only a volume's tablet may touch its replicas, so each step is a call to that.
+ */
 export class VolumePasses {
   constructor(
     private readonly directory: Directory,
@@ -75,7 +77,7 @@ export class VolumePasses {
           return next;
         },
         (what, { code, message }) => {
-          // The check from the keys down names those that are stopped.
+          // `TabletPasses.inspect` names the volumes that are stopped.
           if (code !== 'DAMAGED') work.count({ faults: 1, named: [`in ${what}, ${message}`] });
         },
       );
@@ -99,7 +101,10 @@ export class VolumePasses {
     while (!(await steps.next()).done) yield sizeBytes;
   }
 
-  /** A point to resume after is a volume's id and a position in it. One that is stopped or fails is told of, and passed. */
+  /**
+   * A point to resume after is a volume's id and a position in it. A volume that is stopped or fails is reported to
+   * `onDamage`, and skipped.
+   */
   async *#walk(
     group: number,
     from: string,

@@ -37,9 +37,9 @@ export interface Cursor extends Tally {
 
 /** The tablets that blobs belong to. */
 export interface Owners {
-  /** For blobs that no store has: what they cost, in words. Those that nothing needs cost nothing. */
+  /** Names what is lost with blobs that no store has. Blobs that nothing needs are left out. */
   explain(ids: BlobId[]): Promise<string[]>;
-  /** For blobs that one pile keeps and another calls garbage: those that should be gone. */
+  /** For blobs that one pile keeps and another calls garbage: counts those that should be gone. */
   arbitrate(ids: BlobId[], repair: boolean): Promise<Partial<Tally>>;
 }
 
@@ -52,7 +52,7 @@ const NO_OWNERS: Owners = {
   arbitrate: () => Promise.resolve({}),
 };
 
-/** What the machine lends a pass. */
+/** What a `CopyJob` gives each of its passes. */
 export interface Work {
   owners: Owners;
   /** Runs one batch when the controls let it. */
@@ -77,7 +77,7 @@ export interface Stream {
 /** The losses that keep a stream or a job from ending. */
 export interface Refusal {
   lost: string[];
-  /** How often all has been looked through. */
+  /** How many times the passes have run to their end and met losses. */
   rounds: number;
 }
 
@@ -118,11 +118,16 @@ function added(tally: Tally, more: Partial<Tally>): Tally {
 }
 
 /**
- * The copy machine: runs streams in the order given, from their durable cursors, until its runtime stops. One that
- * fails is tried again while the others go on. One that is no longer wanted says STOPPED, and is dropped.
+ * The copy machine: runs the streams of one job, a few at a time, in the order given. A cursor is saved only behind
+ * work that is durable, and repeating work is harmless, so another controller can resume the job at any point.
+ *
+ * The controller's `Jobs` calls `run` once, and reads `progress`. Each stream loads its cursor, measures what is left,
+ * and goes through its passes at the `Pacer`'s rate. A stream that fails is tried again while the others go on. One
+ * that is no longer wanted throws STOPPED, and is dropped without entering `finished`. `run` ends when no stream is
+ * left, or throws once the runtime stops.
  */
 export class CopyJob<S extends Stream = Stream> {
-  /** With what each has found. */
+  /** The streams that ran to their end, with what each has found. */
   readonly finished = new Map<S, Tally>();
   readonly #tasks: (Task & { stream: S })[];
   readonly #open: Set<Task & { stream: S }>;
@@ -210,7 +215,7 @@ export class CopyJob<S extends Stream = Stream> {
       for await (const after of pass(cursor.after, work)) {
         cursor.after = after;
         this.#step(task);
-        // A controller of the first release would go on from such a cursor, and overlook the loss.
+        // No cursor is saved past a loss: a controller of the first release would go on from it, and overlook the loss.
         if (!save.passed() || isRefused()) continue;
         await stream.saveCursor?.({ ...cursor });
         save = new Deadline(runtime.clock, SAVE_EVERY_MS);

@@ -8,7 +8,7 @@ import type { Runtime } from '../runtime/runtime.js';
 const REVIEW_MS = 100;
 /** The part of the time in which a copy may have a batch under way while there are clients. */
 const DUTY: Record<CopyControl['priority'], number> = { low: 0.05, normal: 0.2, high: 1 };
-/** After a batch that a failing node held up, the rest would otherwise be as long again, many times over. */
+/** Caps the rest after a batch. The rest is a multiple of the batch's time, which a failing node can make long. */
 const LONGEST_REST_MS = 2000;
 
 /** Holds back the batches of the jobs that share it: for a pause, for the bandwidth limit, and for clients. */

@@ -26,7 +26,7 @@ import type { Pass, Work } from './copy-job.js';
 /** These two bound the memory of one group's copy. A batch is also what a client's write may have to wait behind. */
 export const BATCH_BYTES = MiB;
 export const BATCHES_IN_FLIGHT = 3;
-/** They share one sync, and one connection keeps their order. */
+/** Collects that are sent together share one disk sync, and their one connection keeps their order. */
 export const COLLECTS_AT_ONCE = 64;
 const actor = null;
 
@@ -58,7 +58,10 @@ export function eachPage<T>(list: Listing<T>, handle: (items: T[]) => Promise<un
 
 const idsOf = (items: BlobFacts[]): BlobId[] => items.map(({ id }) => id);
 
-/** The passes that rejoin, catch-up, repair and drain are made of. `ends` is asked for each step, as configs come and go. */
+/**
+ * The passes that rejoin, catch-up, repair and drain are made of. `ends` is asked for each step, as configs come and
+ * go.
+ */
 export class Passes {
   constructor(
     private readonly ends: () => Ends,
@@ -76,10 +79,10 @@ export class Passes {
     (items) => this.ends().target.collect({ keep: idsOf(items.filter(({ keep }) => keep)) }),
   );
 
-  /** The same, and then tells the target up to which collect of each channel it has them all. */
+  /** Like `keeps`, and then tells the target up to which collect of each channel it now has every Keep. */
   readonly vouchedKeeps: Pass = (after, work) => this.#vouchedKeeps(after, work);
 
-  /** For a target that has been sent the Keeps. One that is newer than those waits, since its own may be in flight. */
+  /** Copies barriers after the Keeps. The target holds back a newer barrier, whose own Keeps may still be in flight. */
   readonly barriers = eachPage(
     (after) => this.ends().source.listBarriers({ after }),
     (barriers) => this.ends().target.collect({ barriers }),
@@ -89,7 +92,7 @@ export class Passes {
   readonly channels: Pass = (after) =>
     this.#closeGaps(after, (from) => this.ends().source.listBarriers({ after: from }));
 
-  /** The same, only where the target says that it has a gap. */
+  /** Like `channels`, but only for the channels in which the target reports a gap. */
   readonly gaps: Pass = (after) => this.#closeGaps(after, (from) => this.ends().target.listGaps(from));
 
   /** DoNotKeep cannot be undone, so it needs the source's word on each blob, now. Absence from a scan is not that. */
@@ -128,7 +131,7 @@ export class Passes {
 
   async *#vouchedKeeps(after: string, work: Work): AsyncGenerator<string> {
     const barriers: Barrier[] = [];
-    // A scan that is resumed began before it could have read them, so it leaves every channel to `gaps`.
+    // A resumed scan lacks the barriers from before its start, so it vouches for nothing and leaves that to `gaps`.
     if (after === '')
       for await (const { items } of pagesOf('', (from) => this.ends().source.listBarriers({ after: from })))
         barriers.push(...items);
@@ -170,7 +173,7 @@ export class Passes {
     return { blobs, keep: idsOf(items.filter(({ keep }, index) => keep && !held[index]?.keep)) };
   }
 
-  /** One disk is sent its parts, and a whole group is counted by the blobs. */
+  /** The bytes that copying counts as: the parts if the target is one disk, and otherwise the whole blobs. */
   #weigh(ids: BlobId[]): number {
     const { members, scheme } = this.ends().target;
     return sum(ids.map((id) => (members.length === 1 ? partSize(id, scheme.dataParts) : blobSize(id))));
@@ -191,14 +194,17 @@ export class Passes {
     }
     const discarded = await target.put({ ids, data });
     if (discarded.length > 0) {
-      // A collect has reached the target and not yet the source. Only once it has is it known what the blob is.
+      // A collect has reached the target and not yet the source. The blob's fate is known only once it does.
       const undecided = (await source.judge({ actor, ids: discarded })).find(({ doomed }) => !doomed);
       if (undecided) throw new Fault('RACE', `blob ${describeBlob(undecided.id)} waits for its tablet's next collect`);
     }
     work.count({ copiedBytes: this.#weigh(ids) });
   }
 
-  /** Finds the blobs that the source cannot give, and names what the others cost. The job goes on, as the rest is at risk too. */
+  /**
+   * Looks elsewhere for blobs that the source cannot give, and reports those that are lost. A loss does not stop the
+   * job, since the data that is still to be copied is at risk too.
+   */
   async #fromElsewhere(wanted: BlobId[], unavailable: BlobId[], work: Work): Promise<Map<BlobId, Buffer>> {
     const { source, others, target } = this.ends();
     const found = new Map<BlobId, Buffer>();

@@ -9,7 +9,7 @@ export type Position = string & { readonly brand: 'Position' };
 
 export const MAX_BLOB_BYTES = 10 * MiB;
 export const LOG_CHANNEL = 0;
-/** A deleted tablet is blocked at this one, so it never starts again. */
+/** A deleted tablet is blocked at this generation, so it never starts again. */
 export const LAST_GENERATION = 0xffff_ffff;
 /** Sorts after every id that begins with what it is appended to. */
 export const END = '~';

@@ -65,10 +65,12 @@ export function holdsNoBlobs(engine: Engine): boolean {
 }
 
 /**
- * One group's blobs, flags, barriers and blocks on one disk. No method waits between a check and its change.
+ * One group's blobs, flags, barriers and generation blocks on one disk. No method waits between a check and its change.
+ * `Disk` makes one for each share that it serves, checks the fence before each call, and waits for the engine to make
+ * the changes durable. Its maintenance calls `tidy` for the garbage that a barrier has left.
  *
- * A Keep travels no later than its barrier. So below the soft barrier, "no Keep" means DoNotKeep for good, and needs
- * no entry: that is what keeps the index bounded. Only a sync or a refill brings late Keeps. Then they count, and
+ * A Keep travels no later than its barrier. So below the soft barrier, "no Keep" means DoNotKeep for good, and needs no
+ * entry: that is what keeps the index bounded. Only a sync or a refill brings late Keeps. Then they count, and
  * DoNotKeep leaves a tombstone to beat them.
  */
 export class BlobStore {

@@ -4,14 +4,14 @@ import type { Barrier, CollectOrder } from './requests.js';
 /** One channel on one disk: its barriers, and which collects it has had. The functions here are how it may change. */
 export interface ChannelState {
   channel: Channel;
-  /** In force. */
+  /** The barriers that are in force. */
   soft: Position;
   hard: Position;
   /** The disk has every Keep of the collects up to this number. */
   through: Position;
   /** The latest unbroken run of collects beyond a gap. */
   run: { previous: Position; number: Position } | null;
-  /** The highest soft barrier that it was sent. */
+  /** The highest soft barrier that the disk was sent, which a gap may hold back. */
   offered: { soft: Position; number: Position };
 }
 
@@ -29,7 +29,8 @@ function settled(state: ChannelState): ChannelState {
     ...state,
     through,
     run: joined ? null : run,
-    // Not merely past it: what is sent again after a failure may have the barrier's Keeps on a later page.
+    // `through` must be exactly the barrier's collect, not past it: flags that are sent again after a failure may have
+    // the barrier's Keeps on a later page.
     soft: offered.number === through ? higher(state.soft, offered.soft) : state.soft,
   };
 }

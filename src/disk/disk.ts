@@ -20,9 +20,9 @@ const MAINTENANCE_MS = 500;
 /** This disk's part in one group. */
 export interface Share {
   fence: Fence;
-  /** The generation that gave it to this disk. Each share starts empty. */
+  /** The config generation that gave the share to this disk. Each share starts empty. */
   since: number;
-  /** The number of the part that it holds. */
+  /** Which part of each blob the share holds. */
   slot: number;
   /** The nodes of the group. */
   nodes: string[];
@@ -32,7 +32,7 @@ export interface Share {
 export interface Adoption {
   /** Kept as it is, for the node to start from. */
   config: { id: string; epoch: { id: string } };
-  /** Of the store that it was worked out for. Format 1 has none. */
+  /** The id of the store that this adoption was worked out for. Format 1 has none. */
   storeId?: string;
   shares: Share[];
   dataParts: number;
@@ -46,7 +46,7 @@ export interface HeldShare {
   name: string;
   group: number;
   slot: number | null;
-  /** It is from another history, so nothing may be taken from it. */
+  /** The share is from another history, so nothing may be taken from it. */
   abandoned: boolean;
   store: Pick<BlobStore, 'get' | 'range'>;
 }
@@ -80,8 +80,13 @@ export function adoptedBy(engine: Engine): Adoption | null {
 }
 
 /**
- * A node's store behind its fence. Nothing is answered before what it says or saw is durable. It serves from a call of
- * `serve` until the next config is adopted, or until it is suspended or distrusted.
+ * A node's store behind its fence: the blobs and volume rows of every group that it has a share in. A request to a
+ * group fails with RACE unless it carries the adopted fence, and with BLOCKED if its tablet generation is blocked. A
+ * change to blobs, flags or generation blocks is acknowledged or listed only once it is durable.
+ *
+ * `openDisk` builds it. For each new config, `ConfigKeeper` calls `adopt`, which stops the serving and stores the
+ * config, and then `serve`. The disk answers `service` calls from then until the next adoption, or until it is
+ * suspended or distrusted. A share that a config takes away is retired, and kept until `purge`.
  */
 export class Disk {
   readonly #engine: Engine;
@@ -125,7 +130,7 @@ export class Disk {
     return this.#engine.setAside;
   }
 
-  /** What keeps the store from its upkeep now. */
+  /** What keeps the store from its maintenance now. */
   get troubles(): string[] {
     return [...this.#engine.troubles, ...(this.#upkeepFailure ? [this.#upkeepFailure] : [])];
   }
@@ -140,7 +145,7 @@ export class Disk {
     await this.#engine.durable();
   }
 
-  /** Whether it has never held anything of a tablet. */
+  /** Whether the store has never held anything of a tablet. */
   get empty(): boolean {
     try {
       this.#empty &&= holdsNoBlobs(this.#engine);
@@ -165,7 +170,7 @@ export class Disk {
   async adopt(adoption: Adoption): Promise<void> {
     const shares = new Map(adoption.shares.map((share) => [nameOf(share), share]));
     this.suspend();
-    // A start then needs no room in the journal.
+    // An unchanged adoption is not written again, so that a start needs no room in the journal.
     if (isDeepStrictEqual(adoption, this.#adopted)) return this.#engine.durable();
     this.#retired.update(
       (this.adopted?.shares ?? []).map(nameOf),
@@ -255,7 +260,7 @@ export class Disk {
     probe: () => this.#engine.durable().then(() => ({ configId: this.#serving?.config.id ?? null })),
     refilled: async ({ token }) => {
       for (const { store } of this.#groups.values()) store.sweepAll();
-      // A mended index may have dropped these.
+      // A mended index may have dropped the config and the count of writes.
       this.#engine.set(CONFIG_KEY, this.#adopted);
       await this.runs.countWrite();
       await this.#engine.refilled(token);
@@ -334,7 +339,10 @@ export class Disk {
     return served;
   }
 
-  /** A block needs only a majority, so a generation's first request to a replica blocks the earlier ones there. */
+  /**
+   * A generation block needs only a majority of disks and may have missed this one. So a generation's first request to
+   * a replica here blocks the earlier generations.
+   */
   async #onReplica<T>(request: Stamp & { fence: Fence }, work: (share: string) => Promise<T>): Promise<T> {
     const { name, store } = this.#admit(request);
     const { tablet, generation } = request.actor;

@@ -26,9 +26,10 @@ export interface Fence {
   ppGeneration: number;
 }
 
-/** The tablet generation that makes a request. Null for the syncer and for warm-up, which no block stops. */
+/** The tablet generation that makes a request. Null for the syncer and for warm-up, which no generation block stops. */
 export type Actor = { tablet: number; generation: number } | null;
 
+/** A tablet's fence: disks refuse its generations up to `generation`. Only the `issuer` may repeat the request. */
 export interface GenerationBlock {
   tablet: number;
   generation: number;
@@ -39,9 +40,9 @@ export interface Barrier {
   channel: Channel;
   soft: Position;
   hard: Position;
-  /** Of the collect that brought `soft`. A disk holds that back until it has the flags of all collects up to this one. */
+  /** The number of the collect that brought `soft`. A disk holds `soft` back until it has every flag up to there. */
   number?: Position;
-  /** In a listing: the disk is holding it back. */
+  /** In a listing: the disk is holding `soft` back. */
   waiting?: boolean;
 }
 
@@ -58,7 +59,10 @@ export interface PutRequest {
   data: Buffer[];
   /** Those of `ids` that come with their Keep flag. */
   keep?: BlobId[];
-  /** May use the space that is held back so that a full disk can still log deletes. */
+  /**
+   * The put may use the disk's reserve: the space that is held back so that a full disk can still log deletes. Without
+   * this flag, a put that would need the reserve fails with NO_SPACE.
+   */
   essential?: boolean;
   /** With `essential`: may use even the room that deletes leave, so that tablets start and a whole bucket can go. */
   mayUseLastRoom?: boolean;
@@ -69,7 +73,10 @@ export interface PutRequest {
 }
 
 export interface PutResult {
-  /** False once ordinary puts are about to be refused. */
+  /**
+   * Whether the disk has spare room, which is at least twice its reserve. False warns that ordinary puts are about to
+   * be refused. A group says true only if all its complete disks that answered do.
+   */
   roomy: boolean;
   /** The blobs that were garbage on arrival. */
   discarded: BlobId[];
@@ -152,7 +159,7 @@ export interface CursorName {
 export interface SyncOperations<Extra = unknown> {
   judge(request: GetRequest & Extra): Promise<Verdict[]>;
   listBlocks(request: { after: string } & Extra): Promise<Page<GenerationBlock>>;
-  /** Raises each block that is lower, whoever issued it. */
+  /** Raises each generation block that is lower, whoever issued it. */
   mergeBlocks(request: { blocks: GenerationBlock[] } & Extra): Promise<void>;
   listBarriers(request: { after: string } & Extra): Promise<Page<Barrier>>;
   barrierOf(request: { channel: Channel } & Extra): Promise<Barrier>;
@@ -161,7 +168,7 @@ export interface SyncOperations<Extra = unknown> {
   saveCursor(request: CursorName & { cursor: unknown } & Extra): Promise<void>;
 }
 
-/** What a write was, for the disks that it skipped. Blocks are few, so they are all compared instead. */
+/** What a write was, for the disks that it skipped. Generation blocks are few, so all are compared instead. */
 export interface Note {
   ids?: BlobId[];
   collect?: CollectRequest;
@@ -170,7 +177,7 @@ export interface Note {
 export interface Notes {
   /** To be handed back to `clearNotes`. */
   version: [run: string, count: number];
-  /** Some were lost in a restart, or were too many to keep. */
+  /** Some notes were lost in a restart, or were too many to keep. */
   lost: boolean;
   notes: Note[];
 }

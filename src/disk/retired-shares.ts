@@ -21,7 +21,7 @@ export class RetiredShares {
     return (this.engine.get(RETIRED_KEY)?.value as string[] | undefined) ?? [];
   }
 
-  /** Of a served share too. Null for one that format 1 retired. */
+  /** The slot of a retired or served share. Null for one that format 1 retired. */
   slotOf(name: string): number | null {
     return this.#slots()[name] ?? null;
   }

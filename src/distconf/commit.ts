@@ -21,7 +21,15 @@ export function unknownOutcome(message: string): PilebridgeError {
   );
 }
 
-/** Prepares a proposal at its decider and then at the other members, and commits it at the decider. */
+/**
+ * One attempt to commit a config. The proposal is prepared at its decider, the etcd quorum of the pile that leads in
+ * it, then at the other `members`, and is then committed at the decider. That last swap alone decides the outcome. A
+ * quorum takes a proposal only if all that it holds is in the proposal's lineage, so of two rivals that share a member
+ * and know nothing of each other, at most one commits.
+ *
+ * `Distconf` calls this, and spreads the config afterwards. A proposal that fails is withdrawn where possible. If the
+ * outcome cannot be known, as when the decider falls silent during the commit, this throws TIMEOUT.
+ */
 export async function attemptCommit(
   quorums: EtcdQuorums,
   proposal: ClusterConfig,

@@ -17,7 +17,7 @@ export interface PileConfig extends Pile {
   autoDisconnected: boolean;
   /** An operator lets the running sync go past data that no pile has. */
   acceptLoss?: true;
-  /** Its last sync did, so its replicas of a volume that was stopped then may be stale. */
+  /** The pile's last sync went past lost data, so its replicas of a volume that was stopped then may be stale. */
   passedLoss?: true;
 }
 
@@ -29,7 +29,7 @@ export interface NodeConfig {
   nbd: string | null;
   admin: string;
   rack: string | null;
-  /** It is to hold no data and no tablet. */
+  /** The node is to hold no data and no tablet. */
   draining: boolean;
   /** The only store that counts as this node's. Null until the node has first run. */
   storeId: string | null;
@@ -40,11 +40,14 @@ export interface NodeConfig {
 /** One node's share of a group. Fields are left out where they can be, since a config has thousands. */
 export interface GroupDisk {
   node: string;
-  /** The generation that gave the node this share, if not the first. What it held of the group before does not count. */
+  /**
+   * The generation that gave the node this share, if not the first. What it held of the group before does not count.
+   */
   since?: number;
   /**
-   * The disk is incomplete, and its lack of a blob proves nothing. While blank it lacks even the blocks, and counts in
-   * no quorum. At the last stage it has the blobs, and lacks only the rows of volumes. `id` names the copy job's cursor.
+   * The disk is incomplete, and its lack of a blob proves nothing. While blank it lacks even the generation blocks, and
+   * counts in no quorum of disks. At the last stage it has the blobs, and lacks only the rows of volumes. `id` names
+   * the copy job's cursor.
    */
   fill?: { stage: 'blank' | 'filling' | 'volumes'; id: number };
   /** The disk that takes this one's place once it is filled. Until then a write counts only if it reaches both. */
@@ -56,7 +59,7 @@ export interface GroupSide {
   pile: string;
   generation: number;
   submode: Submode | null;
-  /** By the number of the part that each holds. */
+  /** Indexed by slot, which is the number of the part of each blob that a disk holds. */
   disks: GroupDisk[];
   /** The pile was forced with too few complete disks for a quorum, so those that are left are believed. */
   salvage?: true;
@@ -74,7 +77,7 @@ export interface DataEpoch {
   id: string;
   /** The pile that was forced to start it. Null for the first epoch. */
   forcedPile: string | null;
-  /** That pile may have lacked blobs. */
+  /** The forced pile may have lacked blobs. */
   partial: boolean;
   /** The nodes whose stores the force recovery took as they were. What others saw of them before no longer counts. */
   accepted?: string[];
@@ -97,7 +100,7 @@ export const PRIORITIES = ['low', 'normal', 'high'] as const;
 /** How the copy machines of all piles run. */
 export interface CopyControl {
   state: 'running' | 'paused' | 'aborted';
-  /** For each pile. Null is no limit. */
+  /** The bandwidth limit of each pile. Null is no limit. */
   bytesPerSecond: number | null;
   priority: (typeof PRIORITIES)[number];
 }
@@ -116,7 +119,7 @@ export interface ClusterConfig extends Authorship {
   epoch: DataEpoch;
   piles: PileConfig[];
   intent: Intent | null;
-  /** Its etcd endpoints. They are kept here so that no outdated cluster file can leave the witness out. */
+  /** The witness's etcd endpoints. They are kept here so that no outdated cluster file can leave the witness out. */
   witness: string[] | null;
   auto: Automation;
   copy: CopyControl;
@@ -153,7 +156,7 @@ export function schemeOf(config: ClusterConfig, pile: string): Scheme {
   return SCHEMES[pileOf(config, pile).redundancy];
 }
 
-/** With their successors. */
+/** A group's disks, and their successors. */
 export function disksOf({ disks }: GroupSide): GroupDisk[] {
   return disks.flatMap((disk) => (disk.successor ? [disk, disk.successor] : [disk]));
 }

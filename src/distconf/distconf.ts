@@ -28,7 +28,7 @@ import {
 /** A live writer needs far less than this from prepare to commit. */
 const RIVAL_AGE_MS = 1000;
 const MAX_REASON_LENGTH = 1000;
-/** An attempt found a broken quorum, which is worth another try however long it took. There is one for each at most. */
+/** An attempt found a broken etcd quorum, so one without it is made even past the deadline: once for each at most. */
 const AGAIN = Symbol('again');
 
 export type Author = Omit<Authorship, 'time'>;
@@ -55,7 +55,14 @@ export interface Outcome {
   plan: Plan;
 }
 
-/** Drives changes of the cluster config to a commit. */
+/**
+ * Drives changes of the cluster config to a commit. Operators' commands and controllers use it alike, and need no lock:
+ * each new config descends from the newest that the etcd quorums hold, and a writer that loses to a rival plans again.
+ *
+ * `change` surveys the quorums, asks the nodes about their stores, and has `plan` decide the next pile states. It then
+ * settles the proposals that other writers left open, drafts the config, runs `attemptCommit`, and spreads the result.
+ * A conflict starts that over, until the timeout. `create` commits the first config, and needs every quorum.
+ */
 export class Distconf {
   constructor(
     readonly quorums: EtcdQuorums,

@@ -61,7 +61,9 @@ export function firstConfig(spec: ClusterSpec, authorship: Authorship, random: R
   return config;
 }
 
-/** Registers those stores of a pile that are to be filled anew. Returns the nodes whose registered store was another. */
+/**
+ * Registers those stores of a pile that are to be filled anew. Returns the nodes whose registered store was another.
+ */
 function registerStores(draft: ClusterConfig, pile: string, stores: Stores): string[] {
   return nodesOf(draft, pile).flatMap((node) => {
     const store = stores.get(node.name);
@@ -102,7 +104,9 @@ function forkedIn(draft: ClusterConfig, { pile, disks }: GroupSide, stores: Stor
   return forked.filter(({ fill }) => !fill).length >= schemeOf(draft, pile).readQuorum ? forked : [];
 }
 
-/** Takes a distrusted or foreign store as it is, where some group has too little without it, or it is part of a fork. */
+/**
+ * Takes a distrusted or foreign store as it is, where some group has too little without it, or it is part of a fork.
+ */
 function pardonStores(draft: ClusterConfig, pile: string, stores: Stores): string[] {
   const nodes = nodesOf(draft, pile);
   const sound = nodes.filter((node) => !problemOfNode(node, stores.get(node.name))).map(({ name }) => name);
@@ -146,7 +150,7 @@ function salvage(draft: ClusterConfig, pile: string, stores: Stores): boolean {
     const complete = side.disks.filter(({ node, fill }) => !fill && !lacking.includes(node) && answers(node));
     const enough = complete.length >= scheme.readQuorum;
     side.disks = side.disks.map(({ node, since = 0, fill }) => {
-      // One that is away may hold a later history than the one that goes on from here.
+      // A disk that is away may hold a later history than the one that goes on from here.
       if (!answers(node)) return blankDisk(draft, node);
       if (enough) return lacking.includes(node) ? blankDisk(draft, node) : { node, since, ...(fill && { fill }) };
       const filling = complete.length > 0 && (fill !== undefined || lacking.includes(node));

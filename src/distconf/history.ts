@@ -1,7 +1,7 @@
 import type { Pile, Submode } from '../piles/states.js';
 import { type Authorship, type ClusterConfig, submodeOf } from './config.js';
 
-/** How many generations of history a quorum keeps. */
+/** How many generations of history an etcd quorum keeps. */
 export const HISTORY_GENERATIONS = 1000;
 
 export interface HistoryEntry extends Authorship {

@@ -11,7 +11,7 @@ import {
   submodeOf,
 } from './config.js';
 
-/** Two disks of a group never share one. */
+/** A node's failure domain: its rack, or else the node itself. Two disks of a group never share one. */
 const placeOf = ({ name, rack }: NodeConfig): string => rack ?? name;
 
 /** How many disks each node of a pile will hold once the moves under way have ended. */

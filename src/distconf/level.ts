@@ -9,7 +9,7 @@ export const HIGHEST_LEVEL = 2;
 /** What each node that answers says of its release. */
 type Releases = ReadonlyMap<string, { level?: number | undefined }>;
 
-/** Of a config or a node. The first release names none. */
+/** The format level of a config or a node. The first release names none. */
 export function levelOf({ level = 1 }: { level?: number | undefined }): number {
   return level;
 }

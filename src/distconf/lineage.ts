@@ -8,7 +8,7 @@ export function hasInLineage(config: ClusterConfig, ancestor: Ancestor): boolean
   return config.id === ancestor.id || config.lineage.includes(ancestor.id) || ancestor.generation < config.lineageFloor;
 }
 
-/** Whether `config` may replace `older` wherever that is held. Nothing carries over from another epoch. */
+/** Whether `config` may replace `older` wherever that is held. Nothing carries over from another data epoch. */
 export function supersedes(config: ClusterConfig, older: ClusterConfig): boolean {
   return config.id !== older.id && config.epoch.id === older.epoch.id && hasInLineage(config, older);
 }
@@ -17,7 +17,7 @@ export function areDiverged(left: ClusterConfig, right: ClusterConfig): boolean 
   return left.id !== right.id && !supersedes(left, right) && !supersedes(right, left);
 }
 
-/** Whether a later config, in any epoch, has given a node another store than it has in `older`. */
+/** Whether a later config, in any data epoch, has given a node another store than it has in `older`. */
 export function hasReplacedStore(later: ClusterConfig, older: ClusterConfig, node: string): boolean {
   const [before, after] = [older, later].map(({ nodes }) => nodes.find(({ name }) => name === node));
   if (!before?.storeId || !after || later.id === older.id || !hasInLineage(later, older)) return false;

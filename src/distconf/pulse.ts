@@ -57,7 +57,7 @@ export async function withWitnessChecked(quorums: EtcdQuorums, survey: Survey, t
 
 /** Brings a witness that went back up to the newest config, if every pile that is in sync by that confirms it. */
 async function mend(quorums: EtcdQuorums, own: ClusterConfig, timeoutMs: number): Promise<boolean> {
-  // Read after the witness, so that this shows every proposal which that has forgotten.
+  // Read after the witness, so that the survey shows every proposal that the witness has forgotten.
   const survey = sideOf(await quorums.survey({ timeoutMs }), own);
   const head = newestFrom(own, committedIn(survey));
   const confirmed = pilesWhere(head.piles, isInSync).every((name) => survey.records.get(name)?.committed);
@@ -69,7 +69,7 @@ async function mend(quorums: EtcdQuorums, own: ClusterConfig, timeoutMs: number)
   return true;
 }
 
-/** Raises a pile's count, unless the witness went back and cannot be mended yet. Returns whether that is so. */
+/** Raises a pile's count, unless the witness went back and cannot be mended yet. Returns true in that case. */
 export async function raisePulse(
   quorums: EtcdQuorums,
   pile: string,

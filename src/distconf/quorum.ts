@@ -75,7 +75,14 @@ export function describeQuorum(name: string): string {
   return name === WITNESS ? 'the witness' : `the etcd of pile ${name}`;
 }
 
-/** The typed contents of one etcd cluster. */
+/**
+ * One etcd quorum: a pile's etcd cluster, or the witness. It holds a record of the committed config and the open
+ * proposals, the history of configs, and some hints. Every write is a compare-and-swap, and a committed config is
+ * stored together with its history entry. Each record and hint names its quorum, so mixed-up endpoints are refused.
+ *
+ * `EtcdQuorums` holds one for each pile and one for the witness. Readers call `read`, and writers pass `update` one of
+ * the rules in record.ts. Only `reset` replaces a record regardless of those rules.
+ */
 export class EtcdQuorum {
   constructor(
     readonly name: string,

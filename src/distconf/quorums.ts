@@ -14,7 +14,7 @@ import { committedIn, type SurveyLimits, type Survey, takeSurvey, withoutQuorums
 export const STEP_TIMEOUT_MS = 4000;
 const HISTORY_TIMEOUT_MS = 1000;
 
-/** All quorums of a cluster, and the upkeep that anyone may do on them. */
+/** All etcd quorums of a cluster, and what anyone may do on them: survey, spread commits and settle proposals. */
 export class EtcdQuorums {
   readonly piles: readonly EtcdQuorum[];
   readonly #clock: Clock;
@@ -33,7 +33,7 @@ export class EtcdQuorums {
     return this.#witness ? [...this.piles, this.#witness.quorum] : this.piles;
   }
 
-  /** Returns whether that is another witness than before. */
+  /** Switches to the witness at these endpoints. Returns whether it is another one than before. */
   useWitness(endpoints: string[] | null | undefined): boolean {
     if (!endpoints || endpoints.join() === this.#witness?.endpoints.join()) return false;
     this.#witness?.quorum.store.close();

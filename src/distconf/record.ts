@@ -2,7 +2,7 @@ import { leaderOf } from '../piles/states.js';
 import type { ClusterConfig } from './config.js';
 import { hasInLineage, supersedes } from './lineage.js';
 
-/** What one quorum stores. These functions are the rules by which it may change; each returns its input to say no. */
+/** What one etcd quorum stores. The functions below are the rules for changing it; each returns its input to say no. */
 export interface QuorumRecord {
   committed: ClusterConfig | null;
   proposals: ClusterConfig[];

@@ -29,7 +29,7 @@ export interface StoreFacts {
   incomplete?: Incompleteness | null;
   /** Which of its volumes' files are lost, until their tablets have taken note. */
   lostRows?: string | null;
-  /** A committed config that takes the node's pile out of sync, and that its quorum may not know of. */
+  /** A committed config that takes the node's pile out of sync, and that the pile's etcd may not know of. */
   heard?: ClusterConfig | null;
 }
 
@@ -87,7 +87,7 @@ export function isReadable(scheme: Scheme, { disks, salvage }: GroupSide, usable
   );
 }
 
-/** Why some group of a pile lacks a quorum. A node's trouble that every group can bear is no problem of the pile. */
+/** Why some group of a pile lacks a quorum of disks. A node's trouble that every group can bear does not count. */
 export function problemOfPile(
   config: ClusterConfig,
   pile: string,
@@ -152,7 +152,7 @@ export function incompletePilesOf(config: ClusterConfig, stores: Stores): Map<st
   );
 }
 
-/** The survey as it will be once the nodes have told their quorums what they have heard. */
+/** The survey as it will be once the nodes have told their etcd quorums what they have heard. */
 export function withHeardConfigs({ records, silent }: Survey, stores: Stores): Survey {
   const heard = [...stores.values()].flatMap((store) => store.heard ?? []);
   const told = [...records].map(

@@ -9,10 +9,10 @@ import { areDiverged, hasReplaced, headsOf, newestFrom } from './lineage.js';
 import { describeQuorum, type EtcdQuorum, WITNESS } from './quorum.js';
 import type { QuorumRecord } from './record.js';
 
-/** What the quorums held at about one time. */
+/** What the etcd quorums held at about one time. */
 export interface Survey {
   records: Map<string, QuorumRecord>;
-  /** Why each of the others gave no answer. */
+  /** Why each quorum that has no record here gave no answer. */
   silent: Map<string, string>;
 }
 
@@ -71,7 +71,7 @@ export function withoutQuorums(survey: Survey, causes: ReadonlyMap<string, strin
   return { records, silent: new Map([...survey.silent, ...causes]) };
 }
 
-/** A force recovery leaves the witness in the old epoch. It holds no data, so by itself it is no half of a split brain. */
+/** A force recovery leaves the witness in the old data epoch. It holds no data, so that alone is no split brain. */
 export function withoutOutdatedWitness(survey: Survey): Survey {
   const epoch = survey.records.get(WITNESS)?.committed?.epoch.id;
   const ofPiles = withoutQuorums(survey, new Map([[WITNESS, 'it holds the config of another data epoch']]));

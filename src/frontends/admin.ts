@@ -79,7 +79,10 @@ async function manage(source: AdminSource, work: () => Promise<object>, method: 
   }
 }
 
-/** The admin endpoint. The paths that manage nothing only read, and answer while service is paused. So does the check of who asks. */
+/**
+ * The admin endpoint. The paths that manage nothing only read, and answer while service is paused. Checking the
+ * caller's certificate works then too.
+ */
 export function adminHandler(
   source: AdminSource,
   secure: boolean,

@@ -8,11 +8,11 @@ const PROBE_MS = 250;
 export interface AvailabilityFacts {
   self: string;
   lagTimeoutMs: number;
-  /** Whether it is connected, and runs on its registered store. */
+  /** Whether the node is connected, and runs on its registered store. */
   isUp(node: string): boolean;
-  /** Whether some disk has marked it. */
+  /** Whether some disk has marked the node as having missed writes. */
   isLagging(node: string): boolean;
-  /** Whether its disk syncs, under this node's config. */
+  /** Whether the node's disk completes a sync, and serves under the same config as this node. */
   probe(node: string): Promise<boolean>;
 }
 
@@ -32,12 +32,12 @@ export class Availability {
     startRoutine(runtime, { name: 'probing nodes', everyMs: PROBE_MS, round: () => this.#probeAll() });
   }
 
-  /** Writes leave it out, unless they lack a quorum without it. */
+  /** Whether writes leave the node out, unless they lack a quorum of disks without it. */
   skips(node: string): boolean {
     return this.#shunned.has(node) || !this.facts.isUp(node);
   }
 
-  /** Reads ask the lowest first. */
+  /** Ranks a node for reads, which ask the lowest cost first. */
   cost(node: string, wholeCopies: boolean): number {
     if (this.skips(node)) return 3;
     if (this.facts.isLagging(node)) return 2;

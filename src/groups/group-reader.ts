@@ -182,7 +182,7 @@ export class GroupReader {
 
   #isDenied(lacking: Member[]): boolean {
     const complete = lacking.filter(({ state }) => state === 'complete').length;
-    // Under salvage an incomplete disk still knows of what was written since.
+    // In a group that was forced without a quorum, an incomplete disk still knows of what was written since.
     return (this.salvage && complete > 0 ? lacking.length : complete) >= this.scheme.denials;
   }
 
@@ -192,7 +192,7 @@ export class GroupReader {
     return this.#readable.toSorted((left, right) => cost(left) - cost(right));
   }
 
-  /** If this fails, the next read or the scrub tries again. */
+  /** Rewrites the parts that failed their checksum. If that fails, the next read or the scrub tries again. */
   async #mend(answers: Answers<Map<BlobId, Buffer | null>>, actor: Actor, id: BlobId, blob: Buffer): Promise<void> {
     for (const [{ node, slot, disk }, held] of answers) {
       if (held.get(id) !== null) continue;
@@ -210,7 +210,7 @@ export class GroupReader {
   }
 }
 
-/** What one disk holds of each blob. Null fails its checksum. */
+/** What one disk holds of each blob. Null stands for a part that fails its checksum. */
 export async function readParts(disk: DiskOperations, request: GetRequest): Promise<Map<BlobId, Buffer | null>> {
   const { ids, data, corrupt } = await disk.get(request);
   return new Map([

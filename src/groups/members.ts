@@ -6,15 +6,15 @@ import { isFault } from '../runtime/fault.js';
 import type { Availability } from './availability.js';
 
 export const DISK_SERVICE = 'disk';
-/** A copy job needs particular disks, not a quorum, so this is what tells it that one hangs. */
+/** A copy job needs particular disks, not a quorum, so only this timeout tells it that a disk hangs. */
 const BULK_ANSWER_MS = 30_000;
 
 /** One disk of a group, under one fence. */
 export interface Member {
   node: string;
-  /** The number of the part that it holds. */
+  /** Which part of each blob the disk holds. */
   slot: number;
-  /** As to blobs. Which rows it holds is in each volume's log. */
+  /** How complete the disk's blobs are. Which rows of volumes it holds is in each volume's log. */
   state: 'complete' | 'filling' | 'blank';
   since: number;
   isSuccessor: boolean;

@@ -25,9 +25,9 @@ export interface Question<T> {
   ask: (member: Member) => Promise<T>;
   /** Ends the poll early. Without it, every disk that answers in time is heard. */
   enough?: (answers: Answers<T>) => boolean;
-  /** Without this the poll fails. It waits for it as long as any disk may yet answer. */
+  /** The poll fails unless this comes to hold. It waits for that as long as any disk may yet answer. */
   quorum: (answers: Answers<T>) => boolean;
-  /** A disk's failure that the others cannot outvote, besides a block. */
+  /** Whether a disk's failure ends the poll, whatever the others say. BLOCKED always does. */
   fatal?: (error: Fault, member: Member) => boolean;
 }
 
@@ -41,7 +41,10 @@ function noQuorum(failures: [Member, Fault][]): Fault {
   );
 }
 
-/** Puts one question to a group's disks. A disk gets the lag timeout to answer, and is shunned if the rest do without it. */
+/**
+ * Puts one question to a group's disks. A disk gets the lag timeout to answer, and is shunned if the rest do without
+ * it.
+ */
 export async function poll<T>(context: PollContext, question: Question<T>): Promise<Answers<T>> {
   const { availability } = context;
   const { clock, lagTimeoutMs } = availability;
@@ -49,7 +52,7 @@ export async function poll<T>(context: PollContext, question: Question<T>): Prom
   const failures: [Member, Fault][] = [];
   const fatal: unknown[] = [];
   const pending = new Set<Member>();
-  /** Those that had not answered when their time was up. */
+  /** The disks that had not answered when their time was up. */
   const late = new Set<Member>();
   const state = { over: false, wake: ignore, cancel: ignore };
   const isOver = (): boolean => state.over;
@@ -98,7 +101,7 @@ export async function poll<T>(context: PollContext, question: Question<T>): Prom
       if (question.enough?.(answers) && question.quorum(answers)) break;
       if ([...pending].every((member) => late.has(member))) {
         const hasQuorum = question.quorum(answers);
-        // One that was left out of a write is not asked after all: the others have noted that it missed it.
+        // With a quorum, a write does not ask a disk that it skipped: the others have noted that the disk missed it.
         const more = hasQuorum ? (question.enough ? present() : []) : present().length > 0 ? present() : unasked;
         if (more.length > 0) launch(more);
         else if (hasQuorum) break;

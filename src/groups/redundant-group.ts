@@ -13,7 +13,15 @@ interface Write<T> extends Pick<Question<T>, 'fatal'> {
   behind?: (answer: T, member: Member) => boolean;
 }
 
-/** A group of several disks: mirrored, erasure-coded, or on its way from one node to another. */
+/**
+ * One pile's group of several disks: mirrored, erasure-coded, or on its way from one node to another. A write succeeds
+ * once a quorum of disks has it, and every read quorum meets that quorum. Each disk that the write missed is first
+ * marked as lagging on the disks that took it, so that a catch-up finds what to copy.
+ *
+ * `openGroup` makes one for each config, with that config's fence. A call is one attempt: it goes around disks that are
+ * slow or away, and fails without a quorum. Retrying is left to the proxy-proxy or the copy job. The reads are in
+ * `GroupReader`.
+ */
 export class RedundantGroup extends GroupReader {
   async put(request: PutRequest): Promise<PutResult> {
     const parts = request.data.map((blob) => splitBlob(this.scheme, blob));
@@ -75,7 +83,7 @@ export class RedundantGroup extends GroupReader {
     });
   }
 
-  /** Returns once a quorum has the write, and the mark of each disk that does not. */
+  /** Returns once a quorum of disks has the write, and each disk that lacks it has been marked as lagging. */
   async #write<T>({ slots, note, send, fatal, behind }: Write<T>): Promise<Answers<T>> {
     const { context, members } = this;
     const skipped = members.filter(({ node }) => context.availability.skips(node)).map(({ node }) => node);

@@ -25,7 +25,7 @@ export class Target {
     readonly members: Member[],
   ) {}
 
-  /** What any of them holds. */
+  /** The blobs that any of the disks holds. */
   async range(after: string, before: string): Promise<Page<BlobId>> {
     return mergePages(
       await this.#each((disk) => disk.range({ actor, after, before })),
@@ -34,7 +34,7 @@ export class Target {
     );
   }
 
-  /** What all of them hold. */
+  /** A blob counts as stored, or as kept, only if all of the disks say so. */
   async judge(ids: BlobId[]): Promise<BlobFacts[]> {
     const answers = await this.#each((disk) => disk.judge({ actor, ids }));
     const all = (index: number, field: 'stored' | 'keep'): boolean =>
@@ -63,7 +63,7 @@ export class Target {
     await this.#each((disk) => disk.mergeBlocks(request));
   }
 
-  /** The channels in which a gap holds a barrier back on any of them. */
+  /** The channels in which a gap holds a barrier back on any of the disks. */
   async listGaps(after: string): Promise<Page<Barrier>> {
     const pages = await this.#each((disk) => disk.listBarriers({ after }));
     const { items, next } = mergePages(

@@ -11,13 +11,13 @@ import { type Lane, methodOf, type Rpc } from './rpc.js';
 const TICK_MS = 250;
 const TICKS_PER_BEAT = 2;
 
-/** In flight to one service of one peer. Services do not share it, because one's calls wait on the other's. */
+/** The bytes in flight to one service of one peer. Each service has its own, as one's calls wait on another's. */
 const BUDGET_BYTES = 64 * MiB;
 const LEAST_CALL_BYTES = 16 * KiB;
 
 /** Finds out over each link whether the stores at its ends are the ones that were last seen there. */
 export interface LinkCheck<Meta, Beat> extends Omit<LinkOwner<Meta, Beat>, 'serve' | 'onBeat'> {
-  /** Null while that is not known. No data session opens before it is true. */
+  /** Whether both stores have passed, or null while that is not known. No data session opens before it is true. */
   outcomeOf(link: Link<Meta, Beat>): boolean | null;
   /** The node has answered a call, so its store may have got further. */
   onServed(): void;
@@ -51,7 +51,15 @@ interface Peer<Meta, Beat> extends PeerState<Beat> {
   budgets: Map<string, Budget>;
 }
 
-/** A node's connections. It dials every peer for its own calls, and serves those that dial it. */
+/**
+ * A node's connections. It dials every peer for its own calls, and serves those that dial it. Hellos and heartbeats
+ * always flow. Calls, except a rescue's, flow only in a data session: both stores must have passed the `LinkCheck`, and
+ * the `session` option must agree. A call is never sent again here: it fails with UNREACHABLE, and the caller decides.
+ *
+ * `StorageNode` registers its services, calls `start` to listen, and calls `announce` whenever its config or its
+ * store's identity changes. A timer sends heartbeats, drops silent links, and dials again. Each peer has a main link,
+ * and a bulk link from the first copy on.
+ */
 export class Interconnect<Meta, Beat> implements Rpc {
   /** A peer came, went, or sent new metadata. */
   readonly changes = new Notifier();
@@ -131,7 +139,7 @@ export class Interconnect<Meta, Beat> implements Rpc {
     return name === this.#options.node || Boolean(this.#peers.get(name)?.beat);
   }
 
-  /** Of the process at a node's address, once both stores have passed their check. */
+  /** The hello of the process at a node's address, once both stores have passed their check. */
   checkedHelloOf(name: string): Hello<Meta> | null {
     const link = this.#peers.get(name)?.links.main;
     return link && this.#options.check.outcomeOf(link) ? link.hello : null;
@@ -233,7 +241,7 @@ export class Interconnect<Meta, Beat> implements Rpc {
       if (wasUp) {
         this.#runtime.log.warn({ peer: peer.name, cause }, 'a node is down');
         peer.links.bulk?.close(cause);
-        // Its tablets move once its neighbours agree, so they are told at once.
+        // The peer's tablets move once its neighbours agree that it is gone, so the news goes out at once.
         const beat = this.#options.beat();
         for (const other of this.#links) other.sendBeat(beat);
       }

@@ -34,7 +34,7 @@ export interface LinkOwner<Meta, Beat> {
   onClose(link: Link<Meta, Beat>, cause: string): void;
 }
 
-/** Callers stay far below this. It is for a peer that does not. */
+/** Callers' budgets keep them far below this limit. It guards against a peer that ignores its budget. */
 const MAX_CALLS_SERVED = 16_384;
 
 export function payloadsOf(body: Body): Buffer[] {
@@ -45,12 +45,19 @@ function attach(body: Body, payloads: Buffer[]): Body {
   return payloads.length > 0 ? Object.assign(body as object, { data: payloads }) : body;
 }
 
-/** One connection. Metadata always flows; calls flow only while its data session is open. */
+/**
+ * One connection between two nodes. Hellos, heartbeats and the steps of the store check always flow. Calls, except a
+ * rescue's, flow only while the data session is open: the serving side checks that before the work, and again before it
+ * replies. Closing the session or the link fails every call that still waits, with UNREACHABLE.
+ *
+ * `Interconnect` makes a link for each connection that it dials or accepts, sends the hello, and calls `setSession` as
+ * the check and the two configs allow. A bad frame or a broken stream closes the link for good.
+ */
 export class Link<Meta, Beat> {
   hello: Hello<Meta> | null = null;
   /** Resolves once it is known whether a session opens, or when the link closes. */
   readonly settled = deferred();
-  /** The node at whose address this one opened it. Null if the other side did. */
+  /** The node that this side dialled. Null if the other side opened the connection. */
   readonly dialled: string | null;
   /** Counted in ticks of this process, so that its own freeze does not make the other side look dead. */
   silentMs = 0;
@@ -150,7 +157,7 @@ export class Link<Meta, Beat> {
 
   #dispatch(frame: Frame): void {
     const message = frame.message as Message<Meta, Beat>;
-    // First, so that no reply is acted on before what it proves is noted.
+    // The trailer goes first, so that the sender's progress is noted before its reply is acted on.
     if (frame.trailer) this.#owner.onTrailer(this, frame.trailer);
     switch (message[0]) {
       case 'hello':
@@ -164,13 +171,19 @@ export class Link<Meta, Beat> {
         this.#owner.onBeat(this, message[1]);
         return;
       }
-      case 'call':
+      case 'call': {
+        const [, id, service, method, body] = message;
         if (this.#served >= MAX_CALLS_SERVED) throw new Error('too many calls at once');
-        return void this.#serve(message[1], message[2], message[3], attach(message[4], frame.payloads));
-      case 'reply':
-        return this.#takeCall(message[1])?.resolve(attach(message[2], frame.payloads));
-      case 'fault':
-        return this.#takeCall(message[1])?.reject(new Fault(message[2], message[3], message[4]));
+        return void this.#serve(id, service, method, attach(body, frame.payloads));
+      }
+      case 'reply': {
+        const [, id, body] = message;
+        return this.#takeCall(id)?.resolve(attach(body, frame.payloads));
+      }
+      case 'fault': {
+        const [, id, code, cause, generation] = message;
+        return this.#takeCall(id)?.reject(new Fault(code, cause, generation));
+      }
     }
   }
 

@@ -23,10 +23,10 @@ const READ_TIMEOUT_MS = 2000;
 export interface Meta {
   cluster: string;
   config: ClusterConfig | null;
-  /** The first release sends none of these. */
+  /** The first release sends neither this field nor those below. */
   release?: string;
   level?: number;
-  /** The id under which its store is, or was, registered. */
+  /** The id under which the node's store is, or was, registered. */
   storeId?: string;
   run?: RunName;
   fork?: Fork | undefined;
@@ -38,11 +38,20 @@ export interface Self {
   pile: string;
 }
 
-/** The config that a node has durably adopted. It only ever moves forward, and only to what its own quorum holds. */
+/**
+ * Keeps the config that a node has durably adopted, and decides when its disk may serve under it. The config only moves
+ * forward along its lineage, and only to one that the pile's own etcd quorum holds. The disk has stored a config before
+ * the rest of the node sees it.
+ *
+ * `StorageNode` calls `refresh` to read etcd, `hear` with the peers' hellos, and `letServe` with the result of the run
+ * check. The interconnect asks `session` about each peer. A config that is only heard of is not adopted, unless a node
+ * of the same pile has adopted it, but it counts at once if it disconnects this pile.
+ */
 export class ConfigKeeper {
   readonly changes = new Notifier();
   config: ClusterConfig | null;
   board: Hints['board'] | null = null;
+  /** Whether the last read of the pile's etcd quorum succeeded. */
   hasQuorum = false;
   /** The config of a peer on the other side of a split brain. */
   rival: ClusterConfig | null = null;
@@ -63,7 +72,7 @@ export class ConfigKeeper {
     this.#heard = disk.heard as ClusterConfig | null;
   }
 
-  /** DISCONNECTED as soon as the node hears so, even if its own quorum is down. */
+  /** DISCONNECTED as soon as the node hears so, even if its pile's etcd is down. */
   get pileState(): PileState {
     const newest = this.#newest();
     if (!this.config || !newest || !isConnected(stateOf(newest.piles, this.self.pile))) return 'DISCONNECTED';
@@ -144,7 +153,7 @@ export class ConfigKeeper {
     }
   }
 
-  /** What a node of this pile has adopted, the pile's quorum holds. So a node that is cut off from etcd keeps up. */
+  /** What a node of this pile has adopted, the pile's etcd holds. So a node that is cut off from etcd keeps up. */
   #followNeighbours(own: ClusterConfig, hellos: Hello<Meta>[]): void {
     const configs = hellos.flatMap(({ node, meta: { config } }) =>
       config && nodesOf(config, this.self.pile).some(({ name }) => name === node) ? config : [],
@@ -172,7 +181,7 @@ export class ConfigKeeper {
     return this.#adoptions.spend(1, () => this.#adoptAlone(config));
   }
 
-  /** The piles that count as in sync since this store served without them. If it is a fork, only they can tell. */
+  /** The piles that count as in sync since this store served without them. Only they can tell whether it is a fork. */
   #unsettled(config: ClusterConfig): string[] {
     return pilesWhere(config.piles, isInSync).filter((pile) => this.disk.runs.hasServedWithout(pile));
   }

@@ -14,7 +14,7 @@ import { isInSync, pilesWhere, SUBMODES } from '../piles/states.js';
 
 // A restored store that serves before it is found out starts a second history, a fork.
 
-/** What a store is, which `accuser` has seen in a later state. */
+/** Classifies this node's store, which `accuser` has seen in a later state: merely rolled back, or diverged. */
 export function distrustOf(
   ledger: RunLedger,
   config: ClusterConfig,
@@ -38,7 +38,10 @@ export function distrustOf(
   return { kind: 'diverged', cause, fork: { epoch: config.epoch.id, stores } };
 }
 
-/** A store that never went back holds a fork's writes all the same. A force recovery since then has settled that. */
+/**
+ * Whether this store served in a fork, and so holds its writes even if the store itself never went back. A force
+ * recovery since then has settled the matter.
+ */
 export function isInFork(ledger: RunLedger, config: ClusterConfig, node: string, fork: Fork): boolean {
   return (
     fork.epoch === config.epoch.id &&
@@ -57,7 +60,7 @@ export function missedRejoin(older: ClusterConfig, config: ClusterConfig): boole
   return older.piles.some(({ name, state }) => inSync.includes(name) && !isInSync(state) && !isLastStage(older, name));
 }
 
-/** Whether enough of a pile's stores have passed this one to include one that took each of the pile's writes. */
+/** Whether enough of a pile's stores have found this store current that each of the pile's writes is on one of them. */
 export function hasConfirmed(ledger: RunLedger, config: ClusterConfig, pile: string): boolean {
   return sidesOf(config, pile).every((side) =>
     isReadable(schemeOf(config, pile), side, (node) => ledger.isConfirmedBy(node)),

@@ -11,7 +11,7 @@ const REVIEW_MS = 5000;
  * second. A large index, in turn, would be let grow to several times its size.
  */
 export function tuneHeap(runtime: Runtime): void {
-  // Blocks of a volume then share their allocations.
+  // With a larger pool, the buffers of a volume's 4 KiB blocks share their allocations.
   Buffer.poolSize = 128 * KiB;
   const round = (): void => {
     const percent = Math.round((100 * HEADROOM_BYTES) / getHeapStatistics().used_heap_size);

@@ -7,7 +7,7 @@ import type { Traffic } from '../frontends/traffic-meter.js';
 import type { TabletReport } from '../tablets/host.js';
 import type { VolumeReport } from '../volumes/tablet/report.js';
 
-/** With what the kinds of tablets add. */
+/** A tablet's report, with the fields that its kind adds. */
 export interface NodeTabletReport extends TabletReport {
   volume?: VolumeReport & { name: string; sizeBytes: number };
 }
@@ -34,11 +34,11 @@ export interface NodeReport extends Beat {
   jobs: JobReport[];
   /** The first release reports none of the rest. */
   witnessRolledBack?: boolean;
-  /** What keeps its store from its upkeep, or from taking writes. */
+  /** What keeps the node's store from its maintenance, or from taking writes. */
   troubles?: string[];
-  /** The files that hold what its starts cut off the journal. */
+  /** The files that hold what the node's starts cut off the journal. */
   setAside?: string[];
-  /** The nodes of which it refuses a second process. */
+  /** The nodes of which this node refuses a second process. */
   clones?: string[];
   /** Why this very process is refused as a clone. */
   refusal?: string | null;

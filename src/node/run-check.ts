@@ -12,7 +12,7 @@ import type { Runtime } from '../runtime/runtime.js';
 import type { Meta } from './config-keeper.js';
 import { distrustOf, isInFork } from './forks.js';
 
-/** Under load another frame often carries the news sooner. */
+/** How long new progress waits for a frame of its own. Under load another frame often carries it sooner. */
 const TELL_AFTER_MS = 10;
 
 type NodeLink = Link<Meta, Beat>;
@@ -58,12 +58,17 @@ export class RunCheck implements LinkCheck<Meta, Beat> {
   readonly #byNode = new Map<string, Set<Exchange>>();
   /** The run of each node that has passed. */
   readonly #current = new Map<string, string>();
-  /** How many frames each node has sent over links that passed. A process that was resumed from an image has too few. */
+  /**
+   * How many frames each node has sent over links that passed. A process that was resumed from an image has too few.
+   */
   readonly #heard = new Map<string, number>();
   /** The nodes that have given a verdict, or could not be asked. */
   readonly #consulted = new Set<string>();
   readonly #confirmers = new Set<string>();
-  /** The node that took this process for a clone. That is final, or it would step in whenever the original restarts. */
+  /**
+   * The node that took this process for a clone. That is final, or the clone would step in whenever the original
+   * restarts.
+   */
   #refusedBy: string | null = null;
   #told: Progress = [0, 0];
   #telling = false;
@@ -77,7 +82,9 @@ export class RunCheck implements LinkCheck<Meta, Beat> {
     private readonly config: () => ClusterConfig | null,
   ) {}
 
-  /** Whether the store may serve: every node that can be reached has had its say, and none took this one for a clone. */
+  /**
+   * Whether the store may serve: every node that can be reached has had its say, and none took this one for a clone.
+   */
   get cleared(): boolean {
     this.#started ||=
       this.config()?.nodes.every(({ name }) => name === this.node || this.#consulted.has(name)) ?? false;
@@ -116,7 +123,7 @@ export class RunCheck implements LinkCheck<Meta, Beat> {
     return [progress, (exchange && this.#heard.get(exchange.hello.node)) ?? 0];
   }
 
-  /** A reply tells only its caller, which may be this node or be restored with it. So each other pile is told too. */
+  /** Tells each other pile of new progress. A reply tells only its caller, which may be restored with this node. */
   onServed(): void {
     if (this.#telling || !isBehind(this.#told, this.ledger.progress)) return;
     this.#telling = true;
@@ -312,7 +319,9 @@ export class RunCheck implements LinkCheck<Meta, Beat> {
     return wentBack(this.ledger.history, recalled) || this.#wasResumed(exchange);
   }
 
-  /** The process's own work may carry its progress past the sighting, but it cannot make up frames that it never got. */
+  /**
+   * The process's own work may carry its progress past the sighting, but it cannot make up frames that it never got.
+   */
   #wasResumed({ recalled, hello }: Exchange): boolean {
     return recalled?.id === this.ledger.run.id && recalled.heard > (this.#heard.get(hello.node) ?? 0);
   }

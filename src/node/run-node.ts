@@ -19,7 +19,10 @@ import { tuneHeap } from './heap.js';
 import { Listeners } from './listeners.js';
 import { StorageNode } from './storage-node.js';
 
-/** Runs a node on real disks and sockets until it has drained after `signal` aborts, or fails. The process should then exit. */
+/**
+ * Runs a node on real disks and sockets until it has drained after `signal` aborts, or fails. The process should then
+ * exit.
+ */
 export async function runNode(cluster: ClusterSpec, name: string, level: string, signal: AbortSignal): Promise<void> {
   const nodes = cluster.piles.flatMap((pile) => pile.nodes.map((node) => ({ ...node, pile: pile.name })));
   const spec = nodes.find((node) => node.name === name);

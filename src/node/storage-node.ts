@@ -60,7 +60,16 @@ export interface StorageNodeParts {
   certificateExpiresMs: number | null;
 }
 
-/** Wires one node together, from parts that a simulation may replace. */
+/**
+ * Wires one node together, from parts that a simulation may replace: its disk, interconnect, tablet host, clients of
+ * buckets and volumes, and the election. The disk serves, and the node stands for controller, only after every peer
+ * that can be reached has had its say on whether the store went back in time.
+ *
+ * `runNode` opens the disk, constructs this, and calls `start`, which adopts the config, connects to the peers and
+ * waits briefly for that check. The frontends then serve from `objects` and `volumes`, behind `gate`. Each change of
+ * config or peers goes through `#onChange`. `drain` comes before a clean exit, and stopping the runtime ends
+ * everything.
+ */
 export class StorageNode implements AdminSource {
   readonly meter = new TrafficMeter();
   readonly gate: ClientGate;
@@ -150,7 +159,7 @@ export class StorageNode implements AdminSource {
   async start(): Promise<void> {
     const { runtime, parts } = this;
     const patienceMs = START_LAG_TIMEOUTS * parts.settings.lagTimeout;
-    // On a full file system these wait for room, and the node must still get to say so.
+    // On a full file system these steps wait for room, and the node must still start, so that it can say so.
     const briefly = (step: Promise<void>): Promise<void> =>
       within(runtime.clock, patienceMs, step, 'the start').catch((error: unknown) => {
         if (!isFault(error)) throw error;
@@ -180,7 +189,7 @@ export class StorageNode implements AdminSource {
       on: [this.#etcdChanges, this.#interconnect.changes],
       round,
     });
-    // Health checks then never pass on a store that is about to be distrusted, or on a clone.
+    // Wait for the run check, so that no health check passes on a store about to be distrusted, or on a clone.
     const patience = new Deadline(runtime.clock, patienceMs);
     while (this.#keeper.config && !this.#check.cleared && this.#check.refusal === null && !patience.passed())
       await this.#check.changes.next(runtime.clock, patience.remainingMs);
@@ -267,7 +276,9 @@ export class StorageNode implements AdminSource {
     return this.gate.refusal() ?? this.#directory.list(PROBE_TIMEOUT_MS).then(() => null, messageOf);
   }
 
-  /** Each node asks for itself, so one that was away at the time frees its space too. */
+  /**
+   * Removes the rows of deleted volumes. Each node asks the catalog itself, so one that was away frees its space too.
+   */
   async #sweepVolumes(): Promise<void> {
     const { self, disk } = this.parts;
     const { replicas } = disk;
@@ -310,7 +321,7 @@ export class StorageNode implements AdminSource {
     const news = `${config?.id ?? ''} ${parts.disk.runs.storeId} ${parts.disk.runs.run.incarnation}`;
     if (config && news !== this.#announced) {
       this.#announced = news;
-      // Their memory may be of a timeline that served alone, and must not be written into the pile that has the true one.
+      // The tablets' state may be from a timeline that served alone, and must not reach the pile with the true one.
       if (parts.disk.runs.distrust?.kind === 'diverged' || missedRejoin(this.#followed ?? config, config))
         this.#host.stopAll('its state may be from a backup');
       this.#followed = config;

@@ -114,7 +114,8 @@ function checkReach(situation: Situation, operation: Operation | Step, plan: Pla
       plan.warnings.push(`In pile ${pile.name}, ${problem.detail}. Whatever it lacks is lost.`);
       continue;
     }
-    // An outage must be mended one step at a time, but never by giving up the only whole copy.
+    // A failover or a maintenance commit may pass a failing pile, since an outage is mended one step at a time. But a
+    // failover must not leave such a pile leading, which could give up the only whole copy.
     const promotes = isLeading(pile.state) && operation.kind !== 'maintain';
     if (!urgent || promotes || situation.silentQuorums.includes(pile.name)) throw unfit(pile, problem);
     plan.warnings.push(`Service stays paused until pile ${pile.name} is back or disconnected: ${problem.detail}.`);
@@ -161,7 +162,15 @@ function intentAfter(situation: Situation, wanted: WantedStates, piles: Pile[]):
   return state === 'DEMOTED' || state === 'SYNCHRONIZED' ? intent : null;
 }
 
-/** Decides the next commit of an operation, or throws why there can be none. */
+/**
+ * Decides the next commit of an operation, or throws why there can be none. It does no IO, so a command, its dry run
+ * and the controller all get the same answer from the same `Situation`. Unless the plan is forced, every transition is
+ * legal, exactly one pile leads, and that pile is in sync even by the proposals in doubt.
+ *
+ * `assess` calls it for each attempt of a change. It takes the states that the operation wants, and disconnects the
+ * piles that cannot be kept. It then checks that the piles which stay can do their part, that a new leader has all the
+ * data, and whether the witness is needed. The controller plans any later commits of the operation.
+ */
 export function plan(situation: Situation, operation: Operation | Step): Plan {
   for (const name of pilesNamedBy(operation)) requireKnownPile(situation.piles, name);
   const wanted = wantedBy(situation, operation);

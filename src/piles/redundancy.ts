@@ -4,11 +4,11 @@ export interface Scheme {
   /** How many disks it takes to read a blob. With 1, each holds a whole copy. */
   dataParts: number;
   writeQuorum: number;
-  /** A majority, so that only one issuer wins a block. */
+  /** A majority, so that only one issuer wins a generation block. */
   blockQuorum: number;
   /** Meets every block quorum. */
   pingQuorum: number;
-  /** Of complete disks. It meets every write quorum. */
+  /** Counts only complete disks. It meets every write quorum. */
   readQuorum: number;
   /** So many complete disks that lack a blob prove that it was never acknowledged. */
   denials: number;

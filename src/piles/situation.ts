@@ -29,7 +29,7 @@ export interface Situation {
   intent: Intent | null;
   /** The pile states of each proposal that may have been committed where nobody can look. */
   doubts: readonly (readonly Pile[])[];
-  /** The piles whose quorum did not answer. */
+  /** The piles whose etcd quorum did not answer. */
   silentQuorums: readonly string[];
   /** The piles whose nodes cannot hold their copy. */
   problems: ReadonlyMap<string, Problem>;

@@ -38,7 +38,7 @@ export function isInSync(state: PileState): boolean {
   return isLeading(state) || state === 'SYNCHRONIZED' || state === 'DEMOTED';
 }
 
-/** The leading pile starts tablets, and its quorum decides commits. */
+/** The leading pile starts tablets, and its etcd quorum decides commits. */
 export function isLeading(state: PileState): boolean {
   return state === 'PRIMARY' || state === 'PROMOTED';
 }

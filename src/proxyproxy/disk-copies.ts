@@ -57,7 +57,7 @@ abstract class DiskCopy {
   }
 }
 
-/** Takes an incomplete disk through its present stage, or a successor through all. New writes reach it by themselves. */
+/** Takes an incomplete disk through its present stage, or a successor through all. New writes reach it anyway. */
 export class DiskFill extends DiskCopy implements Stream {
   readonly passes: Pass[];
 
@@ -122,7 +122,8 @@ export class CatchUp extends DiskCopy implements Stream {
       ).flatMap(({ disk, page }) => (page ? { disk, ...page } : []));
       if (pages.length === 0) return;
       yield* blocks('', work);
-      // Notes that one disk has lost may be of writes that only it and a disk that is now away have taken.
+      // If any disk has lost its notes, everything is compared. The other disks' notes are not enough: a write may have
+      // reached only that disk and one that is now away.
       const lost = pages.some((page) => page.lost);
       if (!lost)
         yield* this.#replay(

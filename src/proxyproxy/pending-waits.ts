@@ -12,7 +12,7 @@ export interface Waiting {
   cause: string;
 }
 
-/** What this node's requests are waiting for. It tells the controller of a sick pile, and a client why it timed out. */
+/** The piles that this node's requests wait for. This shows the controller a failing pile, and explains a timeout. */
 export class PendingWaits {
   readonly #clock: Clock;
   readonly #waiting = new Map<string, Set<Waiting>>();

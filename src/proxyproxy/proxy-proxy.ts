@@ -46,7 +46,15 @@ function united(listings: BlobFacts[][]): Map<BlobId, BlobFacts> {
   return all;
 }
 
-/** A group pair as one group. It absorbs changes of config, and waits out failed piles until its runtime stops. */
+/**
+ * Presents a group pair to a tablet as one group. A write succeeds only once every pile in sync has it, and a rejoining
+ * pile too as far as its stage takes such writes. A plain read uses the node's own pile and pings the other piles in
+ * sync, so a tablet that was replaced or cut off cannot answer from stale data.
+ *
+ * A tablet has one for each of its groups. Each call runs as a `Round` under one config, and starts over when the
+ * config changes. A pile that fails is asked again until it answers, a new config leaves it out, or the runtime stops.
+ * That wait is the pause in service before a failover.
+ */
 export class ProxyProxy implements BlobOperations {
   readonly #view: () => View;
 
@@ -119,7 +127,7 @@ export class ProxyProxy implements BlobOperations {
     );
   }
 
-  /** As the own pile has it. */
+  /** A channel's barriers, as the node's own pile has them. */
   barrierOf(channel: Channel): Promise<Barrier> {
     return this.#run((round) =>
       round.ask(required(round.view.inSync[0], 'pile in sync'), (group) => group.barrierOf({ channel })),
@@ -136,7 +144,7 @@ export class ProxyProxy implements BlobOperations {
     );
   }
 
-  /** The tablets above one that any pile in sync has blocked, with the highest block of each. */
+  /** The highest generation block in any pile in sync, for each tablet whose id follows `after`. */
   listBlocks(after: string): Promise<Page<GenerationBlock>> {
     return this.#run(async (round) =>
       mergeBlocks(await round.askAll(round.view.inSync, (group) => group.listBlocks({ after }))),
@@ -173,7 +181,7 @@ export class ProxyProxy implements BlobOperations {
     return { roomy: counted.every(({ roomy }) => roomy), discarded: counted.flatMap(({ discarded }) => discarded) };
   }
 
-  /** Reads in the own pile, which checks the fence and the block itself, and pings every other in-sync pile. */
+  /** Reads in the own pile, which checks the fence and the generation block, and pings every other in-sync pile. */
   async #confirmed<T>(round: Round, actor: Actor, read: (own: Side) => Promise<T>): Promise<T> {
     const [own, ...others] = round.view.inSync;
     if (!own) throw new Error('Broken invariant: no pile is in sync');
@@ -224,7 +232,7 @@ export class ProxyProxy implements BlobOperations {
     const copies = new Map<BlobId, number>();
     for (const { id, partial } of listings.flat().filter(({ stored }) => stored))
       copies.set(id, (copies.get(id) ?? 0) + (partial ? 0 : 1));
-    // A rejoiner is never read, and its scan may have passed before a put was cut short, so it is sent them all.
+    // A rejoining pile is never read, and its scan may have gone by before a put was cut short, so it gets every blob.
     const fullCount = round.view.syncing.some(takesData) ? Infinity : listings.length;
     const partial = [...copies].filter(([, count]) => count < fullCount).map(([id]) => id);
     for (const ids of blobBatches(partial)) {

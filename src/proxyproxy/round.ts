@@ -29,7 +29,7 @@ export class Round {
           return reply;
         } catch (error) {
           if (!isFault(error) || error.code === 'BLOCKED') throw error;
-          // A rejoiner's failure is never the client's: the controller disconnects it.
+          // A rejoining pile's failure never reaches the client: the controller disconnects the pile.
           const passing = side.submode !== null || ['RACE', 'UNREACHABLE', outwait].includes(error.code);
           if (!passing) throw new Fault(error.code, `in pile ${side.pile}, ${error.message}`);
           waiting.cause = error.message;

@@ -13,8 +13,13 @@ export interface Stage {
 }
 
 /**
- * One stage of one group's sync. Every request carries the stage's fence, so a scan sees a disk only after that has
- * adopted the stage: what is written later reaches the target as live traffic.
+ * One stage of a rejoin, for one group: the scans that give the rejoining pile what it missed. Every request carries
+ * the stage's fence, so a scan sees a disk only after the disk has adopted the stage. Whatever is written later reaches
+ * the pile as live traffic, and no write falls between the two.
+ *
+ * The leading controller's `Syncs` makes one for each group, runs them as a `CopyJob`, and commits the next stage once
+ * all are done. The stages copy generation blocks and Keeps, then barriers and DoNotKeeps, then data. The cursor is
+ * saved on the target's disks, so a new controller resumes. Once the stage is over, every step fails with STOPPED.
  */
 export class GroupSync implements Stream {
   readonly passes: Pass[];

@@ -28,7 +28,7 @@ const actor = null;
 
 interface Listed {
   id: BlobId;
-  /** It was acknowledged, so every disk should have it. Any other may be in flight, or a leftover. */
+  /** The blob was acknowledged, so every disk should have it. Any other blob may be in flight, or a leftover. */
   certain: boolean;
 }
 
@@ -85,7 +85,14 @@ function trueContent(
     : { blob: null, agrees: () => false, tie: best !== undefined };
 }
 
-/** Reads every copy and part of a group's blobs in all in-sync piles, and compares them. It blocks no write. */
+/**
+ * Reads every copy and part of a group's blobs in all piles in sync, and compares them. It holds up no write, so a copy
+ * counts as missing only if its blob is known to be acknowledged, is not garbage, and its disk is not lagging.
+ *
+ * The leading controller's `Comparisons` runs one for each group in a `CopyJob`, for a verify or the scrub. The content
+ * that most copies agree with is taken as true, and with `repair` the other copies are rewritten. A blob with no sound
+ * copy is looked for in the other stores, and failing that its tablet names what is lost.
+ */
 export class GroupVerify implements Stream {
   readonly passes: Pass[] = [(after, work) => this.#verify(after, work)];
   readonly #view: () => View;
@@ -138,7 +145,10 @@ export class GroupVerify implements Stream {
     }
   }
 
-  /** A Keep follows only an acknowledged blob, and a log entry only an acknowledged one of its generation. */
+  /**
+   * Lists the blobs of all piles. A blob is known to be acknowledged if it has a Keep, or if it is a log entry that the
+   * next entry of its generation follows.
+   */
   async #list(after: string): Promise<Page<Listed>> {
     const pages = await Promise.all(this.#view().inSync.map(({ group }) => group.range({ actor, after, before: END })));
     const { items, next } = mergePages(
@@ -228,7 +238,10 @@ export class GroupVerify implements Stream {
     work.count(tally);
   }
 
-  /** A disk that missed a write is marked before the write is acknowledged, and stays so until it has it. Hence this order. */
+  /**
+   * Checks whether a copy that seems wrong really is. A disk that missed a write is marked before the write is
+   * acknowledged, and stays marked until it has the write. So the marks are read first, and then the disk again.
+   */
   async #confirm(
     sides: Side[],
     { side, member, part }: Copy,

@@ -21,9 +21,9 @@ export interface Bridge {
   changes: Notifier;
   pendingWaits: PendingWaits;
   availability: Availability;
-  /** Those of a group's blobs that any store which may be believed has, a disconnected pile's included. */
+  /** Fetches blobs of a group from any store that may be believed, a disconnected pile's included. */
   rescue(group: number, ids: BlobId[]): Promise<Map<BlobId, Buffer>>;
-  /** The blobs that those stores have in one channel, in order. */
+  /** The blobs of one channel that the stores which may be believed have, in order. */
   rescueLog(group: number, channel: Channel): Promise<BlobId[]>;
 }
 

@@ -46,7 +46,10 @@ export function within<T>(clock: Clock, timeoutMs: number, work: Promise<T>, wha
   });
 }
 
-/** A turn's first caller runs `work` at once, and the others share one run after that turn. None gets a run from before its call. */
+/**
+ * A turn's first caller runs `work` at once, and the others share one run after that turn. None gets a run from before
+ * its call.
+ */
 export function shared<T>(clock: Clock, work: () => Promise<T>): () => Promise<T> {
   let turn: Promise<void> | null = null;
   let second: Promise<T> | null = null;

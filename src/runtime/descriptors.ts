@@ -9,7 +9,7 @@ const PATIENCE_MS = 120_000;
 /** LMDB gives the error's number, and Node its name. */
 export const isOutOfFiles = (error: unknown): boolean => hasCode(error, 'EMFILE', 'ENFILE', '24', '23');
 
-/** The process's file descriptors, which files share with sockets. Running out says nothing about any file, and passes. */
+/** The process's file descriptors, shared by files and sockets. Running out is temporary, and no fault of any file. */
 export class Descriptors {
   /** Asks whoever keeps files open to close those that are idle. */
   readonly scarce = new Notifier();

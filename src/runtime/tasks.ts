@@ -6,7 +6,7 @@ export interface Deferred<T> {
 
 export function ignore(): void {}
 
-/** Its rejection is no error when nobody waits for it. */
+/** A promise that is settled from outside. Its rejection is no error when nobody waits for it. */
 export function deferred<T = void>(): Deferred<T> {
   let resolve: Deferred<T>['resolve'] = ignore;
   let reject: Deferred<T>['reject'] = ignore;

@@ -11,7 +11,7 @@ import { StoredLog } from './log/stored-log.js';
 import { type TabletContext, TabletLog } from './log/tablet-log.js';
 import { describeTablet } from './tablet.js';
 
-/** Rebuilds a tablet's entry from its own log. One that does not name itself there is called `lost-ID`. */
+/** Rebuilds a tablet's catalog entry from its log. A tablet whose log does not name it is called `lost-ID`. */
 async function identify(
   { runtime, bridge }: TabletContext,
   kinds: TabletKinds,
@@ -45,7 +45,7 @@ async function mend(
   for (const [key, entry] of machine.entries) {
     const trace = traces.get(entry.id);
     if (trace?.deleted) machine.apply(['delete', entry]);
-    // Whether it was opened may be among what is lost, so it is judged by its log, like one that is not listed.
+    // The entry's `open` may be among the lost commands, so the tablet is judged by its own log, as if unlisted.
     else if (trace && entry.mayBeNew) machine.entries.delete(key);
   }
   const known = new Set([...machine.entries.values(), ...machine.doomed.values()].map(({ id }) => id));
@@ -69,7 +69,7 @@ async function mend(
   ];
 }
 
-/** Ids are drawn by counting, so past a lost entry the replay would give names to the wrong tablets. */
+/** The replay stops at the first loss: tablet ids are counted out, so later names would go to the wrong tablets. */
 export function salvageCatalog(context: TabletContext, kinds: TabletKinds, forReal: boolean): Promise<string[]> {
   return TabletLog.salvage<CatalogCommand, Entry | null, CatalogMachine>(
     context,

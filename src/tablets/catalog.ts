@@ -4,7 +4,7 @@ import { blockForGood, tabletsOnDisks } from './generation-blocks.js';
 import { type TabletContext, TabletLog } from './log/tablet-log.js';
 import type { CallContext, Machine, TabletRecord } from './tablet.js';
 
-/** Of each kind of tablet. */
+/** The most tablets of each kind. */
 export const MAX_ENTRIES = 1000;
 const MAX_DATA_CHANNELS = 16;
 export const CATALOG_TABLET = 1;
@@ -18,9 +18,9 @@ export interface Entry extends TabletRecord {
 
 export interface Listing {
   entries: Entry[];
-  /** Deleted, but their blobs may still be there. */
+  /** Deleted tablets whose blobs may not be freed yet. */
   doomed: Entry[];
-  /** Every tablet up to this one that is neither listed nor reserved has been deleted. */
+  /** The highest tablet id given out. Every id up to it that is neither listed nor reserved has been deleted. */
   lastTablet: number;
   reserved: number[];
 }
@@ -30,12 +30,12 @@ export type CatalogCommand =
   | ['reserve', Name, groups: number[], sizeBytes: number, createdMs: number]
   | ['open', Name]
   | ['grow', Name, sizeBytes: number]
-  /** With a tablet, only if the name still stands for that. */
+  /** With `tablet`, the entry is deleted only if the name still stands for that tablet. */
   | ['delete', Name, tablet?: number]
   | ['forget', tablet: number];
 
 export interface CatalogApi {
-  /** Returns the entry, be it new or not, or null if there are too many. */
+  /** Returns the name's entry, new or existing, or null if there are too many tablets of its kind. */
   reserve(request: Name & { groups: number[]; sizeBytes: number }, context: CallContext): Promise<Entry | null>;
   open(request: Name, context: CallContext): Promise<Entry | null>;
   /** A smaller size changes nothing. */
@@ -58,7 +58,7 @@ export function catalogRecord({ epoch }: ClusterConfig): TabletRecord {
 
 export const keyOf = ({ kind, name }: Name): string => `${kind}/${name}`;
 
-/** A reserved entry that holds the id of a tablet which the catalog has lost, so that its data is neither reused nor swept. */
+/** A placeholder reserves the id of a tablet that the catalog has lost, so its data is neither reused nor swept. */
 const isPlaceholder = ({ kind }: Name): boolean => kind === 'catalog';
 
 /** Each tablet starts at another group of its pool, so that the logs are spread too. */
@@ -75,20 +75,26 @@ export class CatalogMachine implements Machine<CatalogCommand, Entry | null> {
 
   apply(command: CatalogCommand): Entry | null {
     if (command[0] === 'forget') {
-      this.doomed.delete(command[1]);
+      const [, tablet] = command;
+      this.doomed.delete(tablet);
       return null;
     }
-    const key = keyOf(command[1]);
+    const [, name] = command;
+    const key = keyOf(name);
     const known = this.entries.get(key);
     if (command[0] === 'reserve' && (!known || known.mayBeNew)) {
-      const entry = known ?? this.#reserve(command[1], command[2], command[4]);
-      if (entry) this.entries.set(key, { ...entry, sizeBytes: command[3] });
+      const [, , groups, sizeBytes, createdMs] = command;
+      const entry = known ?? this.#reserve(name, groups, createdMs);
+      if (entry) this.entries.set(key, { ...entry, sizeBytes });
     }
     if (known && command[0] === 'open') this.entries.set(key, { ...known, mayBeNew: false });
-    if (known && command[0] === 'grow')
-      this.entries.set(key, { ...known, sizeBytes: Math.max(known.sizeBytes, command[2]) });
+    if (known && command[0] === 'grow') {
+      const [, , sizeBytes] = command;
+      this.entries.set(key, { ...known, sizeBytes: Math.max(known.sizeBytes, sizeBytes) });
+    }
     if (!known || command[0] !== 'delete') return this.entries.get(key) ?? null;
-    if ((command[2] ?? known.id) !== known.id) return null;
+    const [, , tablet] = command;
+    if ((tablet ?? known.id) !== known.id) return null;
     this.entries.delete(key);
     this.doomed.set(known.id, known);
     return known;
@@ -105,8 +111,11 @@ export class CatalogMachine implements Machine<CatalogCommand, Entry | null> {
   restore(stored: unknown): void {
     const row = stored as number | ['entry' | 'doomed', Entry];
     if (typeof row === 'number') this.lastTablet = row;
-    else if (row[0] === 'entry') this.entries.set(keyOf(row[1]), row[1]);
-    else this.doomed.set(row[1].id, row[1]);
+    else {
+      const [kind, entry] = row;
+      if (kind === 'entry') this.entries.set(keyOf(entry), entry);
+      else this.doomed.set(entry.id, entry);
+    }
   }
 
   blobs(): never[] {
@@ -122,7 +131,10 @@ export class CatalogMachine implements Machine<CatalogCommand, Entry | null> {
 
 type CatalogLog = TabletLog<CatalogCommand, Entry | null, CatalogMachine>;
 
-/** Draws the ids that the disks know and the catalog does not, as after a force recovery. Every release replays this alike. */
+/**
+ * Uses up the tablet ids that the disks know and the catalog does not, as after a force recovery. It logs only ordinary
+ * commands, so every release replays it alike.
+ */
 async function skipUsedIds(context: TabletContext, log: CatalogLog): Promise<void> {
   const traces = await tabletsOnDisks(context, log.machine.lastTablet);
   const highest = [...traces.keys()].reduce((most, id) => Math.max(most, id), 0);
@@ -140,6 +152,14 @@ async function skipUsedIds(context: TabletContext, log: CatalogLog): Promise<voi
   await Promise.all(commands.map((command) => log.submit(command)));
 }
 
+/**
+ * Starts the catalog: the tablet in the static group that maps each bucket's and volume's name to a tablet id and
+ * groups. An id is never given out twice, and clients find an entry only once its tablet has a log.
+ *
+ * To create a tablet, `Directory` calls `reserve`, makes a first request of the new tablet, and calls `open`. To delete
+ * one, `remove` frees the name and lists the entry as doomed, `Directory.purge` frees the blobs, and `forget` drops the
+ * entry. The controller finishes any purge whose caller died.
+ */
 export async function startCatalog(
   context: TabletContext,
 ): Promise<{ api: CatalogApi; log: CatalogLog; needsSalvage: () => Promise<boolean> }> {
@@ -155,10 +175,10 @@ export async function startCatalog(
     async reserve({ kind, name, groups, sizeBytes }, call) {
       const command: CatalogCommand = ['reserve', { kind, name }, groups, sizeBytes, context.runtime.clock.wallMs()];
       await skipOnce();
-      // The catalog is written too seldom to know whether there is room.
+      // The catalog's last write may be long ago and says little about free space, so the disks are asked.
       if (!machine.entries.has(keyOf({ kind, name }))) await log.requireRoom(command);
       const entry = await log.submit(command, call);
-      // If its deleter died, a node that remembers the name's last tablet could still write there.
+      // The name's previous tablet may not be purged yet, and a node that remembers it could still write there.
       for (const last of [...machine.doomed.values()].filter((doomed) => keyOf(doomed) === keyOf({ kind, name })))
         await blockForGood(context.runtime, context.bridge, last);
       return entry;

@@ -1,9 +1,9 @@
 import { counted, listed } from '../runtime/text.js';
 
-/** Of what a tablet has lost, reports name this many. */
+/** How many of a tablet's lost keys or ranges a report names. */
 export const MAX_REPORTED = 20;
 
-/** Begins the damage of a tablet that does not run. */
+/** How the description of damage begins if the tablet does not run. */
 export const STOPPED = 'it is stopped';
 
 /** The first keys or ranges that cannot be read, and how many are known. */

@@ -23,7 +23,7 @@ export const SALVAGE_MS = 24 * 3_600_000;
 export const TABLETS_AT_ONCE = 64;
 
 export interface Salvage extends Name {
-  /** False if the tablet runs, and needs none. After a dry run: whether a salvage would be made. */
+  /** False if the tablet runs and needs no salvage. After a dry run: whether a salvage would be made. */
   changed: boolean;
   /** What is or may be lost, in sentences. */
   lost: string[];
@@ -33,7 +33,10 @@ export interface Salvage extends Name {
 
 export interface SalvageRequest {
   forReal: boolean;
-  /** Of a dry run. If that no longer holds, the salvage could lose what it did not report, and is refused. */
+  /**
+   * The `plan` that a dry run returned. If the tablet's state has changed since, the salvage is refused, as it could
+   * lose what the dry run did not report.
+   */
   plan?: string | undefined;
 }
 
@@ -53,7 +56,10 @@ export class Directory {
     return this.catalog(timeoutMs).list({});
   }
 
-  /** Without a pool, the first is taken. `start` makes any request of the new tablet. An entry that exists is returned as it is. */
+  /**
+   * Creates a tablet, by default in the first pool. `start` must make some request of the new tablet, so that it writes
+   * its log. An entry that exists is returned as it is.
+   */
   async create(
     name: Name,
     { pool, sizeBytes = 0 }: { pool?: string | undefined; sizeBytes?: number },
@@ -74,7 +80,7 @@ export class Directory {
     await this.catalog().remove({ kind, name, tablet: id });
   }
 
-  /** Null if there is none, or if the tablet does not say in time. */
+  /** Describes a tablet's damage. Null if it has none, or does not answer in time. */
   damageOf(record: TabletRecord): Promise<string | null> {
     return this.#host(record, ASK_HOST_MS)
       .damage({})
@@ -96,7 +102,7 @@ export class Directory {
       throw error;
     });
     if (!record) return null;
-    // The long wait is for the work, not for a host.
+    // Asked with the usual timeout first, so that a missing host is not waited for as long as a salvage may take.
     const damage = await this.#host(record).damage({});
     const stopped = damage?.startsWith(STOPPED) ?? false;
     const plan = `${record.id}/${stopped ? 'stopped' : 'running'}`;

@@ -25,7 +25,10 @@ export async function blockForGood(
   await Promise.all([...new Set(groups)].map((group) => new ProxyProxy(runtime, bridge, group).block(block)));
 }
 
-/** The tablets above an id that have ever started, whatever the catalog says. Each has left a block in its groups. */
+/**
+ * The tablets above an id that have ever started, whatever the catalog says. Each left a generation block in its
+ * groups.
+ */
 export async function tabletsOnDisks({ runtime, bridge }: TabletContext, above: number): Promise<Map<number, Trace>> {
   const ids = bridge.config().groups.map(({ id }) => id);
   const traces = new Map<number, Trace>();

@@ -26,8 +26,9 @@ const STARTS_AT_ONCE = 8;
 const REVIEW_MS = 1000;
 /** A stopped tablet is tried again this often, and sooner when a node comes or goes. */
 const RETRY_MS = 30_000;
-/** Of the losses that a salvage reports. */
+/** The most losses that a salvage lists. */
 const MAX_LISTED = 10_000;
+/** A tablet whose checkpoint and log exceed this gets standbys, if its kind has them. */
 const LARGE_BYTES = 256 * KiB;
 /** What the requests on one node may hold, those that their clients gave up on included. */
 const MAX_PENDING_BYTES = 256 * MiB;
@@ -45,7 +46,7 @@ export interface TabletService {
   request(request: TabletCall): Promise<unknown>;
   /** Starts tablets, and returns when each runs or is known to be damaged. */
   ensure(request: { tablets: TabletRecord[] }): Promise<Ensured>;
-  /** These run in another pile, and would come here. */
+  /** Keeps standbys of tablets that run in another pile, and would come to this node in a failover. */
   standBy(request: { tablets: TabletRecord[] }): Promise<void>;
 }
 
@@ -61,7 +62,10 @@ export interface HostApi {
   damage(request: object): Promise<string | null>;
   /** Stops the tablet here. Its next request starts it again, unless it has been deleted. */
   stop(request: object): Promise<void>;
-  /** With `stopped`, a tablet that runs by now is left alone, so that a call that is sent again goes no further. */
+  /**
+   * `stopped` says that the caller found the tablet stopped. If it runs by now it is left alone, so that a resent call
+   * does not salvage it twice.
+   */
   salvage(request: { forReal: boolean; stopped: boolean }): Promise<Salvaged>;
 }
 
@@ -85,9 +89,9 @@ interface Instance {
   running?: RunningTablet;
   /** Why the tablet is stopped. It stays while the tablet is tried again or salvaged. */
   damage: string | null;
-  /** Null while an attempt is under way. */
+  /** When to start a damaged tablet again. Null while it starts or runs. */
   retry: Deadline | null;
-  /** How many changes of config or connections there had been at the attempt. */
+  /** The host's count of config and connection changes when this start began. A further change prompts a retry. */
   changes: number;
 }
 
@@ -100,7 +104,15 @@ export interface HostOptions {
   pileState: () => PileState;
 }
 
-/** The tablets that run on one node. */
+/**
+ * Runs the tablets that belong on this node, and passes requests to them. It holds at most one instance of a tablet.
+ * Two nodes may both believe that they host one: the generation block, not the host, keeps that safe.
+ *
+ * A request, or the controller's `ensure`, starts a tablet if the pile leads and placement names this node. Otherwise
+ * the answer is NOT_HERE, and the router looks elsewhere. An instance ends when a newer generation blocks it, or when
+ * its pile is neither leading nor DEMOTED. A damaged tablet stays stopped and answers DAMAGED, until a retry or a
+ * salvage gets it started.
+ */
 export class TabletHost {
   readonly #instances = new Map<number, Instance>();
   readonly #starts = new Budget(STARTS_AT_ONCE);
@@ -165,7 +177,7 @@ export class TabletHost {
     });
   }
 
-  /** Each starts again from its log when it is next asked for. */
+  /** Stops every tablet. Each starts again from its log when it is next asked for. */
   stopAll(cause: string): void {
     for (const { runtime } of [...this.#instances.values()]) runtime.stop(cause);
   }
@@ -324,7 +336,9 @@ export class TabletHost {
     return instance;
   }
 
-  /** A tablet that belongs elsewhere serves on until its successor blocks it, which a ping finds out. */
+  /**
+   * Stops or retries tablets. One that belongs elsewhere serves on until a ping finds that its successor has started.
+   */
   #review(): void {
     if (!isInSync(this.options.pileState())) this.#standbys.follow([]);
     for (const { record, runtime, running, damage, retry, changes } of [...this.#instances.values()]) {

@@ -8,7 +8,7 @@ export interface RunningTablet {
   log: { generation: number; recoveryBytes: number; stuck: string | null; losses: Losses; confirm(): Promise<void> };
   /** What cannot be read, for a kind whose data lies outside its blobs. */
   lost?: () => string[];
-  /** The nodes that have missed writes to that data. */
+  /** The nodes that have missed writes to the data outside the blobs. */
   lagging?: () => string[];
   /** The fields that the kind adds to the tablet's report. */
   describe?: (record: TabletRecord) => object;
@@ -25,7 +25,7 @@ export interface TabletKind {
   salvage(context: TabletContext, forReal: boolean): Promise<string[]>;
   /** An empty state, for a kind that can grow large enough to need a standby. */
   newStandby?: () => Machine<unknown, unknown>;
-  /** For a tablet that the catalog has lost: the size to give it if it is of this kind, by the names of its commands. */
+  /** Tells from the names of a lost tablet's logged commands whether it is of this kind, and what size to give it. */
   recognise?: (commands: string[]) => { sizeBytes: number } | null;
 }
 

@@ -8,7 +8,7 @@ export interface PlacementFacts {
   /** Null while the pile's etcd cannot be read. */
   board(): Hints['board'] | null;
   isUp(node: string): boolean;
-  /** Neither this node nor any other of its pile reaches it. */
+  /** Whether neither this node nor any node of the given node's pile can reach it. */
   isGone(node: string): boolean;
 }
 
@@ -29,7 +29,7 @@ export function hostsOf(config: ClusterConfig, pile: string, isUp: (node: string
   return (staying.length > 0 ? staying : live).map(({ name }) => name);
 }
 
-/** Where tablets belong. It is only a hint: two nodes that disagree cost a restart, and the block keeps them safe. */
+/** Where tablets belong. It is only a hint: a disagreement costs a restart, and the generation block keeps it safe. */
 export class Placement {
   constructor(private readonly facts: PlacementFacts) {}
 

@@ -7,14 +7,24 @@ import { TABLET_SERVICE, type TabletCall } from './host.js';
 import type { Placement } from './placement.js';
 import { type Client, describeTablet, type RequestId, type TabletRecord } from './tablet.js';
 
-/** The tablet's own timeout names what it waits for, so it gets the time to arrive. */
+/** Extra time for the host's own TIMEOUT to arrive, because that reply names what the tablet is waiting for. */
 const REPLY_GRACE_MS = 250;
 
-/** Sends requests to tablets wherever they run, and holds them while a tablet moves. */
+/**
+ * Sends requests to tablets wherever they run, and holds them while a tablet moves. A request keeps its id however
+ * often it is sent, so that the tablet can recognise a repeat.
+ *
+ * Each node has one router, and `open` gives a client of one tablet. A call tries the node that answered last, and then
+ * the candidates that `Placement` names. NOT_HERE, UNREACHABLE and TIMEOUT make it try again until its deadline, or
+ * until its client has gone. After a timeout, a write may or may not have been applied.
+ */
 export class TabletRouter {
   readonly #session: string;
   readonly #lastHost = new Map<number, string>();
-  /** For each tablet, lowest first. A tablet remembers all results from the lowest on, so one that is stuck must not hold the others'. */
+  /**
+   * The sequence numbers of each tablet's unanswered requests, lowest first. A tablet remembers all results from the
+   * lowest on, so one set for all would let a stuck tablet make the others remember without bound.
+   */
   readonly #outstanding = new Map<number, Set<number>>();
   #sequence = 0;
 

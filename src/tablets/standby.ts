@@ -38,7 +38,7 @@ export class Standbys {
     }
   }
 
-  /** A read that is under way ends first. */
+  /** Ends a tablet's standby and hands over its state, once any read that is under way has ended. */
   async take(tablet: number): Promise<AnyState | null> {
     const follower = this.#followers.get(tablet);
     this.#followers.delete(tablet);

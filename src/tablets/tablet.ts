@@ -10,7 +10,7 @@ export interface TabletRecord {
   groups: number[];
   /** False once the tablet is known to have a log, so that a lost one is never taken for a new one. */
   mayBeNew: boolean;
-  /** For a kind that has a size. */
+  /** Only for a kind that has a size, such as a volume. */
   sizeBytes?: number;
 }
 
@@ -18,7 +18,7 @@ export interface TabletRecord {
 export interface Holding {
   /** Such as `key "a"`. Null for what no client would miss, such as the start of an upload. */
   name: string | null;
-  /** Where a walk over the holdings may go on from. Those without one come last. */
+  /** The `after` from which `Machine.holdings` resumes past this holding. Holdings without a key come last. */
   key?: string;
   blobs: BlobId[];
   /** False once the thing has been replaced or deleted. */
@@ -32,13 +32,13 @@ export interface Machine<Command, Result> {
   /** The state as of this call, however much later it is read. */
   rows(): Iterable<unknown>;
   restore(row: unknown): void;
-  /** Those that a client would miss. */
+  /** The blobs that a client would miss. */
   blobs(): Iterable<BlobId>;
-  /** Rows are missing between the last that was restored and the next. */
+  /** Called in a salvage when rows are missing between the last that was restored and the next. */
   skipRows?(): void;
   /** About what the rows weigh now, for a state that can shrink. */
   readonly rowBytes?: number;
-  /** All that holds blobs as of this call, or what comes after a key. */
+  /** Everything that holds blobs as of this call. With `after`, only what follows that key. */
   holdings?(after?: string): Iterable<Holding>;
 }
 

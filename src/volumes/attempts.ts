@@ -11,7 +11,7 @@ export class Waits {
 
   constructor(
     private readonly bridge: Bridge,
-    /** For several ranges at once, whose failure says nothing of any one of them. */
+    /** Set for an attempt at several ranges at once, whose failure says nothing about any one of them. */
     readonly tentative = false,
   ) {}
 
@@ -73,10 +73,13 @@ export async function retryUntil<T>(
   }
 }
 
-/** The ranges of a request that failed by themselves. */
+/** The ranges of a request that failed, while its other ranges may have succeeded. */
 export type Refusals = [index: number, code: FaultCode, message: string][];
 
-/** One attempt at several ranges. If it gives null or fails, each is served alone, so that a full disk or a bad block fails only its own. */
+/**
+ * Makes one attempt at several ranges together. If that gives null or fails, each range is served alone, so that a full
+ * disk or a bad block fails only the range that meets it.
+ */
 export async function togetherOrAlone<T>(
   runtime: TabletRuntime,
   bridge: Bridge,

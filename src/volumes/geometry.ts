@@ -6,9 +6,9 @@ import { required } from '../runtime/errors.js';
 import { GiB, MiB } from '../runtime/units.js';
 
 export const MAX_VOLUME_BYTES = 64 * 1024 * GiB;
-/** What the log opens, seals and calls dirty. Part of its format. */
+/** The unit that the volume's log opens, seals and lists holders for. Part of the log's format. */
 export const REGION_BYTES = 64 * MiB;
-/** What the tablet remembers as missed or in doubt, and the most that one write may hold. */
+/** The unit that the tablet remembers as missed or in doubt, and the most that one write may hold. */
 export const CHUNK_BYTES = MiB;
 export const CHUNK_BLOCKS = CHUNK_BYTES / BLOCK_BYTES;
 export const REGION_CHUNKS = REGION_BYTES / CHUNK_BYTES;
@@ -63,7 +63,7 @@ export function chunksOf({ region, extent: [block, count] }: Span): number[] {
 }
 
 export interface Replica extends Member {
-  /** Its store and its share there. The log names replicas by this, so a new store or share holds nothing. */
+  /** The replica's store and share. The log names replicas by this key, so a new store or share holds nothing. */
   key: string;
   store: string;
   side: Side;
@@ -73,7 +73,7 @@ export interface Replica extends Member {
 export interface RowSide {
   side: Side;
   replicas: Replica[];
-  /** How many must have a write. */
+  /** How many of the replicas must have a write. */
   need: number;
   /** The replicas as they are, and as they will be when the moves under way have ended. */
   present: Replica[];
@@ -127,8 +127,9 @@ function sideOf({ config }: View, side: Side, turn: number): RowSide {
 }
 
 /**
- * Whether a pile keeps enough replicas of a region if only `kept` are left of `holders`, which is null for a new one.
- * A rejoiner, and the layout that a move leads to, need not have them yet, but never lose them once they do.
+ * Whether a pile still has enough holders of a region if only those that pass `kept` remain. `holders` is null for a
+ * new region. A rejoining pile, and the layout that a move leads to, need not have enough yet, but must never fall
+ * short again once they do.
  */
 export function keepsQuorum(
   { side, need, present, coming }: RowSide,

@@ -32,8 +32,9 @@ export interface EngineParts {
  * An ordered, durable map whose entries may carry a payload. A change is visible at once, and survives a crash once
  * `durable` has resolved. Changes survive in the order in which they were made. Keys that begin with `!` are reserved.
  *
- * A start trusts no file. It reads the index and checks whose the files are, mends the index if it must, replays the
+ * `open` trusts no file. It reads the index and checks whose the files are, mends the index if it must, replays the
  * journal over it, and sets aside what it skips. Damage never refuses a start: it shows as `loss` or `incomplete`.
+ * `Disk` then calls `maintain` regularly, which takes index checkpoints and compacts the journal.
  */
 export class Engine {
   readonly storeId: string;
@@ -108,7 +109,7 @@ export class Engine {
     await this.durable();
   }
 
-  /** If the disk has no room for a checkpoint past the damage, the next start finds the loss again. */
+  /** If the disk has no room for an index checkpoint past the damage, the next start finds the loss again. */
   async acceptLoss(): Promise<void> {
     this.#findings.clear('loss');
     await this.#turns.spend(1, () => this.#maintenance.checkpoint());
@@ -142,7 +143,7 @@ export class Engine {
     return this.#journal.durable();
   }
 
-  /** One round of checkpointing and of giving space back. */
+  /** One round of checkpointing the index and of giving space back. */
   maintain(): Promise<void> {
     return this.#turns.spend(1, () => this.#maintenance.round());
   }
@@ -203,7 +204,7 @@ export class Engine {
     this.#maintenance.checkpointDue ||= raised;
   }
 
-  /** It has a loop of its own, since the caller of `maintain` may be stuck on the bad entry. */
+  /** Mending has a loop of its own, since the caller of `maintain` may be stuck on the bad entry. */
   async #mendIndex(): Promise<void> {
     const { clock, signal, log } = this.#runtime;
     log.error({ cause: this.#index.damage }, 'the index is damaged, and is being mended');

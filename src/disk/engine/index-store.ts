@@ -21,11 +21,15 @@ export interface IndexDamage {
   entries: 'whole' | 'missing' | 'doubtful';
 }
 
-/** Holds the journal's effect up to the last checkpoint. Its entries are safe to use once `inspect` has found no damage. */
+/** Holds the journal's effect up to the last index checkpoint. Safe to use once `inspect` has found no damage. */
 export interface IndexStore extends IndexEntries {
-  /** Gives `visit` every sound entry, whatever state the file is in, and changes nothing. No write may run meanwhile. */
+  /**
+   * Gives `visit` every sound entry, whatever state the file is in, and changes nothing. No write may run meanwhile.
+   */
   inspect(visit: (entries: [string, Entry][]) => Promise<void> | void): Promise<IndexDamage | null>;
-  /** Atomically replaces all entries by those that `fill` writes. `onSwap` runs in the turn in which reads change over. */
+  /**
+   * Atomically replaces all entries by those that `fill` writes. `onSwap` runs in the turn in which reads change over.
+   */
   replace(fill: (fresh: IndexEntries) => Promise<void>, onSwap: () => void): Promise<void>;
   close(): Promise<void>;
 }
@@ -34,7 +38,7 @@ class LmdbIndex implements IndexStore {
   readonly #folder: Folder;
   readonly #name: string;
   #opened: LmdbDatabase | null = null;
-  /** Of the entries' checksums, once `inspect` has read them. */
+  /** The sum of the entries' checksums, once `inspect` has read them. */
   #sum = 0;
 
   constructor(private readonly path: string) {

@@ -23,7 +23,15 @@ interface SealedRecord {
   synced: Deferred<void>;
 }
 
-/** The append-only source of truth. Whatever arrives during one sync shares the next record, and the next sync. */
+/**
+ * The engine's append-only source of truth: checksummed records of payloads and index changes, in segment files. One
+ * record is written and synced at a time, so a crash can tear only the last. Whatever arrives during one sync shares
+ * the next record, and the next sync.
+ *
+ * `Engine` creates it where the replay ended, calls `addPayload` and `add`, and waits on `durable`. `Maintenance` calls
+ * `seal` to get the position of an index checkpoint. A write waits for room on a full file system. Any other failure to
+ * write or sync stops the node.
+ */
 export class Journal {
   #tail: JournalPosition;
   #synced: JournalPosition;

@@ -172,7 +172,10 @@ export class LmdbPages {
     tree.last = key;
   }
 
-  /** A list is a count, then page numbers, of which a negated length may go before each. A page in use must not be in one. */
+  /**
+   * A list is a count, then page numbers, of which a negated length may go before each. A page in use must not be in
+   * one.
+   */
   #checkFreeList(list: Buffer, pages: number): void {
     const count = list.length >= 8 ? wordAt(list, 0) : -1;
     if (!this.#expect(count >= 0 && (count + 1) * 8 <= list.length)) return;

@@ -16,8 +16,8 @@ export interface Replayed {
 }
 
 /**
- * Applies every readable record after a checkpoint, and changes no file. One record is in flight at a time, so a crash
- * can tear only the last. Anything missing before another record or segment was durable once, and is a loss.
+ * Applies every readable record after an index checkpoint, and changes no file. One record is in flight at a time, so a
+ * crash can tear only the last. Anything missing before another record or segment was durable once, and is a loss.
  */
 export async function replay(
   segments: Segments,

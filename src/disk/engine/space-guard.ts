@@ -11,9 +11,12 @@ const BALLAST = 'ballast';
 const MAX_BALLAST_BYTES = 8 * MiB;
 /** Left even by the writes that may use the reserve, for the records that adopt configs and collect garbage. */
 const FLOOR_BYTES = 256 * KiB;
-/** The same for a small one of them, so that a store which is full up to the floor can still delete. */
+/** The floor for a small write that may use the reserve, so that a store which is otherwise full can still delete. */
 const SMALL_FLOOR_BYTES = 128 * KiB;
-/** Deleting keys frees nothing until their index is written anew, so it must leave some room to starts and to the catalog. */
+/**
+ * The floor for tablet starts and the catalog. Deleting keys frees nothing until their bucket's next checkpoint, so
+ * deletes must leave some room above this.
+ */
 const LAST_FLOOR_BYTES = 64 * KiB;
 const SMALL_BYTES = 4 * KiB;
 /** After a refusal, ordinary puts resume only with this much room, so that small ones do not creep on. */
@@ -31,8 +34,9 @@ const clamp = (value: number, least: number, most: number): number =>
 
 /**
  * Keeps a full disk workable. Ordinary puts stop at a reserve, which is left for deletes and compaction. In case
- * something else fills the file system, a ballast file is given up in steps. Deleting may need more than any reserve, as an
- * index is written anew before the old one is freed. So writes that may use the reserve may also exceed a set capacity, by up to as much again.
+ * something else fills the file system, a ballast file is given up in steps. Deleting may need more than any reserve,
+ * as a bucket's new checkpoint is written before the old one is freed. So writes that may use the reserve may also
+ * exceed a set capacity, by up to as much again.
  */
 export class SpaceGuard {
   segmentBytes = MiB;
@@ -145,7 +149,10 @@ export class SpaceGuard {
     }
   }
 
-  /** Half at a time. Whatever has filled the file system may take that too, and a later start or delete needs some. */
+  /**
+   * Gives up only half of the ballast: whatever has filled the file system may take that too, and a later start or
+   * delete needs some.
+   */
   async #shedBallast(): Promise<void> {
     if (this.#ballastBytes <= 2 * FLOOR_BYTES) return this.#dropBallast();
     this.#ballastBytes = Math.floor(this.#ballastBytes / 2);

@@ -8,7 +8,7 @@ import type { Segments } from './segments.js';
 const CHECKPOINT_KEY = '!checkpoint';
 /** The index's header: its store, and a second copy of the checkpoint. Format 1 has none. */
 const OWNER_KEY = '!owner';
-/** Journaled after each checkpoint and before any segment goes, so the journal knows an index that is too old. */
+/** Journaled after each index checkpoint and before any segment goes, so the journal knows an index that is too old. */
 export const CHECKPOINTED_KEY = '!checkpointed';
 const JOURNAL_START: JournalPosition = { segment: 1, offset: 0 };
 /** How many of the newest segments are searched for the last checkpoint. */
@@ -73,7 +73,7 @@ export async function surveyIndex({ index, segments, storeId }: StoreFiles): Pro
   return { ...survey, damage: { cause: "the index's entries do not add up to its live bytes", entries: 'doubtful' } };
 }
 
-/** All that shows whose an index of format 1 is. */
+/** Whether a position lies between this store's records. Nothing else shows whose an index of format 1 is. */
 async function liesBetweenRecords(segments: Segments, storeId: string, at: JournalPosition): Promise<boolean> {
   if (at.offset === 0 || !segments.sizes.has(at.segment)) return true;
   const records = [...decodeRecords(storeId, at.segment, await segments.readAll(at.segment), 0)];

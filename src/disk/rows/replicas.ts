@@ -30,7 +30,15 @@ interface Order {
 const nameOf = (share: string, { actor, row }: Stamp): string => `${share}-${hex(actor.tablet, 8)}-${hex(row, 4)}`;
 const volumeIn = (name: string): number => parseInt(name.split('-')[1] ?? '', 16);
 
-/** Serves the rows of volumes on one disk, in the order that their tablets set. The fence and the block are checked before this. */
+/**
+ * Serves the rows of volumes on one disk, in the order that their tablets set. A request from an older generation, or
+ * below the dagtag floor, is refused. When either rises, newer requests wait for the changes under way, so a write that
+ * the tablet has given up on never lands on top of a later one.
+ *
+ * `Disk` checks the fence and the generation block, and then calls these methods. `createRow` comes before any other
+ * use of a row. A write is durable once it was sent with `sync`, or after `flushRow`. Each reply names the run, by
+ * which the tablet learns that unflushed writes may be lost.
+ */
 export class Replicas {
   readonly #start: string;
   readonly #orders = new Map<number, Order>();
@@ -149,12 +157,12 @@ export class Replicas {
     return this.store.measure();
   }
 
-  /** A file that is in use is left for the next time. Returns whether none is. */
+  /** Removes the unwanted rows, but leaves a file that is in use for the next time. Returns whether all are gone. */
   remove(unwanted: (share: string, volume: number) => boolean): Promise<boolean> {
     return this.store.remove((name) => unwanted(name.slice(0, name.indexOf('-')), volumeIn(name)));
   }
 
-  /** It also changes when a lost file is replaced, so that no tablet still counts on what that file held. */
+  /** The run that replies name. It also changes when a lost file is replaced, so no tablet counts on what that held. */
   get #run(): string {
     return `${this.#start}.${this.store.replaced}`;
   }
@@ -175,7 +183,7 @@ export class Replicas {
     this.space.admit(newBytes, essential);
   }
 
-  /** Refuses what the tablet has given up on, and returns what of that must end before anything newer may start. */
+  /** Refuses a request that the tablet has given up on. Any other must wait for the returned order's `earlier`. */
   #admit({ actor: { tablet, generation }, dagtag, floor }: Stamp): Order {
     const order = this.#orders.get(tablet) ?? { generation, floor, running: new Set(), earlier: null };
     this.#orders.set(tablet, order);

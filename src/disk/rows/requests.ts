@@ -9,7 +9,7 @@ export const SPOILED_BLOCK = Buffer.alloc(BLOCK_BYTES, 'pilebridge: this block w
 
 /** What every request to a replica carries. */
 export interface Stamp {
-  /** The tablet is the volume. */
+  /** The tablet's id is also the volume's. */
   actor: { tablet: number; generation: number };
   row: number;
   /** With the generation, the data generation tag: it rises with every request that the tablet sends. */
@@ -34,7 +34,7 @@ export interface WriteRequest extends Stamp {
   /** Blocks whose data is lost. They fail their checksum from now on, until they are overwritten or trimmed. */
   spoiled?: number[];
   sync: boolean;
-  /** May use the space that is held back. */
+  /** The write may use the disk's reserve. Otherwise one that would need the reserve fails with NO_SPACE. */
   essential: boolean;
 }
 
@@ -52,7 +52,10 @@ export interface DigestReply extends Reply {
   bad: number[];
 }
 
-/** What a disk does for the replicas of volumes. Only `createRow` makes a row's file, so a lost one is never read as zeros. */
+/**
+ * What a disk does for the replicas of volumes. Only `createRow` makes a row's file, so a lost one is never read as
+ * zeros.
+ */
 export interface VolumeOperations<Extra = unknown> {
   createRow(request: Stamp & { emptied: boolean } & Extra): Promise<Reply>;
   writeRow(request: WriteRequest & Extra): Promise<Reply>;

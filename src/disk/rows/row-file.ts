@@ -35,8 +35,8 @@ function allocatedIn(table: Buffer, first: number): Extent[] {
 }
 
 /**
- * A row's file is sparse: a table of one checksum for each block, and then the blocks, in place. A block and its checksum
- * are written apart, so a crash may leave them mismatched.
+ * A row's file is sparse: a table of one checksum for each block, and then the blocks, in place. A block and its
+ * checksum are written apart, so a crash may leave them mismatched.
  *
  * The header takes the place of the table's last page, so a cut inside the table removes it. That page lies after the
  * blocks, where only a row that is written to its end needs it. A file of format 1 has the two the other way round, and
@@ -92,8 +92,9 @@ export class RowFile {
   }
 
   /**
-   * Blocks that are not allocated are read too, so that a lost page of the table shows. A bad block comes with a flipped
-   * bit put right, since a resync that finds it bad everywhere takes it for a torn write, and gives it a new checksum.
+   * Blocks that are not allocated are read too, so that a lost page of the table shows. A bad block comes with a
+   * flipped bit put right, since a resync that finds it bad everywhere takes it for a torn write, and gives it a new
+   * checksum.
    */
   async read(extent: Extent): Promise<{ data: Buffer; bad: number[] }> {
     const [table, data] = await Promise.all([

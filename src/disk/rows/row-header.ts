@@ -1,8 +1,8 @@
 import { crc32 } from '@node-rs/crc32';
 import { BLOCK_BYTES } from './requests.js';
 
-// A header is a page with two copies, a sector apart, so that one flipped bit does not cost the row. A copy is the magic,
-// the checksum of the rest, the stamp as a double, and the file's title, filled up with zeros.
+// A header is a page with two copies, a sector apart, so that one flipped bit does not cost the row. A copy is the
+// magic, the checksum of the rest, the stamp as a double, and the file's title, filled up with zeros.
 
 export const HEADER_BYTES = BLOCK_BYTES;
 const MAGIC = Buffer.from('PBR2');

@@ -77,7 +77,9 @@ export class RowLedger {
     this.#count(stamp);
   }
 
-  /** For a header that is ahead of its record. It waits for no journal, and counts at once if each start would read it. */
+  /**
+   * For a header that is ahead of its record. It waits for no journal, and counts at once if each start would read it.
+   */
   found(name: string, stamp: number, lengthBytes: number): void {
     if (this.records.get(name)?.active ?? true) this.#count(stamp);
     this.record(name, stamp, lengthBytes).catch(ignore);

@@ -21,7 +21,7 @@ export interface Row {
   allocatedBytes: number;
   /** The longest that its file was seen to be. It never shrinks. */
   lengthBytes: number;
-  /** An earlier run wrote it, and this one has not opened it yet. */
+  /** An earlier run wrote the file, and this run has not opened it yet. */
   inherited: boolean;
   /** Why its file does not count as the row's. It then answers MISSING until it is created again. */
   flaw: string | null;
@@ -40,12 +40,23 @@ const CUT_SHORT = 'is cut short';
 const OLDER = 'is older than recorded';
 const NOT_THERE = 'is not there';
 
-/** The files of the rows on one disk. It creates, opens, syncs and removes them, and lets only sound ones be used. */
+/**
+ * The files of the rows on one disk. It creates, opens, syncs and removes them, and lets only sound ones be used. A
+ * file that is missing, shorter or older than `RowLedger` has recorded, or that is another row's, answers MISSING and
+ * is never read as zeros.
+ *
+ * `Replicas` calls `start` once, `create` for a new or lost row, `use` around every access, and `sync`, which stamps
+ * the header before it syncs. A failed sync stops the node, since the page cache then no longer tells what is on the
+ * disk.
+ */
 export class RowStore {
   readonly rows = new Map<string, Row>();
   readonly ledger: RowLedger;
   allocatedBytes = 0;
-  /** Whether the start could not read some header that may hold the highest stamp. An older one was read, and counts. */
+  /**
+   * Whether the start could not read some header that may hold the highest stamp. A header that is merely old does not
+   * set this.
+   */
   lostStamps = false;
   /** How many lost files this run has replaced by empty ones. */
   replaced = 0;
@@ -138,7 +149,7 @@ export class RowStore {
     }
   }
 
-  /** A file that is in use is left for the next time. Returns whether none is. */
+  /** Removes the unwanted rows, but leaves a file that is in use for the next time. Returns whether all are gone. */
   async remove(unwanted: (name: string) => boolean): Promise<boolean> {
     await this.#damagedFiles.remove(unwanted);
     const doomed = [...this.rows.values()].filter(({ name }) => unwanted(name));
@@ -161,7 +172,9 @@ export class RowStore {
     row.allocatedBytes = allocatedBytes;
   }
 
-  /** Throws if another file was written over the open one. A sync may be changing the header, and then proves nothing. */
+  /**
+   * Throws if another file was written over the open one. A sync may be changing the header, and then proves nothing.
+   */
   async checkHeader(row: Row, { file }: RowFile): Promise<void> {
     const [{ synced, syncing }, recorded] = [row, this.ledger.records.get(row.name)?.stamp ?? 0];
     const { stamp } = await RowFile.open(file, this.#titleOf(row.name));
@@ -247,7 +260,10 @@ export class RowStore {
     row.synced = changes;
   }
 
-  /** After a failed sync the page cache no longer tells what is on the disk. The restart makes the replicas inconsistent. */
+  /**
+   * After a failed sync the page cache no longer tells what is on the disk. The restart makes the replicas
+   * inconsistent.
+   */
   async #syncOrStop(sync: () => Promise<unknown>): Promise<void> {
     this.requireNoFailedSync();
     await sync().catch((error: unknown) => this.#stop(error));

@@ -1,4 +1,7 @@
-/** What a store has made durable for requests: writes to its journal, and syncs of volume rows. Neither count ever falls. */
+/**
+ * What a store has made durable for requests: writes to its journal, and syncs of volume rows. Neither count ever
+ * falls.
+ */
 export type Progress = [writes: number, rowSyncs: number];
 
 /** One start of a node on a store. `number` counts the store's runs from 1. */

@@ -13,7 +13,7 @@ const WRITES_KEY = 'progress';
 const SAVE_MS = 500;
 /** A sighting of an earlier run is judged by its progress alone. */
 const MAX_RUNS = 256;
-/** Every other node stores these. A backup from an even earlier one may be taken for a fork. */
+/** How many runs that served alone are told to the other nodes. A backup from an earlier one may pass for a fork. */
 const MAX_RUNS_ALONE = 16;
 /** Ends a run whose progress is not known, so that no sighting can be ahead of it. */
 const UNKNOWN = Number.MAX_SAFE_INTEGER;
@@ -45,9 +45,9 @@ export interface Registration {
 interface State extends History {
   storeId: string;
   distrust: Distrust | null;
-  /** Of the config that the store last served under. */
+  /** The data epoch of the config that the store last served under. */
   epoch: string | null;
-  /** The run in which it last followed a force recovery into a new epoch. */
+  /** The run in which it last followed a force recovery into a new data epoch. */
   forcedIn: number;
   /** The generation of the last refill. Payloads from before it count as absent. */
   era: number;
@@ -61,7 +61,7 @@ interface State extends History {
 }
 
 export interface RunLedgerParts {
-  /** Of the data folder. A refill gives the store another. */
+  /** The data folder's own store id. A refill gives the store another. */
   storeId: string;
   folder: Folder;
   engine: Engine;
@@ -145,7 +145,7 @@ export class RunLedger {
     return this.state.distrust;
   }
 
-  /** It has stopped serving, and is about to be distrusted. */
+  /** The store has stopped serving, and is about to be distrusted. */
   get condemning(): boolean {
     return this.#pending !== null;
   }
@@ -192,7 +192,7 @@ export class RunLedger {
     this.#durableWrites = Math.max(this.#durableWrites, write);
   }
 
-  /** For a run that has been found current. */
+  /** Records a sighting of another node's run, which must have been found current. */
   see(node: string, run: RunName, epoch: string, progress: Progress, heard: number): void {
     const known = this.sightingOf(node);
     if (known?.id !== run.id || known.incarnation !== run.incarnation || known.epoch !== epoch) {
@@ -270,7 +270,7 @@ export class RunLedger {
     };
   }
 
-  /** The store stops serving at once. */
+  /** Distrusts the store, which stops serving at once. */
   async condemn(distrust: Distrust): Promise<void> {
     if (this.distrust || this.condemning) return;
     this.#pending = { distrust, incarnation: this.runtime.random.id() };
@@ -323,7 +323,7 @@ export class RunLedger {
     if (this.#unsaved || isBehind(saved, this.progress)) await this.#save();
   }
 
-  /** So that damage to one file undoes nothing that others rely on. */
+  /** Writes both run files, so that damage to one undoes nothing that others rely on. */
   async #saveTwice(): Promise<void> {
     await this.#save();
     await this.#save();

@@ -93,11 +93,11 @@ export class Handshake {
   constructor(
     private wire: Wire,
     private readonly exports: Exports,
-    /** If there is one, nothing else is answered before it. */
+    /** If TLS is required: starts it. Until then, every other option but an abort is refused. */
     private readonly startTls: StartTls | null,
   ) {}
 
-  /** Null if the client has ended it. */
+  /** Null if the client has aborted the negotiation. */
   async run(): Promise<Session | null> {
     let { wire } = this;
     const offered = HANDSHAKE.fixedNewstyle | HANDSHAKE.noZeroes;

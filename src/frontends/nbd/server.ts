@@ -67,7 +67,10 @@ async function serveClient(
   }
 }
 
-/** A server of its own for each client, which is the only way to have Node check the certificate on a socket that is open already. */
+/**
+ * A server of its own for each client, which is the only way to have Node check the certificate on a socket that is
+ * open already.
+ */
 const startingTls =
   (tls: TlsOptions): StartTls =>
   ({ stream }) =>

@@ -26,7 +26,7 @@ import {
 import { Hangup, type Wire } from './wire.js';
 
 const REQUEST_BYTES = 28;
-/** In flight on one connection. A request counts as its payload, and at least as the smaller figure. */
+/** The bytes in flight on one connection. A request counts as its payload, and at least as `LEAST_REQUEST_BYTES`. */
 const CONNECTION_BYTES = 32 * MiB;
 const LEAST_REQUEST_BYTES = 128 * KiB;
 /** A client that has stopped in the middle of a payload, or of taking a reply, holds memory that others need. */
@@ -36,7 +36,7 @@ export interface ServerContext {
   runtime: Runtime;
   gate: Gate;
   meter: TrafficMeter;
-  /** Of the whole node. */
+  /** The budget for payloads that all connections of the node share. */
   memory: Budget;
   poller: BusyPoller;
 }
@@ -70,7 +70,15 @@ function bytesHeldBy({ command, flags, length }: Request): number {
   return (command === COMMAND.read || command === COMMAND.write) && length <= MAX_PAYLOAD_BYTES ? length : 0;
 }
 
-/** Serves one client's requests, several at once, until it disconnects. */
+/**
+ * The transmission phase of one NBD connection: serves the client's requests, several at once, and replies to each as
+ * it ends, in any order. A request takes its share of the connection's and the node's memory before its payload is
+ * read, and keeps it until its reply has left. A client that stalls in a payload or a reply is cut off.
+ *
+ * The server calls `run` once the `Handshake` has chosen a volume. A request that fails gets an error reply, and the
+ * connection goes on. `run` returns after a disconnect request, once all replies are sent. It throws `Hangup` if the
+ * client goes away or breaks the protocol.
+ */
 export class Transmission {
   readonly #ends = new Notifier();
   readonly #wire: Wire;

@@ -78,7 +78,10 @@ function checkTime({ stamp, expires }: Claim, nowMs: number): void {
     );
 }
 
-/** Throws unless the request is signed, in time and by a known key. The path must have been parsed. The body is checked as it is read. */
+/**
+ * Throws unless the request is signed, in time and by a known key. The path must have been parsed. The body is checked
+ * as it is read.
+ */
 export function authenticate(
   request: Request,
   query: URLSearchParams,

@@ -52,7 +52,7 @@ export class Lease {
     this.#heldBytes += sizeBytes;
   }
 
-  /** Returns how many chunks it may have in flight. */
+  /** Takes the memory for a transfer, and returns how many chunks the transfer may have in flight. */
   transfer(sizeBytes: number): number {
     const chunks = WIDTHS.find(([belowBytes]) => this.node.heldBytes < belowBytes)?.[1] ?? 1;
     this.take(Math.min(sizeBytes, (chunks + 1) * CHUNK_BYTES));

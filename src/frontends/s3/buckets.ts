@@ -7,7 +7,7 @@ import { parseXml, sendXml } from './xml.js';
 export async function createBucket({ store, bucket, headers, body, response }: Call): Promise<void> {
   if (!isBucketName(bucket))
     throw new S3Error('InvalidBucketName', 'A bucket name is 3 to 63 lower-case letters, digits, dots and hyphens.');
-  // It can only name a region, and all regions are alike here.
+  // The body can only name a region, and all regions are alike here.
   const configuration = await body.text();
   if (configuration.trim() !== '') parseXml(configuration, 'CreateBucketConfiguration');
   const pool = headers['x-pilebridge-pool'];

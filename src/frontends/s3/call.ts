@@ -8,7 +8,7 @@ import type { RequestHeaders, Target } from './target.js';
 
 /** One request, whose sender is known and may make it. */
 export interface Call extends Target {
-  /** With those that a presigned URL has in its query. */
+  /** The request's headers, with those that a presigned URL has in its query. */
   headers: RequestHeaders;
   body: Body;
   response: ServerResponse;

@@ -4,7 +4,7 @@ import type { Headers } from '../../buckets/machine.js';
 import { notImplemented } from './errors.js';
 
 const PREFIX = 'x-amz-checksum-';
-/** In their reflected form. */
+/** The CRC polynomials, in their reflected form. */
 const POLYNOMIALS: Record<string, bigint | undefined> = {
   crc32: 0xedb88320n,
   crc32c: 0x82f63b78n,
@@ -21,7 +21,7 @@ export const headerOf = (algorithm: string): string => PREFIX + algorithm.toLowe
 export const isChecksum = (header: string): boolean => /^x-amz-checksum-(?!(algorithm|mode|type)$)/.test(header);
 export const isCrc = (header: string): boolean => header.startsWith(`${PREFIX}crc`);
 export const checksumIn = (headers: Headers): Headers[number] | undefined => headers.find(([name]) => isChecksum(name));
-/** As the XML names them. */
+/** Checksum headers, under the names that the XML gives them. */
 export const asElements = (headers: Headers): Record<string, string> =>
   Object.fromEntries(
     headers

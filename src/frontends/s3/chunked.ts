@@ -10,7 +10,10 @@ const LF = 10;
 
 const malformed = (why: string): S3Error => new S3Error('IncompleteBody', `The aws-chunked body ${why}.`);
 
-/** Decodes an `aws-chunked` body. Data is passed on before its chunk's signature is checked, so nothing may be kept until `end` has returned. */
+/**
+ * Decodes an `aws-chunked` body. Data is passed on before its chunk's signature is checked, so nothing may be kept
+ * until `end` has returned.
+ */
 export class ChunkDecoder {
   #expecting: 'size' | 'data' | 'break' | 'trailer' = 'size';
   #line = '';

@@ -22,7 +22,7 @@ export function isUnmodified(headers: RequestHeaders, { etag, modifiedMs }: Obje
   return noneMatch === undefined ? wholeMs <= dateOf('if-modified-since') : matches(noneMatch, etag, true);
 }
 
-/** The tablet decides it, in the same step as the write. */
+/** The condition of a write. The tablet checks it in the same step as the write. */
 export function writeCondition(headers: RequestHeaders): Condition {
   const { 'if-match': match, 'if-none-match': noneMatch } = headers;
   if (headers['if-unmodified-since'] !== undefined) throw notImplemented('If-Unmodified-Since on a write');

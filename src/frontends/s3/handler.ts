@@ -35,7 +35,10 @@ export interface S3Parts {
 
 const queues = new WeakMap<Socket, Set<() => void>>();
 
-/** A pipelined request waits for those before it, since until then its reply would never hear of a cut. False if there was one. */
+/**
+ * A pipelined request waits for those before it, since until then its reply would never hear of a cut connection. False
+ * if the connection was cut.
+ */
 function turnOf(socket: Socket, response: ServerResponse): Promise<boolean> {
   const queue = queues.get(socket) ?? new Set();
   if (!queues.has(socket)) socket.once('close', () => queue.forEach((giveUp) => giveUp()));

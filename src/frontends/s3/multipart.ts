@@ -135,7 +135,10 @@ function chosenParts(named: Named[], multipart: Multipart): Multipart['parts'] {
   throw new S3Error('EntityTooLarge', `An object has at most ${formatBytes(MAX_OBJECT_BYTES)}.`);
 }
 
-/** There is one if all parts have a checksum of one kind. It is of the whole object, or else of those checksums. */
+/**
+ * The object's checksum, if all parts have one of the same kind. It covers the whole object, or else the parts'
+ * checksums.
+ */
 async function checksumOf(parts: Multipart['parts'], type: string | undefined): Promise<Headers> {
   const [name] = checksumIn(parts[0]?.headers ?? []) ?? [];
   if (name === undefined || parts.some(({ headers }) => checksumIn(headers)?.[0] !== name)) return [];

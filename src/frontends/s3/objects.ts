@@ -29,7 +29,7 @@ export function storedHeaders(headers: RequestHeaders): Headers {
     .filter(isShown)
     .flatMap((name): Headers => {
       const value = headers[name] ?? '';
-      // That one is about the request, not the object.
+      // The coding `aws-chunked` describes the request, not the object.
       const kept =
         name === 'content-encoding'
           ? value

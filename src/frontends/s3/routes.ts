@@ -44,12 +44,12 @@ const ROUTES = new Map<string, [serve: Serve, ...parameters: string[]]>([
 /** Ignoring one of these would do something other than what the client asked for. */
 const UNSUPPORTED_HEADER =
   /^x-amz-((copy-source-)?server-side-encryption|object-lock|grant-|write-offset|rename-source|website-redirect|if-match-|mfa|tagging$)/;
-/** These are only right with one of a few values. */
+/** Headers that are supported only with one of a few values. */
 const FIXED_HEADERS = Object.entries<string[]>({
   'x-amz-acl': ['private', 'bucket-owner-full-control'],
   'x-amz-bucket-object-lock-enabled': ['false'],
 });
-/** In a query, these are part of the signature. */
+/** Query parameters that belong to the signature, and stand for no header. */
 const NO_HEADER = /^x-amz-(algorithm|credential|date|expires|signedheaders|signature)$/;
 /** The SDKs put the CRC of no bytes into a URL that they sign without the body. */
 const EMPTY_CRC = /^A+=+$/;

@@ -7,7 +7,7 @@ import type { Runtime } from '../../runtime/runtime.js';
 import { batches } from '../../runtime/tasks.js';
 import type { TabletRecord } from '../tablet.js';
 
-/** Every tablet has this one, in the group of its log. */
+/** Every tablet has this data channel, which lies in the same group as its log. */
 export const FIRST_DATA_CHANNEL = 1;
 
 export type Blobs = Map<BlobId, Buffer>;
@@ -99,7 +99,7 @@ export class Channels {
     return found;
   }
 
-  /** For blobs that the tablet still needs. Returns whether every pile in sync took them all. */
+  /** Writes back rescued blobs that the tablet still needs. Returns whether every pile in sync took them all. */
   async storeAgain(blobs: Blobs, actor: Actor): Promise<boolean> {
     let taken = true;
     for (const [channel, ids] of channelBatches(blobs.keys())) {

@@ -15,7 +15,7 @@ import type { AnyState, Flags } from './state.js';
 
 /** Lets the flags of many entries share one collect. */
 const GATHER_MS = 200;
-/** A checkpoint is due when the log after the last one outweighs this, and that checkpoint. */
+/** A checkpoint is due when the log since the last one is larger than both this and that last checkpoint. */
 const LEAST_LOG_BYTES = 256 * KiB;
 /** A checkpoint that gives space back needs only this much log, so that one never follows another by itself. */
 const LEAST_SHRINKING_LOG_BYTES = 16 * KiB;
@@ -23,7 +23,14 @@ const CHECKPOINT_RETRY_MS = 5000;
 /** A round that gets no further for this long is reported. */
 const STUCK_MS = 10_000;
 
-/** Gives a tablet's space back: sends its flags and barriers, takes checkpoints, and cuts the log behind them. */
+/**
+ * Gives a tablet's space back: sends its Keep and DoNotKeep flags and its barriers, takes the tablet's checkpoints, and
+ * cuts the log behind them. A barrier never covers a blob that is still in flight, or one whose Keep is unsent.
+ *
+ * `TabletLog` calls `round` after commits, and on a timer. A round sends each data channel its flags and soft barrier,
+ * gives the newest log entry a Keep, cuts the log up to the last checkpoint, and then writes a new checkpoint if one is
+ * due. A round that fails is repeated, and a new generation sends again the flags that its log shows unconfirmed.
+ */
 export class Collector {
   readonly #barriersSent = new Map<number, Position>();
   /** The number of each channel's last collect that succeeded. */
@@ -32,7 +39,7 @@ export class Collector {
   #collects = 0;
   #markedEntry: BlobId | undefined;
   #nextCheckpoint: Deadline;
-  /** A checkpoint must include this entry, whatever the log weighs. */
+  /** A checkpoint is due, however short the log, until one includes the entry at this position. */
   #checkpointWanted = ORIGIN;
   #checkpointFailure: string | null = null;
   #unfinished: { reported: Deadline; cause: string } | null = null;
@@ -77,7 +84,7 @@ export class Collector {
     this.log.commits.notify();
   }
 
-  /** Resolves once no start needs the log or the checkpoint that the tablet has now. */
+  /** Takes a checkpoint and cuts the log. Resolves once a start needs none of the present entries and parts. */
   async replaceLog(deadline: Deadline): Promise<void> {
     const { position } = this.state;
     this.wantCheckpoint();
@@ -94,7 +101,7 @@ export class Collector {
     await allFinished(this.channels.dataIndexes.map((channel) => this.#collect(channel, flags, ORIGIN)));
   }
 
-  /** A crash leaves the parts as orphans. */
+  /** Writes the parts of a checkpoint. If no entry comes to name them, as after a crash, a barrier collects them. */
   async writeParts(rows: Iterable<unknown>, mayUseReserve: boolean): Promise<BlobId[]> {
     const parts: BlobId[] = [];
     try {
@@ -123,7 +130,7 @@ export class Collector {
     const { position, logBytes, checkpoint } = state;
     const need = this.#dueCheckpoint();
     const rows = need && state.rows();
-    // Recovery voids a last entry whose blobs are gone, so one must follow before any of them may be collected.
+    // Recovery voids a last entry whose parallel blobs are gone, so another entry must follow before they may go.
     if (log.endsOpen) await log.append({});
 
     await allFinished(this.channels.dataIndexes.map((channel) => this.#collect(channel, flags, barrier)));
@@ -134,7 +141,7 @@ export class Collector {
     const parts = await this.#tryParts(rows, need === 'urgent');
     if (!parts) return;
     await log.append({ checkpoint: { position, logBytes, parts, replaces: state.checkpoint?.parts ?? [] } });
-    // A warm-up leaves out the last entry, and the log before this one is about to be cut.
+    // A warm-up skips the last entry, so that must not be the checkpoint's: the log before it is about to be cut.
     await log.append({});
   }
 
@@ -142,7 +149,9 @@ export class Collector {
     return (this.#barriersSent.get(channel) ?? ORIGIN) < this.data.lastPositionIn(channel);
   }
 
-  /** A checkpoint that frees more than it takes may use the reserve. Any other waits while the disks are short of room. */
+  /**
+   * A checkpoint that frees more than it takes may use the reserve. Any other waits while the disks are short of room.
+   */
   #checkpointNeed(): 'urgent' | 'ordinary' | null {
     const { tailBytes, checkpointBytes, checkpoint, machine } = this.state;
     if ((checkpoint?.position ?? ORIGIN) < this.#checkpointWanted) return 'urgent';
@@ -181,7 +190,10 @@ export class Collector {
     this.#barriersSent.set(channel, soft);
   }
 
-  /** Cuts the log, and gives its newest entry a Keep, so that a start never takes that for unacknowledged if it is lost. */
+  /**
+   * Cuts the log up to `hard`, and gives the newest entry a Keep. Should that entry be lost, the Keep tells a start
+   * that it had been acknowledged.
+   */
   async #markLog(hard: Position): Promise<void> {
     const newest = this.state.tail.at(-1);
     const keep = newest && newest !== this.#markedEntry ? [newest] : [];
@@ -194,7 +206,7 @@ export class Collector {
     this.#cuts.notify();
   }
 
-  /** The flags up to a checkpoint's position are confirmed, so it need not hold them. Null if there is no room. */
+  /** Writes a checkpoint's parts, or gives null if there is no room. They omit flags, which are confirmed by now. */
   async #tryParts(rows: Iterable<unknown>, mayUseReserve: boolean): Promise<BlobId[] | null> {
     try {
       const parts = await this.writeParts(rows, mayUseReserve);

@@ -32,12 +32,13 @@ export class DataWriter {
     return this.#withSpareRoom.size === this.channels.dataIndexes.length;
   }
 
+  /** How far a soft barrier may go: every blob up to here is in the log, or has been given up. */
   get settledThrough(): Position {
     const [lowest = this.#step + 1] = this.#unsettled;
     return positionOf(this.actor.generation, lowest - 1);
   }
 
-  /** Before any write it is the generation's start, which lies after all that earlier ones left behind. */
+  /** The position of the channel's last blob. Before any write: this generation's start, past all older leftovers. */
   lastPositionIn(channel: number): Position {
     return positionOf(this.actor.generation, this.#lastStepIn.get(channel) ?? 0);
   }
@@ -67,7 +68,7 @@ export class DataWriter {
     }
   }
 
-  /** Each blob is now either in the log, so that its Keep is on its way, or never will be. */
+  /** Lets barriers pass these blobs. Each must be in the log, so that its Keep is on its way, or be given up. */
   settle(ids: BlobId[]): void {
     for (const id of ids) this.#unsettled.delete(stepAt(blobPosition(id)));
   }

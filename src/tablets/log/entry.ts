@@ -6,11 +6,12 @@ import { KiB } from '../../runtime/units.js';
 import type { RequestId, TabletRecord } from '../tablet.js';
 
 const LOG_FORMAT = 1;
-/** Encoding one holds up every request. */
+/** The size of one part of a checkpoint. It is small, because encoding a part holds up every request. */
 const PART_BYTES = 256 * KiB;
 
+/** A tablet's saved state, which stands in for its log up to `position`. It is not the engine's index checkpoint. */
 export interface Checkpoint {
-  /** The last entry that it includes. */
+  /** The last entry that the checkpoint includes. */
   position: Position;
   /** The weight of the log up to there. */
   logBytes: number;
@@ -21,22 +22,23 @@ export type LoggedCommand<Command> = [command: Command, blob: BlobId | null, req
 
 export interface LogEntry<Command> {
   commands: LoggedCommand<Command>[];
-  /** Written at the same time as this entry, which is void without them. */
+  /** The blobs that were written at the same time as this entry. Without them the entry is void. */
   parallel: BlobId[];
   /** The flags of all entries up to here have reached every pile. */
   confirmed: Position;
   /** Only in a generation's first entry: where the log before it ends. Entries after that were never acknowledged. */
   previous?: Position;
+  /** The data epoch in which the entry was written. */
   epoch: string;
-  /** A new checkpoint, under its stored name. */
+  /** A new checkpoint, and the blobs that it makes garbage. `snapshot` is the field's name in the stored format. */
   snapshot?: Checkpoint & { replaces: BlobId[] };
-  /** The payloads that are known to be lost, if that has changed, and beside a checkpoint. */
+  /** All payloads that are known to be lost. Given when the list may have changed, and beside a checkpoint. */
   lost?: BlobId[];
   /** In a generation's first entry and beside a checkpoint, so that a damaged catalog can be rebuilt. */
   owner?: Pick<TabletRecord, 'kind' | 'name' | 'sizeBytes'>;
 }
 
-/** The position of the entry before this one, which holds in every pile, whatever else lies there. */
+/** The position of the entry before this one. It is the same in every pile, whatever leftovers lie there. */
 export function predecessorOf(position: Position, { previous }: LogEntry<unknown>): Position {
   return previous ?? positionOf(generationAt(position), stepAt(position) - 1);
 }
@@ -61,7 +63,7 @@ export function* encodeParts(rows: Iterable<unknown>): Generator<Buffer> {
   }
 }
 
-/** The rows in a blob that may be anything. Nothing unless it is a part of a checkpoint. */
+/** The rows in a blob of unknown content. Undefined unless the blob is a part of a checkpoint. */
 export function decodePart(bytes: Buffer): unknown[] | undefined {
   try {
     return bytes.subarray(0, PART_HEAD.length).equals(PART_HEAD) ? (decodeBlob(bytes) as unknown[]) : undefined;

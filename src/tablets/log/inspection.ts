@@ -10,9 +10,12 @@ export type Mismatches = Pick<Tally, 'faults' | 'mended' | 'named'>;
 
 /** What the copy machine asks of every kind of tablet. The first release knows none of these calls. */
 export interface InspectionApi {
-  /** For blobs that no store has: what they cost, such as `key "a"`. Those that nothing needs cost nothing. */
+  /** Names what is lost with blobs that no store has, such as `key "a"`. Blobs that nothing needs are left out. */
   explain(request: { ids: BlobId[] }, context: CallContext): Promise<string[]>;
-  /** Checks a page of what the state names, from the keys down. It begins with a null `after`, and ends with a null `next`. */
+  /**
+   * Checks that every pile has the blobs that the tablet's state refers to, a page at a time. The first call has a null
+   * `after`, and the last gives a null `next`.
+   */
   inspect(
     request: { after: string | null; repair: boolean },
     context: CallContext,
@@ -38,7 +41,10 @@ async function keptOf(losses: Losses, ids: BlobId[]): Promise<{ id: BlobId; pile
     .filter(({ piles }) => piles.length > 0);
 }
 
-/** The piles that lack a needed blob, unless comparing the copies shows that by itself, from the blob's Keep. */
+/**
+ * The piles that lack a needed blob. None if some pile has the blob's Keep and none calls it garbage, since
+ * `GroupVerify` then reports them itself.
+ */
 function lackingIn(verdicts: [string, Verdict][]): string[] {
   const shows = verdicts.some(([, { keep }]) => keep) && verdicts.every(([, { doomed }]) => !doomed);
   return shows ? [] : verdicts.filter(([, { stored, doomed }]) => doomed || !stored).map(([pile]) => pile);
@@ -47,7 +53,7 @@ function lackingIn(verdicts: [string, Verdict][]): string[] {
 async function inspectLog(losses: Losses, repair: boolean, { deadline }: CallContext): Promise<Mismatches> {
   const { tail, checkpoint } = losses.state;
   const verdicts = await verdictsOn(losses, [...(checkpoint?.parts ?? []), ...tail]);
-  // Comparing the copies also shows an entry that only some piles lack, from the entry after it.
+  // An entry that only some piles lack is left to `GroupVerify`, which infers it from the entry after it.
   const piles = [...verdicts]
     .filter(([id]) => losses.isOfLog(id))
     .filter(([, of]) => of.some(([, { doomed }]) => doomed) || of.every(([, { stored }]) => !stored))
@@ -69,7 +75,7 @@ async function inspectHoldings(losses: Losses, holdings: Holding[], repair: bool
   );
   for (const holding of holdings) {
     const ids = holding.blobs.filter((id) => lackingIn(verdicts.get(id) ?? []).length > 0);
-    // What is still held now was held all along, so no collect can be the cause.
+    // A blob that the state still refers to was needed all along, so no collect explains its absence.
     if (ids.length === 0 || !holding.isHeld()) continue;
     const piles = new Set(ids.flatMap((id) => lackingIn(verdicts.get(id) ?? [])));
     const isLost = ids.some((id) => verdicts.get(id)?.every(([, { stored }]) => !stored));

@@ -20,9 +20,9 @@ export interface Submission {
   /** Left out to ask only for an entry. */
   command?: unknown;
   context?: CallContext | undefined;
-  /** Written already. */
+  /** The command's blob, if it has been written already. */
   blob?: BlobId;
-  /** To be written beside the entry. */
+  /** The command's blob, if it is to be written at the same time as the entry. */
   data?: Buffer;
   checkpoint?: LogEntry<unknown>['snapshot'];
   lost?: BlobId[];
@@ -30,11 +30,18 @@ export interface Submission {
 
 interface Queued extends Submission {
   done: Deferred<unknown>;
-  /** What it adds to an entry, and to the blobs beside that. */
+  /** The bytes that the submission adds to an entry and to the entry's parallel blobs. */
   weight: number;
 }
 
-/** Appends to a generation's log. One entry is in flight at a time, and all that arrives meanwhile shares the next. */
+/**
+ * Appends to the log of one generation of a tablet. One entry is in flight at a time, and all that arrives meanwhile
+ * shares the next. So only the last entry can be half written, and the state holds only what is durable.
+ *
+ * `TabletLog`, `Collector` and `Losses` call `append`. Each batch becomes one entry, which is put to every pile that
+ * takes data, applied to the state, and only then answered. The first entry says where the previous generation's log
+ * ended. A write that fails stops the tablet, as only the next generation can tell whether the entry is there.
+ */
 export class LogWriter {
   readonly commits = new Notifier();
   /** The flags of all entries up to here have reached every pile. */
@@ -82,7 +89,7 @@ export class LogWriter {
         const results = await this.#write(batch);
         for (const { command, done } of batch) done.resolve(command === undefined ? undefined : results.shift());
       } catch (error) {
-        // The entry may or may not be there. Only the next generation can tell, so this one must do nothing more.
+        // The entry may or may not be stored, so this generation must do nothing more.
         this.runtime.stop(error);
         for (const { done } of batch) done.reject(error);
       }

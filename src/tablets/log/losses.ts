@@ -34,17 +34,17 @@ export class Losses {
     return [...new Set([...this.#current().values()].flatMap(({ name }) => name ?? []))];
   }
 
-  /** -1 if none of the blobs is known to be lost. */
+  /** The index of the first of these blobs that is known to be lost, or -1. */
   indexOfLost(ids: BlobId[]): number {
     return this.#holders.size === 0 ? -1 : ids.findIndex((id) => this.#holders.has(id));
   }
 
-  /** Takes up what the log remembers. */
+  /** Finds out what holds each of the blobs that the log remembers as lost. */
   async load(): Promise<void> {
     this.#holders = await this.holdersOf(this.state.lost);
   }
 
-  /** The first blobs that a client may ask for and a listing lacks. */
+  /** For each thing that a client may ask for, such as a key: its first blob that `listed` lacks. */
   missingFrom(listed: Map<BlobId, BlobFacts>): BlobId[] {
     const missing: BlobId[] = [];
     for (const { name, blobs } of this.state.machine.holdings?.() ?? []) {
@@ -54,7 +54,7 @@ export class Losses {
     return missing;
   }
 
-  /** Blobs that nothing holds are left out. It looks at the whole state, as that was at the call. */
+  /** What holds each blob, by a walk over the whole state as of this call. Blobs that nothing holds are left out. */
   async holdersOf(ids: BlobId[]): Promise<Map<BlobId, Holding>> {
     const wanted = new Set(ids);
     const holders = new Map<BlobId, Holding>();
@@ -67,7 +67,7 @@ export class Losses {
     return holders;
   }
 
-  /** For blobs that no store has: returns what they cost. */
+  /** Notes blobs that no store has, and returns the names of what is lost with them. */
   async explain(ids: BlobId[], deadline: Deadline): Promise<string[]> {
     if (ids.some((id) => this.isOfLog(id))) await this.replaceLog(deadline);
     const holders = await this.holdersOf(ids.filter((id) => blobChannelIndex(id) !== LOG_CHANNEL));
@@ -86,14 +86,16 @@ export class Losses {
     return this.collector.replaceLog(deadline);
   }
 
-  /** Looks everywhere for blobs that a plain read did not give, stores again those that it finds, and notes the others. */
+  /**
+   * Looks everywhere for blobs that a plain read did not give, stores again those that it finds, and notes the others.
+   */
   async recover(holders: Map<BlobId, Holding>): Promise<{ found: Blobs; stored: boolean }> {
     const { actor, channels } = this;
     const isHeld = (id: BlobId): boolean => holders.get(id)?.isHeld() ?? false;
     const found = await channels.seek([...holders.keys()], actor);
     const needed = new Map([...found].filter(([id]) => isHeld(id)));
     const stored = await channels.storeAgain(needed, actor);
-    // The flag of a blob that was dropped meanwhile may have come first.
+    // If a blob was dropped meanwhile, storing it again may have undone its DoNotKeep, so that is sent again.
     const dropped = [...needed.keys()].filter((id) => !isHeld(id));
     const held = await this.holdersOf(dropped);
     await this.discard(dropped.filter((id) => !held.has(id)));
@@ -108,7 +110,7 @@ export class Losses {
       await this.recover(new Map([...lost].filter(([id]) => ids.includes(id))));
   }
 
-  /** For blobs that the state has dropped for good. */
+  /** Sends DoNotKeep for blobs that the state has dropped for good. */
   async discard(ids: BlobId[]): Promise<void> {
     for (const [channel, doNotKeep] of channelBatches(ids))
       await this.channels.group(channel).collect({ actor: this.actor, keep: [], doNotKeep, barriers: [] });

@@ -22,7 +22,7 @@ export const PARTS_IN_FLIGHT = 4;
 
 interface Generation {
   generation: number;
-  /** An earlier one is known to have logged something. */
+  /** An earlier generation is known to have logged something. */
   hasRun: boolean;
 }
 
@@ -34,7 +34,7 @@ export async function winGeneration(channels: Channels, issuer: string): Promise
     channels.group(FIRST_DATA_CHANNEL).barrierOf(channels.name(FIRST_DATA_CHANNEL)),
   ]);
   if (generationAt(hard) === LAST_GENERATION) throw new Fault('GONE', 'it has been deleted');
-  // A block may have been lost, and a generation that ran twice would give one id to different bytes.
+  // A generation block may have been lost, and a generation that ran twice would give one id to different bytes.
   const used = [soft, lastLogBlob ? blobPosition(lastLogBlob) : ORIGIN].map(generationAt);
   let generation = Math.max(blockedGeneration + 1, ...used);
   for (let attempt = 1; ; attempt++) {

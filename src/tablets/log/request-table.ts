@@ -1,6 +1,6 @@
 import type { RequestId } from '../tablet.js';
 
-/** A session is one run of one node. This is far more than can have requests under way at once. */
+/** A session is one run of one node. Far fewer than this can have requests under way at once. */
 const MAX_SESSIONS = 1024;
 
 interface Session<Result> {
@@ -15,7 +15,7 @@ export function isRequestRows(row: unknown): row is RequestRows<unknown> {
   return Array.isArray(row) && row.every((session) => Array.isArray(session));
 }
 
-/** The results of the requests that may still be sent again. It is part of the logged state, so it moves with it. */
+/** The results of requests that may still be sent again. In a tablet's logged state, they survive its moves. */
 export class RequestTable<Result> {
   /** Least recently used first. */
   readonly #sessions: Map<string, Session<Result>>;

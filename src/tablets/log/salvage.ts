@@ -52,8 +52,8 @@ async function chainOf(log: StoredLog, cut: Position): Promise<{ chain: (Link | 
 }
 
 /**
- * Finds the parts of a checkpoint whose entry is lost. They were written after all blobs that it includes, and the log
- * names those that came later. So they are the newest kept blobs that no entry names.
+ * Finds the parts of a checkpoint whose entry is lost. The parts were written after all blobs that the checkpoint
+ * includes, and the log names the blobs that came later. So the parts are the newest kept blobs that no entry names.
  */
 async function findParts(
   channels: Channels,

@@ -2,7 +2,7 @@ import { type Clock, Deadline } from '../../runtime/clock.js';
 
 const REMEMBER_MS = 10_000;
 
-/** Whether a disk has lately been short of room. A node's tablets share it, as an idle one has no news of its own. */
+/** Whether a disk has lately been short of room. A node's tablets share this, since an idle tablet would not know. */
 export class SpaceShortage {
   #short: Deadline | null = null;
 

@@ -16,6 +16,7 @@ export interface Flags {
 /** What a log amounts to, up to `position`. Recovery and the live tablet build it by the same steps. */
 export class TabletState<Command, Result, M extends Machine<Command, Result>> {
   position = ORIGIN;
+  /** The data epoch of the last entry. */
   epoch: string | null = null;
   checkpoint: Checkpoint | null = null;
   logBytes = 0;

@@ -97,7 +97,8 @@ export class StoredLog {
 
   async #findHead(lastStored: BlobId | undefined): Promise<Position> {
     const { actor, channels } = this;
-    // A Keep marks an entry as acknowledged. A force recovery has given up those that its pile had not been sent yet.
+    // A Keep marks an entry as acknowledged, so the entry counts even if it is missing. Not so after a force recovery,
+    // which has given up the entries that had not reached its pile.
     const epoch = lastStored && this.links.get(blobPosition(lastStored))?.entry.epoch;
     const forced = epoch !== undefined && epoch !== channels.epoch;
     const last = this.#listed.findLast(({ stored }) => stored || !forced);

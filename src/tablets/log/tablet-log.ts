@@ -54,7 +54,15 @@ export function startTabletRoutine(runtime: TabletRuntime, { round, ...routine }
   });
 }
 
-/** One generation of a tablet's durable state. Once it is blocked, its runtime stops. */
+/**
+ * One generation of a tablet's durable state: a `Machine`, and the log of commands that rebuilds it. A command takes
+ * effect only once its entry is durable in every pile in sync. A generation that a newer one has blocked can neither
+ * write nor confirm a read, and its runtime stops when it finds that out.
+ *
+ * `start` reads the checkpoint and log while any old instance still serves, blocks the earlier generations, reads the
+ * rest, and logs a first entry. The tablet then calls `submit` to change its state, and `confirm` or `read` before it
+ * answers from that state. A `Collector` frees space in the background. `salvage` is for a log that `start` refuses.
+ */
 export class TabletLog<Command, Result, M extends Machine<Command, Result>> {
   /** Holds only what is durable in every pile. */
   readonly machine: M;
@@ -135,7 +143,8 @@ export class TabletLog<Command, Result, M extends Machine<Command, Result>> {
 
   /**
    * Reads what is left of a stopped tablet, and returns what may be lost. `forReal` stores that state as a checkpoint,
-   * from which any release then starts. One entry decides it, and nothing is collected before.
+   * from which any release then starts. The first entry that names the checkpoint commits the salvage, and nothing is
+   * collected before that.
    */
   static async salvage<Command, Result, M extends Machine<Command, Result>>(
     context: TabletContext,
@@ -152,7 +161,7 @@ export class TabletLog<Command, Result, M extends Machine<Command, Result>> {
     const lost = await salvager.mend(machine, findings, actor);
     if (!forReal) return lost;
 
-    // No standby has seen this position, so none goes on from what it has read.
+    // No standby has seen this position, so none will carry on from the state that it read before the salvage.
     Object.assign(state, { position: positionOf(generation, 0), unconfirmed: [], lost: [] });
     const tablet = new TabletLog(context, channels, actor, state);
     const live = new Set(machine.blobs());
@@ -185,18 +194,21 @@ export class TabletLog<Command, Result, M extends Machine<Command, Result>> {
     return (await this.#log.append({ command, context, blob: await this.#writeAhead(data) })) as Result;
   }
 
-  /** The same for a command that makes the state grow. It fails with NO_SPACE instead of using the reserve. */
+  /** Like `submit`, for a command that makes the state grow. It fails with NO_SPACE instead of using the reserve. */
   submitGrowing(command: Command, context: CallContext, data?: Buffer): Promise<Result> {
     if (this.#log.hasSpareRoom) return this.submit(command, context, data);
     return this.requireRoom(command).then(() => this.submit(command, context, data));
   }
 
-  /** An entry cannot be refused once it is sent. So an ordinary blob of its size goes first, and is left to the barrier. */
+  /**
+   * Throws NO_SPACE unless the command's entry fits. An entry cannot be refused once it is sent, so an ordinary blob of
+   * the same size is written as a test, and left for a barrier to collect.
+   */
   async requireRoom(command: Command): Promise<void> {
     this.#data.settle([await this.#writeAhead(Buffer.alloc(codec.pack(command).length), FIRST_DATA_CHANNEL)]);
   }
 
-  /** Reading a blob confirms as `confirm` does. It gives nothing for one that is absent or corrupt. */
+  /** Reads a blob, and proves what `confirm` proves. Undefined if the blob is absent or corrupt. */
   async read(id: BlobId): Promise<Buffer | undefined> {
     const actor = this.#actor;
     return (await this.#guard(this.#channels.group(blobChannelIndex(id)).get({ actor, ids: [id] }))).data[0];

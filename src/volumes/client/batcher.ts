@@ -5,7 +5,10 @@ import { KiB } from '../../runtime/units.js';
 import type { Refusals } from '../attempts.js';
 import type { Range } from '../geometry.js';
 
-/** Several smaller requests overlap their stages, on the client and in each pile, where one large one would not. */
+/**
+ * The most ranges in one request. Several small requests are pipelined, on the client and in each pile, where one large
+ * request would not be.
+ */
 const MOST_RANGES = 16;
 const LARGEST_BYTES = 64 * KiB;
 const NOTHING = Buffer.alloc(0);
@@ -16,7 +19,10 @@ interface Waiting<Item> {
   reject: (error: unknown) => void;
 }
 
-/** Sends the small ranges of one turn and one row as one request, since a request costs far more than their bytes. */
+/**
+ * Sends the small ranges of one row that come in one turn of the event loop as one request, since a request costs far
+ * more than their bytes.
+ */
 export class Batcher<Item extends Range> {
   readonly #rows = new Map<number, Waiting<Item>[]>();
 

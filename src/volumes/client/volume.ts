@@ -38,7 +38,10 @@ export class Volume {
     clock: Clock,
     private readonly tablet: Client<VolumeApi>,
     readonly sizeBytes: number,
-    /** Writes up to here came before the client, or it knows their fate. A flush answers for all later ones, whoever sent them. */
+    /**
+     * The writes up to this mark came before the client connected, or a flush has told it their fate. The next flush
+     * answers for all later writes, whoever sent them.
+     */
     private known: Mark,
   ) {
     const writes = (sync: boolean): Batcher<Write> =>

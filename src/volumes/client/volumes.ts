@@ -47,7 +47,7 @@ export class Volumes {
     return (await this.directory.list()).entries.filter(({ kind }) => kind === 'volume').map(infoOf);
   }
 
-  /** The same, with what each volume's tablet says of damage. */
+  /** Like `list`, with what each volume's tablet says of damage. */
   async survey(): Promise<(VolumeInfo & { damage: string | null })[]> {
     const { directory } = this;
     const entries = (await directory.list()).entries.filter(({ kind }) => kind === 'volume');
@@ -111,7 +111,7 @@ export class Volumes {
     return { name, changed: entry !== null };
   }
 
-  /** Null if there is none. Its requests are not sent again once `closed` aborts. */
+  /** Null if there is no such volume. The volume's requests are not sent again once `closed` aborts. */
   async open(name: string, closed: AbortSignal): Promise<Volume | null> {
     const { directory } = this;
     const entry = await directory.catalog(PATIENCE_MS, closed).find({ kind: 'volume', name });

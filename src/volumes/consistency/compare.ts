@@ -46,11 +46,12 @@ function contentsOf({
 }
 
 /**
- * `trusted` are the replicas that may be right, best first. After a crash any sound block is as good as another, and
- * one that is sound nowhere is a torn write. Otherwise sound blocks differ only by a fault, and the majority decides.
+ * Works out which blocks to copy where. `trusted` are the replicas that may be right, best first. After a crash any
+ * sound block is as good as another, and one that is sound nowhere is a torn write. Otherwise sound blocks differ only
+ * by a fault, and the majority decides.
  *
- * A replica that has lost both a block and its checksum shows a sound hole. So a hole never beats data on a tie, nor
- * after a crash the data of one of the `equals`, which are trusted as much as the best.
+ * A replica that has lost both a block and its checksum shows a sound hole. So data beats a hole on a tie. After a
+ * crash, data on any of the `equals`, the replicas that are trusted as much as the best, always beats a hole.
  */
 export function compare(
   digests: Map<Replica, Omit<DigestReply, 'run'>>,
@@ -93,7 +94,10 @@ export function compare(
   return differences;
 }
 
-/** What one replica is sent, given the right bytes of each block that is no hole, or `SPOILED_BLOCK` itself. */
+/**
+ * The patch for one replica's `wrong` blocks. `fetched` has the right bytes of each block that is not a hole, or
+ * `SPOILED_BLOCK` itself for a lost one.
+ */
 export function patchOf(wrong: number[], fetched: Map<number, Buffer>): Patch {
   const spoiled = wrong.filter((block) => fetched.get(block) === SPOILED_BLOCK);
   const extents = extentsOf(wrong.filter((block) => fetched.has(block) && fetched.get(block) !== SPOILED_BLOCK));
@@ -107,7 +111,7 @@ export function patchOf(wrong: number[], fetched: Map<number, Buffer>): Patch {
   };
 }
 
-/** Punches what a replica's table calls holes, since a crash in mid-write may have left bytes there. */
+/** Punches what a replica's checksum table calls holes, since a crash in mid-write may have left bytes there. */
 export function clearingOf({ blocks, bad }: Pick<DigestReply, 'blocks' | 'bad'>, [first, count]: Extent): Patch {
   const holes: Extent[] = [];
   let from = first;

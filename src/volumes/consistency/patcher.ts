@@ -47,7 +47,10 @@ export class DiskFailure extends Fault {
   }
 }
 
-/** The steps that resyncs and copies share. Each needs all the replicas that it names, and its caller holds the lock. */
+/**
+ * The steps that resyncs and copies share. A step fails unless every replica that it names answers. Callers that write
+ * hold the interval lock.
+ */
 export class Patcher {
   constructor(private readonly mirror: Mirror) {}
 

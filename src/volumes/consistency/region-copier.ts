@@ -26,23 +26,34 @@ export interface Joined {
   done: boolean;
   /** The offsets of the blocks that this step found sound on no holder. */
   lost: number[];
-  /** It is done, but the targets have not become holders, as they lack such blocks. */
+  /** The copy has ended, but the targets have not become holders, because they lack blocks that are lost. */
   refused?: boolean;
 }
 
 /**
- * What a copy does at a block that no holder has. With `accept` it makes the block fail on the targets too, and they
- * become holders. With `spare` only if that destroys no sound block there, since that may be the last good copy.
+ * What a copy does at a block that no holder has. With `stop` the targets do not become holders. With `accept` the
+ * block is made to fail on the targets too, and they become holders. `spare` accepts only if that destroys no sound
+ * block on a target, since that may be the last good copy.
  */
 export type AtLoss = 'stop' | 'spare' | 'accept';
 
 interface JoinOptions {
-  /** For a region with too few holders to settle its doubts. It leaves them, and its targets are the last to be believed. */
+  /**
+   * For a region with too few holders for a resync. Chunks in doubt are copied as they are and stay in doubt, and the
+   * targets are then trusted least.
+   */
   urgent: boolean;
   atLoss: AtLoss;
 }
 
-/** Gives regions to replicas that do not hold them, under the same interlock as a resync. */
+/**
+ * Copies regions to replicas that do not hold them, while clients go on writing. Such a copy is a *join*. Its targets
+ * take the region's new writes meanwhile, and each span is copied under the interval lock, so old data never lands on
+ * new. A target that misses a write or restarts cancels the join.
+ *
+ * `ReplicaJobs` calls `join` until it is done. The first call creates the targets' files, and each call copies about a
+ * chunk of the blocks that differ. The last flushes the targets, and only then logs them as holders.
+ */
 export class RegionCopier {
   /** The joins that have passed a lost block and left the targets' own as it was. */
   readonly #lacking = new WeakSet<Join>();
@@ -58,7 +69,7 @@ export class RegionCopier {
     const { epochs, lock } = this.mirror;
     const lane = urgent ? 'main' : 'bulk';
 
-    // A resync writes to joining replicas too, past the job's pace and count.
+    // Resync before the join begins, or the resync would fill the targets too, unpaced and uncounted by the job.
     if (!urgent) await this.resync.settle(chunkSpan(region), waits);
     const join = await this.#joining(region, targets);
     const alive = (): void => {
@@ -100,7 +111,7 @@ export class RegionCopier {
       return { copiedBytes, done: true, lost, refused: true };
     }
 
-    // The dirty mark goes only once the targets have flushed. The first flush spares the writers most of the wait.
+    // Targets become holders only once flushed. A first flush outside the lock spares writers most of the wait.
     const row = this.mirror.geometry.row(rowOf(region), lane);
     const flush = (): Promise<unknown> =>
       this.patcher.each(row, this.#replicasOf(row, join.targets), ({ disk }, stamp) => disk.flushRow(stamp));
@@ -127,7 +138,7 @@ export class RegionCopier {
     return [...held.values()].every(({ blocks }) => !blocks.some((block) => lost.includes(block)));
   }
 
-  /** Otherwise the targets would give older data, or zeros, for blocks that are lost. */
+  /** Makes lost blocks fail on the targets, which would otherwise give older data or zeros for them. */
   async #spoil(region: number, { targets }: Join, spoiled: number[]): Promise<void> {
     const row = this.mirror.geometry.row(rowOf(region));
     await this.patcher.each(row, this.#replicasOf(row, targets), ({ disk }, stamp) =>
@@ -174,7 +185,7 @@ export class RegionCopier {
   async #copySettled(row: Row, span: Span, live: Replica[], targets: Replica[]): Promise<Differences> {
     const { mirror } = this;
     const source = live.slice(0, 1);
-    // A lost page of checksums looks like holes, so those are read, unless a second source confirms them.
+    // A lost page of checksums looks like holes, so the holes are read too, unless a second source can confirm them.
     const [, witness] = live;
     const digests = await this.patcher.digests(
       row,
@@ -202,7 +213,7 @@ export class RegionCopier {
     return differences;
   }
 
-  /** The sources may differ, and stay so until a resync has a quorum. */
+  /** Copies from sources that may differ. Only the targets are patched, since a resync needs a quorum of replicas. */
   async #copyInDoubt(row: Row, span: Span, sources: Replica[], targets: Replica[]): Promise<Differences> {
     const digests = await this.patcher.digests(row, [...sources, ...targets], span, true);
     const differences = compare(digests, this.mirror.byTrust(span.region, sources), true);

@@ -31,7 +31,7 @@ const REGIONS_MEASURED_AT_ONCE = 32;
 
 /** The replicas that a copy job is about. */
 export interface Selection {
-  /** The job's config. An older one may not have them. */
+  /** The generation of the job's config. A tablet on an older config may not know these replicas. */
   generation: number;
   group: number;
   nodes: string[];
@@ -39,23 +39,33 @@ export interface Selection {
 
 export interface CopyStep extends Selection {
   after: number;
-  /** The regions that earlier steps have left. A controller of the first release sends none, and waits at a loss. */
+  /** Regions that earlier steps could not copy. A first-release controller sends none, and waits at a loss. */
   skip?: number[];
   atLoss?: AtLoss;
 }
 
-/** A tablet of the first release gives only the first two, and fails at a loss. */
+/** The result of one step. A tablet of the first release gives only `copiedBytes` and `next`, and fails at a loss. */
 export interface Copied {
   copiedBytes: number;
   /** Null when no region is dirty. */
   next: number | null;
   /** What this step found on no replica in sync. */
   lost?: Range[];
-  /** A region that stays dirty. It is `refused` if the replicas lack data that others have. */
+  /**
+   * A region that stays dirty: `refused` if lost blocks kept the targets from becoming holders, and otherwise because
+   * no replica in sync holds it.
+   */
   left?: { region: number; refused: boolean };
 }
 
-/** The steps that the controller's copy jobs drive, so that those are paced and steered like any other. */
+/**
+ * A volume's side of the controller's copy jobs. Only the tablet may touch its replicas, so a rejoin, repair or verify
+ * calls it for one small step at a time, and is paced and steered like any other job. What is left to copy is read from
+ * the holders in the volume's log, so a step may be repeated, and either side may restart.
+ *
+ * `VolumePasses` calls `measure` for the progress report, and then `copy` or `verify` until `next` is null. `replenish`
+ * is the exception: the tablet calls it itself, when a write finds too few holders.
+ */
 export class ReplicaJobs {
   readonly #copier: RegionCopier;
   #lostRegions = { under: '', ranges: [] as Range[] };
@@ -88,14 +98,14 @@ export class ReplicaJobs {
     await this.mirror.changesEnded();
     const skipped = new Set(skip);
     const dirty = this.#dirty(selection).filter(([candidate]) => !skipped.has(candidate));
-    // One that has become dirty behind the cursor is taken on the next round.
+    // A region that has become dirty behind the cursor is taken when the cursor wraps around.
     const [region, targets] = dirty.find(([candidate]) => candidate >= after) ?? dirty[0] ?? [];
     if (region === undefined || !targets) {
       await this.mirror.log.confirm();
       return { copiedBytes: 0, next: null };
     }
     if (skip && this.#hasNoSource(region)) {
-      // A rejoining pile may hold it, and then gives it to the others once it is in sync.
+      // A rejoining pile may hold the region, and then gives it to the others once it is in sync.
       const held = this.#holdersAmong(region).length > 0;
       return {
         copiedBytes: 0,
@@ -161,7 +171,7 @@ export class ReplicaJobs {
     }
   }
 
-  /** Compares the holders in some chunks from `after` on, which counts the chunks of the whole volume. It holds up no write. */
+  /** Compares the holders in a few chunks from `after`, a chunk number in the volume. Comparing holds up no write. */
   async verify(after: number, repair: boolean, waits: Waits): Promise<{ tally: Tally; next: number | null }> {
     const tally: Tally = { copiedBytes: 0, faults: 0, mended: 0, named: [], unchecked: 0 };
     const region = this.#written().find((candidate) => (candidate + 1) * REGION_CHUNKS > after);
@@ -210,7 +220,7 @@ export class ReplicaJobs {
     return { tally, next: region * REGION_CHUNKS + chunk };
   }
 
-  /** Null if a write got in the way each time. */
+  /** Compares a span without locking it. Null if a write got in the way at each attempt. */
   async #compareUntouched(span: Span, sources: Replica[], waits: Waits): Promise<Differences | null> {
     const { epochs, geometry, runtime } = this.mirror;
     const row = geometry.row(rowOf(span.region), 'bulk');

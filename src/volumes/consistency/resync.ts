@@ -6,8 +6,12 @@ import { compare, type Differences, strideAfter } from './compare.js';
 import { clearing, digesting, type Digests, type Patcher, patching } from './patcher.js';
 
 /**
- * Makes replicas alike. Each step holds the interval lock from before it reads until after it has written, so that old
- * data never lands on new, and application writes queue behind a step that waits.
+ * Makes a region's holders alike again. Each step holds the interval lock from before it reads until after it has
+ * written, so that old data never lands on new, and application writes queue behind a step that waits.
+ *
+ * Reads, seals and copies call `settle` first. It compares the chunks that a restart or a failed write has put in
+ * doubt, patches the holders from the most trusted one, and clears the doubt. Once a region has no doubt left, the log
+ * notes that no holder is behind. `mend` is for a bad or differing block that a read or a verify has found.
  */
 export class Resync {
   constructor(
@@ -52,10 +56,12 @@ export class Resync {
       const digests = await mirror.toAll(row, [region], waits, digesting(span, deep));
       const sources = mirror.sourcesOf(row, region).filter((replica) => digests.has(replica));
       const current = sources.filter((source) => !mirror.isBehind(region, source));
-      // What sources agree on that have all restarted may lack acknowledged writes. That is logged before it spreads.
+      // If all sources have restarted, even what they agree on may lack acknowledged writes. That loss is logged before
+      // the resync spreads it.
       if (current.length === 0 && isAfter(epoch.exposed, mirror.machine.lost))
         await mirror.log.submit(['lost', epoch.exposed]);
-      // Where all have restarted, a hole is most likely a lost write. A lost page of checksums leaves nothing but holes.
+      // If all sources have restarted, a hole is most likely a lost write, and need not yield to data. But a source
+      // with nothing but holes may have lost a page of checksums, and then data wins.
       const someBlank = sources.some((source) => digests.get(source)?.blocks.length === 0);
       const equals = current.length === 0 && someBlank ? sources : current;
       return [compare(digests, mirror.byTrust(region, sources), true, equals), digests, sources.length];
@@ -65,8 +71,8 @@ export class Resync {
     await mirror.epochs.changing([span], true, async () => {
       const [first, digests, sources] = await look(false);
       stride = strideAfter(first);
-      // A restart or a failed write may leave bytes where the table has a hole. Reading holes is slow, but a table
-      // that no other source agrees with may have lost a page, so only agreed ones are cleared unseen.
+      // A restart or a failed write may leave bytes where the checksum table has a hole. Reading holes is slow, so they
+      // are punched unread if several sources agree. Any other table may have lost a page, so its holes are read.
       const torn = epoch.failed || Boolean(mirror.machine.regions.get(region)?.behind.length);
       // Either outcome is synced, or the next power loss could bring back a write that was read as lost.
       if (first.wrong.size > 0 || (torn && sources === 1)) {
@@ -74,7 +80,7 @@ export class Resync {
         const fetched = await this.patcher.fetch(row, differences, true);
         await mirror.toAll(row, [region], waits, patching(differences, fetched, { sync: true, essential: true }));
       } else if (torn) await mirror.toAll(row, [region], waits, clearing(digests, span, true));
-      // Only a replica that was compared has the outcome, and the holders all were.
+      // Report the holders as reached: all of them were compared, and only a compared replica has the outcome.
       return mirror.holdersOf(region);
     });
     if (epoch.doubts === doubts) for (const chunk of chunksOf(span)) epoch.doubtful.delete(chunk);

@@ -10,7 +10,7 @@ const CHECK_MS = 5000;
 /**
  * Asks the holders whether they still have their rows' files, since no client may ever read from the one that does not.
  * The mirror takes a holder that has lost its file out of the log, and a catch-up then fills it. Each round asks about
- * one row, and about all in turn once a store has restarted or the config has changed.
+ * one row, and about all rows in turn once a store has restarted or the config has changed.
  */
 export function startRowCheck(mirror: Mirror): void {
   const { runtime, machine, bridge } = mirror;

@@ -38,7 +38,15 @@ function asPatch(changes: Change[]): Patch {
   return patch;
 }
 
-/** One attempt at each thing that an application asks for. No range crosses a region. */
+/**
+ * Reads, writes, flushes and seals for a volume's tablet. Each method is one attempt, which `startVolume` repeats after
+ * a passing fault. No range crosses a region. A write is acknowledged only once every holder has it or has been
+ * excluded in the log, so a read needs just one holder.
+ *
+ * A write takes the interval lock, opens its region in the log, and goes to all holders. A read first resyncs any chunk
+ * that is in doubt, and has a block that fails its checksum mended. `flush` makes the writes durable. `seal` closes an
+ * idle region, so that a crash leaves nothing in it to compare.
+ */
 export class VolumeIo {
   #turn = 0;
 
@@ -78,7 +86,10 @@ export class VolumeIo {
     });
   }
 
-  /** Counted from the start of the row. An `exact` answer never takes a lost page of checksums for holes. */
+  /**
+   * The span's allocated blocks, counted from the start of the row. An `exact` answer never takes a lost page of
+   * checksums for holes.
+   */
   async allocated(span: Span, waits: Waits, exact: boolean): Promise<Extent[]> {
     const { mirror } = this;
     if (!mirror.machine.regions.has(span.region)) return [];
@@ -100,7 +111,7 @@ export class VolumeIo {
     });
   }
 
-  /** Several must be of whole blocks of one row, and must not overlap. */
+  /** If there are several writes, they must be of whole blocks of one row, and must not overlap. */
   async write(offsets: number[], data: Buffer[], sync: boolean, waits: Waits): Promise<void> {
     const changes = data.map((bytes, index) => ({ span: spanOf(offsets[index] ?? 0, bytes.length), bytes }));
     const { span, bytes } = required(changes[0], 'write');

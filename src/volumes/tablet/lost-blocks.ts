@@ -2,7 +2,7 @@ import { BLOCK_BYTES, extentsOf } from '../../disk/rows/requests.js';
 import { Fault } from '../../runtime/fault.js';
 import type { Range } from '../geometry.js';
 
-/** A verify names the others. */
+/** The most lost blocks that are remembered. A verify names any beyond that. */
 const MAX_BLOCKS = 16_384;
 
 export const describeRange = ({ offset, length }: Range): string => `the ${length} bytes at offset ${offset}`;

@@ -4,11 +4,14 @@ import { latest, type Mark } from '../mark.js';
 
 /** A region that has been written. Any other reads as zeros. */
 export interface Region {
-  /** The replicas that have all that was flushed to it. It is dirty for every other. */
+  /** The replicas that have all that was flushed to the region. For every other replica the region is dirty. */
   holders: string[];
   /** Writes may be under way or unflushed, so after a crash the holders may differ. */
   open: boolean;
-  /** The holders that restarted with unflushed writes, or were copied to in doubt. They are inconsistent until the region is resynced. */
+  /**
+   * The holders that restarted with unflushed writes, or were copied to in doubt. They are inconsistent until the
+   * region is resynced.
+   */
   behind: string[];
 }
 
@@ -24,7 +27,7 @@ export type VolumeCommand =
   | ['run', store: string, run: string, regions: number[]]
   /** These holders are no longer behind. */
   | ['resynced', region: number, replicas: string[]]
-  /** A resync has found all its sources behind. */
+  /** A resync has found all its sources behind, so unflushed writes up to the mark may be lost. */
   | ['lost', upTo: Mark];
 
 type Row = ['region', region: number, state: Region] | ['run', store: string, run: string] | ['lost', upTo: Mark];
@@ -42,24 +45,34 @@ export class VolumeMachine implements Machine<VolumeCommand, null> {
 
   apply(command: VolumeCommand): null {
     switch (command[0]) {
-      case 'open':
-        this.#set(command[1], { holders: command[2], behind: [], ...this.regions.get(command[1]), open: true });
+      case 'open': {
+        const [, region, holders] = command;
+        this.#set(region, { holders, behind: [], ...this.regions.get(region), open: true });
         break;
-      case 'seal':
-        this.#update(command[1], ({ behind }) => ({ open: behind.length > 0 }));
+      }
+      case 'seal': {
+        const [, region] = command;
+        this.#update(region, ({ behind }) => ({ open: behind.length > 0 }));
         break;
-      case 'include':
-        this.#update(command[1], ({ holders, behind, open }) => ({
-          holders: [...holders, ...command[2]],
-          behind: open && command[3] ? [...behind, ...command[2]] : behind,
+      }
+      case 'include': {
+        const [, region, replicas, areBehind] = command;
+        this.#update(region, ({ holders, behind, open }) => ({
+          holders: [...holders, ...replicas],
+          behind: open && areBehind ? [...behind, ...replicas] : behind,
         }));
         break;
-      case 'exclude':
-        this.#drop(command[1], command[2]);
+      }
+      case 'exclude': {
+        const [, region, replicas] = command;
+        this.#drop(region, replicas);
         break;
-      case 'lose':
-        for (const region of this.regionsIn(command[1])) this.#drop(region, [command[2]]);
+      }
+      case 'lose': {
+        const [, row, replica] = command;
+        for (const region of this.regionsIn(row)) this.#drop(region, [replica]);
         break;
+      }
       case 'run': {
         const [, store, run, regions] = command;
         this.runs.set(store, run);
@@ -70,23 +83,27 @@ export class VolumeMachine implements Machine<VolumeCommand, null> {
         }
         break;
       }
-      case 'resynced':
-        this.#update(command[1], ({ behind }) => ({ behind: behind.filter((key) => !command[2].includes(key)) }));
+      case 'resynced': {
+        const [, region, replicas] = command;
+        this.#update(region, ({ behind }) => ({ behind: behind.filter((key) => !replicas.includes(key)) }));
         break;
-      case 'lost':
-        this.lost = latest(this.lost, command[1]);
+      }
+      case 'lost': {
+        const [, upTo] = command;
+        this.lost = latest(this.lost, upTo);
+      }
     }
     return null;
   }
 
-  /** Those that have been written. */
+  /** The regions of a row that have been written. */
   regionsIn(row: number): number[] {
     return Array.from({ length: ROW_REGIONS }, (_, index) => row * ROW_REGIONS + index).filter((region) =>
       this.regions.has(region),
     );
   }
 
-  /** Whether the replica holds any region of this one's row, and so has its file. */
+  /** Whether the replica holds any region in the same row as `region`, and so has the row's file. */
   hasFile(region: number, replica: string): boolean {
     return this.regionsIn(rowOf(region)).some((other) => this.regions.get(other)?.holders.includes(replica));
   }
@@ -101,9 +118,16 @@ export class VolumeMachine implements Machine<VolumeCommand, null> {
 
   restore(stored: unknown): void {
     const row = stored as Row;
-    if (row[0] === 'lost') this.lost = row[1];
-    else if (row[0] === 'run') this.runs.set(row[1], row[2]);
-    else this.#set(row[1], row[2]);
+    if (row[0] === 'lost') {
+      const [, upTo] = row;
+      this.lost = upTo;
+    } else if (row[0] === 'run') {
+      const [, store, run] = row;
+      this.runs.set(store, run);
+    } else {
+      const [, region, state] = row;
+      this.#set(region, state);
+    }
   }
 
   blobs(): never[] {
@@ -120,7 +144,7 @@ export class VolumeMachine implements Machine<VolumeCommand, null> {
     if (before) this.#set(region, { ...before, ...change(before) });
   }
 
-  /** A state is replaced, never changed, so a checkpoint may keep it. */
+  /** A region's state is replaced, never changed in place, so a checkpoint that is being written may refer to it. */
   #set(region: number, state: Region): void {
     const sorted = [...new Set(state.holders)].sort();
     const holders = this.#lists.get(sorted.join()) ?? sorted;

@@ -29,7 +29,15 @@ const DIRECT_LAG_TIMEOUTS = 3;
 export type VolumeLog = TabletLog<VolumeCommand, null, VolumeMachine>;
 export type Send<T> = (replica: Replica, stamp: Stamp) => Promise<T & Reply>;
 
-/** Talks to a volume's replicas, and keeps the log true about which of them hold what. */
+/**
+ * Talks to a volume's replicas, and keeps the log true about which of them hold what. No write succeeds until each
+ * holder has answered or the log has excluded it, and no exclusion leaves a pile in sync without a quorum of replicas.
+ * A store's restart is logged before any of its answers counts, since it may have lost unflushed writes.
+ *
+ * `startVolume` makes one for each generation of the tablet. Callers take `lock`, `open` a region before they write to
+ * it, and then send with `toAll`, `fromOne` or `direct`. All three go through `call`, which stamps each request so that
+ * a disk can refuse those that the tablet has given up on.
+ */
 export class Mirror {
   readonly runtime: TabletRuntime;
   readonly bridge: Bridge;
@@ -112,7 +120,7 @@ export class Mirror {
     throw new Fault('RACE', `node ${replica.node} has restarted`);
   }
 
-  /** For a replica that nothing else can stand in for. */
+  /** Like `call`, with a timeout of its own, for a replica that no other can stand in for. */
   async direct<T>(replica: Replica, row: number, send: Send<T>): Promise<T> {
     const { availability } = this.bridge;
     try {
@@ -159,7 +167,8 @@ export class Mirror {
     const members = row.replicas.filter(({ key }) => wanted.has(key));
     const answers = await this.#gather(row, members, holders, waits, send);
     const reached = (key: string): boolean => [...answers.keys()].some((replica) => replica.key === key);
-    // After a failure the span is in doubt instead, so writes that wait for a join do not keep cancelling it.
+    // Cancels the joins whose targets missed this. A request that failed as a whole does not get here: its span is in
+    // doubt instead, so that writes which wait for a join do not keep cancelling it.
     this.epochs.cancelJoins((key) => wanted.has(key) && !reached(key), regions);
     await allFinished(
       [...holders]
@@ -241,7 +250,7 @@ export class Mirror {
         });
         for (const [member, answer] of heard) answers.set(member as Replica, answer);
       } catch (error) {
-        // A rejoiner's failure is never the client's: the controller disconnects it.
+        // A rejoining pile's failure never reaches the client: the controller disconnects the pile.
         if (isFault(error, 'NO_SPACE') && side.side.submode !== null) throw new Fault('UNREACHABLE', error.message);
         const region = short((key) =>
           own.some((replica) => replica.key === key && this.isThere(replica) && !broken.has(replica)),
@@ -271,7 +280,7 @@ export class Mirror {
     });
   }
 
-  /** Whatever was sent to the node until now and has not landed, never will. */
+  /** Raises the node's dagtag floor. Once its disk has seen that, it refuses every request that was sent before. */
   #giveUp({ node }: Replica): void {
     this.#floors.set(node, this.#dagtag + 1);
   }
@@ -295,7 +304,7 @@ export class Mirror {
       };
       distrust();
       await this.log.submit(['run', store, run, regions]);
-      // A resync in between did not know yet which replica to believe.
+      // Again, because a resync that ran during the logging did not know yet which replica to believe.
       distrust();
     };
     const noting = this.#restarts.get(store) ?? note().finally(() => this.#restarts.delete(store));

@@ -6,16 +6,16 @@ export interface ReplicaReport {
   node: string;
   pile: string;
   /**
-   * `primary` serves the reads of an open region, and `stale` takes its writes. `inconsistent` answers, but has missed or
-   * lost writes. `lagging` has missed writes, and does not answer.
+   * `primary` serves the reads of an open region, and `stale` takes its writes. `inconsistent` answers, but has missed
+   * or lost writes. `lagging` has missed writes, and does not answer.
    */
   state: (typeof STATES)[number];
-  /** The size of the regions that it does not hold. It may lack far less. */
+  /** The size of the regions that the node does not hold. It may lack far less. */
   dirtyBytes: number;
 }
 
 export interface VolumeReport {
-  /** In whole regions. */
+  /** The size of the regions that have been written to. */
   writtenBytes: number;
   openRegions: number;
   replicas: ReplicaReport[];
@@ -41,7 +41,8 @@ export function reporter(mirror: Mirror): { report: () => VolumeReport; lagging:
         counted.nodes.set(node, entry);
         if (holders.includes(key)) continue;
         entry.dirty += 1;
-        // A rejoin, a repair or a move sees to the others, and without a source there is nothing to catch up on.
+        // Only a complete disk of a pile in sync lags: a rejoin, a repair or a move fills the others. Without a source
+        // there is nothing to catch up on.
         entry.lags ||=
           hasSource && side.submode === null && side.layout.disks.some((disk) => disk.node === node && !disk.fill);
       }

@@ -35,8 +35,8 @@ const holdsAny = (extents: Extent[], span: Span): boolean =>
   extents.some((extent) => overlap({ ...span, extent }, span));
 
 /**
- * Works out again which replicas hold each region. A volume's data lies in place, so a lost entry loses none of it. It
- * may have said that a region exists, or that a replica had missed writes: the replicas themselves tell both.
+ * Works out again which replicas hold each region. A volume's data lies in place, so a lost log entry loses none of it.
+ * The entry may have said that a region exists, or that a replica had missed writes: the replicas themselves tell both.
  */
 class HolderSurvey {
   readonly #geometry: Geometry;
@@ -50,13 +50,14 @@ class HolderSurvey {
     private readonly actor: NonNullable<Actor>,
     /** Entries are lost, so the log's word on holders counts only where the replicas agree. */
     private readonly distrust: boolean,
+    /** Whether to leave alone the regions that only a pile out of sync holds, instead of giving them up. */
     private readonly sparesOutOfSync: boolean,
     private readonly forReal: boolean,
   ) {
     this.#geometry = new Geometry(context.bridge, context.record.groups.slice(1));
   }
 
-  /** Returns what may be lost in the row. The state changes only once all of it has been looked at. */
+  /** Returns what may be lost in the row. The state changes only once the whole row has been looked at. */
   async mendRow(row: number): Promise<string[]> {
     const { availability } = this.context.bridge;
     const inSync = this.#geometry.row(row, 'bulk').replicas.filter(({ side }) => side.submode === null);
@@ -108,7 +109,7 @@ class HolderSurvey {
     return files;
   }
 
-  /** Replicas that are outvoted become the last to be believed, and the region's next resync mends them. */
+  /** Compares a region's holders. Those that are outvoted are marked as behind, and the next resync mends them. */
   async #vote(row: number, region: number, holders: Replica[], files: Files, lost: string[]): Promise<Region> {
     const keys = holders.map(({ key }) => key);
     const { open = true, behind: before = [] } = this.machine.regions.get(region) ?? {};
@@ -146,7 +147,10 @@ class HolderSurvey {
     return { holders: keys, open: open || differ, behind: [...behind] };
   }
 
-  /** A region that only a pile out of sync holds is given up by a salvage of its own, once the volume runs again. */
+  /**
+   * Whether a holder of the region may return. A region that only a pile out of sync holds is given up by a second
+   * salvage, once the volume runs again.
+   */
   #mayComeBack(region: Region, inSync: Replica[]): boolean {
     const { availability } = this.context.bridge;
     const isAway = inSync.some(({ key, node }) => region.holders.includes(key) && availability.skips(node));
@@ -173,7 +177,10 @@ function doubtsIn({ piles }: ClusterConfig): string[] {
   return ['writes that were not flushed may be lost', ...(inSync.every(({ passedLoss }) => passedLoss) ? [stale] : [])];
 }
 
-/** `spares` is left out for the first survey, which spares what piles out of sync hold only if entries are lost. */
+/**
+ * One pass of a volume's salvage. `spares` says whether to leave alone the regions that only piles out of sync hold.
+ * The first pass omits it, and then spares them only if log entries are lost.
+ */
 async function survey(context: TabletContext, forReal: boolean, spares?: boolean): Promise<string[]> {
   const { runtime, bridge, record } = context;
   let again = null as { spares: boolean } | null;

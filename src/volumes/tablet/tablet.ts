@@ -24,25 +24,25 @@ import { reporter, type VolumeReport } from './report.js';
 
 const SEAL_AFTER_MS = 2000;
 const SEALS_AT_ONCE = 8;
-/** Bounds what a crash leaves to compare. A write to one more waits until the idlest is sealed. */
+/** Bounds what a crash leaves to compare. A write to one more region waits until the idlest is sealed. */
 const MAX_OPEN_REGIONS = 512;
 const JOIN_EXPIRY_MS = 60_000;
 /** An idle tablet asks this often whether it has been replaced or deleted. */
 const CONFIRM_EVERY_MS = 5000;
 
 /**
- * No range crosses a region, and none with data is longer than a chunk. Several in one request are of whole blocks of
- * one row, and those of a write do not overlap.
+ * No range crosses a region, and none with data is longer than a chunk. Several ranges in one request are of whole
+ * blocks of one row, and those of a write do not overlap.
  */
 export interface VolumeApi {
   read(request: { ranges: Range[] }, context: CallContext): Promise<{ data: Buffer[]; refused: Refusals }>;
   write(request: { offsets: number[]; data: Buffer[]; sync: boolean }, context: CallContext): Promise<Refusals>;
-  /** Of whole blocks. */
+  /** Makes a range of whole blocks a hole. */
   punch(request: Range & { sync: boolean }, context: CallContext): Promise<unknown>;
   /** The writes up to `covered` are durable now, except that those up to `lost` may be gone. */
   flush(request: object, context: CallContext): Promise<{ covered: Mark; lost: Mark }>;
   mark(request: object, context: CallContext): Promise<{ mark: Mark }>;
-  /** This range may be of any length. The answer covers it up to `end`. */
+  /** The allocated parts of a range, which may be of any length. The answer covers the range up to `end`. */
   allocated(request: Range, context: CallContext): Promise<{ end: number; ranges: Range[] }>;
   copy(request: CopyStep, context: CallContext): Promise<Copied>;
   measure(
@@ -62,6 +62,15 @@ export interface RunningVolume {
   needsSalvage: () => boolean;
 }
 
+/**
+ * Starts a volume's tablet. The data lies in place, in row files on the replicas. The tablet's log holds only which
+ * replicas hold each region, and which regions are open. Overlapping writes are applied in the order of their arrival,
+ * however often one is retried. A read or flush also confirms that no newer generation has started.
+ *
+ * `TabletHost` calls this, and passes requests to `api`. Clients' requests go to `VolumeIo` and the controller's to
+ * `ReplicaJobs`, and both are retried until their deadline. In the background the tablet seals idle regions, and checks
+ * that the holders still have their files.
+ */
 export async function startVolume(context: TabletContext): Promise<RunningVolume> {
   const { runtime, bridge } = context;
   const { clock } = runtime;
@@ -107,7 +116,7 @@ export async function startVolume(context: TabletContext): Promise<RunningVolume
       const idle = [...epochs.open]
         .sort(([, left], [, right]) => left.usedMs - right.usedMs)
         .filter(([, { usedMs }], rank) => rank < surplus || nowMs - usedMs >= SEAL_AFTER_MS);
-      // One that cannot be sealed must not keep the others open.
+      // A region that cannot be sealed must not keep the others open.
       const failures: unknown[] = [];
       await mapLimited(idle, SEALS_AT_ONCE, ([region]) =>
         withRetries({ deadline: new Deadline(clock, SEAL_AFTER_MS) }, (waits) => io.seal(region, waits)).then(

@@ -3,10 +3,10 @@ import { chunkSpan, chunksOf, overlap, type Span } from '../geometry.js';
 import type { Mark } from '../mark.js';
 import type { VolumeMachine } from './machine.js';
 
-/** Past this, a returning replica's regions are compared whole. */
+/** The most regions whose missed chunks are tracked. Any further region is compared whole when its replica returns. */
 const MAX_DIRTY_MAPS = 16_384;
 
-/** What the tablet knows of an open region beyond its log. */
+/** One region's write epoch: what the tablet knows of it beyond the log. It is unrelated to a config's data epoch. */
 export interface DataEpoch {
   /** The chunks in which the holders may differ. They are resynced before they are read. */
   doubtful: Set<number>;
@@ -15,6 +15,7 @@ export interface DataEpoch {
   /** Some change has failed, and may be half done on a replica. */
   failed: boolean;
 
+  /** How many changes are under way. */
   running: number;
   /** How many unflushed writes have ended, and how many of them a flush has covered. */
   written: number;
@@ -31,7 +32,7 @@ export interface DataEpoch {
 export interface Join {
   targets: string[];
   nextChunk: number;
-  /** Some of it was copied while in doubt. */
+  /** Some chunk was copied while in doubt, so the targets will count as behind. */
   unsure: boolean;
 
   usedMs: number;
@@ -43,7 +44,14 @@ export interface Watch {
   touched: boolean;
 }
 
-/** The volume's state that a restart of the tablet loses. Each part has a safe default for that. */
+/**
+ * What a volume's tablet knows only in memory: each open region's write epoch, the copies under way, and the chunks
+ * that excluded replicas have missed. A restart of the tablet loses all of it, so each part has a safe default: an open
+ * region is wholly in doubt and unflushed, a copy starts over, and an excluded replica may lack any chunk.
+ *
+ * A write epoch lasts from a region's opening to its seal. Writes and resyncs run inside `changing`. A failed change,
+ * or a holder's restart (`expose`), puts chunks in doubt until `Resync` has made the holders alike.
+ */
 export class WriteEpochs {
   readonly open = new Map<number, DataEpoch>();
   readonly joins = new Map<number, Join>();
@@ -125,7 +133,7 @@ export class WriteEpochs {
     return doubtful !== undefined && doubtful.size > 0 && chunksOf(span).some((chunk) => doubtful.has(chunk));
   }
 
-  /** `send` returns the replicas that took the change. If it fails, some may have it and others not. */
+  /** Runs a change, and records it. `send` returns the replicas that took it. A failure puts the spans in doubt. */
   async changing(spans: Span[], unflushed: boolean, send: () => Promise<string[]>): Promise<void> {
     const changes = spans.map((span) => ({ span, epoch: this.of(span.region) }));
     let reached: string[] = [];
@@ -177,7 +185,7 @@ export class WriteEpochs {
     return this.#missed.get(region)?.get(key)?.has(chunk) ?? true;
   }
 
-  /** For replicas that hold the region again, or whose unflushed writes may be gone. */
+  /** Forgets which chunks replicas have missed: they hold the region again, or may have lost unflushed writes too. */
   forgetMissed(unwanted: (key: string) => boolean, only?: number): void {
     for (const region of only === undefined ? this.#missed.keys() : [only]) {
       const maps = this.#missed.get(region);
