@@ -6,8 +6,9 @@ export default defineConfig({
     globalSetup: ['test/support/global-setup.ts'],
     testTimeout: 180_000,
     hookTimeout: 90_000,
-    expect: { poll: { timeout: 40_000, interval: 100 } },
-    maxWorkers: 2,
+    expect: { poll: { timeout: 40_000, interval: 150 } },
+    // Tests on real processes often wait, so a third keeps two cores busy.
+    maxWorkers: 3,
     // CommonJS packages must look as they do to Node itself.
     deps: { interopDefault: false },
     // oclif loads commands through Node itself, so the tests must share those modules.

@@ -20,9 +20,9 @@ import { Syncs } from './syncs.js';
 
 const STEP_MS = 250;
 const PLACE_MS = 2000;
-const UPKEEP_MS = 1000;
+const TEND_MS = 1000;
 /** While nothing is amiss and no watch has fired, the etcd quorums are read only this often. */
-const CALM_UPKEEP_MS = 3000;
+const CALM_TEND_MS = 3000;
 /** The witness's pulse is raised each time the etcd quorums are tended, but no more often than this. */
 const PULSE_MS = 2000;
 const COMMIT_TIMEOUT_MS = 3000;
@@ -77,7 +77,7 @@ export class Controller {
     new Repairs(runtime, context, this.jobs, (config, decision) => this.#commit(config, decision));
     new Refills(runtime, context, this.jobs);
     new Comparisons(runtime, context, this.jobs, etcdChanges);
-    startRoutine(runtime, { name: 'upkeep of the quorums', everyMs: UPKEEP_MS, round: () => this.#tendQuorums() });
+    startRoutine(runtime, { name: 'tending the etcd quorums', everyMs: TEND_MS, round: () => this.#tendQuorums() });
     startRoutine(runtime, {
       name: 'a controller step',
       everyMs: STEP_MS,
@@ -117,10 +117,10 @@ export class Controller {
   /** Spreads commits, to DISCONNECTED piles too, and settles what dead writers left. */
   async #tendQuorums(): Promise<void> {
     if (this.#calm?.passed() === false) return;
-    this.#calm = new Deadline(this.runtime.clock, CALM_UPKEEP_MS);
+    this.#calm = new Deadline(this.runtime.clock, CALM_TEND_MS);
     const { quorums } = this.context.distconf;
     const own = this.context.bridge.config();
-    const survey = sideOf(await quorums.survey({ timeoutMs: UPKEEP_MS, needs: () => false }), own);
+    const survey = sideOf(await quorums.survey({ timeoutMs: TEND_MS, needs: () => false }), own);
     const head = newestFrom(own, committedIn(survey));
     const holders = [...survey.records].filter(([, { committed }]) => committed?.id === head.id).map(([name]) => name);
     this.#holders = { configId: head.id, names: holders };
@@ -134,7 +134,7 @@ export class Controller {
       await quorums.mendWitness(head);
     if (this.#pulse?.passed() === false && !this.#witnessRolledBack) return;
     this.#pulse = new Deadline(this.runtime.clock, PULSE_MS);
-    this.#witnessRolledBack = await raisePulse(quorums, this.context.bridge.pile, head, survey, UPKEEP_MS);
+    this.#witnessRolledBack = await raisePulse(quorums, this.context.bridge.pile, head, survey, TEND_MS);
     if (this.#witnessRolledBack) this.#calm = null;
   }
 

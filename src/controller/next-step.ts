@@ -59,11 +59,11 @@ function finishStage(config: ClusterConfig, pile: string, copiedBytes: number): 
 export function nextStep(config: ClusterConfig, seen: Observations, settings: Settings): Decision | null {
   const { piles, intent } = config;
   for (const { name, state } of piles) {
-    const sickness =
+    const failure =
       state === 'NOT_SYNCHRONIZED' || state === 'SUSPENDED'
         ? failureOfPile(config, name, seen.peer, settings.detectionTime)
         : undefined;
-    if (sickness) return disconnect(config, name, `pile ${name} failed while ${state}: ${sickness}`);
+    if (failure) return disconnect(config, name, `pile ${name} failed while ${state}: ${failure}`);
   }
 
   for (const pile of pilesWhere(piles, (state) => state === 'NOT_SYNCHRONIZED')) {

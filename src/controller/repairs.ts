@@ -24,12 +24,12 @@ const FULL_REST_MS = 600_000;
  * The kinds of fill, each with its own job. `blank` copies no data and restores a quorum of disks, so it must not wait
  * behind the others.
  */
-type Lane = 'blank' | 'filling' | 'volumes' | 'move';
+type FillKind = 'blank' | 'filling' | 'volumes' | 'move';
 
 interface Wanted {
   group: number;
   disk: GroupDisk;
-  lane: Lane;
+  fillKind: FillKind;
 }
 
 const isFor = (stream: DiskFill, group: number, { node, fill }: GroupDisk): boolean =>
@@ -40,7 +40,7 @@ const isFor = (stream: DiskFill, group: number, { node, fill }: GroupDisk): bool
 
 /** Keeps the controller's own pile whole while that is in sync: catch-up, repair, and moves between nodes. */
 export class Repairs {
-  readonly #fills = new Map<Lane, Job<DiskFill>>();
+  readonly #fills = new Map<FillKind, Job<DiskFill>>();
   readonly #catchUps = new Map<string, { running: Job<CatchUp>; rest: Deadline | null }>();
   readonly #awaySinceMs = new Map<string, number>();
   readonly #fullUntil = new Map<string, Deadline>();
@@ -71,27 +71,27 @@ export class Repairs {
     this.#observe();
     const wanted = config && config.copy.state !== 'aborted' ? this.#incomplete(config) : [];
     const blank = this.#fills.get('blank');
-    for (const lane of ['blank', 'filling', 'volumes', 'move'] as const) {
-      const due = wanted.filter((one) => one.lane === lane);
-      const running = this.#fills.get(lane);
+    for (const fillKind of ['blank', 'filling', 'volumes', 'move'] as const) {
+      const due = wanted.filter((one) => one.fillKind === fillKind);
+      const running = this.#fills.get(fillKind);
       const covered = due.every(({ group, disk }) => running?.job.streams.some((stream) => isFor(stream, group, disk)));
       // More disks are about to come, and each would start the job anew.
-      const early = lane === 'filling' && blank && !blank.done && blank.job.progress.stall === null;
+      const early = fillKind === 'filling' && blank && !blank.done && blank.job.progress.stall === null;
       if (due.length > 0 && (covered || early)) continue;
       running?.stop();
-      this.#fills.delete(lane);
+      this.#fills.delete(fillKind);
       if (due.length === 0) continue;
       const nodes = listed([...new Set(due.map(({ disk }) => disk.node))].sort());
       const streams = due.map(({ group, disk }) => {
-        const fill = new DiskFill(this.context.bridge, group, disk, lane === 'move');
-        return lane === 'move' || lane === 'volumes' ? this.#withVolumes(fill) : fill;
+        const fill = new DiskFill(this.context.bridge, group, disk, fillKind === 'move');
+        return fillKind === 'move' || fillKind === 'volumes' ? this.#withVolumes(fill) : fill;
       });
       this.#fills.set(
-        lane,
+        fillKind,
         this.jobs.start(
           this.#info(
-            lane === 'move' ? lane : 'repair',
-            lane === 'blank' ? `flags of ${nodes}` : lane === 'volumes' ? `volumes of ${nodes}` : nodes,
+            fillKind === 'move' ? fillKind : 'repair',
+            fillKind === 'blank' ? `flags of ${nodes}` : fillKind === 'volumes' ? `volumes of ${nodes}` : nodes,
           ),
           streams,
         ),
@@ -111,9 +111,9 @@ export class Repairs {
       .flatMap(({ disks }, group) =>
         disks.flatMap((disk): Wanted[] =>
           disk.successor
-            ? [{ group, disk: disk.successor, lane: 'move' }]
+            ? [{ group, disk: disk.successor, fillKind: 'move' }]
             : disk.fill
-              ? [{ group, disk, lane: disk.fill.stage }]
+              ? [{ group, disk, fillKind: disk.fill.stage }]
               : [],
         ),
       )

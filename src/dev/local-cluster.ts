@@ -90,8 +90,21 @@ export class LocalCluster {
 
   /** Starts a new cluster or what is in the folder, and returns when it serves. */
   static async up(folder: string, wanted: Partial<Shape>, say: (line: string) => void): Promise<LocalCluster> {
-    const dir = resolve(folder);
     await findEtcd(say);
+    const known = await LocalCluster.#load(resolve(folder));
+    const cluster = await LocalCluster.prepare(folder, wanted);
+    try {
+      await cluster.#bringUp();
+    } catch (error) {
+      if (!known) await cluster.down();
+      throw error;
+    }
+    return cluster;
+  }
+
+  /** Writes the files of a cluster, and starts nothing. */
+  static async prepare(folder: string, wanted: Partial<Shape>): Promise<LocalCluster> {
+    const dir = resolve(folder);
     await mkdir(join(dir, 'logs'), { recursive: true });
     const known = await LocalCluster.#load(dir);
     const widths = Object.entries(SCHEMES)
@@ -123,12 +136,6 @@ export class LocalCluster {
       true,
     );
     await cluster.#save();
-    try {
-      await cluster.#bringUp();
-    } catch (error) {
-      if (!known) await cluster.down();
-      throw error;
-    }
     return cluster;
   }
 

@@ -10,7 +10,7 @@ import { LagNotes } from './lag-notes.js';
 import type { Actor, CollectRequest, DiskService, Fence, Note } from './requests.js';
 import { CURSOR, RetiredShares } from './retired-shares.js';
 import type { Replicas } from './rows/replicas.js';
-import type { Stamp } from './rows/requests.js';
+import type { RowRequestTag } from './rows/requests.js';
 import type { RunLedger } from './runs/run-ledger.js';
 
 const CONFIG_KEY = 'config';
@@ -96,7 +96,7 @@ export class Disk {
   #adopted: Adoption | null;
   #serving: Adoption | null = null;
   #empty = true;
-  #upkeepFailure: string | null = null;
+  #maintenanceFailure: string | null = null;
 
   constructor(
     runtime: Runtime,
@@ -132,7 +132,7 @@ export class Disk {
 
   /** What keeps the store from its maintenance now. */
   get troubles(): string[] {
-    return [...this.#engine.troubles, ...(this.#upkeepFailure ? [this.#upkeepFailure] : [])];
+    return [...this.#engine.troubles, ...(this.#maintenanceFailure ? [this.#maintenanceFailure] : [])];
   }
 
   /** A config that the node knows to be committed but could not adopt. */
@@ -208,9 +208,9 @@ export class Disk {
       }
       await this.replicas.measure();
       await this.#engine.maintain();
-      this.#upkeepFailure = null;
+      this.#maintenanceFailure = null;
     } catch (error) {
-      this.#upkeepFailure = `giving space back fails: ${messageOf(error)}`;
+      this.#maintenanceFailure = `giving space back fails: ${messageOf(error)}`;
       throw error;
     }
   }
@@ -343,7 +343,7 @@ export class Disk {
    * A generation block needs only a majority of disks and may have missed this one. So a generation's first request to
    * a replica here blocks the earlier generations.
    */
-  async #onReplica<T>(request: Stamp & { fence: Fence }, work: (share: string) => Promise<T>): Promise<T> {
+  async #onReplica<T>(request: RowRequestTag & { fence: Fence }, work: (share: string) => Promise<T>): Promise<T> {
     const { name, store } = this.#admit(request);
     const { tablet, generation } = request.actor;
     if (store.blockOf(tablet).generation >= generation - 1) return work(name);

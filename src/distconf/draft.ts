@@ -128,7 +128,7 @@ function pardonStores(draft: ClusterConfig, pile: string, stores: Stores): strin
 }
 
 /** Makes a forced pile serve with whatever it has left. Returns whether that may be less than it had. */
-function salvage(draft: ClusterConfig, pile: string, stores: Stores): boolean {
+function forcePileToServe(draft: ClusterConfig, pile: string, stores: Stores): boolean {
   const forks = sidesOf(draft, pile).map((side) => forkedIn(draft, side, stores));
   const lacking = [...pardonStores(draft, pile, stores), ...registerStores(draft, pile, stores)];
   const scheme = schemeOf(draft, pile);
@@ -214,7 +214,7 @@ export function nextConfig(
   amend?.(draft);
   if (plan.forced) {
     const forcedPile = leaderOf(plan.piles);
-    const lostStores = salvage(draft, forcedPile, stores);
+    const lostStores = forcePileToServe(draft, forcedPile, stores);
     const accepted = nodesOf(draft, forcedPile).flatMap(({ name }) => (stores.has(name) ? name : []));
     draft.epoch = { id: random.id(), forcedPile, partial: lostStores || pileOf(parent, forcedPile).partial, accepted };
   }

@@ -6,7 +6,7 @@ import { allFinished } from '../runtime/tasks.js';
 import type { TabletRuntime } from '../tablets/log/tablet-log.js';
 
 /** Which piles one request waits for, across its attempts. */
-export class Waits {
+export class RequestWaits {
   readonly #waiting = new Map<string, Waiting>();
 
   constructor(
@@ -50,10 +50,10 @@ export async function retryUntil<T>(
   runtime: TabletRuntime,
   bridge: Bridge,
   deadline: Deadline,
-  attempt: (waits: Waits) => Promise<T>,
+  attempt: (waits: RequestWaits) => Promise<T>,
   replenish: (short: ShortOfHolders) => Promise<void>,
 ): Promise<T> {
-  const waits = new Waits(bridge);
+  const waits = new RequestWaits(bridge);
   try {
     for (let count = 0; ; count++) {
       if (runtime.signal.aborted) throw new Fault('STOPPED', 'the tablet has stopped');
@@ -84,11 +84,11 @@ export async function togetherOrAlone<T>(
   runtime: TabletRuntime,
   bridge: Bridge,
   count: number,
-  together: (waits: Waits) => Promise<T[] | null>,
+  together: (waits: RequestWaits) => Promise<T[] | null>,
   alone: (index: number) => Promise<T>,
 ): Promise<{ results: (T | null)[]; refused: Refusals }> {
   const refused: Refusals = [];
-  const waits = new Waits(bridge, true);
+  const waits = new RequestWaits(bridge, true);
   try {
     const results = count > 1 && !runtime.signal.aborted && (await together(waits));
     if (results) return { results, refused };

@@ -1,33 +1,13 @@
 import { spawn } from 'node:child_process';
 import { once } from 'node:events';
-import { readFileSync, rmSync, writeFileSync } from 'node:fs';
+import { readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { Etcd3 } from 'etcd3';
 import { expect, onTestFinished, test } from 'vitest';
 import { parse, stringify } from 'yaml';
 import { CLI_PATH } from '../../dist/dev/members.js';
-import { openQuorums } from '../../dist/distconf/open.js';
-import { systemClock } from '../../dist/runtime/clock.js';
-import { dying, type RealCluster, run, startCluster, Workload } from '../support/real-cluster.js';
-
-/** Waits until all quorums hold one config, no proposal and no transition. */
-async function settled(cluster: RealCluster) {
-  const quorums = openQuorums(cluster.operator.spec, systemClock);
-  const summary = async () => {
-    const records = [...(await quorums.survey({ timeoutMs: 3000 })).records.values()];
-    const moving = records.some(({ committed }) =>
-      committed.piles.some(({ state }) => /MOTED|SUSPENDED|NOT_/.test(state)),
-    );
-    return [
-      new Set(records.map(({ committed }) => committed.id)).size,
-      records.flatMap(({ proposals }) => proposals).length,
-      moving,
-    ];
-  };
-  await expect.poll(summary).toEqual([1, 0, false]);
-  quorums.close();
-  return cluster.states();
-}
+import { dying, run, startCluster, Workload } from '../support/real-cluster.js';
+import { settled } from '../support/settled.js';
 
 test('the CLI may be killed after each write of a commit', async () => {
   const cluster = await startCluster();
@@ -52,33 +32,6 @@ test('the CLI may be killed after each write of a commit', async () => {
   await load.stop();
   expect(load.failures).toEqual([]);
   await load.verify('a1');
-});
-
-test('the controller may be killed after each write of a commit', async () => {
-  const cluster = await startCluster();
-  const armed = join(cluster.dir, 'armed');
-  await cluster.s3('a1', 'PUT', '/test/key', Buffer.from('value'));
-  for (const [writes, pile] of [
-    [1, 'b'],
-    [2, 'a'],
-    [3, 'b'],
-    [4, 'a'],
-  ] as const) {
-    const node = `${pile}1`;
-    await cluster.kill({ node });
-    expect((await run(['dev', 'start', '--node', node, '--dir', cluster.dir], dying(writes, armed))).code).toBe(0);
-    await expect.poll(cluster.health).toBe('ok');
-    writeFileSync(armed, '');
-    await cluster.cli(`switchover --new-primary ${pile} --yes --no-wait`);
-    await expect
-      .poll(async () => (await cluster.health()) === 'unavailable' || !(await cluster.states()).includes('MOTED'))
-      .toBe(true);
-    rmSync(armed);
-    await cluster.kill({ node });
-    await cluster.start({ node });
-    expect(await settled(cluster)).toBe(pile === 'a' ? 'PRIMARY SYNCHRONIZED' : 'SYNCHRONIZED PRIMARY');
-    expect(String((await cluster.s3(node, 'GET', '/test/key')).body)).toBe('value');
-  }
 });
 
 test('of two opposite failovers at once, exactly one happens', async () => {

@@ -1,17 +1,11 @@
+import { spawn } from 'node:child_process';
+import { once } from 'node:events';
 import { existsSync, mkdirSync, readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { XMLParser } from 'fast-xml-parser';
 import { expect, test } from 'vitest';
+import { CLI_PATH } from '../../dist/dev/members.js';
 import { run, scratch, startCluster } from '../support/real-cluster.js';
-
-test('the demo gets every byte back, and leaves no process and no folder', async () => {
-  const { code, stdout, stderr } = await run(['demo']);
-  expect(code, stdout + stderr).toBe(0);
-  expect(stdout).toContain('$ pilebridge failover --pile a --new-primary b --yes');
-  expect(existsSync(/--dir (\S+)/.exec(stdout)[1])).toBe(false);
-  for (const [, port] of stdout.matchAll(/127\.0\.0\.1:(\d+)/g))
-    await expect(fetch(`http://127.0.0.1:${port}`)).rejects.toThrow();
-});
 
 test('commands keep their output and exit codes', async () => {
   const cluster = await startCluster();
@@ -46,6 +40,17 @@ test('commands keep their output and exit codes', async () => {
     reason: 'drill',
   });
   await cluster.cli('update --set a:primary b:Synchronized --yes');
+  for (const line of ['failover --pile b --yes', 'repair pause']) await cluster.cli(line);
+  const rejoin = spawn(process.execPath, [CLI_PATH, 'rejoin', '--pile', 'b', '--yes', '--config', cluster.config]);
+  let said = '';
+  rejoin.stderr.on('data', (text) => (said += text));
+  await expect.poll(() => said).toMatch(/Rejoin of b, stage \d of 3: \w/);
+  rejoin.kill('SIGINT');
+  expect(await once(rejoin, 'close')).toEqual([null, 'SIGINT']);
+  const [, follow] = /The change goes on[^]*"pilebridge (wait [^"]*)"/.exec(said);
+  await cluster.cli('repair resume');
+  expect((await run(follow.split(' '))).code).toBe(0);
+
   await cluster.cli('dev down');
   expect((await cluster.cli('dev up')).piles[0].nodes[0].s3).toBe(cluster.node('a1').s3);
   await cluster.cli('status --check');

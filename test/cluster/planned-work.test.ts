@@ -25,30 +25,6 @@ test('switchover, takedown and rejoin fail no request on two piles', async () =>
   await load.verify('a2');
 });
 
-test('switchover, takedown and rejoin fail no request on three piles', async () => {
-  const cluster = await startCluster({ piles: 3 });
-  const load = new Workload(cluster);
-  await load.start('c1');
-  await cluster.cli('takedown --pile a --yes', 2);
-  for (const line of [
-    'takedown --pile a --new-primary b',
-    'switchover --new-primary c',
-    'takedown --pile b',
-    'rejoin --pile a --no-wait',
-    'rejoin --pile b',
-    'wait --pile a --state synchronized',
-    'switchover --new-primary a',
-  ]) {
-    await cluster.cli(line.startsWith('wait') ? line : `${line} --yes`);
-  }
-  await load.stop();
-  expect(load.failures).toEqual([]);
-  for (const pile of ['a', 'c']) await cluster.kill({ pile });
-  await cluster.cli('failover --pile a --new-primary b --yes', 4);
-  await cluster.cli('failover --pile a --pile c --yes');
-  await load.verify('b1');
-});
-
 test('a download outlives an overwrite and a switchover', async () => {
   const cluster = await startCluster();
   const old = randomBytes(40_000_000);
@@ -64,7 +40,9 @@ test('a download outlives an overwrite and a switchover', async () => {
 test('a rejoiner that falls sick is disconnected, and takes no request down', async () => {
   const cluster = await startCluster();
   await cluster.cli('failover --pile b --yes');
-  await cluster.s3('a1', 'PUT', '/test/bulk', Buffer.alloc(100_000_000));
+  await cluster.s3('a1', 'PUT', '/test/bulk', Buffer.alloc(10_000_000));
+  // The rejoin must still be under way when its pile falls sick.
+  await cluster.cli('repair throttle --rate 1MiB');
   const load = new Workload(cluster);
   await load.start('a1');
   await cluster.operator.change({ kind: 'rejoin', pile: 'b' }, { wait: false });
@@ -72,6 +50,7 @@ test('a rejoiner that falls sick is disconnected, and takes no request down', as
   await expect.poll(cluster.states).toBe('PRIMARY DISCONNECTED');
   expect((await cluster.cli('history')).entries.at(-1).reason).toContain('failed while NOT_SYNCHRONIZED');
   await cluster.signal({ node: 'b1' }, 'SIGCONT');
+  await cluster.cli('repair throttle --rate off');
   await cluster.cli('rejoin --pile b --yes');
   await load.stop();
   expect(load.failures).toEqual([]);

@@ -7,7 +7,7 @@ import { GetObjectCommand, PutObjectCommand } from '@aws-sdk/client-s3';
 import { getSignedUrl } from '@aws-sdk/s3-request-presigner';
 import { expect, test } from 'vitest';
 import { exec, lacks } from '../support/programs.js';
-import { run, scratch, startCluster } from '../support/real-cluster.js';
+import { run, runHere, scratch, startCluster } from '../support/real-cluster.js';
 import { codeOf, https, sdk } from '../support/s3-client.js';
 
 const Bucket = 'test';
@@ -188,11 +188,11 @@ test('a node does not listen beyond loopback unprotected, nor start with a certi
     ['certs init', 'other'],
     ['keys create', 'cluster'],
   ])
-    expect((await run([...command.split(' '), '--config', join(dir, `${file}.yaml`)])).code).toBe(0);
+    expect((await runHere([...command.split(' '), '--config', join(dir, `${file}.yaml`)])).code).toBe(0);
   for (const name of ['node-a1.pem', 'node-a1.key']) cpSync(join(dir, 'other', name), join(dir, 'certs', name));
   expect(await refusal(example)).toMatch(/^2 .*node-a1.pem is from another CA/s);
   rmSync(join(dir, 'certs', 'ca.pem'));
-  expect((await run(['certs', 'init', '--config', join(dir, 'cluster.yaml')])).stderr).toContain('but not ca.pem');
+  expect((await runHere(['certs', 'init', '--config', join(dir, 'cluster.yaml')])).stderr).toContain('but not ca.pem');
 });
 
 test('SIGTERM fails the health check, finishes what the node holds, and then ends it', async () => {

@@ -1,48 +1,12 @@
 import { execFileSync, spawnSync } from 'node:child_process';
 import { randomBytes } from 'node:crypto';
-import { mkdirSync, readdirSync, readFileSync, writeFileSync } from 'node:fs';
+import { mkdirSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, onTestFinished, test } from 'vitest';
-import { folderBytes, http, type RealCluster, scratch, startCluster } from '../support/real-cluster.js';
+import { expectFullThenRecovery } from '../support/full-store.js';
+import { http, scratch, startCluster } from '../support/real-cluster.js';
 
 const MB = 1_000_000;
-
-test('overwriting one object many times leaves disk use bounded in both piles', async () => {
-  const cluster = await startCluster();
-  for (const [sizeBytes, times] of [
-    [3 * MB, 30],
-    [50_000, 1500],
-  ]) {
-    const body = randomBytes(sizeBytes);
-    for (let count = 0; count < times; count++)
-      expect((await cluster.s3('a1', 'PUT', '/test/key', body)).status).toBe(200);
-  }
-  for (const node of ['a1', 'b1'])
-    await expect.poll(() => folderBytes(cluster.node(node).dataDir)).toBeLessThan(4 * MB);
-});
-
-async function expectFullThenRecovery(cluster: RealCluster, fill: (stored: number) => void = () => {}) {
-  const body = randomBytes(900_000);
-  let stored = 0;
-  let reply = await cluster.s3('a1', 'PUT', '/test/0', body);
-  while (reply.status === 200 && ++stored < 200) {
-    fill(stored);
-    reply = await cluster.s3('a1', 'PUT', `/test/${stored}`, body);
-  }
-  expect([reply.status, String(reply.body)]).toEqual([507, expect.stringContaining('the disk is full')]);
-  await expect.poll(async () => (await cluster.operator.status()).status.problems.join()).toContain('is full');
-  expect((await cluster.s3('b1', 'GET', `/test/${stored}`)).status).toBe(404);
-  for (let key = 0; key < stored; key++) {
-    expect((await cluster.s3('b1', 'GET', `/test/${key}`)).body.equals(body)).toBe(true);
-    expect((await cluster.s3('b1', 'DELETE', `/test/${key}`)).status).toBe(204);
-  }
-  await expect.poll(async () => (await cluster.s3('a1', 'PUT', '/test/again', body)).status).toBe(200);
-  await expect.poll(cluster.health).toBe('ok');
-}
-
-test('a store at its capacity refuses writes, serves reads and deletes, and recovers', async () => {
-  await expectFullThenRecovery(await startCluster({ set: { capacity: '32MiB' } }));
-});
 
 const METADATA = { 'x-amz-meta-note': 'm'.repeat(1900) };
 
@@ -100,26 +64,4 @@ test('a file system that something else fills to the last byte does the same as 
   await expectFullThenRecovery(await startCluster({}, dir), (stored) => {
     if (stored === 25) expect(() => writeFileSync(join(mounted, 'junk'), Buffer.alloc(70 * MB))).toThrow('ENOSPC');
   });
-});
-
-test('a copy that fails its checksum is read around and mended', async () => {
-  const cluster = await startCluster();
-  const body = randomBytes(100_000);
-  await cluster.s3('a1', 'PUT', '/test/key', body);
-  const store = join(cluster.node('a1').dataDir, 'store');
-  const segment = join(
-    store,
-    readdirSync(store).find((name) => name.endsWith('.log')),
-  );
-  writeFileSync(
-    segment,
-    readFileSync(segment)
-      .subarray(0, readFileSync(segment).indexOf(body) + 10)
-      .fill(0, readFileSync(segment).indexOf(body)),
-    { flag: 'r+' },
-  );
-  expect(readFileSync(segment).includes(body)).toBe(false);
-  expect((await cluster.s3('a1', 'GET', '/test/key')).body.equals(body)).toBe(true);
-  await cluster.cli('failover --pile b --yes');
-  expect((await cluster.s3('a1', 'GET', '/test/key')).body.equals(body)).toBe(true);
 });

@@ -8,7 +8,7 @@ import { systemFolder } from '../../dist/runtime/files.js';
 import { ignore } from '../../dist/runtime/tasks.js';
 import { flipIn } from '../support/damage.js';
 import { EtcdKeys, MemoryFolder, MemoryIndex } from '../support/memory-stores.js';
-import { scratch, startCluster } from '../support/real-cluster.js';
+import { prepareCluster, scratch } from '../support/real-cluster.js';
 
 /** Gives the same random steps to the simulator's store and the real one, and compares each answer. */
 async function alike(stores: object[], step, take) {
@@ -107,7 +107,9 @@ test('a clone in memory keeps what was unsynced, and shares nothing', async () =
 });
 
 test('the quorum in memory behaves as etcd', async () => {
-  const { spec } = (await startCluster()).operator;
+  const cluster = await prepareCluster();
+  await cluster.start({ etcd: 'a' });
+  const { spec } = cluster.operator;
   const etcd = openStore({ ...spec, name: 'contract' }, spec.piles[0].etcd, systemClock);
   onTestFinished(() => etcd.close());
   await alike(

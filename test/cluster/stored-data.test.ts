@@ -1,4 +1,4 @@
-import { readdirSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
+import { readdirSync, readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { buffer } from 'node:stream/consumers';
 import { Etcd3 } from 'etcd3';
@@ -6,7 +6,7 @@ import { expect, test } from 'vitest';
 import { addressesOf } from '../../dist/config/schema.js';
 import { BLOCKS, OBJECTS, PART, PREFIX, SHAPE } from '../fixtures/contents.js';
 import { NbdClient, READ } from '../support/nbd-client.js';
-import { startCluster } from '../support/real-cluster.js';
+import { prepareCluster } from '../support/real-cluster.js';
 import { sdk } from '../support/s3-client.js';
 import { succeeds } from '../support/volumes.js';
 
@@ -16,16 +16,15 @@ test.each(readdirSync(FIXTURES).filter((name) => name.endsWith('.tar.gz')))(
   'the cluster saved in %s opens whole',
   async (archive) => {
     // The saved upload must not expire as the years pass.
-    const cluster = await startCluster({ ...SHAPE, set: { multipartExpiry: '100y' } });
+    const cluster = await prepareCluster({ ...SHAPE, set: { multipartExpiry: '100y' } });
     const { piles } = cluster.operator.spec;
     const nodes = piles.flatMap((pile) => pile.nodes);
-    for (const { name, dataDir } of nodes)
-      await cluster.kill({ node: name }).then(() => rmSync(dataDir, { recursive: true }));
+
     await succeeds('tar', 'xzf', join(FIXTURES, archive), '-C', cluster.dir);
     const saved = JSON.parse(readFileSync(join(cluster.dir, 'etcd.json'), 'utf8'));
     for (const { name, etcd } of piles) {
+      await cluster.start({ etcd: name });
       const client = new Etcd3({ hosts: etcd });
-      await client.delete().prefix(PREFIX);
       for (const [key, value] of Object.entries(saved[name])) await client.put(key).value(value);
       client.close();
     }

@@ -1,5 +1,6 @@
 import { readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
+import { setTimeout as sleep } from 'node:timers/promises';
 import { expect, test } from 'vitest';
 import { parse, stringify } from 'yaml';
 import { startCluster, Workload } from '../support/real-cluster.js';
@@ -67,6 +68,8 @@ test('a dead, frozen or cut-off pile is disconnected and rejoined unattended, an
   );
 });
 
+const THREE_DETECTIONS_MS = 3000;
+
 test('automatic failover leaves alone a lost witness, a paused cluster and a pile that an operator took down', async () => {
   const set = { detectionTime: '1s', cooldown: '100ms', requestTimeout: '3s' };
   const cluster = await startCluster({ witness: true, autoFailover: true, autoRejoin: true, faults: true, set });
@@ -82,12 +85,12 @@ test('automatic failover leaves alone a lost witness, a paused cluster and a pil
   for (const node of ['a1', 'b1']) await expect.poll(async () => (await cluster.report(node)).witnessUp).toBe(false);
   const load = new Workload(cluster);
   await load.start('a1', 'b1');
-  await load.progress(600);
+  await Promise.all([load.progress(), sleep(THREE_DETECTIONS_MS)]);
   await load.stop();
   await cluster.isolate(null);
   await cluster.operator.change({ kind: 'takedown', pile: 'b' });
   await load.start('a1');
-  await load.progress(400);
+  await Promise.all([load.progress(), sleep(THREE_DETECTIONS_MS)]);
   await load.stop();
   expect(load.failures).toEqual([]);
   expect((await cluster.operator.history()).map(({ reason }) => reason).join()).not.toContain('automatic failover: ');

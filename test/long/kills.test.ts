@@ -1,7 +1,8 @@
-import { readdirSync, readFileSync } from 'node:fs';
+import { readdirSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, test } from 'vitest';
-import { startCluster, Workload } from '../support/real-cluster.js';
+import { dying, run, startCluster, Workload } from '../support/real-cluster.js';
+import { settled } from '../support/settled.js';
 
 test('any node may be killed in the middle of any operation, which then ends unaided', async () => {
   const cluster = await startCluster({ nodes: 2 });
@@ -29,4 +30,31 @@ test('any node may be killed in the middle of any operation, which then ends una
     readFileSync(join(cluster.dir, 'logs', name), 'utf8'),
   );
   expect(logs.join('\n').match(/^\{"level":50.*/gm), 'errors in the logs').toBeNull();
+});
+
+test('the controller may be killed after each write of a commit', async () => {
+  const cluster = await startCluster();
+  const armed = join(cluster.dir, 'armed');
+  await cluster.s3('a1', 'PUT', '/test/key', Buffer.from('value'));
+  for (const [writes, pile] of [
+    [1, 'b'],
+    [2, 'a'],
+    [3, 'b'],
+    [4, 'a'],
+  ] as const) {
+    const node = `${pile}1`;
+    await cluster.kill({ node });
+    expect((await run(['dev', 'start', '--node', node, '--dir', cluster.dir], dying(writes, armed))).code).toBe(0);
+    await expect.poll(cluster.health).toBe('ok');
+    writeFileSync(armed, '');
+    await cluster.cli(`switchover --new-primary ${pile} --yes --no-wait`);
+    await expect
+      .poll(async () => (await cluster.health()) === 'unavailable' || !(await cluster.states()).includes('MOTED'))
+      .toBe(true);
+    rmSync(armed);
+    await cluster.kill({ node });
+    await cluster.start({ node });
+    expect(await settled(cluster)).toBe(pile === 'a' ? 'PRIMARY SYNCHRONIZED' : 'SYNCHRONIZED PRIMARY');
+    expect(String((await cluster.s3(node, 'GET', '/test/key')).body)).toBe('value');
+  }
 });

@@ -1,3 +1,4 @@
+import { setTimeout as sleep } from 'node:timers/promises';
 import { expect, test } from 'vitest';
 import { backUp, backUpNode, Written } from '../support/backups.js';
 import { type RealCluster, startCluster } from '../support/real-cluster.js';
@@ -169,6 +170,31 @@ test('a host that is restored with its etcd, and serves alone, is a split brain'
   await cluster.cli('rejoin --pile a --yes');
   await cluster.cli('failover --pile b --yes');
   await written.verify('a1');
+});
+
+test('a restored node that served with one that had been down is a split brain, and forcing keeps what they took', async () => {
+  const { cluster, written } = await start({ redundancy: ['mirror-3', 'none'] });
+  await cluster.cli('failover --pile b --yes');
+  await cluster.kill({ pile: 'b' });
+  await cluster.kill({ node: 'a1' });
+  const restore = await backUpNode(cluster, 'a2');
+  await expect.poll(async () => (await cluster.s3('a2', 'PUT', '/test/lost', Buffer.from('x'))).status).toBe(200);
+  // Until a3 has heard of that write in a heartbeat, and saved it.
+  await sleep(1500);
+  await cluster.kill({ node: 'a3' });
+  await restore();
+  for (const node of ['a1', 'a2']) await cluster.start({ node });
+  await expect.poll(async () => (await cluster.admin('a1', '/serving')).status).toBe(200);
+  await written.put('a1');
+
+  await cluster.start({ node: 'a3' });
+  for (const node of ['a1', 'a2']) await storeOf(cluster, node).toBe('rolled-back');
+  expect((await cluster.cli('status', 6)).error.hint).toContain('"pilebridge recover --pile a --force"');
+  await cluster.cli('recover --pile a --force --yes');
+  await expect.poll(async () => (await cluster.operator.status()).status.problems.join()).not.toMatch(/node a/i);
+  await cluster.kill({ node: 'a1' });
+  await written.verify('a3');
+  expect((await cluster.s3('a3', 'GET', '/test/lost')).status).toBe(404);
 });
 
 test('a command that reaches both piles refuses a restored one that the other cannot reach', async () => {

@@ -163,7 +163,7 @@ export const UNIT_PLANTS = {
     /records\.get\(name\)\?\.active \?\? true/,
     'false',
   ],
-  'the patrol of rows': ['disk/damaged-rows', 'volumes/tablet/tablet.ts', /startRowCheck\(mirror\);/, ';'],
+  'the check of rows': ['disk/damaged-rows', 'volumes/tablet/tablet.ts', /startRowCheck\(mirror\);/, ';'],
   'the doubt about unflushed chunks': [
     'volumes/volume',
     'volumes/tablet/write-epochs.ts',

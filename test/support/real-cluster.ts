@@ -28,7 +28,7 @@ export function run(args: string[], env = {}): Promise<{ code: number | string; 
 }
 
 /** The same code as `run`, without the second that a process takes to start. One at a time. */
-async function runHere(args: string[], env: Record<string, string>) {
+export async function runHere(args: string[], env: Record<string, string> = {}) {
   const output = { stdout: '', stderr: '' };
   const spies = (['stdout', 'stderr'] as const).map((name) =>
     vi.spyOn(process[name], 'write').mockImplementation((text) => Boolean((output[name] += text))),
@@ -62,9 +62,22 @@ export async function http(url: string, method: string, path: string, body?: Buf
 
 /** Real etcd and node processes, with the bucket `test`, stopped when the test ends. */
 export async function startCluster(shape = {}, dir = scratch()) {
-  const { config } = (await LocalCluster.up(dir, shape, console.error)).status();
+  // No load balancer needs time to notice a takedown.
+  await LocalCluster.up(dir, { ...shape, set: { drainGrace: '300ms', ...shape.set } }, console.error);
+  const cluster = await openCluster(dir);
+  (await (await Objects.connect(cluster.operator.spec)).request('PUT', 'test', '')).resume();
+  return cluster;
+}
+
+/** The files of a cluster, whose processes the test starts itself. */
+export async function prepareCluster(shape = {}, dir = scratch()) {
+  await LocalCluster.prepare(dir, shape);
+  return openCluster(dir);
+}
+
+async function openCluster(dir: string) {
   const dev = () => LocalCluster.open(dir);
-  const { piles, credentials } = (await dev()).status();
+  const { config, piles, credentials } = (await dev()).status();
   const operator = await Cluster.open(config);
   onTestFinished(async () => {
     operator.close();
@@ -96,11 +109,13 @@ export async function startCluster(shape = {}, dir = scratch()) {
       return JSON.parse(result.stdout);
     },
   };
-  (await (await Objects.connect(operator.spec)).request('PUT', 'test', '')).resume();
+
   return cluster;
 }
 
 export type RealCluster = Awaited<ReturnType<typeof startCluster>>;
+
+const TWO_CHUNKS_BYTES = 1_100_000;
 
 const same = (left: Buffer | null, right: Buffer | null) => (left && right ? left.equals(right) : left === right);
 
@@ -123,7 +138,7 @@ export class Workload {
     this.#clients = [0, 1, 2, 3].map(async (client) => {
       while (this.#running) {
         await this.#step(nodes[client % nodes.length], `/test/${client}-${randomInt(25)}`);
-        await new Promise((resolve) => setTimeout(resolve, 10));
+        await new Promise((resolve) => setTimeout(resolve, 20));
       }
     });
     await this.progress();
@@ -158,7 +173,7 @@ export class Workload {
     let outcome: string;
     if (dice < 25) outcome = await this.#read(node, path).catch(String);
     else {
-      const value = dice < 40 ? null : randomBytes(dice < 97 ? randomInt(20_000) : 2_500_000);
+      const value = dice < 40 ? null : randomBytes(dice < 97 ? randomInt(20_000) : TWO_CHUNKS_BYTES);
       this.#possible.set(path, [...(this.#possible.get(path) ?? [null]), value]);
       outcome = await this.cluster
         .s3(node, value ? 'PUT' : 'DELETE', path, value ?? undefined)

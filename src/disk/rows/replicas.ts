@@ -12,7 +12,7 @@ import {
   type Extent,
   type ReadReply,
   type Reply,
-  type Stamp,
+  type RowRequestTag,
   type WriteRequest,
 } from './requests.js';
 import type { RowFile } from './row-file.js';
@@ -27,7 +27,8 @@ interface Order {
   earlier: Promise<unknown> | null;
 }
 
-const nameOf = (share: string, { actor, row }: Stamp): string => `${share}-${hex(actor.tablet, 8)}-${hex(row, 4)}`;
+const nameOf = (share: string, { actor, row }: RowRequestTag): string =>
+  `${share}-${hex(actor.tablet, 8)}-${hex(row, 4)}`;
 const volumeIn = (name: string): number => parseInt(name.split('-')[1] ?? '', 16);
 
 /**
@@ -80,7 +81,7 @@ export class Replicas {
     return [...new Set([...this.store.rows.keys()].map(volumeIn))];
   }
 
-  createRow(share: string, request: Stamp & { emptied: boolean }): Promise<Reply> {
+  createRow(share: string, request: RowRequestTag & { emptied: boolean }): Promise<Reply> {
     const name = nameOf(share, request);
     return this.#change(request, async () => {
       if (this.#creating.has(name)) throw new Fault('RACE', `the file ${name} is being created`);
@@ -121,7 +122,7 @@ export class Replicas {
     return reply;
   }
 
-  async flushRow(share: string, request: Stamp): Promise<Reply> {
+  async flushRow(share: string, request: RowRequestTag): Promise<Reply> {
     const reply = await this.#change(request, () =>
       this.#use(share, request, (_, row) => {
         row.flushesEach = row.changes === row.flushAsked + 1;
@@ -133,18 +134,18 @@ export class Replicas {
     return reply;
   }
 
-  readRow(share: string, request: Stamp & { extents: Extent[] }): Promise<ReadReply> {
+  readRow(share: string, request: RowRequestTag & { extents: Extent[] }): Promise<ReadReply> {
     return this.#look(share, request, async (file) => {
       const reads = await Promise.all(request.extents.map((extent) => file.read(extent)));
       return { data: reads.map(({ data }) => data), bad: reads.flatMap(({ bad }) => bad) };
     });
   }
 
-  digestRow(share: string, request: Stamp & { extent: Extent; deep: boolean }): Promise<DigestReply> {
+  digestRow(share: string, request: RowRequestTag & { extent: Extent; deep: boolean }): Promise<DigestReply> {
     return this.#look(share, request, (file) => file.digest(request.extent, request.deep));
   }
 
-  mapRow(share: string, request: Stamp & { extent: Extent }): Promise<Reply & { allocated: Extent[] }> {
+  mapRow(share: string, request: RowRequestTag & { extent: Extent }): Promise<Reply & { allocated: Extent[] }> {
     return this.#look(share, request, async (file, row) => {
       // A tablet asks for no blocks to learn whether the replica is there.
       if (request.extent[1] === 0) await this.store.checkHeader(row, file);
@@ -184,7 +185,7 @@ export class Replicas {
   }
 
   /** Refuses a request that the tablet has given up on. Any other must wait for the returned order's `earlier`. */
-  #admit({ actor: { tablet, generation }, dagtag, floor }: Stamp): Order {
+  #admit({ actor: { tablet, generation }, dagtag, floor }: RowRequestTag): Order {
     const order = this.#orders.get(tablet) ?? { generation, floor, running: new Set(), earlier: null };
     this.#orders.set(tablet, order);
     if (generation > order.generation || (generation === order.generation && floor > order.floor)) {
@@ -198,7 +199,7 @@ export class Replicas {
     return order;
   }
 
-  async #change(request: Stamp, work: () => Promise<void>): Promise<Reply> {
+  async #change(request: RowRequestTag, work: () => Promise<void>): Promise<Reply> {
     this.store.requireNoFailedSync();
     const { running, earlier } = this.#admit(request);
     const done = earlier ? earlier.then(work) : work();
@@ -211,18 +212,22 @@ export class Replicas {
     return { run: this.#run };
   }
 
-  async #look<T>(share: string, request: Stamp, work: (file: RowFile, row: Row) => Promise<T>): Promise<T & Reply> {
+  async #look<T>(
+    share: string,
+    request: RowRequestTag,
+    work: (file: RowFile, row: Row) => Promise<T>,
+  ): Promise<T & Reply> {
     const { earlier } = this.#admit(request);
     if (earlier) await earlier;
     return { run: this.#run, ...(await this.#use(share, request, work)) };
   }
 
-  async #use<T>(share: string, request: Stamp, work: (file: RowFile, row: Row) => Promise<T>): Promise<T> {
+  async #use<T>(share: string, request: RowRequestTag, work: (file: RowFile, row: Row) => Promise<T>): Promise<T> {
     const row = this.#rowOf(share, request);
     return this.store.use(row, (file) => work(file, row));
   }
 
-  #rowOf(share: string, request: Stamp): Row {
+  #rowOf(share: string, request: RowRequestTag): Row {
     const row = this.store.rows.get(nameOf(share, request));
     if (!row) throw new Fault('MISSING', `the file of row ${request.row} is not there`);
     return row;

@@ -8,7 +8,7 @@ export const DIGEST_BYTES = 12;
 export const SPOILED_BLOCK = Buffer.alloc(BLOCK_BYTES, 'pilebridge: this block was lost\n');
 
 /** What every request to a replica carries. */
-export interface Stamp {
+export interface RowRequestTag {
   /** The tablet's id is also the volume's. */
   actor: { tablet: number; generation: number };
   row: number;
@@ -26,7 +26,7 @@ export interface Reply {
   run: string;
 }
 
-export interface WriteRequest extends Stamp {
+export interface WriteRequest extends RowRequestTag {
   /** One for each of `data`. */
   blocks: number[];
   data: Buffer[];
@@ -57,13 +57,13 @@ export interface DigestReply extends Reply {
  * zeros.
  */
 export interface VolumeOperations<Extra = unknown> {
-  createRow(request: Stamp & { emptied: boolean } & Extra): Promise<Reply>;
+  createRow(request: RowRequestTag & { emptied: boolean } & Extra): Promise<Reply>;
   writeRow(request: WriteRequest & Extra): Promise<Reply>;
-  flushRow(request: Stamp & Extra): Promise<Reply>;
-  readRow(request: Stamp & { extents: Extent[] } & Extra): Promise<ReadReply>;
+  flushRow(request: RowRequestTag & Extra): Promise<Reply>;
+  readRow(request: RowRequestTag & { extents: Extent[] } & Extra): Promise<ReadReply>;
   /** `deep` also looks at the blocks that are not allocated. */
-  digestRow(request: Stamp & { extent: Extent; deep: boolean } & Extra): Promise<DigestReply>;
-  mapRow(request: Stamp & { extent: Extent } & Extra): Promise<Reply & { allocated: Extent[] }>;
+  digestRow(request: RowRequestTag & { extent: Extent; deep: boolean } & Extra): Promise<DigestReply>;
+  mapRow(request: RowRequestTag & { extent: Extent } & Extra): Promise<Reply & { allocated: Extent[] }>;
 }
 
 /** Joins rising block numbers into extents. */

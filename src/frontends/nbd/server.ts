@@ -23,10 +23,10 @@ const KEEPALIVE_MS = 60_000;
 async function serveClient(
   stream: Duplex,
   volumes: Volumes,
-  around: ServerContext,
+  context: ServerContext,
   startTls: StartTls | null,
 ): Promise<void> {
-  const runtime = childRuntime(around.runtime);
+  const runtime = childRuntime(context.runtime);
   const wire = new Wire(stream);
   const patient = (): (() => void) => runtime.clock.after(HANDSHAKE_MS, () => stream.destroy());
   let cancel = patient();
@@ -40,7 +40,7 @@ async function serveClient(
     const session = await new Handshake(
       wire,
       {
-        refusal: () => around.gate.refusal(),
+        refusal: () => context.gate.refusal(),
         names: async () => (await volumes.list()).map(({ name }) => name),
         open: (name) => untimed(volumes.open(name, runtime.signal)),
       },
@@ -48,11 +48,11 @@ async function serveClient(
     ).run();
     cancel();
     if (!session) return;
-    const transmission = new Transmission(session, around);
+    const transmission = new Transmission(session, context);
     // Held until a rejoin, a write would land on top of what its client has since written in the other pile.
     let stuck = false;
     const round = (): void => {
-      const stranded = transmission.busy && around.gate.stranded();
+      const stranded = transmission.busy && context.gate.stranded();
       if (stuck && stranded) runtime.stop();
       stuck = stranded;
     };
@@ -87,12 +87,12 @@ export function serveNbd(
   { volumes, gate, meter }: { volumes: Volumes; gate: Gate; meter: TrafficMeter },
   tls: TlsOptions | null,
 ): Promise<void> {
-  const around = { runtime, gate, meter, memory: new Budget(NODE_BYTES), poller: new BusyPoller() };
+  const context = { runtime, gate, meter, memory: new Budget(NODE_BYTES), poller: new BusyPoller() };
   const server = createServer(
     { noDelay: true, keepAlive: true, keepAliveInitialDelay: KEEPALIVE_MS, allowHalfOpen: true },
     (socket) => {
       meter.connection(socket);
-      void serveClient(socket, volumes, around, tls && startingTls(tls));
+      void serveClient(socket, volumes, context, tls && startingTls(tls));
     },
   );
   return listenOn(server, address, runtime.signal);

@@ -88,7 +88,7 @@ export class Transmission {
 
   constructor(
     private readonly session: Session,
-    private readonly around: ServerContext,
+    private readonly context: ServerContext,
   ) {
     this.#wire = session.wire;
   }
@@ -98,7 +98,7 @@ export class Transmission {
   }
 
   async run(): Promise<void> {
-    const { runtime, memory, poller } = this.around;
+    const { runtime, memory, poller } = this.context;
     for (;;) {
       const header = this.#wire.take(REQUEST_BYTES) ?? (await this.#wire.read(REQUEST_BYTES));
       if (header.readUInt32BE() !== MAGIC.request) throw new Hangup('a request has the wrong magic');
@@ -139,12 +139,12 @@ export class Transmission {
   }
 
   async #unstalled<T>(transfer: Promise<T>): Promise<T> {
-    const cancel = this.around.runtime.clock.after(STALL_MS, () => this.#wire.stream.destroy());
+    const cancel = this.context.runtime.clock.after(STALL_MS, () => this.#wire.stream.destroy());
     return transfer.finally(cancel);
   }
 
   async #serve(request: Request, payload: Buffer): Promise<void> {
-    const { gate, meter, runtime } = this.around;
+    const { gate, meter, runtime } = this.context;
     const startMs = runtime.clock.monotonicMs();
     const refusal = gate.refusal();
     let errno = 0;

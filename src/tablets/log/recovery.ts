@@ -15,7 +15,7 @@ import { pipelined } from '../../runtime/tasks.js';
 import { type Channels, FIRST_DATA_CHANNEL } from './channels.js';
 import { predecessorOf, type Checkpoint } from './entry.js';
 import type { AnyState } from './state.js';
-import { inSlices, type Link, StoredLog } from './stored-log.js';
+import { inSlices, type StoredEntry, StoredLog } from './stored-log.js';
 
 const MAX_BLOCK_ATTEMPTS = 8;
 export const PARTS_IN_FLIGHT = 4;
@@ -70,7 +70,7 @@ export class LogReader<State extends AnyState> {
   async read(warm: State | null): Promise<State> {
     const { actor, channels, clock } = this;
     const log = await StoredLog.read(clock, channels, actor, warm?.position ?? ORIGIN);
-    const chain: Link[] = [];
+    const chain: StoredEntry[] = [];
     let checkpoint: Checkpoint | undefined;
     let at = log.head;
     while (at > (checkpoint?.position ?? ORIGIN)) {

@@ -8,7 +8,7 @@ import { decodePart, type LogEntry, predecessorOf, type Checkpoint } from './ent
 import { PARTS_IN_FLIGHT } from './recovery.js';
 import { isRequestRows } from './request-table.js';
 import type { TabletState } from './state.js';
-import { inSlices, type Link, StoredLog } from './stored-log.js';
+import { inSlices, type StoredEntry, StoredLog } from './stored-log.js';
 
 /** Bounds the search for a checkpoint whose entry is lost. An entry brings at most 512 blobs. */
 const MAX_STRAYS = 2048;
@@ -34,9 +34,12 @@ export interface Salvager<Command, Result, M> {
 }
 
 /** Follows the log back as a start does, and past each hole goes on from the entry below it. Null stands for a hole. */
-async function chainOf(log: StoredLog, cut: Position): Promise<{ chain: (Link | null)[]; checkpoint?: Checkpoint }> {
+async function chainOf(
+  log: StoredLog,
+  cut: Position,
+): Promise<{ chain: (StoredEntry | null)[]; checkpoint?: Checkpoint }> {
   const positions = await log.positions();
-  const chain: (Link | null)[] = [];
+  const chain: (StoredEntry | null)[] = [];
   let checkpoint: Checkpoint | undefined;
   // If nothing is left in the piles in sync, an older end from another store is the best there is.
   let at = log.head === ORIGIN ? (positions.at(-1) ?? ORIGIN) : log.head;
@@ -58,7 +61,7 @@ async function chainOf(log: StoredLog, cut: Position): Promise<{ chain: (Link | 
 async function findParts(
   channels: Channels,
   actor: Actor,
-  chain: (Link | null)[],
+  chain: (StoredEntry | null)[],
   listed: Map<BlobId, BlobFacts>,
 ): Promise<{ parts: BlobId[]; whole: boolean }> {
   const named = new Set(chain.flatMap((link) => link?.entry.commands.map(([, blob]) => blob) ?? []));

@@ -8,13 +8,13 @@ import { decodeBlob, type LogEntry, predecessorOf } from './entry.js';
 
 const SLICE_BYTES = 128 * KiB;
 
-export interface Link {
+export interface StoredEntry {
   id: BlobId;
   position: Position;
   entry: LogEntry<unknown>;
 }
 
-const linkOf = (id: BlobId, bytes: Buffer): Link => ({
+const linkOf = (id: BlobId, bytes: Buffer): StoredEntry => ({
   id,
   position: blobPosition(id),
   entry: decodeBlob(bytes) as LogEntry<unknown>,
@@ -41,7 +41,7 @@ export async function inSlices<T>(
  */
 export class StoredLog {
   /** The entries that can be read, oldest first unless they were rescued. */
-  readonly links = new Map<Position, Link>();
+  readonly links = new Map<Position, StoredEntry>();
   /** What was asked for and found only in other stores. */
   readonly rescued: Blobs = new Map();
   /** The last entry that counts, whether or not it can be read. */
@@ -69,7 +69,7 @@ export class StoredLog {
     return log;
   }
 
-  async entryAt(position: Position): Promise<Link | undefined> {
+  async entryAt(position: Position): Promise<StoredEntry | undefined> {
     if (this.links.has(position) || !this.actor || position <= this.after) return this.links.get(position);
     const blob = (await this.#searchElsewhere()).get(position);
     if (!blob) return undefined;

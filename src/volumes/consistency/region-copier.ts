@@ -3,7 +3,7 @@ import { isFirstLevel } from '../../distconf/level.js';
 import type { Lane } from '../../interconnect/rpc.js';
 import { Fault } from '../../runtime/fault.js';
 import { sum } from '../../runtime/tasks.js';
-import type { Waits } from '../attempts.js';
+import type { RequestWaits } from '../attempts.js';
 import {
   CHUNK_BLOCKS,
   chunkSpan,
@@ -65,7 +65,7 @@ export class RegionCopier {
   ) {}
 
   /** Copies some of a region to replicas that do not hold it, and at its end makes them holders. */
-  async join(region: number, targets: string[], { urgent, atLoss }: JoinOptions, waits: Waits): Promise<Joined> {
+  async join(region: number, targets: string[], { urgent, atLoss }: JoinOptions, waits: RequestWaits): Promise<Joined> {
     const { epochs, lock } = this.mirror;
     const lane = urgent ? 'main' : 'bulk';
 
@@ -186,16 +186,16 @@ export class RegionCopier {
     const { mirror } = this;
     const source = live.slice(0, 1);
     // A lost page of checksums looks like holes, so the holes are read too, unless a second source can confirm them.
-    const [, witness] = live;
+    const [, secondSource] = live;
     const digests = await this.patcher.digests(
       row,
       [...source, ...targets],
       span,
-      (replica) => !witness && source.includes(replica),
+      (replica) => !secondSource && source.includes(replica),
     );
     let differences = compare(digests, source, false);
 
-    const [confirmed] = await this.patcher.each(row, witness ? [witness] : [], mapping(span));
+    const [confirmed] = await this.patcher.each(row, secondSource ? [secondSource] : [], mapping(span));
     const [claimed] = digests.values();
     await this.patcher.each(row, targets, clearing(digests, span, false));
     if (

@@ -3,7 +3,7 @@ import { BLOCK_BYTES } from '../../disk/rows/requests.js';
 import { sleep } from '../../runtime/clock.js';
 import { Fault, isFault } from '../../runtime/fault.js';
 import { sum } from '../../runtime/tasks.js';
-import type { ShortOfHolders, Waits } from '../attempts.js';
+import type { ShortOfHolders, RequestWaits } from '../attempts.js';
 import {
   CHUNK_BLOCKS,
   chunkSpan,
@@ -94,7 +94,7 @@ export class ReplicaJobs {
   }
 
   /** Copies a little of the first region after `after` that is dirty for these replicas. */
-  async copy({ after, skip, atLoss = 'stop', ...selection }: CopyStep, waits: Waits): Promise<Copied> {
+  async copy({ after, skip, atLoss = 'stop', ...selection }: CopyStep, waits: RequestWaits): Promise<Copied> {
     await this.mirror.changesEnded();
     const skipped = new Set(skip);
     const dirty = this.#dirty(selection).filter(([candidate]) => !skipped.has(candidate));
@@ -132,7 +132,7 @@ export class ReplicaJobs {
   async measure(
     selection: Selection | null,
     after: number,
-    waits: Waits,
+    waits: RequestWaits,
   ): Promise<{ sizeBytes: number; next: number | null }> {
     const regions = (selection ? this.#dirty(selection).map(([region]) => region) : this.#written()).filter(
       (region) => region >= after,
@@ -151,7 +151,7 @@ export class ReplicaJobs {
   }
 
   /** For a write that finds too few holders: copies the region, unpaced, to each replica of that pile that answers. */
-  async replenish({ region, pile }: ShortOfHolders, waits: Waits): Promise<void> {
+  async replenish({ region, pile }: ShortOfHolders, waits: RequestWaits): Promise<void> {
     const { mirror } = this;
     for (const replica of mirror.geometry.row(rowOf(region)).replicas) {
       const holders = mirror.holdersOf(region);
@@ -172,7 +172,7 @@ export class ReplicaJobs {
   }
 
   /** Compares the holders in a few chunks from `after`, a chunk number in the volume. Comparing holds up no write. */
-  async verify(after: number, repair: boolean, waits: Waits): Promise<{ tally: Tally; next: number | null }> {
+  async verify(after: number, repair: boolean, waits: RequestWaits): Promise<{ tally: Tally; next: number | null }> {
     const tally: Tally = { copiedBytes: 0, faults: 0, mended: 0, named: [], unchecked: 0 };
     const region = this.#written().find((candidate) => (candidate + 1) * REGION_CHUNKS > after);
     if (region === undefined) return { tally, next: null };
@@ -221,7 +221,7 @@ export class ReplicaJobs {
   }
 
   /** Compares a span without locking it. Null if a write got in the way at each attempt. */
-  async #compareUntouched(span: Span, sources: Replica[], waits: Waits): Promise<Differences | null> {
+  async #compareUntouched(span: Span, sources: Replica[], waits: RequestWaits): Promise<Differences | null> {
     const { epochs, geometry, runtime } = this.mirror;
     const row = geometry.row(rowOf(span.region), 'bulk');
     if (sources.length === 0) return null;

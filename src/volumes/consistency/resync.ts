@@ -1,4 +1,4 @@
-import type { Waits } from '../attempts.js';
+import type { RequestWaits } from '../attempts.js';
 import { chunkSpan, chunksOf, rowOf, type Span } from '../geometry.js';
 import { isAfter } from '../mark.js';
 import type { Mirror } from '../tablet/mirror.js';
@@ -20,7 +20,7 @@ export class Resync {
   ) {}
 
   /** Resyncs the chunks of a span that are in doubt. The caller holds no lock. */
-  async settle(span: Span, waits: Waits): Promise<void> {
+  async settle(span: Span, waits: RequestWaits): Promise<void> {
     const { epochs, lock } = this.mirror;
     const chunks = chunksOf(span);
     const end = (chunks.at(-1) ?? 0) + 1;
@@ -33,7 +33,7 @@ export class Resync {
   }
 
   /** Rewrites the blocks that are bad or outvoted on any holder. Returns what it found. The caller holds no lock. */
-  async mend(span: Span, waits: Waits): Promise<Differences> {
+  async mend(span: Span, waits: RequestWaits): Promise<Differences> {
     const { mirror } = this;
     await this.settle(span, waits);
     return mirror.lock.hold([span], 'exclusive', async () => {
@@ -46,7 +46,7 @@ export class Resync {
     });
   }
 
-  async #settleLocked(span: Span, waits: Waits): Promise<number> {
+  async #settleLocked(span: Span, waits: RequestWaits): Promise<number> {
     const { mirror } = this;
     const { region } = span;
     if (!mirror.epochs.inDoubt(span)) return 1;

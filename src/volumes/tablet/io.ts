@@ -1,7 +1,7 @@
 import { BLOCK_BYTES, type Extent, extentsOf, type ReadReply } from '../../disk/rows/requests.js';
 import { required } from '../../runtime/errors.js';
 import { Fault, isFault } from '../../runtime/fault.js';
-import type { Waits } from '../attempts.js';
+import type { RequestWaits } from '../attempts.js';
 import type { Patch } from '../consistency/compare.js';
 import { digesting, mapping } from '../consistency/patcher.js';
 import type { Resync } from '../consistency/resync.js';
@@ -56,14 +56,14 @@ export class VolumeIo {
     private readonly lostBlocks: LostBlocks,
   ) {}
 
-  async read({ offset, length }: Range, waits: Waits): Promise<Buffer> {
+  async read({ offset, length }: Range, waits: RequestWaits): Promise<Buffer> {
     const span = spanOf(offset, length);
     const data = await this.#withSoundBlocks(span, waits, 'shared', (blocks) => Promise.resolve(blocks));
     return data.subarray(offset % BLOCK_BYTES, (offset % BLOCK_BYTES) + length);
   }
 
   /** Whole blocks of one row, in one request to a replica. Null if any of them needs the care of `read`. */
-  readTogether(spans: Span[], waits: Waits): Promise<Buffer[] | null> {
+  readTogether(spans: Span[], waits: RequestWaits): Promise<Buffer[] | null> {
     const { mirror } = this;
     const { epochs, machine } = mirror;
     return mirror.lock.hold(spans, 'shared', async () => {
@@ -90,7 +90,7 @@ export class VolumeIo {
    * The span's allocated blocks, counted from the start of the row. An `exact` answer never takes a lost page of
    * checksums for holes.
    */
-  async allocated(span: Span, waits: Waits, exact: boolean): Promise<Extent[]> {
+  async allocated(span: Span, waits: RequestWaits, exact: boolean): Promise<Extent[]> {
     const { mirror } = this;
     if (!mirror.machine.regions.has(span.region)) return [];
     await this.resync.settle(span, waits);
@@ -101,10 +101,10 @@ export class VolumeIo {
         from: replica.key,
       }));
       if (!exact) return allocated;
-      const witness = this.#readOrder(row, span.region).find(
+      const secondSource = this.#readOrder(row, span.region).find(
         (replica) => replica.key !== from && mirror.isThere(replica),
       );
-      const confirmed = witness && (await mirror.direct(witness, row.row, mapping(span)).catch(() => null));
+      const confirmed = secondSource && (await mirror.direct(secondSource, row.row, mapping(span)).catch(() => null));
       if (confirmed && String(confirmed.allocated) === String(allocated)) return allocated;
       const { blocks, bad } = await this.#ask(span, waits, digesting(span, true));
       return extentsOf([...blocks, ...bad].sort((left, right) => left - right));
@@ -112,7 +112,7 @@ export class VolumeIo {
   }
 
   /** If there are several writes, they must be of whole blocks of one row, and must not overlap. */
-  async write(offsets: number[], data: Buffer[], sync: boolean, waits: Waits): Promise<void> {
+  async write(offsets: number[], data: Buffer[], sync: boolean, waits: RequestWaits): Promise<void> {
     const changes = data.map((bytes, index) => ({ span: spanOf(offsets[index] ?? 0, bytes.length), bytes }));
     const { span, bytes } = required(changes[0], 'write');
     if (bytes.length === span.extent[1] * BLOCK_BYTES)
@@ -124,7 +124,7 @@ export class VolumeIo {
     });
   }
 
-  punch(span: Span, sync: boolean, waits: Waits): Promise<void> {
+  punch(span: Span, sync: boolean, waits: RequestWaits): Promise<void> {
     return this.mirror.lock.hold([span], 'exclusive', () =>
       this.mirror.machine.regions.has(span.region)
         ? this.#change([{ span, bytes: null }], sync, waits)
@@ -133,7 +133,7 @@ export class VolumeIo {
   }
 
   /** Makes what was written to these regions of one row durable on all their holders. */
-  async flush(regions: number[], waits: Waits): Promise<void> {
+  async flush(regions: number[], waits: RequestWaits): Promise<void> {
     const { epochs, machine, geometry } = this.mirror;
     const isBehind = (region: number): boolean => Boolean(machine.regions.get(region)?.behind.length);
     const { restarts } = epochs;
@@ -161,7 +161,7 @@ export class VolumeIo {
   }
 
   /** Ends a region's write epoch, unless it is in use again. */
-  async seal(region: number, waits: Waits): Promise<void> {
+  async seal(region: number, waits: RequestWaits): Promise<void> {
     const { epochs, lock, log, machine } = this.mirror;
     const whole = chunkSpan(region);
     await this.resync.settle(whole, waits);
@@ -174,7 +174,7 @@ export class VolumeIo {
     });
   }
 
-  async #change(changes: Change[], sync: boolean, waits: Waits): Promise<void> {
+  async #change(changes: Change[], sync: boolean, waits: RequestWaits): Promise<void> {
     const { mirror } = this;
     const regions = regionsOf(spansOf(changes));
     for (const region of regions) {
@@ -205,7 +205,7 @@ export class VolumeIo {
   /** Calls `use` with the span's blocks, under the lock. A bad block is mended first. */
   async #withSoundBlocks<T>(
     span: Span,
-    waits: Waits,
+    waits: RequestWaits,
     mode: 'shared' | 'exclusive',
     use: (blocks: Buffer) => Promise<T>,
   ): Promise<T> {
@@ -253,7 +253,7 @@ export class VolumeIo {
     throw new Fault('RACE', 'a block is being mended');
   }
 
-  async #ask<T>(span: Span, waits: Waits, send: Send<T>, evenInDoubt = false): Promise<T> {
+  async #ask<T>(span: Span, waits: RequestWaits, send: Send<T>, evenInDoubt = false): Promise<T> {
     const { mirror } = this;
     const row = mirror.geometry.row(rowOf(span.region));
     const order = this.#readOrder(row, span.region);

@@ -1,4 +1,4 @@
-import type { Reply, Stamp } from '../../disk/rows/requests.js';
+import type { Reply, RowRequestTag } from '../../disk/rows/requests.js';
 import type { Member } from '../../groups/members.js';
 import { poll } from '../../groups/poll.js';
 import type { Bridge } from '../../proxyproxy/view.js';
@@ -8,7 +8,7 @@ import { required } from '../../runtime/errors.js';
 import { Fault, isFault } from '../../runtime/fault.js';
 import { allFinished } from '../../runtime/tasks.js';
 import type { TabletContext, TabletLog, TabletRuntime } from '../../tablets/log/tablet-log.js';
-import { ShortOfHolders, type Waits } from '../attempts.js';
+import { ShortOfHolders, type RequestWaits } from '../attempts.js';
 import {
   Geometry,
   keepsQuorum,
@@ -27,7 +27,7 @@ import { WriteEpochs } from './write-epochs.js';
 const DIRECT_LAG_TIMEOUTS = 3;
 
 export type VolumeLog = TabletLog<VolumeCommand, null, VolumeMachine>;
-export type Send<T> = (replica: Replica, stamp: Stamp) => Promise<T & Reply>;
+export type Send<T> = (replica: Replica, stamp: RowRequestTag) => Promise<T & Reply>;
 
 /**
  * Talks to a volume's replicas, and keeps the log true about which of them hold what. No write succeeds until each
@@ -48,7 +48,7 @@ export class Mirror {
   readonly lock = new IntervalLock();
   /** Why the operator must look at this volume. */
   alert: string | null = null;
-  readonly #actor: Stamp['actor'];
+  readonly #actor: RowRequestTag['actor'];
   readonly #floors = new Map<string, number>();
   readonly #restarts = new Map<string, Promise<void>>();
   readonly #rowTurns = new Map<number, Budget>();
@@ -138,7 +138,7 @@ export class Mirror {
   }
 
   /** The first answer, asking in the order given. */
-  async fromOne<T>(row: Row, region: number, sources: Replica[], waits: Waits, send: Send<T>): Promise<T> {
+  async fromOne<T>(row: Row, region: number, sources: Replica[], waits: RequestWaits, send: Send<T>): Promise<T> {
     const [first] = sources;
     if (!first) throw this.raiseAlert(`no replica is left of the 64 MiB at offset ${region * REGION_BYTES}`);
     const broken = new Set<Member>();
@@ -159,7 +159,7 @@ export class Mirror {
    * Sends to the holders of some regions of a row, and to the replicas that are joining them. It returns once each has
    * answered, or its exclusion is in the log.
    */
-  async toAll<T>(row: Row, regions: number[], waits: Waits, send: Send<T>): Promise<Map<Replica, T>> {
+  async toAll<T>(row: Row, regions: number[], waits: RequestWaits, send: Send<T>): Promise<Map<Replica, T>> {
     const holders = new Map(regions.map((region) => [region, this.holdersOf(region)]));
     const wanted = new Set(
       regions.flatMap((region) => [...this.holdersOf(region), ...(this.epochs.joins.get(region)?.targets ?? [])]),
@@ -190,7 +190,7 @@ export class Mirror {
   }
 
   /** A region is durably open before its first write. A new one is held by the replicas that have its row's file. */
-  async open(region: number, waits: Waits): Promise<void> {
+  async open(region: number, waits: RequestWaits): Promise<void> {
     if (this.machine.regions.get(region)?.open) return;
     const row = this.geometry.row(rowOf(region));
     await this.changeRow(row, async () => {
@@ -229,7 +229,7 @@ export class Mirror {
     row: Row,
     members: Replica[],
     holders: Map<number, string[] | null>,
-    waits: Waits,
+    waits: RequestWaits,
     send: Send<T>,
   ): Promise<Map<Replica, T>> {
     const broken = new Set<Member>();

@@ -1,5 +1,5 @@
 import type { Actor } from '../../disk/requests.js';
-import { BLOCK_BYTES, type Extent, ROW_BYTES, type Stamp } from '../../disk/rows/requests.js';
+import { BLOCK_BYTES, type Extent, ROW_BYTES, type RowRequestTag } from '../../disk/rows/requests.js';
 import { type ClusterConfig, pileOf } from '../../distconf/config.js';
 import { isInSync, stateOf } from '../../piles/states.js';
 import { Deadline } from '../../runtime/clock.js';
@@ -165,7 +165,7 @@ class HolderSurvey {
     );
   }
 
-  #stamp(row: number): Stamp {
+  #stamp(row: number): RowRequestTag {
     return { actor: this.actor, row, dagtag: ++this.#dagtag, floor: 0 };
   }
 }

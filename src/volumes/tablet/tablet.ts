@@ -8,7 +8,7 @@ import { allFinished, mapLimited } from '../../runtime/tasks.js';
 import { RequestTable } from '../../tablets/log/request-table.js';
 import { startTabletRoutine, type TabletContext, TabletLog } from '../../tablets/log/tablet-log.js';
 import type { CallContext } from '../../tablets/tablet.js';
-import { retryUntil, type Refusals, type ShortOfHolders, togetherOrAlone, Waits } from '../attempts.js';
+import { retryUntil, type Refusals, type ShortOfHolders, togetherOrAlone, RequestWaits } from '../attempts.js';
 import { Patcher } from '../consistency/patcher.js';
 import { type Copied, type CopyStep, type Selection, ReplicaJobs } from '../consistency/replica-jobs.js';
 import { Resync } from '../consistency/resync.js';
@@ -87,7 +87,7 @@ export async function startVolume(context: TabletContext): Promise<RunningVolume
   const replenishing = new Map<number, Promise<void>>();
   const replenish = (short: ShortOfHolders): Promise<void> => {
     const { region } = short;
-    const waits = new Waits(bridge);
+    const waits = new RequestWaits(bridge);
     const running =
       replenishing.get(region) ??
       jobs.replenish(short, waits).finally(() => {
@@ -99,7 +99,7 @@ export async function startVolume(context: TabletContext): Promise<RunningVolume
   };
   const withRetries = <T>(
     { deadline }: Pick<CallContext, 'deadline'>,
-    attempt: (waits: Waits) => Promise<T>,
+    attempt: (waits: RequestWaits) => Promise<T>,
   ): Promise<T> => retryUntil(runtime, bridge, deadline, attempt, replenish);
 
   const crowded = new Notifier();
@@ -179,7 +179,7 @@ export async function startVolume(context: TabletContext): Promise<RunningVolume
         withRetries(call, (waits) =>
           io.write(offsets.slice(index, index + 1), data.slice(index, index + 1), sync, waits),
         );
-      const writeAll = (waits: Waits): Promise<[]> => io.write(offsets, data, sync, waits).then(() => []);
+      const writeAll = (waits: RequestWaits): Promise<[]> => io.write(offsets, data, sync, waits).then(() => []);
       return change(
         spans,
         call,

@@ -7,7 +7,7 @@ import type { VolumeMachine } from './machine.js';
 const MAX_DIRTY_MAPS = 16_384;
 
 /** One region's write epoch: what the tablet knows of it beyond the log. It is unrelated to a config's data epoch. */
-export interface DataEpoch {
+export interface WriteEpoch {
   /** The chunks in which the holders may differ. They are resynced before they are read. */
   doubtful: Set<number>;
   /** Rises whenever a chunk falls into doubt. */
@@ -53,7 +53,7 @@ export interface Watch {
  * or a holder's restart (`expose`), puts chunks in doubt until `Resync` has made the holders alike.
  */
 export class WriteEpochs {
-  readonly open = new Map<number, DataEpoch>();
+  readonly open = new Map<number, WriteEpoch>();
   readonly joins = new Map<number, Join>();
   readonly watches = new Set<Watch>();
   /** Rises whenever a store is found to have restarted. */
@@ -81,7 +81,7 @@ export class WriteEpochs {
     }
   }
 
-  of(region: number): DataEpoch {
+  of(region: number): WriteEpoch {
     const epoch = this.open.get(region) ?? {
       doubtful: new Set(),
       doubts: 0,

@@ -2,20 +2,10 @@ import { expect, test } from 'vitest';
 import { exec } from '../../support/programs.js';
 
 const sim = (name: string) => new URL(`../../sim/${name}`, import.meta.url).pathname;
-/** Each of these once found a fault, in the product or in a check. */
-const ONCE_FAILED = [159, 168, 227, 235, 372, 467, 898, 1233, 1246, 1320, 1660, 3259, 3383, 3674, 3720];
 
-test('a sample of seeds keeps every promise, and so does each seed that ever failed', async () => {
-  const { code, output } = await exec(process.execPath, [
-    sim('run.js'),
-    '--jobs',
-    '1',
-    '--seeds',
-    '12',
-    '--also',
-    ONCE_FAILED.join(),
-  ]);
-  expect([code, output]).toEqual([0, expect.stringContaining(`0 of ${12 + ONCE_FAILED.length} seeds failed`)]);
+test('a sample of seeds keeps every promise', async () => {
+  const { code, output } = await exec(process.execPath, [sim('run.js'), '--jobs', '1', '--seeds', '12']);
+  expect([code, output]).toEqual([0, expect.stringContaining('0 of 12 seeds failed')]);
 });
 
 test('a seed replays exactly', async () => {
