@@ -9,6 +9,8 @@ export default defineConfig({
     expect: { poll: { timeout: 40_000, interval: 150 } },
     // Tests on real processes often wait, so a third keeps two cores busy.
     maxWorkers: 3,
+    // No test mocks a module, so the files of one worker need not load everything anew.
+    isolate: false,
     // CommonJS packages must look as they do to Node itself.
     deps: { interopDefault: false },
     // oclif loads commands through Node itself, so the tests must share those modules.

@@ -6,11 +6,13 @@ import { Etcd3 } from 'etcd3';
 import { expect, onTestFinished, test } from 'vitest';
 import { parse, stringify } from 'yaml';
 import { CLI_PATH } from '../../dist/dev/members.js';
-import { dying, run, startCluster, Workload } from '../support/real-cluster.js';
+import { dying, run, sharedCluster, startCluster, Workload } from '../support/real-cluster.js';
 import { settled } from '../support/settled.js';
 
+const shared = sharedCluster();
+
 test('the CLI may be killed after each write of a commit', async () => {
-  const cluster = await startCluster();
+  const cluster = await shared();
   const load = new Workload(cluster);
   await load.start('a1', 'b1');
   // The writes are: prepare at the decider, prepare at the member, commit, catch up.
@@ -35,7 +37,7 @@ test('the CLI may be killed after each write of a commit', async () => {
 });
 
 test('of two opposite failovers at once, exactly one happens', async () => {
-  const cluster = await startCluster();
+  const cluster = await shared();
   for (let round = 0; round < 5; round++) {
     const outcomes = await Promise.allSettled(
       ['a', 'b'].map((pile) => cluster.operator.change({ kind: 'failover', piles: [pile] })),
@@ -69,7 +71,7 @@ test('one etcd member of three may die or freeze, and service needs no etcd at a
 });
 
 test('a compaction of etcd loses no config, and a newer record is refused', async () => {
-  const cluster = await startCluster();
+  const cluster = await shared();
   const etcd = new Etcd3({ hosts: cluster.piles[1].etcd[0].endpoint });
   await cluster.signal({ node: 'b1' }, 'SIGSTOP');
   await cluster.cli('failover --pile b --yes');

@@ -1,7 +1,9 @@
 import { rmSync } from 'node:fs';
 import { expect, test } from 'vitest';
-import { startCluster, Workload } from '../support/real-cluster.js';
+import { sharedCluster, startCluster, Workload } from '../support/real-cluster.js';
 import { loseInTurn } from '../support/two-losses.js';
+
+const shared = sharedCluster();
 
 test('losing the primary under writes, and after a rejoin the other pile, loses nothing', () => loseInTurn('a', 'b'));
 
@@ -32,7 +34,7 @@ test('while an in-sync pile is dead, frozen or cut off nothing is served, and se
 });
 
 test('a primary that was frozen through a failover never answers with old data', async () => {
-  const cluster = await startCluster();
+  const cluster = await shared();
   await cluster.s3('a1', 'PUT', '/test/key', Buffer.from('old'));
   await cluster.signal({ pile: 'a' }, 'SIGSTOP');
   await cluster.cli('failover --pile a --yes');
@@ -45,7 +47,7 @@ test('a primary that was frozen through a failover never answers with old data',
 });
 
 test('a pile that lost its data is not promoted, and can always rejoin', async () => {
-  const cluster = await startCluster();
+  const cluster = await shared();
   const load = new Workload(cluster);
   await load.start('a1');
   await load.stop();
@@ -62,7 +64,7 @@ test('a pile that lost its data is not promoted, and can always rejoin', async (
 });
 
 test('a pile that was told it is disconnected while its etcd was down still knows after a restart', async () => {
-  const cluster = await startCluster();
+  const cluster = await shared();
   await cluster.kill({ etcd: 'b' });
   await cluster.operator.change({ kind: 'failover', piles: ['b'] });
   await expect.poll(async () => (await cluster.report('b1')).heard?.piles[1].state).toBe('DISCONNECTED');

@@ -5,10 +5,12 @@ import { join } from 'node:path';
 import { XMLParser } from 'fast-xml-parser';
 import { expect, test } from 'vitest';
 import { CLI_PATH } from '../../dist/dev/members.js';
-import { run, scratch, startCluster } from '../support/real-cluster.js';
+import { run, scratch, sharedCluster } from '../support/real-cluster.js';
+
+const shared = sharedCluster();
 
 test('commands keep their output and exit codes', async () => {
-  const cluster = await startCluster();
+  const cluster = await shared();
   const { generation } = await cluster.cli('list');
   const text = async (line: string) => (await run([...line.split(' '), '--config', cluster.config])).stdout;
   expect(await text('list')).toBe(`Pile a: PRIMARY\nPile b: SYNCHRONIZED\nGeneration: ${generation}\n`);
@@ -57,7 +59,7 @@ test('commands keep their output and exit codes', async () => {
 });
 
 test('S3 keeps odd keys as text, pages its listings, and refuses what it does not do', async () => {
-  const cluster = await startCluster();
+  const cluster = await shared();
   const keys = ['../up', 'a b+c%', 'a/1', 'a/2', 'b/<&>"', 'z\u{ff5e}', 'z\u{1f600}'];
   for (const key of keys)
     expect((await cluster.s3('b1', 'PUT', `/test/${encodeURIComponent(key)}`, Buffer.from(key))).status).toBe(200);

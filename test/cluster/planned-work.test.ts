@@ -1,7 +1,9 @@
 import { randomBytes } from 'node:crypto';
 import { expect, test } from 'vitest';
 import { send } from '../../dist/operator/nodes/http.js';
-import { startCluster, Workload } from '../support/real-cluster.js';
+import { sharedCluster, startCluster, Workload } from '../support/real-cluster.js';
+
+const shared = sharedCluster();
 
 test('switchover, takedown and rejoin fail no request on two piles', async () => {
   const cluster = await startCluster({ nodes: 2 });
@@ -26,7 +28,7 @@ test('switchover, takedown and rejoin fail no request on two piles', async () =>
 });
 
 test('a download outlives an overwrite and a switchover', async () => {
-  const cluster = await startCluster();
+  const cluster = await shared();
   const old = randomBytes(40_000_000);
   await cluster.s3('a1', 'PUT', '/test/big', old);
   const download = await send(cluster.node('a1').s3.slice('http://'.length), { path: '/test/big', timeoutMs: 60_000 });
@@ -38,7 +40,7 @@ test('a download outlives an overwrite and a switchover', async () => {
 });
 
 test('a rejoiner that falls sick is disconnected, and takes no request down', async () => {
-  const cluster = await startCluster();
+  const cluster = await shared();
   await cluster.cli('failover --pile b --yes');
   await cluster.s3('a1', 'PUT', '/test/bulk', Buffer.alloc(10_000_000));
   // The rejoin must still be under way when its pile falls sick.

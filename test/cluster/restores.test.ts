@@ -7,8 +7,10 @@ import { expect, onTestFinished, test } from 'vitest';
 import { parse, stringify } from 'yaml';
 import { CLI_PATH } from '../../dist/dev/members.js';
 import { backUp, backUpNode, Written, zeroJournalTail } from '../support/backups.js';
-import { http, type RealCluster, scratch, startCluster } from '../support/real-cluster.js';
+import { http, type RealCluster, scratch, sharedCluster, startCluster } from '../support/real-cluster.js';
 import { nodeStatus } from '../support/redundancy.js';
+
+const shared = sharedCluster();
 
 const storeOf = (cluster: RealCluster, node: string) =>
   expect.poll(async () => (await nodeStatus(cluster, node)).store);
@@ -31,7 +33,7 @@ function freeAddress(): Promise<string> {
 }
 
 test('a store that went back is named, is never promoted, and is refilled', async () => {
-  const cluster = await startCluster();
+  const cluster = await shared();
   await cluster.cli('volume create disk --size 1GiB');
   const written = new Written(cluster);
   await written.write('a1');
@@ -81,7 +83,7 @@ test('a store that went back is named, is never promoted, and is refilled', asyn
 });
 
 test('a clone is refused and named, and wipe spares a last copy', async () => {
-  const cluster = await startCluster();
+  const cluster = await shared();
   const written = new Written(cluster);
   await written.put('a1', 3);
   const { copy } = await backUpNode(cluster, 'a1');

@@ -1,5 +1,5 @@
 import { randomBytes } from 'node:crypto';
-import { expect, test } from 'vitest';
+import { expect } from 'vitest';
 import { type RealCluster } from './real-cluster.js';
 
 export async function expectFullThenRecovery(cluster: RealCluster, fill: (stored: number) => void = () => {}) {

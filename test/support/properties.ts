@@ -1,7 +1,7 @@
 import fc from 'fast-check';
 import { S3Error } from '../../src/frontends/s3/errors.js';
 
-fc.configureGlobal({ seed: 1, numRuns: 300 });
+export const RUNS = { seed: 1, numRuns: 300 };
 
 const odd = fc.constantFrom(...'/%+&<>"\' ?=#;.\r\n\t\0\x7f\ufffe', '..', '&amp;', ']]>');
 export const text = fc.string({
@@ -9,7 +9,7 @@ export const text = fc.string({
   maxLength: 30,
 });
 export const bytes = (maxLength: number) => fc.uint8Array({ maxLength, size: 'max' }).map(Buffer.from);
-export const holds = (...args) => fc.assert(fc.property(...args));
+export const holds = (...args) => fc.assert(fc.property(...args), RUNS);
 /** A valid text with a piece cut out, and another put in. */
 export const mangled = (valid: string) =>
   fc

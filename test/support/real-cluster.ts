@@ -5,7 +5,7 @@ import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { Readable } from 'node:stream';
 import { buffer } from 'node:stream/consumers';
-import { expect, onTestFinished, vi } from 'vitest';
+import { afterAll, expect, onTestFinished, vi } from 'vitest';
 import { execute } from '../../dist/cli/main.js';
 import { LocalCluster } from '../../dist/dev/local-cluster.js';
 import { CLI_PATH } from '../../dist/dev/members.js';
@@ -13,9 +13,12 @@ import { Cluster } from '../../dist/operator/cluster.js';
 import { Objects } from '../../dist/operator/data/objects.js';
 import { send } from '../../dist/operator/nodes/http.js';
 
-export function scratch() {
+/** Is given what must run at the end of a test, or of a file. */
+type AtEnd = (cleanUp: () => unknown) => void;
+
+export function scratch(atEnd: AtEnd = onTestFinished) {
   const dir = mkdtempSync(join(tmpdir(), 'pilebridge-test-'));
-  onTestFinished(() => rmSync(dir, { recursive: true, force: true }));
+  atEnd(() => rmSync(dir, { recursive: true, force: true }));
   return dir;
 }
 
@@ -61,25 +64,43 @@ export async function http(url: string, method: string, path: string, body?: Buf
 }
 
 /** Real etcd and node processes, with the bucket `test`, stopped when the test ends. */
-export async function startCluster(shape = {}, dir = scratch()) {
+export async function startCluster(shape = {}, dir = scratch(), atEnd: AtEnd = onTestFinished) {
   // No load balancer needs time to notice a takedown.
   await LocalCluster.up(dir, { ...shape, set: { drainGrace: '300ms', ...shape.set } }, console.error);
-  const cluster = await openCluster(dir);
+  const cluster = await openCluster(dir, atEnd);
   (await (await Objects.connect(cluster.operator.spec)).request('PUT', 'test', '')).resume();
   return cluster;
+}
+
+/** One cluster of two nodes for several tests of a file. Each gets it healthy and led by pile a, with the earlier data. */
+export function sharedCluster() {
+  const cleanUps: (() => unknown)[] = [];
+  const atEnd: AtEnd = (cleanUp) => void cleanUps.unshift(cleanUp);
+  afterAll(async () => {
+    for (const cleanUp of cleanUps) await cleanUp();
+  });
+  let cluster: RealCluster | undefined;
+  return async () => {
+    if (!cluster) return (cluster = await startCluster({}, scratch(atEnd), atEnd));
+    for (const pile of ['a', 'b']) await cluster.start({ pile });
+    for (const pile of ['a', 'b']) await cluster.operator.change({ kind: 'rejoin', pile });
+    await cluster.operator.change({ kind: 'switchover', newPrimary: 'a' });
+    await expect.poll(cluster.health).toBe('ok');
+    return cluster;
+  };
 }
 
 /** The files of a cluster, whose processes the test starts itself. */
 export async function prepareCluster(shape = {}, dir = scratch()) {
   await LocalCluster.prepare(dir, shape);
-  return openCluster(dir);
+  return openCluster(dir, onTestFinished);
 }
 
-async function openCluster(dir: string) {
+async function openCluster(dir: string, atEnd: AtEnd) {
   const dev = () => LocalCluster.open(dir);
   const { config, piles, credentials } = (await dev()).status();
   const operator = await Cluster.open(config);
-  onTestFinished(async () => {
+  atEnd(async () => {
     operator.close();
     await (await dev()).down();
   });
@@ -128,6 +149,8 @@ export class Workload {
   readonly #possible = new Map<string, (Buffer | null)[]>();
   #clients: Promise<void>[] = [];
   #running = false;
+  /** Keeps its keys apart from those of an earlier test on the same cluster. */
+  readonly #name = randomBytes(3).toString('hex');
 
   constructor(private readonly cluster: RealCluster) {
     onTestFinished(() => void (this.#running = false));
@@ -137,7 +160,7 @@ export class Workload {
     this.#running = true;
     this.#clients = [0, 1, 2, 3].map(async (client) => {
       while (this.#running) {
-        await this.#step(nodes[client % nodes.length], `/test/${client}-${randomInt(25)}`);
+        await this.#step(nodes[client % nodes.length], `/test/${this.#name}-${client}-${randomInt(25)}`);
         await new Promise((resolve) => setTimeout(resolve, 20));
       }
     });

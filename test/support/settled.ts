@@ -1,4 +1,4 @@
-import { expect, test } from 'vitest';
+import { expect } from 'vitest';
 import { openQuorums } from '../../dist/distconf/open.js';
 import { systemClock } from '../../dist/runtime/clock.js';
 import { type RealCluster } from './real-cluster.js';

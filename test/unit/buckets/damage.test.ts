@@ -14,7 +14,7 @@ import { inspectionOf } from '../../../src/tablets/log/inspection.js';
 import { call, withBlobFaults } from '../../support/blob-faults.js';
 import { testRuntime } from '../../support/memory.js';
 import { memoryBridge } from '../../support/memory-bridge.js';
-import { block, MiB } from '../../support/memory-volume.js';
+import { MiB } from '../../support/memory-volume.js';
 
 const DAMAGED = { code: 'DAMAGED' };
 

@@ -15,7 +15,7 @@ import { sha256, Signer, uriEncode } from '../../../src/frontends/s3/signature.j
 import { fromStored, parseTarget } from '../../../src/frontends/s3/target.js';
 import { childrenOf, parseXml, sendXml, textOf } from '../../../src/frontends/s3/xml.js';
 import { parseLocation } from '../../../src/operator/data/objects.js';
-import { bytes, holds, mangled, text, tried } from '../../support/properties.js';
+import { bytes, holds, mangled, RUNS, text, tried } from '../../support/properties.js';
 
 test('any key survives a path, and any path is a target or refused', () => {
   holds(text, (key) => void expect(fromStored(parseTarget(`/bucket/${uriEncode(key)}?x`).key)).toBe(key));
@@ -183,5 +183,6 @@ test('any NBD negotiation gets answers and then a hang-up', async () => {
         return ending === null || ending instanceof Hangup;
       },
     ),
+    RUNS,
   );
 });

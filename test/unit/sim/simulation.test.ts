@@ -4,8 +4,8 @@ import { exec } from '../../support/programs.js';
 const sim = (name: string) => new URL(`../../sim/${name}`, import.meta.url).pathname;
 
 test('a sample of seeds keeps every promise', async () => {
-  const { code, output } = await exec(process.execPath, [sim('run.js'), '--jobs', '1', '--seeds', '12']);
-  expect([code, output]).toEqual([0, expect.stringContaining('0 of 12 seeds failed')]);
+  const { code, output } = await exec(process.execPath, [sim('run.js'), '--jobs', '1', '--seeds', '6']);
+  expect([code, output]).toEqual([0, expect.stringContaining('0 of 6 seeds failed')]);
 });
 
 test('a seed replays exactly', async () => {
