@@ -7,8 +7,7 @@ export default defineConfig({
     testTimeout: 180_000,
     hookTimeout: 90_000,
     expect: { poll: { timeout: 40_000, interval: 150 } },
-    // Tests on real processes often wait, so a third keeps two cores busy.
-    maxWorkers: 3,
+    maxWorkers: 2,
     // No test mocks a module, so the files of one worker need not load everything anew.
     isolate: false,
     // CommonJS packages must look as they do to Node itself.

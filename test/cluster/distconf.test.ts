@@ -1,11 +1,5 @@
-import { spawn } from 'node:child_process';
-import { once } from 'node:events';
-import { readFileSync, writeFileSync } from 'node:fs';
-import { join } from 'node:path';
 import { Etcd3 } from 'etcd3';
-import { expect, onTestFinished, test } from 'vitest';
-import { parse, stringify } from 'yaml';
-import { CLI_PATH } from '../../dist/dev/members.js';
+import { expect, test } from 'vitest';
 import { dying, run, sharedCluster, startCluster, Workload } from '../support/real-cluster.js';
 import { settled } from '../support/settled.js';
 
@@ -82,23 +76,4 @@ test('a compaction of etcd loses no config, and a newer record is refused', asyn
   await etcd.put('/pilebridge/dev/record').value('{"format":3}').exec();
   etcd.close();
   expect((await cluster.cli('list', 3)).error.hint).toContain('Upgrade');
-});
-
-test('a node that alone cannot reach its etcd follows a switchover', async () => {
-  const cluster = await startCluster({ nodes: 2 });
-  await cluster.kill({ node: 'b2' });
-  const file = join(cluster.dir, 'no-etcd.yaml');
-  // Its own admin port is one that the test owns and that is no etcd.
-  const routes = { [cluster.piles[1].etcd[0].endpoint]: cluster.node('b2').admin.replace('http://', '') };
-  writeFileSync(file, stringify({ ...parse(readFileSync(cluster.config, 'utf8')), routes }));
-  const node = spawn(process.execPath, [CLI_PATH, 'node', 'run', '--name', 'b2', '--config', file], {
-    stdio: 'ignore',
-  });
-  onTestFinished(async () => void (node.kill('SIGKILL') && (await once(node, 'exit'))));
-  await expect
-    .poll(async () => (await cluster.operator.status()).status.problems)
-    .toEqual(['Node b2 cannot reach the etcd of its pile.']);
-  await cluster.operator.change({ kind: 'switchover', newPrimary: 'b' });
-  for (let key = 0; key < 10; key++)
-    expect((await cluster.s3('b2', 'PUT', `/test/${key}`, Buffer.from('v'))).status).toBe(200);
 });

@@ -62,14 +62,3 @@ test('a pile that lost its data is not promoted, and can always rejoin', async (
   await cluster.cli('failover --pile a --yes');
   await load.verify('b1');
 });
-
-test('a pile that was told it is disconnected while its etcd was down still knows after a restart', async () => {
-  const cluster = await shared();
-  await cluster.kill({ etcd: 'b' });
-  await cluster.operator.change({ kind: 'failover', piles: ['b'] });
-  await expect.poll(async () => (await cluster.report('b1')).heard?.piles[1].state).toBe('DISCONNECTED');
-  await cluster.s3('a1', 'PUT', '/test/key', Buffer.from('only in a'));
-  for (const pile of ['a', 'b']) await cluster.kill({ pile });
-  await cluster.start({ pile: 'b' });
-  await cluster.cli('failover --pile a --new-primary b --yes', 3);
-});

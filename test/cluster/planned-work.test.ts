@@ -1,9 +1,7 @@
 import { randomBytes } from 'node:crypto';
 import { expect, test } from 'vitest';
 import { send } from '../../dist/operator/nodes/http.js';
-import { sharedCluster, startCluster, Workload } from '../support/real-cluster.js';
-
-const shared = sharedCluster();
+import { startCluster, Workload } from '../support/real-cluster.js';
 
 test('switchover, takedown and rejoin fail no request on two piles', async () => {
   const cluster = await startCluster({ nodes: 2 });
@@ -28,7 +26,7 @@ test('switchover, takedown and rejoin fail no request on two piles', async () =>
 });
 
 test('a download outlives an overwrite and a switchover', async () => {
-  const cluster = await shared();
+  const cluster = await startCluster();
   const old = randomBytes(40_000_000);
   await cluster.s3('a1', 'PUT', '/test/big', old);
   const download = await send(cluster.node('a1').s3.slice('http://'.length), { path: '/test/big', timeoutMs: 60_000 });
@@ -37,25 +35,4 @@ test('a download outlives an overwrite and a switchover', async () => {
   // Longer than a replaced object is kept for a reader that has gone.
   await new Promise((resolve) => setTimeout(resolve, 6500));
   expect(Buffer.concat(await download.toArray()).equals(old)).toBe(true);
-});
-
-test('a rejoiner that falls sick is disconnected, and takes no request down', async () => {
-  const cluster = await shared();
-  await cluster.cli('failover --pile b --yes');
-  await cluster.s3('a1', 'PUT', '/test/bulk', Buffer.alloc(10_000_000));
-  // The rejoin must still be under way when its pile falls sick.
-  await cluster.cli('repair throttle --rate 1MiB');
-  const load = new Workload(cluster);
-  await load.start('a1');
-  await cluster.operator.change({ kind: 'rejoin', pile: 'b' }, { wait: false });
-  await cluster.signal({ node: 'b1' }, 'SIGSTOP');
-  await expect.poll(cluster.states).toBe('PRIMARY DISCONNECTED');
-  expect((await cluster.cli('history')).entries.at(-1).reason).toContain('failed while NOT_SYNCHRONIZED');
-  await cluster.signal({ node: 'b1' }, 'SIGCONT');
-  await cluster.cli('repair throttle --rate off');
-  await cluster.cli('rejoin --pile b --yes');
-  await load.stop();
-  expect(load.failures).toEqual([]);
-  await cluster.cli('failover --pile a --yes');
-  await load.verify('b1');
 });

@@ -72,3 +72,14 @@ test('after a force recovery the old primary is a split brain until it is wiped'
   await cluster.cli('failover --pile b --yes');
   expect(await Promise.all(['shared', 'new', 'lost'].map((key) => read('a1', key)))).toEqual(['shared', 'new', 404]);
 });
+
+test('a pile that was told it is disconnected while its etcd was down still knows after a restart', async () => {
+  const cluster = await startCluster();
+  await cluster.kill({ etcd: 'b' });
+  await cluster.operator.change({ kind: 'failover', piles: ['b'] });
+  await expect.poll(async () => (await cluster.report('b1')).heard?.piles[1].state).toBe('DISCONNECTED');
+  await cluster.s3('a1', 'PUT', '/test/key', Buffer.from('only in a'));
+  for (const pile of ['a', 'b']) await cluster.kill({ pile });
+  await cluster.start({ pile: 'b' });
+  await cluster.cli('failover --pile a --new-primary b --yes', 3);
+});

@@ -34,3 +34,24 @@ test('a rejoin whose nodes die between all stages keeps their order, and is neve
   await cluster.cli('failover --pile a --yes');
   await load.verify('b1');
 });
+
+test('a rejoiner that falls sick is disconnected, and takes no request down', async () => {
+  const cluster = await startCluster();
+  await cluster.cli('failover --pile b --yes');
+  await cluster.s3('a1', 'PUT', '/test/bulk', Buffer.alloc(10_000_000));
+  // The rejoin must still be under way when its pile falls sick.
+  await cluster.cli('repair throttle --rate 1MiB');
+  const load = new Workload(cluster);
+  await load.start('a1');
+  await cluster.operator.change({ kind: 'rejoin', pile: 'b' }, { wait: false });
+  await cluster.signal({ node: 'b1' }, 'SIGSTOP');
+  await expect.poll(cluster.states).toBe('PRIMARY DISCONNECTED');
+  expect((await cluster.cli('history')).entries.at(-1).reason).toContain('failed while NOT_SYNCHRONIZED');
+  await cluster.signal({ node: 'b1' }, 'SIGCONT');
+  await cluster.cli('repair throttle --rate off');
+  await cluster.cli('rejoin --pile b --yes');
+  await load.stop();
+  expect(load.failures).toEqual([]);
+  await cluster.cli('failover --pile a --yes');
+  await load.verify('b1');
+});

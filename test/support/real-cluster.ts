@@ -82,6 +82,7 @@ export function sharedCluster() {
   let cluster: RealCluster | undefined;
   return async () => {
     if (!cluster) return (cluster = await startCluster({}, scratch(atEnd), atEnd));
+    for (const pile of ['a', 'b']) await cluster.signal({ pile }, 'SIGCONT');
     for (const pile of ['a', 'b']) await cluster.start({ pile });
     for (const pile of ['a', 'b']) await cluster.operator.change({ kind: 'rejoin', pile });
     await cluster.operator.change({ kind: 'switchover', newPrimary: 'a' });
