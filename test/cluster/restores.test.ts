@@ -61,10 +61,12 @@ test('a store that went back is named, is never promoted, and is refilled', asyn
   // The region is open already, so only the row's own file changes.
   await written.write('a1', 0);
   restore = await backUpNode(cluster, 'a1');
-  const seen = async () => (await cluster.report('b1')).recency.sightings.a1.progress[1];
-  const before = await seen();
   await written.write('a1', 0);
-  await expect.poll(seen).toBeGreaterThan(before);
+  // News of a write takes a moment, and what arrives first may still be of the write before the backup.
+  const [, syncs] = (await cluster.report('a1')).recency.history.runs.at(-1).reached;
+  await expect
+    .poll(async () => (await cluster.report('b1')).recency.sightings.a1.progress[1])
+    .toBeGreaterThanOrEqual(syncs);
   await restore();
   await cluster.start({ node: 'a1' });
   await storeOf(cluster, 'a1').toBe('rolled-back');
