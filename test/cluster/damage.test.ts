@@ -2,6 +2,7 @@ import { randomBytes } from 'node:crypto';
 import { readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, test } from 'vitest';
+import { Buckets } from '../../dist/operator/index.js';
 import { SUBMODES } from '../../dist/piles/states.js';
 import { clientOf, flip } from '../support/damaged-cluster.js';
 import { FUA, NbdClient, READ, WRITE } from '../support/nbd-client.js';
@@ -63,6 +64,7 @@ test('a flipped bit stops only its own bucket or volume, and each has a way out'
   expect(await cluster.states()).toBe('PRIMARY NOT_SYNCHRONIZED');
   expect((await cluster.cli('rejoin --pile b --yes --accept-loss')).lost).toEqual(naming);
   await cluster.cli('switchover --new-primary b --yes');
+  expect((await cluster.report('b1')).config.piles.map(({ passedLoss }) => passedLoss)).toEqual([undefined, true]);
   expect([await get('b1', '/salvaged/before'), await get('b1', '/test/r%C3%B6tten')]).toEqual([500, 500]);
   const rotten = await NbdClient.open(cluster.node('b1').nbd, 'rotten');
   expect((await rotten.request(READ, 8192, 4096)).errno).toBe(EIO);
@@ -73,6 +75,8 @@ test('a flipped bit stops only its own bucket or volume, and each has a way out'
   expect([plan.lost.length > 0, await get('b1', '/salvaged/after')]).toEqual([true, 500]);
   expect(await cluster.cli('bucket salvage salvaged --yes')).toEqual(plan);
   expect(await cluster.cli('bucket salvage salvaged --yes')).toMatchObject({ changed: false, lost: [] });
+  const outdated = (await Buckets.connect(cluster.operator.spec)).salvage('salvaged', { plan: plan.plan });
+  await expect(outdated).rejects.toMatchObject({ code: 'REFUSED', message: expect.stringContaining('since the plan') });
   expect(await cluster.cli('volume salvage disk --yes')).toMatchObject({ changed: true });
   await rotten.must(WRITE, 8192, rot, FUA);
   await cluster.s3('b1', 'DELETE', '/test/r%C3%B6tten');
