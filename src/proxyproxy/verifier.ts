@@ -229,7 +229,7 @@ export class GroupVerify implements Stream {
                 ? 'differs'
                 : 'has no majority';
         tally.named.push(`on node ${copy.member.node}, blob ${describeBlob(id)} ${what}`);
-        if (this.repair && sound && (await this.#mend(copy, id, sound))) tally.mended += 1;
+        if (this.repair && sound && (await this.#mend(inSync, copy, id, sound))) tally.mended += 1;
       }
     }
     const named = lost.size > 0 ? await work.owners.explain([...lost]) : [];
@@ -258,10 +258,12 @@ export class GroupVerify implements Stream {
     return verdicts.flat().some(({ keep }) => keep) ? 'disputed' : 'fine';
   }
 
-  async #mend({ side, member }: Copy, id: BlobId, blob: Buffer): Promise<boolean> {
+  async #mend(sides: Side[], copy: Copy, id: BlobId, blob: Buffer): Promise<boolean> {
     try {
-      const target = new Target(side.scheme, [member]);
-      return (await target.put({ ids: [id], data: [blob], mend: true, essential: true })).length === 0;
+      const target = new Target(copy.side.scheme, [copy.member]);
+      const discarded = await target.put({ ids: [id], data: [blob], mend: true, essential: true });
+      // A blob that has become garbage since it was found wrong leaves nothing to mend.
+      return discarded.length === 0 || (await this.#confirm(sides, copy, id)) === 'fine';
     } catch (error) {
       if (isFault(error, 'NO_SPACE')) return false;
       throw error;

@@ -265,6 +265,22 @@ test('a verify finds a needed blob that a pile calls garbage, and garbage that a
   expect((await world.held('b1')).filter(blobChannelIndex)).toEqual([needed]);
 });
 
+test('a bad copy that is deleted just before it is mended leaves no fault behind', async () => {
+  const world = await bucketWorld();
+  await world.putAll('key');
+  const [id] = world.idsWith('key', false);
+  world.spoil('corrupt', id, ['b1']);
+  world.hooks.beforeCall = async (_, method, { mend }) => {
+    if (method !== 'put' || !mend) return;
+    await world.remove('key');
+    await expect.poll(async () => (await world.direct('b1', 'judge', { ids: [id] }))[0].doomed).toBe(true);
+    await world.collected();
+  };
+  const job = world.jobOf(new GroupVerify(world.bridge, 0, { kind: 'verify', job: 'once' }, true));
+  await job.run();
+  expect(job.progress).toMatchObject({ faults: 1, mended: 1 });
+});
+
 test('a verify raises no alarm under writes and deletes', async () => {
   const world = await bucketWorld();
   let writing = true;
