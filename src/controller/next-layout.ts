@@ -9,7 +9,7 @@ import {
   sidesOf,
 } from '../distconf/config.js';
 import { blankDisk, spareFor, startMoves } from '../distconf/layout.js';
-import { isReadable, problemOfNode, problemOfPile } from '../distconf/stores.js';
+import { isReadable, isRefilledInPlace, problemOfNode, problemOfPile } from '../distconf/stores.js';
 import type { Problem } from '../piles/situation.js';
 import { isInSync, pilesWhere } from '../piles/states.js';
 import { counted, listed } from '../runtime/text.js';
@@ -89,15 +89,14 @@ class LayoutEditor {
   }
 
   /**
-   * Refills the disks of nodes whose store is empty or distrusted. A pile without redundancy has failed by then, and is
-   * mended by a failover and a rejoin instead.
+   * Refills the disks of nodes whose store is empty or distrusted. Without redundancy that is only for a node that
+   * holds no disk: otherwise its pile has failed, and is mended by a failover and a rejoin.
    */
   refillStores(): string[] {
-    if (schemeOf(this.draft, this.pile).width === 1) return [];
     return this.#nodes.flatMap((node) => {
       const { beat } = this.facts.peer(node.name);
       const problem = beat && problemOfNode(node, beat);
-      if (!beat || !problem || problem.kind === 'foreign-store') return [];
+      if (!beat || !problem || !isRefilledInPlace(this.draft, this.pile, problem)) return [];
       const replaceable = (side: GroupSide): boolean =>
         side.disks.every((disk) => disk.node !== node.name) || this.#canRebuild(side, node.name);
       if (!this.#sides.every(replaceable)) return [];

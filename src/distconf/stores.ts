@@ -63,6 +63,14 @@ export function problemOfNode(node: NodeConfig, store: StoreFacts | undefined): 
     : { kind: 'foreign-store', detail: `node ${node.name} runs on a data folder that is not its registered one` };
 }
 
+/**
+ * Whether the controller refills such a store of a pile that serves on. One with a history of its own may hold the only
+ * copy of it, unless its groups have redundancy.
+ */
+export function isRefilledInPlace(config: ClusterConfig, pile: string, problem: Problem): boolean {
+  return isRefillable(problem) || (problem.kind === 'diverged-store' && schemeOf(config, pile).width > 1);
+}
+
 /** Why a store that serves may lack data until it has been refilled. */
 export function incompletenessOf(node: NodeConfig, store: StoreFacts | undefined): string | null {
   const cause = store?.incomplete?.cause ?? store?.lostRows;

@@ -1,6 +1,6 @@
 import { type ClusterConfig, type NodeConfig, schemeOf } from '../../distconf/config.js';
 import { withRolledBackWitness } from '../../distconf/pulse.js';
-import { incompletenessOf, problemOfNode, problemsOf } from '../../distconf/stores.js';
+import { incompletenessOf, isRefilledInPlace, problemOfNode, problemsOf } from '../../distconf/stores.js';
 import type { Survey } from '../../distconf/survey.js';
 import { isRefillable, type Problem } from '../../piles/situation.js';
 import { isInSync, leaderOf, pilesWhere, stateOf } from '../../piles/states.js';
@@ -43,12 +43,11 @@ function recoveryHint(config: ClusterConfig, reports: Reports, { pile }: NodeCon
   const state = stateOf(config.piles, pile);
   const rejoin = `"pilebridge rejoin --pile ${pile}"`;
   const failover = failoverFrom(config, reports, pile);
-  const bearable = isInSync(state) && !problemsOf(config, reports).has(pile) && schemeOf(config, pile).width > 1;
+  const bearable = isInSync(state) && !problemsOf(config, reports).has(pile);
   const rebuilt = 'It is rebuilt by itself. "pilebridge repair status" follows that.';
-  if (bearable)
-    return problem.kind === 'foreign-store'
-      ? 'Put its own data folder back. Failing that, start the node on an empty folder, which is filled by itself.'
-      : rebuilt;
+  if (bearable && isRefilledInPlace(config, pile, problem)) return rebuilt;
+  if (bearable && problem.kind === 'foreign-store')
+    return 'Put its own data folder back. Failing that, start the node on an empty folder, which is filled by itself.';
   if (isInSync(state) && failover === null)
     return `Put its newest data folder back, or start the other piles. Failing that, "pilebridge recover --pile ${pile}" reports what forcing would lose.`;
   if (!isRefillable(problem)) {

@@ -143,3 +143,25 @@ test('a group that served alone from backups is not rebuilt from the other pile,
   expect(changesWith('rolled-back')).not.toEqual([]);
   expect(changesWith('diverged')).toEqual([]);
 });
+
+test.each([
+  ['rolled back', { storeId: 'new', distrust: { kind: 'rolled-back', cause: '', storeId: 'a1' } }, 'new'],
+  ['empty', { storeId: 'new', empty: true }, 'new'],
+  ['from another history', { storeId: 'new', distrust: { kind: 'diverged', cause: '', storeId: 'a1' } }, 'a1'],
+])('without redundancy, a store that is %s is replaced only if that destroys nothing', (_, beat, registered) => {
+  const registeredAfter = (drained: boolean) => {
+    const config = configOf(specWith('none', 2));
+    for (const node of config.nodes) node.storeId = node.name;
+    config.nodes[0].draining = drained;
+    finishMoves(config);
+    const facts = {
+      peer: (node: string) => ({ beat: { lagging: [], ...(node === 'a1' ? beat : { storeId: node }) } }),
+      awayMs: (node: string) => (node === 'a1' ? Infinity : 0),
+      hasSpace: () => true,
+      filled: () => null,
+    };
+    nextLayout(config, 'a', facts, DEFAULT_SETTINGS);
+    return config.nodes[0].storeId;
+  };
+  expect([registeredAfter(true), registeredAfter(false)]).toEqual([registered, 'a1']);
+});
