@@ -10,6 +10,7 @@ const layers = [
   'tui',
   'dev',
   'operator',
+  'attach',
   'node',
   'controller',
   'frontends',

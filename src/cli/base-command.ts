@@ -1,6 +1,6 @@
 import { join } from 'node:path';
 import { createInterface } from 'node:readline/promises';
-import { Command, Flags } from '@oclif/core';
+import { Args, Command, Flags } from '@oclif/core';
 import type { ClusterSpec } from '../config/schema.js';
 import { defaultDir } from '../dev/default-dir.js';
 import type { Cluster } from '../operator/cluster.js';
@@ -19,6 +19,14 @@ export const clusterFlags = {
     description: 'The cluster file. Default: the local cluster',
     env: 'PILEBRIDGE_CONFIG',
     helpValue: 'FILE',
+  }),
+};
+
+export const volumeArgs = {
+  name: Args.string({
+    description: 'The volume, which is also the name of its NBD export',
+    required: true,
+    ignoreStdin: true,
   }),
 };
 

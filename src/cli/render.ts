@@ -5,7 +5,16 @@ import type { VolumeEntry } from '../operator/data/volumes.js';
 import type { Check } from '../operator/health/doctor.js';
 import type { NodeStatus, Status } from '../operator/health/status.js';
 import { describeWitness, storeWords } from '../operator/health/store-words.js';
-import { describeAuto, describeLink, describeStage, jobLine, jobTitle, volumeLine } from '../operator/health/words.js';
+import {
+  describeAuto,
+  describeLink,
+  describeStage,
+  jobLine,
+  jobTitle,
+  scheduleLines,
+  volumeLine,
+} from '../operator/health/words.js';
+import type { WrittenCerts } from '../operator/security/certs.js';
 import type { Pile } from '../piles/states.js';
 import { counted, listed } from '../runtime/text.js';
 import { formatBytes } from '../runtime/units.js';
@@ -50,6 +59,7 @@ export function statusLines({
   witness,
   auto,
   format,
+  scheduledSwitchover,
   volumes,
   jobs,
   problems,
@@ -66,6 +76,7 @@ export function statusLines({
     ...jobs.map(jobLine),
     ...links.map((link) => `Link ${link.piles.join(' - ')}: ${describeLink(link)}`),
     ...(witness ? [`Witness: ${describeWitness(witness)}`, `Automatic failover: ${describeAuto(auto)}`] : []),
+    ...scheduleLines({ scheduledSwitchover }),
     ...(format.waitingFor.length > 0
       ? [`Format level: ${format.level}, until node ${listed(format.waitingFor)} is upgraded`]
       : []),
@@ -85,6 +96,11 @@ export function checkLines(checks: Check[]): string[] {
   ]);
 }
 
-export function volumeEntryLine({ name, sizeBytes, uri }: VolumeEntry): string {
-  return `${name}  ${formatBytes(sizeBytes)}  ${uri ?? '(give a node an "nbd" address to use it)'}`;
+/** Scripts take the address from the end of the line. */
+export function volumeEntryLine({ name, sizeBytes, uri }: VolumeEntry, notes: string[] = []): string {
+  return [name, formatBytes(sizeBytes), ...notes, uri ?? '(give a node an "nbd" address to use it)'].join('  ');
+}
+
+export function certLines({ folder, written }: WrittenCerts): string[] {
+  return written.length > 0 ? [`Wrote in ${folder}:`, ...written] : [`${folder} lacks nothing.`];
 }

@@ -1,12 +1,12 @@
 import type { Cluster } from '../operator/cluster.js';
 import type { Overview } from '../operator/health/monitor.js';
-import { describeAuto, describePiles } from '../operator/health/words.js';
+import { describeAuto, describePiles, scheduleLines } from '../operator/health/words.js';
 import { printable } from '../runtime/text.js';
 
 /** Leaves out what changes all the time, such as rates, so that a new line means news. */
 function changeLine({ status, error }: Overview): string {
   if (error || !status) return `unknown: ${error?.message ?? ''}`;
-  const { health, generation, piles, auto, problems, next } = status;
+  const { health, generation, piles, auto, volumes, problems, next } = status;
   const progress = piles.flatMap(({ name, sync }) =>
     sync?.totalBytes
       ? `Pile ${name} has ${10 * Math.floor((10 * sync.copiedBytes) / sync.totalBytes)}% of what it lacked.`
@@ -15,6 +15,8 @@ function changeLine({ status, error }: Overview): string {
   return [
     `${health}, generation ${generation}, ${describePiles(status)}.`,
     ...(auto.failover ? [`Automatic failover is ${describeAuto(auto)}.`] : []),
+    ...scheduleLines(status),
+    ...volumes.flatMap(({ name, holder }) => (holder ? `Volume ${name} is held by ${holder}.` : [])),
     ...problems,
     ...progress,
     ...(next ? [`Next: ${next}`] : []),

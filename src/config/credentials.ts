@@ -1,6 +1,7 @@
 import { createPrivateKey, X509Certificate } from 'node:crypto';
 import { readFileSync } from 'node:fs';
 import { join } from 'node:path';
+import { isLoopback } from '../runtime/address.js';
 import { hasCode, messageOf, PilebridgeError } from '../runtime/errors.js';
 import type { Identity } from '../runtime/tls.js';
 import { hostPort } from '../runtime/transport.js';
@@ -11,6 +12,8 @@ export const CA = 'ca';
 /** Apart from the other, so that a client of volumes cannot get into etcd. */
 export const NBD_CA = 'nbd-ca';
 export const OPERATOR = 'operator';
+/** libnbd and QEMU look for these names. */
+export const NBD_CLIENT = { folder: 'nbd-client', ca: 'ca-cert.pem', cert: 'client-cert.pem', key: 'client-key.pem' };
 export const holderOf = (node: string): string => `node-${node}`;
 
 const CERTS_HINT = 'Make the certificates with "pilebridge certs init", and copy this host\'s share here.';
@@ -52,23 +55,30 @@ export function identityOf(spec: ClusterSpec, holder = OPERATOR): Identity | nul
   if (certs === undefined) return null;
   const known = identities.get(spec) ?? new Map<string, Identity>();
   identities.set(spec, known);
-  const identity = known.get(holder) ?? loadIdentity(certs, holder);
+  const identity =
+    known.get(holder) ?? loadIdentity(certs, { ca: `${CA}.pem`, cert: `${holder}.pem`, key: `${holder}.key` });
   known.set(holder, identity);
   return identity;
 }
 
-function loadIdentity(folder: string, holder: string): Identity {
-  const path = join(folder, `${holder}.pem`);
-  const [ca, authority] = readCertificate(join(folder, `${CA}.pem`));
+/** Null without TLS. `folder` is that of one NBD client. */
+export function nbdIdentityOf({ security: { certs } }: ClusterSpec, folder?: string): Identity | null {
+  const path = folder ?? (certs && join(certs, NBD_CLIENT.folder));
+  return path ? loadIdentity(path, NBD_CLIENT) : null;
+}
+
+function loadIdentity(folder: string, files: Record<'ca' | 'cert' | 'key', string>): Identity {
+  const path = join(folder, files.cert);
+  const [ca, authority] = readCertificate(join(folder, files.ca));
   const [cert, certificate] = readCertificate(path);
-  const [key, privateKey] = parsed(join(folder, `${holder}.key`), createPrivateKey);
+  const [key, privateKey] = parsed(join(folder, files.key), createPrivateKey);
   const expiresMs = Date.parse(certificate.validTo);
   // A file of several CAs, or a chain, is left for the handshake to judge.
   const isSingle = (pem: Buffer): boolean => pem.indexOf('-----BEGIN') === pem.lastIndexOf('-----BEGIN');
   const flaw = !certificate.checkPrivateKey(privateKey)
-    ? `does not go with ${holder}.key`
+    ? `does not go with ${files.key}`
     : isSingle(ca) && isSingle(cert) && !certificate.verify(authority.publicKey)
-      ? `is from another CA than ${CA}.pem`
+      ? `is from another CA than ${files.ca}`
       : expiresMs < Date.now() && `expired on ${new Date(expiresMs).toISOString()}`;
   if (flaw)
     throw new PilebridgeError(
@@ -98,5 +108,5 @@ export function etcdAccessOf(spec: ClusterSpec, holder = OPERATOR): EtcdAccess {
 /** An address of the node that others could reach without TLS or without keys. */
 export function exposedAddressOf({ security }: ClusterSpec, node: NodeSpec): string | undefined {
   if (security.certs !== undefined && security.keys !== undefined) return undefined;
-  return addressesOf(node).find(([, address]) => !/^(127(\.\d+){3}|localhost|::1)$/.test(hostPort(address).host))?.[1];
+  return addressesOf(node).find(([, address]) => !isLoopback(hostPort(address).host))?.[1];
 }

@@ -23,9 +23,10 @@ export function scalar<T>(expected: string, read: (text: string) => T | null): z
   });
 }
 
-const name = scalar('1 to 63 letters, digits, "-", "_" or ".", beginning with a letter or digit', (text) =>
-  /^[a-z0-9][\w.-]{0,62}$/i.test(text) ? text : null,
-);
+export const NAME_RULE = '1 to 63 letters, digits, "-", "_" or ".", beginning with a letter or digit';
+export const isName = (text: string): boolean => /^[a-z0-9][\w.-]{0,62}$/i.test(text);
+
+const name = scalar(NAME_RULE, (text) => (isName(text) ? text : null));
 const readAddress = (text: string): string | null => (parseAddress(text) ? text.toLowerCase() : null);
 const address = scalar('host:port, such as 10.0.0.1:7000', readAddress);
 const endpoint = scalar('host:port, such as 10.0.0.1:2379', (text) =>

@@ -5,6 +5,7 @@ import { WITNESS } from '../distconf/quorum.js';
 import { committedIn, sideOf } from '../distconf/survey.js';
 import { isConnected, isLeading, stateOf } from '../piles/states.js';
 import { Deadline } from '../runtime/clock.js';
+import { PilebridgeError } from '../runtime/errors.js';
 import { Notifier } from '../runtime/notifier.js';
 import { type Runtime, startRoutine } from '../runtime/runtime.js';
 import { AutoFailover } from './auto-failover.js';
@@ -16,6 +17,7 @@ import type { Peers } from './peers.js';
 import { Placer } from './placer.js';
 import { Refills } from './refills.js';
 import { Repairs } from './repairs.js';
+import { SwitchoverTimer } from './switchover-timer.js';
 import { Syncs } from './syncs.js';
 
 const STEP_MS = 250;
@@ -47,6 +49,7 @@ export class Controller {
   readonly jobs: Jobs;
   readonly #syncs: Syncs;
   readonly #autoFailover: AutoFailover;
+  readonly #timer: SwitchoverTimer;
   readonly #progress = new Notifier();
   readonly #stateSinceMs = new Map<string, { state: string; sinceMs: number }>();
   #placedUnder: string | null = null;
@@ -72,6 +75,7 @@ export class Controller {
         changes.subscribe(() => (this.#calm = null)),
       );
     this.#autoFailover = new AutoFailover(runtime.clock, context);
+    this.#timer = new SwitchoverTimer(runtime.clock);
     this.jobs = new Jobs(runtime, context);
     this.#syncs = new Syncs(this.jobs, bridge);
     new Repairs(runtime, context, this.jobs, (config, decision) => this.#commit(config, decision));
@@ -143,7 +147,11 @@ export class Controller {
     this.#syncs.follow(this.#leadingConfig());
     const routine = this.#leadingConfig() && this.#routineStep(config);
     const chosen = (await this.#autoFailover.failover(config, this.#silent)) ?? routine;
-    if (chosen) await this.#commit(config, chosen);
+    if (!chosen) return;
+    await this.#commit(config, chosen).catch((error: unknown) => {
+      if (error instanceof PilebridgeError) chosen.onRefusal?.(error);
+      throw error;
+    });
   }
 
   async #commit(config: ClusterConfig, chosen: Decision): Promise<void> {
@@ -200,6 +208,6 @@ export class Controller {
       allQuorumsCurrent:
         this.#holders.configId === config.id && quorums.every((name) => this.#holders.names.includes(name)),
     };
-    return nextStep(config, seen, context.settings) ?? rejoin;
+    return nextStep(config, seen, context.settings) ?? rejoin ?? this.#timer.due(config);
   }
 }

@@ -5,6 +5,7 @@ import { blankDisk } from '../distconf/layout.js';
 import { HIGHEST_LEVEL, levelOf, nodesToUpgrade } from '../distconf/level.js';
 import type { Operation, Step } from '../piles/situation.js';
 import { isInSync, pileIn, pilesWhere, stateOf, SUBMODES } from '../piles/states.js';
+import type { PilebridgeError } from '../runtime/errors.js';
 import { failureOfNode, failureOfPile } from './failure-detection.js';
 import type { Peers } from './peers.js';
 
@@ -26,9 +27,10 @@ export interface Decision {
   amend?: (draft: ClusterConfig) => void;
   /** Sees the plan before the commit, and may refuse it by throwing. */
   onPlan?: (assessment: Assessment) => void;
+  onRefusal?: (error: PilebridgeError) => void;
 }
 
-const maintain = (reason: string, amend: (draft: ClusterConfig) => void): Decision => ({
+export const maintain = (reason: string, amend: (draft: ClusterConfig) => void): Decision => ({
   operation: { kind: 'maintain' },
   reason,
   amend,

@@ -3,6 +3,7 @@ import { createHash, randomBytes } from 'node:crypto';
 import { once } from 'node:events';
 import { createReadStream } from 'node:fs';
 import { cp, mkdtemp, rename, rm, writeFile } from 'node:fs/promises';
+import { type AddressInfo, createServer } from 'node:net';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { Readable } from 'node:stream';
@@ -11,6 +12,8 @@ import { send } from '../operator/nodes/http.js';
 import { sleep, systemClock } from '../runtime/clock.js';
 import { PilebridgeError, required } from '../runtime/errors.js';
 import { shellWord } from '../runtime/text.js';
+import { formatDuration } from '../runtime/units.js';
+import { DemoDisk } from './demo-disk.js';
 import { findEtcd } from './etcd-binary.js';
 import { LocalCluster } from './local-cluster.js';
 import { CLI_PATH } from './members.js';
@@ -50,10 +53,18 @@ async function writeUntilCut(s3: string, expected: Contents, onWrite: (count: nu
   }
 }
 
+async function freeAddress(): Promise<string> {
+  const server = createServer().listen(0, '127.0.0.1');
+  await once(server, 'listening');
+  const { port } = server.address() as AddressInfo;
+  await once(server.close(), 'close');
+  return `127.0.0.1:${port}`;
+}
+
 async function tour(dir: string, from: string, say: (line: string) => void, signal: AbortSignal): Promise<number> {
+  const env = { ...process.env, PILEBRIDGE_CONFIG: join(dir, 'cluster.yaml') };
   const run = async (...args: string[]): Promise<void> => {
     say(`$ pilebridge ${args.map(shellWord).join(' ')}`);
-    const env = { ...process.env, PILEBRIDGE_CONFIG: join(dir, 'cluster.yaml') };
     const child = spawn(process.execPath, [CLI_PATH, ...args], { env, signal, stdio: ['ignore', 'pipe', 'pipe'] });
     for (const stream of [child.stdout, child.stderr])
       stream.on('data', (text: Buffer) => say(text.toString().trimEnd().replace(/^/gm, '  ')));
@@ -72,7 +83,13 @@ async function tour(dir: string, from: string, say: (line: string) => void, sign
   say(`$ export PILEBRIDGE_CONFIG=${shellWord(join(dir, 'cluster.yaml'))}`);
   await run('put', from, 'demo/files');
 
-  say('\n# Kill the primary pile while a client writes to it.');
+  say('\n# Attach a volume, and keep writing to it from here on, as a virtual machine would.');
+  await run('volume', 'create', 'disk', '--size', '1GiB');
+  const attach = ['volume', 'attach', 'disk', '--listen', await freeAddress(), '--holder', 'demo'];
+  say(`$ pilebridge ${attach.join(' ')} &`);
+  const disk = await DemoDisk.start(attach, env, signal);
+
+  say('\n# Kill the primary pile while clients write to it.');
   const { s3, dataDir } = required((await LocalCluster.open(dir)).status().piles[0]?.nodes[0], 'node');
   let written = 0;
   const writer = writeUntilCut(s3, expected, (count) => (written = count));
@@ -80,7 +97,7 @@ async function tour(dir: string, from: string, say: (line: string) => void, sign
     signal.throwIfAborted();
   await run('dev', 'kill', '--pile', 'a', '--dir', dir);
   const unknown = await writer;
-  say(`# ${written} writes were acknowledged. Service is paused until an operator decides.`);
+  say(`# ${written} puts were acknowledged. Service is paused until an operator decides.`);
   await run('status');
   await run('failover', '--pile', 'a', '--new-primary', 'b', '--yes');
 
@@ -108,6 +125,10 @@ async function tour(dir: string, from: string, say: (line: string) => void, sign
   await run('history');
 
   say('\n# Read everything back from pile a, and compare every byte.');
+  await disk.finish();
+  say(
+    `# The volume took ${disk.writes} writes with no error, and has them all. The longest waited ${formatDuration(disk.longestWaitMs)}.`,
+  );
   await run('get', 'demo', join(dir, 'back'));
   const found = await contentsOf(join(dir, 'back'), '');
   const wrong = [...new Set([...expected.keys(), ...found.keys()])].filter(
@@ -126,9 +147,11 @@ async function tour(dir: string, from: string, say: (line: string) => void, sign
 export async function runDemo(from: string, say: (line: string) => void, signal: AbortSignal): Promise<number> {
   await findEtcd(say);
   const dir = await mkdtemp(join(tmpdir(), 'pilebridge-demo-'));
+  const ended = new AbortController();
   try {
-    return await tour(dir, from, say, signal);
+    return await tour(dir, from, say, AbortSignal.any([signal, ended.signal]));
   } finally {
+    ended.abort();
     await (await LocalCluster.open(dir).catch(() => null))?.down();
     await rm(dir, { recursive: true, force: true });
   }

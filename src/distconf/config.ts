@@ -105,6 +105,16 @@ export interface CopyControl {
   priority: (typeof PRIORITIES)[number];
 }
 
+/** A switchover that the leading pile's controller is to start by itself. */
+export interface ScheduledSwitchover {
+  newPrimary: string;
+  /** An ISO time, by the controller's clock. */
+  at: string;
+  actor: string;
+  /** Why it was not started. It is never tried again. */
+  missed: string | null;
+}
+
 export interface ClusterConfig extends Authorship {
   clusterId: string;
   /** The format level. Read it with `levelOf`. */
@@ -119,6 +129,8 @@ export interface ClusterConfig extends Authorship {
   epoch: DataEpoch;
   piles: PileConfig[];
   intent: Intent | null;
+  /** Only at format level 2. */
+  scheduled?: ScheduledSwitchover;
   /** The witness's etcd endpoints. They are kept here so that no outdated cluster file can leave the witness out. */
   witness: string[] | null;
   auto: Automation;

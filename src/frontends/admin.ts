@@ -9,7 +9,7 @@ import type { Volumes } from '../volumes/client/volumes.js';
 import type { Gate } from './gate.js';
 
 /** For load balancers and scrapers. */
-const OPEN_PATHS = ['/health', '/primary', '/metrics'];
+const OPEN_PATHS = ['/health', '/primary', '/tablets', '/metrics'];
 
 export interface AdminSource {
   gate: Gate;
@@ -21,6 +21,7 @@ export interface AdminSource {
   unhealthy(): string | null;
   notPrimary(): string | null;
   notServing(): Promise<string | null>;
+  outOfReach(): Promise<string | null>;
 }
 
 type Manager = (source: AdminSource, method: string, query: URLSearchParams) => Promise<object>;
@@ -34,7 +35,13 @@ const MANAGERS = new Map<string, Manager>(
       const [name, sizeBytes] = [query.get('name') ?? '', Number(query.get('sizeBytes'))];
       if (method === 'PUT') return volumes.create(name, sizeBytes, query.get('pool') ?? undefined);
       if (method === 'PATCH') return volumes.resize(name, sizeBytes);
-      return method === 'DELETE' ? volumes.remove(name) : { volumes: await volumes.survey() };
+      return method === 'DELETE' ? volumes.remove(name, isSet(query, 'force')) : { volumes: await volumes.survey() };
+    },
+    '/holds'({ volumes }, method, query) {
+      const [name, holder, forReal] = [query.get('name') ?? '', query.get('holder'), isSet(query, 'forReal')];
+      if (method === 'DELETE') return volumes.detach(name, { forReal, expected: holder });
+      if (method === 'PUT') return volumes.allow(name, holder ?? '', forReal);
+      throw new PilebridgeError('USAGE', 'A hold is changed with DELETE or PUT.', 'Use "pilebridge volume detach".');
     },
     async '/buckets'({ objects }, method, query) {
       if (method !== 'DELETE') return { buckets: await objects.survey() };
@@ -91,6 +98,7 @@ export function adminHandler(
     ['/health', () => source.unhealthy()],
     ['/primary', () => source.notPrimary()],
     ['/serving', () => source.notServing()],
+    ['/tablets', () => source.outOfReach()],
   ]);
   return async (request, response) => {
     const reply = (status: number, body: object): void =>
@@ -128,6 +136,8 @@ export function adminHandler(
       return;
     }
     const reason = await check();
-    reply(reason === null ? 200 : 503, { ok: reason === null, reason });
+    // HAProxy can take 404 to mean that the node gets no new connection, but keeps those that it has.
+    const failing = new URLSearchParams(query).has('drain') ? 404 : 503;
+    reply(reason === null ? 200 : failing, { ok: reason === null, reason });
   };
 }

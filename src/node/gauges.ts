@@ -146,6 +146,11 @@ export function gaugesOf(report: NodeReport): Registry {
     eachVolume(({ openRegions }) => openRegions),
   );
   gauge(
+    'volume_held',
+    'Is 1 for the client that holds the volume.',
+    volumes.flatMap(({ name, holder }): Sample[] => (holder ? [[{ volume: name, holder }, 1]] : [])),
+  );
+  gauge(
     'volume_alert',
     'Whether all replicas have failed somewhere.',
     eachVolume(({ alert }) => alert !== null),

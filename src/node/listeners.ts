@@ -15,6 +15,7 @@ import { tcpTransport, tlsTransport, type Transport } from '../runtime/transport
 import type { StorageNode } from './storage-node.js';
 
 const KEYS_EVERY_MS = 2000;
+const IDLE_CONNECTIONS_MS = 250;
 const REFUSAL_LOG_MS = 60_000;
 
 /** A file that has become unreadable or wrong leaves the keys as they were. */
@@ -83,7 +84,10 @@ export class Listeners {
       s3Handler(runtime, { objects, gate, meter, keys, clientTimeoutMs }),
     );
     s3.on('connection', (socket) => meter.connection(socket));
-    if (node.nbd) await serveNbd(runtime, node.nbd, storageNode, this.#nbdTls);
+    // An idle connection has had no reply that told it to leave, and its next request would fail.
+    const round = (): void => void (gate.refusal() !== null && gate.leaving() && s3.closeIdleConnections());
+    startRoutine(runtime, { name: 'closing idle connections', everyMs: IDLE_CONNECTIONS_MS, round });
+    if (node.nbd) await serveNbd(runtime, node.nbd, storageNode, { tls: this.#nbdTls, clientTimeoutMs });
     const tls = identity && { ...identity, requestCert: true, rejectUnauthorized: false };
     await serveHttp(node.admin, { ...common, tls }, adminHandler(storageNode, identity !== null));
   }

@@ -1,5 +1,4 @@
 import { join } from 'node:path';
-import { destination, pino, stdTimeFunctions } from 'pino';
 import { holderOf } from '../config/credentials.js';
 import type { ClusterSpec } from '../config/schema.js';
 import { DataFolder } from '../disk/data-folder.js';
@@ -9,9 +8,10 @@ import { openQuorums } from '../distconf/open.js';
 import { systemClock as clock } from '../runtime/clock.js';
 import { PilebridgeError } from '../runtime/errors.js';
 import { makeDurableFolder, systemFolder } from '../runtime/files.js';
+import { stderrLogger } from '../runtime/logger.js';
 import { systemRandom as random } from '../runtime/random.js';
 import { childRuntime } from '../runtime/runtime.js';
-import { deferred, ignore } from '../runtime/tasks.js';
+import { deferred } from '../runtime/tasks.js';
 import { listed } from '../runtime/text.js';
 import { VERSION } from '../runtime/version.js';
 import { explainFailure, logScarceDescriptors, reportMemoryFaults } from './failures.js';
@@ -33,16 +33,7 @@ export async function runNode(cluster: ClusterSpec, name: string, level: string,
       `The nodes are ${listed(nodes.map((node) => node.name))}.`,
     );
 
-  // A log that cannot be written, as on a full disk, must not stop the node.
-  const log = pino(
-    {
-      level,
-      base: { cluster: cluster.name, pile: spec.pile, node: name },
-      timestamp: stdTimeFunctions.isoTime,
-      formatters: { level: (label) => ({ level: label }) },
-    },
-    destination({ fd: 2, sync: true, maxLength: 1 << 20 }).on('error', ignore),
-  );
+  const log = stderrLogger(level, { cluster: cluster.name, pile: spec.pile, node: name });
   const [ended, crashed] = [deferred(), deferred()];
   const runtime = childRuntime({ clock, random, log, signal: new AbortController().signal, crash: crashed.reject });
   signal.addEventListener('abort', () => ended.resolve());

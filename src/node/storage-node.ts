@@ -6,7 +6,7 @@ import type { Beat } from '../controller/peers.js';
 import type { Disk } from '../disk/disk.js';
 import type { ClusterConfig } from '../distconf/config.js';
 import { Distconf } from '../distconf/distconf.js';
-import { HIGHEST_LEVEL } from '../distconf/level.js';
+import { HIGHEST_LEVEL, requireHighestLevel } from '../distconf/level.js';
 import type { EtcdQuorums } from '../distconf/quorums.js';
 import { problemOfNode } from '../distconf/stores.js';
 import type { AdminSource } from '../frontends/admin.js';
@@ -23,12 +23,14 @@ import { hasCode, messageOf, required } from '../runtime/errors.js';
 import { isFault } from '../runtime/fault.js';
 import { Notifier } from '../runtime/notifier.js';
 import { type Runtime, startRoutine } from '../runtime/runtime.js';
+import { ignore } from '../runtime/tasks.js';
 import type { Transport } from '../runtime/transport.js';
 import { VERSION } from '../runtime/version.js';
 import { Directory } from '../tablets/directory.js';
 import { TABLET_SERVICE, TabletHost } from '../tablets/host.js';
 import { Placement } from '../tablets/placement.js';
 import { TabletRouter } from '../tablets/router.js';
+import { PATIENCE_MS, VolumeOpener } from '../volumes/client/opener.js';
 import { Volumes } from '../volumes/client/volumes.js';
 import { ClientGate, STOPPING } from './client-gate.js';
 import { ConfigKeeper, type Meta, type Self } from './config-keeper.js';
@@ -66,7 +68,7 @@ export interface StorageNodeParts {
  * that can be reached has had its say on whether the store went back in time.
  *
  * `runNode` opens the disk, constructs this, and calls `start`, which adopts the config, connects to the peers and
- * waits briefly for that check. The frontends then serve from `objects` and `volumes`, behind `gate`. Each change of
+ * waits briefly for that check. The frontends then serve from `objects`, `volumes` and `opener`, behind `gate`. Each change of
  * config or peers goes through `#onChange`. `drain` comes before a clean exit, and stopping the runtime ends
  * everything.
  */
@@ -75,6 +77,7 @@ export class StorageNode implements AdminSource {
   readonly gate: ClientGate;
   readonly objects: ObjectStore;
   readonly volumes: Volumes;
+  readonly opener: VolumeOpener;
   readonly #directory: Directory;
   readonly #keeper: ConfigKeeper;
   readonly #interconnect: Interconnect<Meta, Beat>;
@@ -85,6 +88,7 @@ export class StorageNode implements AdminSource {
   readonly #retirement: Retirement;
   readonly #etcdChanges = new Notifier();
   #election: Election | null = null;
+  #probe: Promise<unknown> | null = null;
   #announced = '';
   #followed: ClusterConfig | null = null;
 
@@ -149,7 +153,12 @@ export class StorageNode implements AdminSource {
       new TabletRouter(runtime, bridge, placement, settings.requestTimeout),
     );
     this.objects = new ObjectStore(runtime, this.#directory);
-    this.volumes = new Volumes(runtime.clock, this.#directory);
+    const requireLevel = (feature: string): void => {
+      const releases = config().nodes.map(({ name }) => [name, neighbours.peer(name).beat ?? {}] as const);
+      requireHighestLevel(config(), new Map(releases), feature);
+    };
+    this.volumes = new Volumes(this.#directory, requireLevel);
+    this.opener = new VolumeOpener(runtime, { directory: this.#directory, config, requireLevel });
     interconnect.register(DISK_SERVICE, disk.service);
     interconnect.register(RESCUE_SERVICE, rescueService(disk));
     interconnect.register(TABLET_SERVICE, this.#host.service);
@@ -274,6 +283,17 @@ export class StorageNode implements AdminSource {
 
   async notServing(): Promise<string | null> {
     return this.gate.refusal() ?? this.#directory.list(PROBE_TIMEOUT_MS).then(() => null, messageOf);
+  }
+
+  /** A damaged catalog counts as an answer, since open volumes go on without it. Checks share a probe that waits. */
+  async outOfReach(): Promise<string | null> {
+    if (this.gate.stranded()) return this.gate.refusal();
+    this.#probe ??= this.#directory
+      .catalog(PATIENCE_MS)
+      .find({ kind: 'volume', name: '' })
+      .catch(ignore)
+      .finally(() => (this.#probe = null));
+    return within(this.runtime.clock, PROBE_TIMEOUT_MS, this.#probe, 'The catalog').then(() => null, messageOf);
   }
 
   /**

@@ -15,7 +15,7 @@ import { headOf, needsConnected, unreachableError } from '../distconf/survey.js'
 import { refuse } from '../piles/operations.js';
 import { pilesNamedBy, requireKnownPile } from '../piles/planner.js';
 import type { Operation } from '../piles/situation.js';
-import { isConnected, type Pile, type PileState, stateOf } from '../piles/states.js';
+import { isConnected, type Pile, pileIn, type PileState, stateOf } from '../piles/states.js';
 import { Deadline, sleep, systemClock } from '../runtime/clock.js';
 import { hasCode, messageOf, PilebridgeError } from '../runtime/errors.js';
 import { isFault } from '../runtime/fault.js';
@@ -32,12 +32,14 @@ import {
   type Verified,
   verify,
 } from './changes/jobs.js';
+import { checkAhead, scheduling, unscheduling } from './changes/schedule.js';
 import { askStores } from './changes/stores.js';
 import type { Wiped } from './changes/wipe.js';
 import { syncOf } from './health/diagnosis.js';
 import type { Check } from './health/doctor.js';
 import type { Overview } from './health/monitor.js';
 import { type Status, statusOf } from './health/status.js';
+import type { HookCall, HookOptions } from './hook/hook.js';
 import { askNodes, REPORT_TIMEOUT_MS } from './nodes/reports.js';
 
 const DEFAULT_TIMEOUT_MS = 30_000;
@@ -133,6 +135,10 @@ export class Cluster {
     const { spec } = this;
     const named = pilesNamedBy(operation);
     for (const name of named) requireKnownPile(spec.piles, name);
+    if (operation.kind === 'cancel-switchover') {
+      const { scheduled, piles } = await this.#head();
+      if (scheduled && !pileIn(piles, 'PROMOTED')) return this.#edit(options, unscheduling(operation.newPrimary));
+    }
     const timeoutMs = options.timeoutMs ?? DEFAULT_TIMEOUT_MS;
     const deadline =
       operation.kind === 'rejoin' && options.timeoutMs === undefined ? null : new Deadline(systemClock, timeoutMs);
@@ -183,6 +189,23 @@ export class Cluster {
         lost: synced ? await lostInSync(spec, pileOf(config, operation.pile).syncId, accepting.known) : [],
       }),
     };
+  }
+
+  /** Has the controller start a switchover at a time, if the same checks pass then. It replaces any earlier schedule. */
+  async scheduleSwitchover(newPrimary: string, at: Date, options: ChangeOptions = {}): Promise<ChangeResult> {
+    checkAhead(at, systemClock.wallMs());
+    const [reports, warnings] = await Promise.all([
+      askNodes(this.spec),
+      this.change({ kind: 'switchover', newPrimary }, { dryRun: true }).then(
+        ({ changed }) => (changed ? [] : [`Pile ${newPrimary} is the primary now.`]),
+        (error: unknown) => {
+          if (!hasCode(error, 'REFUSED', 'UNREACHABLE')) throw error;
+          return [`It would be refused now. ${messageOf(error)}`];
+        },
+      ),
+    ]);
+    const onPlan = (plan: ChangeResult): void => options.onPlan?.({ ...plan, warnings });
+    return { ...(await this.#edit({ ...options, onPlan }, scheduling(newPrimary, at, actor(), reports))), warnings };
   }
 
   /** Without `force`, only while the other piles are seen to hold everything. */
@@ -260,8 +283,18 @@ export class Cluster {
     yield* (await import('./health/monitor.js')).watchCluster(this.spec, this.#quorums, signal);
   }
 
+  /** Calls a program with the pile's role, at the start and after each change, and yields each call that has ended. */
+  async *hook(pile: string, program: string, options: HookOptions = {}): AsyncGenerator<HookCall> {
+    requireKnownPile(this.spec.piles, pile);
+    yield* (await import('./hook/hook.js')).runHook(this.spec, this.#quorums, { ...options, pile, program });
+  }
+
   close(): void {
     this.#quorums.close();
+  }
+
+  async #head(): Promise<ClusterConfig> {
+    return headOf(await this.#quorums.survey({ timeoutMs: STEP_TIMEOUT_MS, needs: needsConnected }));
   }
 
   async #edit(
@@ -269,7 +302,7 @@ export class Cluster {
     edit: Edit,
     check?: (head: ClusterConfig) => Promise<void>,
   ): Promise<ChangeResult> {
-    const head = headOf(await this.#quorums.survey({ timeoutMs: STEP_TIMEOUT_MS, needs: needsConnected }));
+    const head = await this.#head();
     const differences = edit(structuredClone(head));
     await check?.(head);
     const { config, plan } = await this.#distconf.change({
@@ -288,11 +321,7 @@ export class Cluster {
 
   /** A sync that is under way is told here. Any other is told by `amend`, in the commit that starts it. */
   async #acceptLoss(pile: string, options: ChangeOptions): Promise<Accepting> {
-    const [survey, reports] = await Promise.all([
-      this.#quorums.survey({ timeoutMs: STEP_TIMEOUT_MS, needs: needsConnected }),
-      askNodes(this.spec),
-    ]);
-    const head = headOf(survey);
+    const [head, reports] = await Promise.all([this.#head(), askNodes(this.spec)]);
     requireHighestLevel(head, reports, 'Accepting a loss');
     const known = syncOf(head, reports, pile)?.refusal?.lost ?? [];
     const warnings = [

@@ -16,8 +16,12 @@ export type { Overview, Overview as Snapshot, Sample } from './health/monitor.js
 export { type ObjectEntry, Objects } from './data/objects.js';
 export type { LinkStatus, NodeStatus, PileStatus, Status, VolumeStatus } from './health/status.js';
 export { getFiles, putFiles, type Transferred } from './data/transfer.js';
-export type { CopyControl } from '../distconf/config.js';
+export type { CopyControl, ScheduledSwitchover } from '../distconf/config.js';
 export type { JobEvent } from '../distconf/quorum.js';
 export type { RepairStatus, Verified } from './changes/jobs.js';
 export { type VolumeEntry, Volumes } from './data/volumes.js';
 export { createKey, type KeyEntry, listKeys } from './security/keys.js';
+export type { HoldChange } from '../volumes/client/volumes.js';
+export { Attachment, type AttachOptions } from '../attach/attachment.js';
+export type { HookCall, HookOptions } from './hook/hook.js';
+export type { Role } from './hook/role.js';

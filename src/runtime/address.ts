@@ -11,6 +11,8 @@ export function parseAddress(address: string): HostPort | null {
   return host !== undefined && port <= 65535 ? { host, port } : null;
 }
 
+export const isLoopback = (host: string): boolean => /^(127(\.\d+){3}|localhost|::1)$/.test(host);
+
 /** Addresses that are dialled through another one, such as a tunnel or a relay. */
 export type Routes = Record<string, string>;
 

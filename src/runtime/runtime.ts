@@ -4,8 +4,11 @@ import { messageOf, PilebridgeError } from './errors.js';
 import { isFault } from './fault.js';
 import { Notifier } from './notifier.js';
 import type { Random } from './random.js';
+import { ignore } from './tasks.js';
 
 export type Logger = Record<'debug' | 'info' | 'warn' | 'error', (fields: object, message: string) => void>;
+
+export const SILENT: Logger = { debug: ignore, info: ignore, warn: ignore, error: ignore };
 
 /** What every service of a node is given instead of globals, so that it can run in a simulation. */
 export interface Runtime {

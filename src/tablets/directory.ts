@@ -16,7 +16,7 @@ import { type Client, describeTablet, type TabletRecord } from './tablet.js';
 
 const PURGE_MS = 10_000;
 /** For a call that a tablet's host answers at once. */
-const ASK_HOST_MS = 2000;
+export const ASK_HOST_MS = 2000;
 /** A salvage may have to read all of its tablet's data. */
 export const SALVAGE_MS = 24 * 3_600_000;
 /** How many tablets a listing asks at a time. */

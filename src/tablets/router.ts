@@ -59,6 +59,11 @@ export class TabletRouter {
     });
   }
 
+  /** The node that last answered for a tablet. */
+  hostOf({ id }: TabletRecord): string | null {
+    return this.#lastHost.get(id) ?? null;
+  }
+
   async #deliver(
     tablet: TabletRecord,
     method: string,

@@ -3,7 +3,14 @@ import type { ReactElement } from 'react';
 import type { Overview } from '../operator/health/monitor.js';
 import type { Status, VolumeStatus } from '../operator/health/status.js';
 import { describeWitness } from '../operator/health/store-words.js';
-import { describeAuto, describeStage, jobTitle, progressLine, volumeLine } from '../operator/health/words.js';
+import {
+  describeAuto,
+  describeStage,
+  jobTitle,
+  progressLine,
+  scheduleLines,
+  volumeLine,
+} from '../operator/health/words.js';
 import { describeStates } from '../piles/states.js';
 import { Banner } from './banner.js';
 import { ACTIONS } from './dialog.js';
@@ -84,7 +91,7 @@ export function App({ name, overview, size, change, hasKeys }: AppProps): ReactE
         {overview && status && (
           <>
             <Piles status={status} silentMs={overview.silentMs} size={size} />
-            {progressLines(status).map((line, index) => (
+            {[...scheduleLines(status), ...progressLines(status)].map((line, index) => (
               <Line key={index} text={line} color="yellow" />
             ))}
             {volumeLines(status, Math.floor(size.rows / 8)).map((line, index) => (

@@ -1,12 +1,12 @@
 import { join } from 'node:path';
 import { expect, test } from 'vitest';
-import { MISHAP_PLANTS, PLANTS, UNIT_PLANTS } from '../sim/plant.js';
+import { HOLDER_PLANTS, MISHAP_PLANTS, SIM_PLANTS, UNIT_PLANTS } from '../sim/plant.js';
 import { exec } from '../support/programs.js';
 
 const SIM = join(import.meta.dirname, '..', 'sim');
 
-test.each(Object.keys({ ...PLANTS, ...MISHAP_PLANTS }))('without %s, a check fails', async (PLANT) => {
-  const flags = PLANT in MISHAP_PLANTS ? ['--mishaps'] : [];
+test.each(Object.keys(SIM_PLANTS))('without %s, a check fails', async (PLANT) => {
+  const flags = PLANT in MISHAP_PLANTS ? ['--mishaps'] : PLANT in HOLDER_PLANTS ? ['--holders'] : [];
   const [program, ...args] =
     PLANT === 'the in-doubt rule' ? ['interleavings.js'] : ['run.js', '--seeds', '2000', '--first-failure', ...flags];
   const { code, output } = await exec(

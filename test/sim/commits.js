@@ -30,6 +30,7 @@ export class Commits {
     const { onNext } = this;
     this.onNext = null;
     onNext?.(config);
+    if (config.parentId === head.id && head.scheduled) this.#checkSchedule(head.scheduled, config);
     if (config.lineage.at(-1) !== config.parentId) count('a proposal in doubt');
     if (config.parentId !== head.id) count('a commit in doubt');
     if (config.reason.startsWith('automatic')) count(`an ${config.reason.split(':')[0]}`);
@@ -40,5 +41,15 @@ export class Commits {
       sides.some(({ pile, disks }) => inSync.includes(pile) && disks.some(({ fill }) => fill)),
     );
     if (repairing && config.piles.some(({ name }) => submodeOf(config, name))) count('a repair during a rejoin');
+  }
+
+  /** By the clock of the controller that starts it, a scheduled switchover comes once, and within a minute of its time. */
+  #checkSchedule({ at, missed }, { scheduled, reason, time, piles }) {
+    if (scheduled?.missed && !missed) this.count('a scheduled switchover missed');
+    if (!reason.endsWith(' scheduled') || !piles.some(({ state }) => state === 'PROMOTED')) return;
+    this.count('a scheduled switchover started');
+    const lateMs = Date.parse(time) - Date.parse(at);
+    if (scheduled || missed || lateMs < 0 || lateMs > 60_000)
+      this.fork ??= `the switchover for ${at} started at ${time}, and left ${JSON.stringify(scheduled)}`;
   }
 }

@@ -38,12 +38,41 @@ class Socket extends EventEmitter {
   }
 }
 
+/** A socket for NBD, whose code also waits for its writes and for its own close. */
+class Stream extends Socket {
+  #written = [];
+
+  constructor(process, send) {
+    super(process, send);
+    const { destroy } = this;
+    this.destroy = () => {
+      if (!this.destroyed) process.clock.defer(() => this.emit('close'));
+      destroy();
+    };
+  }
+
+  write(bytes, done) {
+    super.write(bytes);
+    if (done) this.#written.push(done);
+  }
+
+  uncork() {
+    super.uncork();
+    for (const done of this.#written.splice(0)) this.process.clock.defer(done);
+  }
+
+  pause() {}
+
+  resume() {}
+}
+
 /** Hosts are named by their site and more, such as `a1` or `a-etcd`. As with TCP, what meets a cut arrives once that is mended. */
 export class Network {
   #cuts = new Set();
   #slow = new Map();
   #stalled = new Set();
   #listeners = new Map();
+  #nbdListeners = new Map();
 
   constructor(scheduler, dice) {
     Object.assign(this, { scheduler, dice });
@@ -89,21 +118,30 @@ export class Network {
   transport(process) {
     return {
       listen: async (_, accept) => void this.#listeners.set(process.host, { process, accept }),
-      connect: (address) => {
-        const [host] = address.split(':');
-        const [there, back] = [this.pipe(process.host, host), this.pipe(host, process.host)];
-        const near = new Socket(process, there);
-        there(() => {
-          const listener = this.#listeners.get(host);
-          if (!listener || listener.process.dead)
-            return void back(() => process.deliver(() => near.destroyed || near.emit('error', new Error('refused'))));
-          const far = new Socket(listener.process, back);
-          [near.peer, far.peer] = [far, near];
-          listener.process.deliver(() => listener.accept(far));
-        });
-        return near;
-      },
+      connect: (address) => this.#dial(process, address.split(':')[0], this.#listeners, Socket),
     };
+  }
+
+  listenNbd(process, accept) {
+    this.#nbdListeners.set(process.host, { process, accept });
+  }
+
+  dialNbd(process, host) {
+    return this.#dial(process, host, this.#nbdListeners, Stream);
+  }
+
+  #dial(process, host, listeners, End) {
+    const [there, back] = [this.pipe(process.host, host), this.pipe(host, process.host)];
+    const near = new End(process, there);
+    there(() => {
+      const listener = listeners.get(host);
+      if (!listener || listener.process.dead)
+        return void back(() => process.deliver(() => near.destroyed || near.emit('error', new Error('refused'))));
+      const far = new End(listener.process, back);
+      [near.peer, far.peer] = [far, near];
+      listener.process.deliver(() => listener.accept(far));
+    });
+    return near;
   }
 
   /** A request to a host and its reply, either of which may be late or lost. `serve` returns null if nothing listens. */

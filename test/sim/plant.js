@@ -48,6 +48,17 @@ export const MISHAP_PLANTS = {
   "a rejoin's stop at a loss": ['copy/copy-job.js', /stream\.mayLose\?\.\(\) === false/, 'false'],
 };
 
+/** These are looked for with `--holders`. */
+export const HOLDER_PLANTS = {
+  'the session check of writes': ['volumes/tablet/tablet.js', /sessions\.require\(session\);/g, ''],
+  'the session check of reads': ['volumes/tablet/sessions.js', /this\.require\(holder\.session\);/, ';'],
+  'the bar': ['volumes/tablet/holds.js', /barred\.includes\(holder\)/, 'false'],
+  "a holder's inheritance": ['volumes/tablet/holds.js', /follows \? hold\.known : mark/, 'mark'],
+  'the check for a loss before a read': ['volumes/tablet/sessions.js', /holder\?\.replays &&/, 'false &&'],
+  "attach's replay": ['attach/attached-volume.js', /this\.#unflushed\.outcome\(\)/, '[]'],
+  'the limit on lateness': ['controller/switchover-timer.js', /MOST_LATE_MS = 60_000/, 'MOST_LATE_MS = 1e9'],
+};
+
 /** Safeguards against what the simulator cannot do, or does only behind another safeguard. Each names its unit test. */
 export const UNIT_PLANTS = {
   'the count of frames': ['node/runs', 'node/run-check.ts', / \|\| this\.#wasResumed\(exchange\)/, ''],
@@ -178,6 +189,8 @@ export const UNIT_PLANTS = {
   ],
 };
 
+export const SIM_PLANTS = { ...PLANTS, ...MISHAP_PLANTS, ...HOLDER_PLANTS };
+
 export function planted(source, file, edits) {
   for (let at = 0; at < edits.length; at += 2) {
     if (!edits[at].test(source)) throw new Error(`${file} no longer has ${edits[at]}.`);
@@ -188,7 +201,7 @@ export function planted(source, file, edits) {
 
 export async function load(url, context, next) {
   const loaded = await next(url, context);
-  const [file, ...edits] = { ...PLANTS, ...MISHAP_PLANTS }[process.env.PLANT];
+  const [file, ...edits] = SIM_PLANTS[process.env.PLANT];
   return url.endsWith(`/dist/${file}`) ? { ...loaded, source: planted(String(loaded.source), file, edits) } : loaded;
 }
 

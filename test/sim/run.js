@@ -1,4 +1,5 @@
-// npm run simulate -- [--from N] [--seeds N] [--also N,N] [--jobs N] [--first-failure] [--mishaps] | --seed N [--mishaps]
+// npm run simulate -- [--from N] [--seeds N] [--also N,N] [--jobs N] [--first-failure] [MODE] | --seed N [MODE]
+// MODE is --mishaps or --holders.
 import { fork } from 'node:child_process';
 import { once } from 'node:events';
 import { availableParallelism } from 'node:os';
@@ -14,6 +15,7 @@ const { values } = parseArgs({
     also: { type: 'string' },
     'first-failure': { type: 'boolean' },
     mishaps: { type: 'boolean' },
+    holders: { type: 'boolean' },
   },
 });
 

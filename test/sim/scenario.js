@@ -2,6 +2,7 @@ import { audit } from './audit.js';
 import { Caretaker } from './caretaker.js';
 import { watchCollections } from './collections.js';
 import { Disasters } from './disasters.js';
+import { Holders } from './holders.js';
 import { Losses } from './losses.js';
 import { Mishaps } from './mishaps.js';
 import { Nemesis } from './nemesis.js';
@@ -45,10 +46,18 @@ function shapeOf(dice) {
 }
 
 class Scenario {
-  constructor(world, onlyMishaps) {
+  constructor(world, { mishaps: onlyMishaps, holders }) {
     const { dice, scheduler } = world;
     const nemesis = new Nemesis(world, dice.pick([1500, 6000]));
-    Object.assign(this, { onlyMishaps, world, scheduler, dice, nemesis, caretaker: new Caretaker(world, nemesis) });
+    Object.assign(this, {
+      onlyMishaps,
+      holders,
+      world,
+      scheduler,
+      dice,
+      nemesis,
+      caretaker: new Caretaker(world, nemesis),
+    });
   }
 
   async run() {
@@ -59,8 +68,10 @@ class Scenario {
     const say = ({ startMs, ...operation }) =>
       world.print &&
       world.say('client', `${JSON.stringify({ ...operation, endMs: undefined })} since ${(startMs / 1000).toFixed(4)}`);
-    const workload = new Workload(simPort(world), dice, { pauseMs: [5, dice.pick([300, 1000, 1500])], say });
-    if (dice.chance(0.15)) await workload.fill();
+    const workload = this.holders
+      ? new Holders(world, nemesis)
+      : new Workload(simPort(world), dice, { pauseMs: [5, dice.pick([300, 1000, 1500])], say });
+    if (!this.holders && dice.chance(0.15)) await workload.fill();
     workload.start();
     workload.ended.catch((error) => world.fail(error));
 
@@ -77,10 +88,10 @@ class Scenario {
       throw new Error(`Planned work failed a request: ${workload.failures[0]}`);
 
     await caretaker.heal();
-    if (dice.chance(0.15)) await this.#rot(workload);
+    if (!this.holders && dice.chance(0.15)) await this.#rot(workload);
     await this.#check(workload);
     if (workload.blocks.flat().some(({ result }) => result === 'lost')) world.count('a flush that reported a loss');
-    if (plannedOnly || !dice.chance(this.onlyMishaps ? 0.5 : 0.16)) return;
+    if (plannedOnly || this.holders || !dice.chance(this.onlyMishaps ? 0.5 : 0.16)) return;
     await new (dice.chance(0.65) ? Disasters : Losses)(world, nemesis, caretaker).strike();
     await this.#check(workload);
   }
@@ -112,7 +123,7 @@ class Scenario {
     const calmMs = dice.pick([1000, 4000]);
     await scheduler.sleep(dice.between(50, 1000));
     if (!plannedOnly && dice.chance(0.3)) nemesis.replaceDisk();
-    const strikes = 2 + (this.onlyMishaps ? 0 : dice.below(dice.pick([10, 20, 40])));
+    const strikes = 2 + (this.onlyMishaps ? 0 : dice.below(this.holders ? 12 : dice.pick([10, 20, 40])));
     const mishapsAt = [dice.below(strikes), dice.below(3 * strikes)];
     for (let strike = 0; strike < strikes; strike++) {
       if (mishaps && dice.chance(0.15)) mishaps.backUp();
@@ -155,14 +166,17 @@ class Scenario {
   }
 }
 
-/** Runs one seed, with `mishaps` a short one that is sure to have some. `print` gets its trace, line by line. */
-export async function simulate(seed, { mishaps = false } = {}, print = null) {
+/**
+ * Runs one seed. With `mishaps` it is a short one that is sure to have some, and with `holders` its clients are rivals
+ * for one volume. `print` gets its trace, line by line.
+ */
+export async function simulate(seed, mode = {}, print = null) {
   const world = new World(seed, shapeOf, print);
   watchCollections(
     (error) => world.fail(error),
     () => world.damaged,
   );
-  const failure = await world.scheduler.run(new Scenario(world, mishaps).run()).then(
+  const failure = await world.scheduler.run(new Scenario(world, mode).run()).then(
     () => null,
     (error) => error,
   );

@@ -72,8 +72,7 @@ export function simPort(world, reaches = () => true) {
         let cancel = scheduler.after(1000, look);
         return on(node, work).finally(() => cancel());
       };
-      const volume = await patiently(({ volumes }) => volumes.open(VOLUME.name, closed.signal));
-      if (!volume) throw new Error('the connection was closed');
+      const { volume } = await patiently(({ opener }) => opener.open(VOLUME.name, closed.signal));
       return {
         write: (offset, data, sync) => patiently(() => volume.write(offset, data, sync)),
         trim: (offset, length, sync) => patiently(() => volume.zero(offset, length, sync, false)),

@@ -12,7 +12,7 @@ const OBJECT_CLIENTS = 3;
 /** For each client of the volume: pairs of neighbours, in two chunks of one region, in another region and in another row. */
 const BLOCKS = [0, 2].map((first) => [0, 256, 2 ** 14, 2 ** 18].flatMap((base) => [base + first, base + first + 1]));
 
-const contentOf = (value, sizeBytes) => Buffer.alloc(sizeBytes, `<${value}>`);
+export const contentOf = (value, sizeBytes) => Buffer.alloc(sizeBytes, `<${value}>`);
 
 /** One request for each run of neighbours, all at once. It counts as refused only if all of them were. */
 async function eachRun(blocks, request) {

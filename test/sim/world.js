@@ -1,4 +1,5 @@
 import { parseClusterFile } from '../../dist/config/cluster-file.js';
+import { ALL_RIGHTS } from '../../dist/config/volume-rights.js';
 import { generationAt, blobPosition } from '../../dist/disk/blob-id.js';
 import { openDisk } from '../../dist/disk/open.js';
 import { readSightings } from '../../dist/disk/runs/run-ledger.js';
@@ -6,10 +7,13 @@ import { Distconf } from '../../dist/distconf/distconf.js';
 import { withWitnessChecked } from '../../dist/distconf/pulse.js';
 import { EtcdQuorum, WITNESS } from '../../dist/distconf/quorum.js';
 import { EtcdQuorums } from '../../dist/distconf/quorums.js';
+import { serveConnection } from '../../dist/frontends/nbd/connection.js';
+import { VolumeExports } from '../../dist/frontends/nbd/volume-exports.js';
 import { StorageNode } from '../../dist/node/storage-node.js';
 import { askStores } from '../../dist/operator/changes/stores.js';
 import { wipePile } from '../../dist/operator/changes/wipe.js';
 import { statusOf } from '../../dist/operator/health/status.js';
+import { Budget } from '../../dist/runtime/budget.js';
 import { childRuntime } from '../../dist/runtime/runtime.js';
 import { EtcdKeys, MemoryFolder, MemoryIndex } from '../support/memory-stores.js';
 import { Commits } from './commits.js';
@@ -216,7 +220,12 @@ export class World {
       node.disk = disk;
       await storageNode.start();
       // A failed sync may have stopped it meanwhile.
-      if (!process.dead) node.storageNode = storageNode;
+      if (process.dead) return;
+      node.storageNode = storageNode;
+      const context = { runtime, gate: storageNode.gate, memory: new Budget(2 ** 27), stallMs: 60_000 };
+      this.network.listenNbd(process, (stream) =>
+        serveConnection(stream, context, (_, closed) => new VolumeExports(storageNode, ALL_RIGHTS, closed)),
+      );
     };
     boot().catch(crash);
   }

@@ -34,7 +34,8 @@ export async function start(pileA = 'none', pileB = 'none') {
         tablet.api[method](request, { requestId: null, deadline: new Deadline(systemClock, 30_000) }),
     },
   );
-  const connect = async () => new Volume(systemClock, api, 4 * GiB, (await api.mark({})).mark);
+  const connect = async () =>
+    new Volume(systemClock, api, 4 * GiB, { session: '', known: (await api.mark({})).mark, hold: null });
   const volume = await connect();
 
   async function steps(method: string, request: object, each: (reply) => unknown) {

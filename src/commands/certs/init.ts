@@ -1,5 +1,6 @@
 import { Flags } from '@oclif/core';
 import { BaseCommand, clusterFlags } from '../../cli/base-command.js';
+import { certLines } from '../../cli/render.js';
 
 export default class CertsInit extends BaseCommand {
   static override summary = 'Make a CA, and the certificates that the cluster file calls for and its folder lacks';
@@ -18,11 +19,6 @@ export default class CertsInit extends BaseCommand {
     const { flags } = await this.parse(CertsInit);
     const { initCerts } = await import('../../operator/security/certs.js');
     const result = await initCerts(await this.loadSpec(flags.config), { ...flags, hosts: flags.host });
-    const { folder, written } = result;
-    this.print(
-      flags.json,
-      result,
-      written.length > 0 ? [`Wrote in ${folder}:`, ...written] : [`${folder} lacks nothing.`],
-    );
+    this.print(flags.json, result, certLines(result));
   }
 }

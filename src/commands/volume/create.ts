@@ -1,16 +1,10 @@
-import { Args, Flags } from '@oclif/core';
-import { BaseCommand, clusterFlags, readSizeBytes } from '../../cli/base-command.js';
+import { Flags } from '@oclif/core';
+import { BaseCommand, clusterFlags, readSizeBytes, volumeArgs } from '../../cli/base-command.js';
 import { volumeEntryLine } from '../../cli/render.js';
 
 export default class VolumeCreate extends BaseCommand {
   static override summary = 'Create a thin block volume, served over NBD';
-  static override args = {
-    name: Args.string({
-      description: 'The volume, which is also the name of its NBD export',
-      required: true,
-      ignoreStdin: true,
-    }),
-  };
+  static override args = volumeArgs;
   static override examples = ['<%= config.bin %> <%= command.id %> disk1 --size 10GiB'];
   static override flags = {
     ...clusterFlags,

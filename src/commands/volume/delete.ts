@@ -1,21 +1,15 @@
-import { Args, Flags } from '@oclif/core';
-import { BaseCommand, clusterFlags } from '../../cli/base-command.js';
+import { Flags } from '@oclif/core';
+import { BaseCommand, clusterFlags, volumeArgs } from '../../cli/base-command.js';
 import { changeFlags } from '../../cli/change-command.js';
 
 export default class VolumeDelete extends BaseCommand {
   static override summary = 'Delete a volume and all its data. On a terminal it asks first';
-  static override args = {
-    name: Args.string({
-      description: 'The volume, which is also the name of its NBD export',
-      required: true,
-      ignoreStdin: true,
-    }),
-  };
+  static override args = volumeArgs;
   static override examples = ['<%= config.bin %> <%= command.id %> disk1'];
   static override flags = {
     ...clusterFlags,
     yes: changeFlags.yes,
-    force: Flags.boolean({ description: 'Accepted, and never needed: a damaged volume is deleted too' }),
+    force: Flags.boolean({ description: 'Also if a client holds it' }),
   };
 
   async run(): Promise<void> {
@@ -25,7 +19,7 @@ export default class VolumeDelete extends BaseCommand {
       this.note(`Plan: erase volume ${args.name} in every pile. Clients that use it get errors.`);
       await this.confirm();
     }
-    const result = await volumes.remove(args.name);
+    const result = await volumes.remove(args.name, { force: flags.force });
     this.print(flags.json, result, [
       result.changed ? `Deleted volume ${args.name}.` : `There is no volume ${args.name}.`,
     ]);

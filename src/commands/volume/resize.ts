@@ -1,16 +1,10 @@
-import { Args, Flags } from '@oclif/core';
-import { BaseCommand, clusterFlags, readSizeBytes } from '../../cli/base-command.js';
+import { Flags } from '@oclif/core';
+import { BaseCommand, clusterFlags, readSizeBytes, volumeArgs } from '../../cli/base-command.js';
 import { volumeEntryLine } from '../../cli/render.js';
 
 export default class VolumeResize extends BaseCommand {
   static override summary = 'Grow a volume. Clients see the new size when they connect again';
-  static override args = {
-    name: Args.string({
-      description: 'The volume, which is also the name of its NBD export',
-      required: true,
-      ignoreStdin: true,
-    }),
-  };
+  static override args = volumeArgs;
   static override examples = ['<%= config.bin %> <%= command.id %> disk1 --size 20GiB'];
   static override flags = { ...clusterFlags, size: Flags.string({ description: 'The new size', required: true }) };
 

@@ -1,7 +1,8 @@
+import type { Duplex } from 'node:stream';
 import { BLOCK_BYTES } from '../../disk/rows/requests.js';
-import { messageOf } from '../../runtime/errors.js';
+import { PilebridgeError } from '../../runtime/errors.js';
 import { isFault } from '../../runtime/fault.js';
-import type { Volume } from '../../volumes/client/volume.js';
+import { type Description, type Export, type Exports, Refusal } from './export.js';
 import {
   ALLOCATION_CONTEXT,
   EXPORT_FLAG,
@@ -21,30 +22,34 @@ import { Hangup, type Wire } from './wire.js';
 const MAX_OPTIONS = 4096;
 const LEGACY_PADDING_BYTES = 124;
 
-export interface Exports {
-  refusal(): string | null;
-  names(): Promise<string[]>;
-  open(name: string): Promise<Volume | null>;
-}
-
 /** Ends with a client that has shown its certificate. */
 export type StartTls = (plain: Wire) => Promise<Wire>;
 
+export interface HandshakeParts {
+  /** Is given the stream as it is after TLS. */
+  exportsFor: (stream: Duplex) => Exports;
+  /** If TLS is required: starts it. Until then, every other option but an abort is refused. */
+  startTls: StartTls | null;
+  /** Bounds each wait for the client. A wait for the cluster is not counted. */
+  patiently: <T>(wire: Wire, step: Promise<T>) => Promise<T>;
+}
+
 export interface Session {
   wire: Wire;
-  volume: Volume;
+  export: Export;
   structured: boolean;
   allocation: boolean;
 }
 
-/** An option is refused, and the negotiation goes on. */
-class Refusal extends Error {
-  constructor(
-    readonly reply: number,
-    message: string,
-  ) {
-    super(message);
-  }
+type Reply = (type: number, ...parts: Buffer[]) => Promise<void>;
+
+/** Null for an error that no client is to be told of. */
+function refusalOf(error: unknown): Refusal | null {
+  if (error instanceof Refusal) return error;
+  if (isFault(error)) return new Refusal(OPTION_REPLY.shutdown, error.message);
+  if (!(error instanceof PilebridgeError)) return null;
+  const reply = error.code === 'USAGE' ? OPTION_REPLY.unknown : OPTION_REPLY.policy;
+  return new Refusal(reply, `${error.message}\n${error.hint}`);
 }
 
 /** Reads an option's data, which must be exactly as long as its fields say. */
@@ -88,87 +93,89 @@ export class Handshake {
   /** The export for which the client has chosen `base:allocation`. */
   #allocationOf: string | null = null;
   #padded = true;
-  #encrypted = false;
+  /** Null until TLS has started, if it is required. */
+  #exports: Exports | null;
 
   constructor(
     private wire: Wire,
-    private readonly exports: Exports,
-    /** If TLS is required: starts it. Until then, every other option but an abort is refused. */
-    private readonly startTls: StartTls | null,
-  ) {}
+    private readonly parts: HandshakeParts,
+  ) {
+    this.#exports = parts.startTls ? null : parts.exportsFor(wire.stream);
+  }
 
   /** Null if the client has aborted the negotiation. */
   async run(): Promise<Session | null> {
-    let { wire } = this;
     const offered = HANDSHAKE.fixedNewstyle | HANDSHAKE.noZeroes;
-    await wire.write(pack([8, MAGIC.init], [8, MAGIC.option], [2, offered]));
-    const flags = (await wire.read(4)).readUInt32BE();
+    await this.#write(pack([8, MAGIC.init], [8, MAGIC.option], [2, offered]));
+    const flags = (await this.#read(4)).readUInt32BE();
     if (flags & ~offered) throw new Hangup('the client sent unknown flags');
     this.#padded = !(flags & HANDSHAKE.noZeroes);
 
     for (let count = 0; count < MAX_OPTIONS; count++) {
-      const header = await wire.read(16);
+      const header = await this.#read(16);
       const [option, sizeBytes] = [header.readUInt32BE(8), header.readUInt32BE(12)];
       if (header.readBigUInt64BE() !== MAGIC.option) throw new Hangup('an option has the wrong magic');
       if (sizeBytes > MAX_OPTION_BYTES) throw new Hangup(`an option claims ${sizeBytes} bytes`);
-      const data = await wire.read(sizeBytes);
-      const reply = (type: number, ...parts: Buffer[]): Promise<void> => {
+      const data = await this.#read(sizeBytes);
+      const reply: Reply = (type, ...parts) => {
         const body = Buffer.concat(parts);
-        return wire.write(pack([8, MAGIC.optionReply], [4, option], [4, type], [4, body.length]), body);
+        return this.#write(pack([8, MAGIC.optionReply], [4, option], [4, type], [4, body.length]), body);
       };
       try {
-        if (this.startTls && option === OPTION.startTls) {
-          new Fields(data).end();
-          if (this.#encrypted) throw new Refusal(OPTION_REPLY.invalid, 'TLS has started already.');
-          wire.detach();
-          await reply(OPTION_REPLY.ack);
-          wire = this.wire = await this.startTls(wire);
-          this.#encrypted = true;
+        if (option === OPTION.abort) return await reply(OPTION_REPLY.ack).then(() => null);
+        if (this.parts.startTls && option === OPTION.startTls) {
+          await this.#secure(this.parts.startTls, data, reply);
           continue;
         }
-        if (this.startTls && !this.#encrypted && option !== OPTION.abort)
+        const exports = this.#exports;
+        if (!exports)
           throw new Refusal(OPTION_REPLY.tlsRequired, 'This server needs TLS and a client certificate. Use nbds://.');
-        if (option === OPTION.exportName) return await this.#exportName(data.toString());
-        const session = await this.#answer(option, new Fields(data), reply);
+        if (option === OPTION.exportName) return await this.#exportName(exports, data.toString());
+        const session = await this.#answer(exports, option, data, reply);
         await reply(OPTION_REPLY.ack);
-        if (session || option === OPTION.abort) return session;
+        if (session) return session;
       } catch (error) {
-        if (!(error instanceof Refusal) && !isFault(error)) throw error;
+        const refusal = refusalOf(error);
+        if (!refusal) throw error;
         // This option has no way to say why.
-        if (option === OPTION.exportName) throw new Hangup(error.message);
-        await reply(error instanceof Refusal ? error.reply : OPTION_REPLY.shutdown, text(messageOf(error)));
+        if (option === OPTION.exportName) throw new Hangup(refusal.message);
+        await reply(refusal.reply, text(refusal.message));
       }
     }
     throw new Hangup('the client sent too many options');
   }
 
-  async #answer(
-    option: number,
-    fields: Fields,
-    reply: (type: number, ...parts: Buffer[]) => Promise<void>,
-  ): Promise<Session | null> {
+  async #secure(startTls: StartTls, data: Buffer, reply: Reply): Promise<void> {
+    new Fields(data).end();
+    if (this.#exports) throw new Refusal(OPTION_REPLY.invalid, 'TLS has started already.');
+    this.wire.detach();
+    await reply(OPTION_REPLY.ack);
+    this.wire = await this.parts.patiently(this.wire, startTls(this.wire));
+    this.#exports = this.parts.exportsFor(this.wire.stream);
+  }
+
+  async #answer(exports: Exports, option: number, data: Buffer, reply: Reply): Promise<Session | null> {
+    const fields = new Fields(data);
     switch (option) {
-      case OPTION.abort:
-        return null;
       case OPTION.structuredReply:
         fields.end();
         this.#structured = true;
         return null;
       case OPTION.list:
         fields.end();
-        this.#admit();
-        for (const name of (await this.exports.names()).map(text))
+        for (const name of (await exports.names()).map(text))
           await reply(OPTION_REPLY.server, pack([4, name.length]), name);
         return null;
       case OPTION.info:
       case OPTION.go: {
         const name = fields.string();
         const asked = fields.list(fields.number(2), () => fields.number(2));
-        const session = await this.#open(name);
-        await reply(OPTION_REPLY.info, pack([2, INFO.export]), this.#describe(session));
+        const session = option === OPTION.go ? await this.#open(exports, name) : null;
+        const description = session?.export ?? (await exports.describe(name));
+        await reply(OPTION_REPLY.info, pack([2, INFO.export]), this.#describe(description));
         if (asked.includes(INFO.name)) await reply(OPTION_REPLY.info, pack([2, INFO.name]), text(name));
         await reply(OPTION_REPLY.info, pack([2, INFO.blockSize], [4, 1], [4, BLOCK_BYTES], [4, MAX_PAYLOAD_BYTES]));
-        return option === OPTION.go ? session : null;
+        return session;
       }
       case OPTION.listMetaContext:
       case OPTION.setMetaContext: {
@@ -178,7 +185,7 @@ export class Handshake {
         const queries = fields.list(fields.number(4), () => fields.string());
         if (choosing && !this.#structured)
           throw new Refusal(OPTION_REPLY.invalid, 'Negotiate structured replies first.');
-        await this.#open(name);
+        await exports.describe(name);
         if (
           !queries.includes(ALLOCATION_CONTEXT.name) &&
           (choosing || (queries.length > 0 && !queries.includes('base:')))
@@ -192,38 +199,45 @@ export class Handshake {
         );
         return null;
       }
-      default:
-        throw new Refusal(OPTION_REPLY.unsupported, `Option ${option} is not supported.`);
+      default: {
+        const answered = await exports.extension?.(option, data);
+        if (!answered) throw new Refusal(OPTION_REPLY.unsupported, `Option ${option} is not supported.`);
+        await reply(OPTION_REPLY.answer, answered.answer);
+        return answered.export
+          ? { wire: this.wire, export: answered.export, structured: true, allocation: true }
+          : null;
+      }
     }
   }
 
-  async #exportName(name: string): Promise<Session> {
-    const session = await this.#open(name);
-    await this.wire.write(this.#describe(session), Buffer.alloc(this.#padded ? LEGACY_PADDING_BYTES : 0));
+  async #exportName(exports: Exports, name: string): Promise<Session> {
+    const session = await this.#open(exports, name);
+    await this.#write(this.#describe(session.export), Buffer.alloc(this.#padded ? LEGACY_PADDING_BYTES : 0));
     return session;
   }
 
-  #admit(): void {
-    const refusal = this.exports.refusal();
-    if (refusal !== null) throw new Refusal(OPTION_REPLY.shutdown, refusal);
+  async #open(exports: Exports, name: string): Promise<Session> {
+    const opened = await exports.open(name);
+    return { wire: this.wire, export: opened, structured: this.#structured, allocation: this.#allocationOf === name };
   }
 
-  async #open(name: string): Promise<Session> {
-    this.#admit();
-    const volume = await this.exports.open(name);
-    if (!volume)
-      throw new Refusal(
-        OPTION_REPLY.unknown,
-        `There is no volume "${name}". "pilebridge volume list" shows the volumes.`,
-      );
-    return { wire: this.wire, volume, structured: this.#structured, allocation: this.#allocationOf === name };
+  #describe({ sizeBytes, readOnly, multiConn }: Description): Buffer {
+    const { hasFlags, flush, fua, trim, writeZeroes } = EXPORT_FLAG;
+    const flags =
+      hasFlags |
+      flush |
+      fua |
+      (readOnly ? EXPORT_FLAG.readOnly : trim | writeZeroes) |
+      (multiConn ? EXPORT_FLAG.multiConn : 0) |
+      (this.#structured ? EXPORT_FLAG.dontFragment : 0);
+    return pack([8, sizeBytes], [2, flags]);
   }
 
-  #describe({ volume, structured }: Session): Buffer {
-    const { hasFlags, flush, fua, trim, writeZeroes, multiConn, dontFragment } = EXPORT_FLAG;
-    return pack(
-      [8, volume.sizeBytes],
-      [2, hasFlags | flush | fua | trim | writeZeroes | multiConn | (structured ? dontFragment : 0)],
-    );
+  #read(sizeBytes: number): Promise<Buffer> {
+    return this.parts.patiently(this.wire, this.wire.read(sizeBytes));
+  }
+
+  #write(...parts: Buffer[]): Promise<void> {
+    return this.parts.patiently(this.wire, this.wire.write(...parts));
   }
 }

@@ -27,7 +27,10 @@ export const OPTION_REPLY = {
   server: 2,
   info: 3,
   metaContext: 4,
+  /** Not of the protocol: the answer to an option of `volume attach`. */
+  answer: 0x70620001,
   unsupported: ERROR_BIT + 1,
+  policy: ERROR_BIT + 2,
   invalid: ERROR_BIT + 3,
   tlsRequired: ERROR_BIT + 5,
   unknown: ERROR_BIT + 6,
@@ -36,6 +39,7 @@ export const OPTION_REPLY = {
 export const INFO = { export: 0, name: 1, blockSize: 3 };
 export const EXPORT_FLAG = {
   hasFlags: 1,
+  readOnly: 2,
   flush: 4,
   fua: 8,
   trim: 32,
@@ -48,12 +52,27 @@ export const COMMAND_FLAG = { fua: 1, noHole: 2, dontFragment: 4, one: 8 };
 export const CHUNK = { data: 1, blockStatus: 5, error: 2 ** 15 + 1 };
 export const CHUNK_DONE = 1;
 export const HOLE_OF_ZEROS = 3;
-export const ERRNO = { io: 5, invalid: 22, noSpace: 28, shutdown: 108 };
+export const ERRNO = { permission: 1, io: 5, invalid: 22, noSpace: 28 };
 
 export const ALLOCATION_CONTEXT = { id: 1, name: 'base:allocation' };
 export const MAX_PAYLOAD_BYTES = 32 * MiB;
 export const MAX_OPTION_BYTES = 64 * KiB;
 export const MAX_STRING_BYTES = 4 * KiB;
+
+export const SOCKET_OPTIONS = { noDelay: true, keepAlive: true, keepAliveInitialDelay: 60_000 };
+
+export const REQUEST_BYTES = 28;
+
+export interface Request {
+  command: number;
+  flags: number;
+  offset: number;
+  length: number;
+}
+
+export function packRequest({ command, flags, offset, length }: Request, cookie: number): Buffer {
+  return pack([4, MAGIC.request], [2, flags], [2, command], [8, cookie], [8, offset], [4, length]);
+}
 
 /** Big-endian numbers of 2, 4 or 8 bytes. */
 export function pack(...fields: [sizeBytes: 2 | 4 | 8, value: number | bigint][]): Buffer {

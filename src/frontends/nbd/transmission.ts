@@ -9,6 +9,7 @@ import { ZEROING_BYTES } from '../../volumes/client/volume.js';
 import type { Gate } from '../gate.js';
 import type { TrafficMeter } from '../traffic-meter.js';
 import type { BusyPoller } from './busy-poller.js';
+import { Failure } from './export.js';
 import type { Session } from './handshake.js';
 import {
   ALLOCATION_CONTEXT,
@@ -21,43 +22,32 @@ import {
   MAGIC,
   MAX_PAYLOAD_BYTES,
   pack,
+  type Request,
+  REQUEST_BYTES,
   text,
 } from './protocol.js';
 import { Hangup, type Wire } from './wire.js';
 
-const REQUEST_BYTES = 28;
 /** The bytes in flight on one connection. A request counts as its payload, and at least as `LEAST_REQUEST_BYTES`. */
 const CONNECTION_BYTES = 32 * MiB;
 const LEAST_REQUEST_BYTES = 128 * KiB;
-/** A client that has stopped in the middle of a payload, or of taking a reply, holds memory that others need. */
-const STALL_MS = 60_000;
 
 export interface ServerContext {
   runtime: Runtime;
   gate: Gate;
-  meter: TrafficMeter;
-  /** The budget for payloads that all connections of the node share. */
+  meter?: TrafficMeter;
+  /** The budget for payloads that all connections of the server share. */
   memory: Budget;
-  poller: BusyPoller;
+  poller?: BusyPoller;
+  /** A client that has stopped in the middle of a payload, or of taking a reply, holds memory that others need. */
+  stallMs: number;
 }
 
-interface Request {
-  flags: number;
-  command: number;
+interface Received extends Request {
   cookie: bigint;
-  offset: number;
-  length: number;
 }
 
-class Failure extends Error {
-  constructor(
-    readonly errno: number,
-    message: string,
-  ) {
-    super(message);
-  }
-}
-
+const CHANGES = [COMMAND.write, COMMAND.trim, COMMAND.writeZeroes];
 const NAMES = new Map(Object.entries(COMMAND).map(([name, command]) => [command, `nbd-${name}`]));
 const SPECIAL_FLAGS = new Map([
   [COMMAND.read, COMMAND_FLAG.dontFragment],
@@ -75,9 +65,10 @@ function bytesHeldBy({ command, flags, length }: Request): number {
  * it ends, in any order. A request takes its share of the connection's and the node's memory before its payload is
  * read, and keeps it until its reply has left. A client that stalls in a payload or a reply is cut off.
  *
- * The server calls `run` once the `Handshake` has chosen a volume. A request that fails gets an error reply, and the
- * connection goes on. `run` returns after a disconnect request, once all replies are sent. It throws `Hangup` if the
- * client goes away or breaks the protocol.
+ * `serveConnection` calls `run` once the `Handshake` has chosen an export. A request that fails gets an error reply,
+ * unless another connection could serve it: then this one is closed. `run` returns after a disconnect request, or at
+ * the first request that the gate turns away, once all earlier ones are answered. It throws `Hangup` if the client goes
+ * away or breaks the protocol.
  */
 export class Transmission {
   readonly #ends = new Notifier();
@@ -97,8 +88,14 @@ export class Transmission {
     return this.#inFlightBytes > 0;
   }
 
-  async run(): Promise<void> {
-    const { runtime, memory, poller } = this.context;
+  async run(): Promise<'disconnected' | 'refused'> {
+    const ending = await this.#takeRequests();
+    while (this.busy) await this.#nextEnd();
+    return ending;
+  }
+
+  async #takeRequests(): Promise<'disconnected' | 'refused'> {
+    const { gate, memory, poller } = this.context;
     for (;;) {
       const header = this.#wire.take(REQUEST_BYTES) ?? (await this.#wire.read(REQUEST_BYTES));
       if (header.readUInt32BE() !== MAGIC.request) throw new Hangup('a request has the wrong magic');
@@ -110,17 +107,19 @@ export class Transmission {
         offset: Number(header.readBigUInt64BE(16)),
         length,
       };
-      if (command === COMMAND.disconnect) break;
+      if (command === COMMAND.disconnect) return 'disconnected';
       if (command === COMMAND.write && length > MAX_PAYLOAD_BYTES) throw new Hangup(`a write claims ${length} bytes`);
 
       const weight = Math.max(LEAST_REQUEST_BYTES, bytesHeldBy(request));
-      while (this.#inFlightBytes > 0 && this.#inFlightBytes + weight > CONNECTION_BYTES)
-        await this.#ends.next(runtime.clock, STALL_MS);
+      while (this.busy && this.#inFlightBytes + weight > CONNECTION_BYTES) await this.#nextEnd();
+      if (gate.refusal() !== null) return 'refused';
+      gate.inFlight += 1;
       this.#inFlightBytes += weight;
-      poller.note(this.#inFlightBytes === LEAST_REQUEST_BYTES);
+      poller?.note(this.#inFlightBytes === LEAST_REQUEST_BYTES);
       const end = (): void => {
-        poller.note(this.#inFlightBytes === LEAST_REQUEST_BYTES);
+        poller?.note(this.#inFlightBytes === LEAST_REQUEST_BYTES);
         memory.release(weight);
+        gate.inFlight -= 1;
         this.#inFlightBytes -= weight;
         this.#ends.notify();
       };
@@ -135,42 +134,50 @@ export class Transmission {
         throw error;
       }
     }
-    while (this.#inFlightBytes > 0) await this.#ends.next(runtime.clock, STALL_MS);
   }
 
-  async #unstalled<T>(transfer: Promise<T>): Promise<T> {
-    const cancel = this.context.runtime.clock.after(STALL_MS, () => this.#wire.stream.destroy());
-    return transfer.finally(cancel);
+  #nextEnd(): Promise<void> {
+    return this.#ends.next(this.context.runtime.clock, this.context.stallMs);
   }
 
-  async #serve(request: Request, payload: Buffer): Promise<void> {
-    const { gate, meter, runtime } = this.context;
+  #unstalled<T>(transfer: Promise<T>): Promise<T> {
+    return this.#wire.unlessStalled(this.context.runtime.clock, this.context.stallMs, transfer);
+  }
+
+  async #serve(request: Received, payload: Buffer): Promise<void> {
+    const { meter, runtime } = this.context;
     const startMs = runtime.clock.monotonicMs();
-    const refusal = gate.refusal();
     let errno = 0;
     let reply: Buffer[];
-    gate.inFlight += Number(refusal === null);
     try {
-      if (refusal !== null) throw new Failure(ERRNO.shutdown, refusal);
       reply = await this.#execute(request, payload);
     } catch (error) {
-      errno = error instanceof Failure ? error.errno : isFault(error, 'NO_SPACE') ? ERRNO.noSpace : ERRNO.io;
-      if (errno === ERRNO.io && !isFault(error, 'STOPPED'))
-        runtime.log.warn({ cause: messageOf(error) }, 'an NBD request failed');
-      const message = text(messageOf(error));
+      const failure = this.#failureOf(error);
+      if (!failure) return void this.#wire.stream.destroy();
+      ({ errno } = failure);
+      if (errno === ERRNO.io) runtime.log.warn({ cause: failure.message }, 'an NBD request failed');
+      const message = text(failure.message);
       reply = this.session.structured
         ? this.#chunk(request, CHUNK.error, [pack([4, errno], [2, message.length]), message])
         : this.#simple(request, errno);
     }
-    meter.request(NAMES.get(request.command) ?? 'nbd-other', errno, runtime.clock.monotonicMs() - startMs);
+    meter?.request(NAMES.get(request.command) ?? 'nbd-other', errno, runtime.clock.monotonicMs() - startMs);
     const written = this.#wire.write(...reply);
     if (written !== this.#sending.written) this.#sending = { written, watched: this.#unstalled(written) };
     await this.#sending.watched;
-    gate.inFlight -= Number(refusal === null);
+  }
+
+  /** Null if the client is to send the request again on another connection. */
+  #failureOf(error: unknown): Failure | null {
+    if (error instanceof Failure) return error;
+    if (isFault(error, 'FENCED')) return this.session.export.hold ? null : new Failure(ERRNO.permission, error.message);
+    if (isFault(error, 'STOPPED', 'TIMEOUT', 'UNREACHABLE', 'RACE')) return null;
+    return new Failure(isFault(error, 'NO_SPACE') ? ERRNO.noSpace : ERRNO.io, messageOf(error));
   }
 
   #check({ command, flags, offset, length }: Request): void {
-    const { volume, structured, allocation } = this.session;
+    const { structured, allocation } = this.session;
+    const { sizeBytes, readOnly } = this.session.export;
     const special = command === COMMAND.read && !structured ? 0 : (SPECIAL_FLAGS.get(command) ?? 0);
     if (!NAMES.has(command)) throw new Failure(ERRNO.invalid, `Command ${command} is not supported.`);
     if (flags & ~(COMMAND_FLAG.fua | special))
@@ -181,39 +188,41 @@ export class Transmission {
       throw new Failure(ERRNO.invalid, `A read is of at most ${MAX_PAYLOAD_BYTES} bytes.`);
     if (command === COMMAND.blockStatus && !allocation)
       throw new Failure(ERRNO.invalid, 'No metadata context was negotiated.');
-    if (offset + length <= volume.sizeBytes) return;
+    if (readOnly && CHANGES.includes(command)) throw new Failure(ERRNO.permission, 'This connection is read-only.');
+    if (offset + length <= sizeBytes) return;
     const writes = command === COMMAND.write || command === COMMAND.writeZeroes;
-    throw new Failure(writes ? ERRNO.noSpace : ERRNO.invalid, `The volume has ${volume.sizeBytes} bytes.`);
+    throw new Failure(writes ? ERRNO.noSpace : ERRNO.invalid, `The volume has ${sizeBytes} bytes.`);
   }
 
-  async #execute(request: Request, payload: Buffer): Promise<Buffer[]> {
-    const { volume, structured } = this.session;
+  async #execute(request: Received, payload: Buffer): Promise<Buffer[]> {
+    const { structured } = this.session;
+    const { device } = this.session.export;
     const { command, flags, offset, length } = request;
     const sync = Boolean(flags & COMMAND_FLAG.fua);
     this.#check(request);
     if (command === COMMAND.read) {
-      const data = await volume.read(offset, length);
+      const data = await device.read(offset, length);
       return structured
         ? this.#chunk(request, CHUNK.data, [pack([8, offset]), ...data])
         : [...this.#simple(request, 0), ...data];
     }
     if (command === COMMAND.blockStatus) {
-      const ranges = (await volume.map(offset, length)).slice(0, flags & COMMAND_FLAG.one ? 1 : undefined);
+      const ranges = (await device.map(offset, length)).slice(0, flags & COMMAND_FLAG.one ? 1 : undefined);
       const descriptors = ranges.map((range) => pack([4, range.length], [4, range.hole ? HOLE_OF_ZEROS : 0]));
       return this.#chunk(request, CHUNK.blockStatus, [pack([4, ALLOCATION_CONTEXT.id]), Buffer.concat(descriptors)]);
     }
-    if (command === COMMAND.write) await volume.write(offset, payload, sync);
-    else if (command !== COMMAND.flush) await volume.zero(offset, length, sync, Boolean(flags & COMMAND_FLAG.noHole));
-    else if (!(await volume.flush()))
+    if (command === COMMAND.write) await device.write(offset, payload, sync);
+    else if (command !== COMMAND.flush) await device.zero(offset, length, sync, Boolean(flags & COMMAND_FLAG.noHole));
+    else if (!(await device.flush()))
       throw new Failure(ERRNO.io, 'Every replica restarted before it had flushed, so earlier writes may be lost.');
     return this.#simple(request, 0);
   }
 
-  #simple({ cookie }: Request, errno: number): Buffer[] {
+  #simple({ cookie }: Received, errno: number): Buffer[] {
     return [pack([4, MAGIC.simple], [4, errno], [8, cookie])];
   }
 
-  #chunk({ cookie }: Request, type: number, parts: Buffer[]): Buffer[] {
+  #chunk({ cookie }: Received, type: number, parts: Buffer[]): Buffer[] {
     const length = sum(parts.map((part) => part.length));
     return [pack([4, MAGIC.structured], [2, CHUNK_DONE], [2, type], [8, cookie], [4, length]), ...parts];
   }

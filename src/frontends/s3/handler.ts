@@ -77,6 +77,8 @@ export function s3Handler(
     const known = asS3Error(error);
     if (!known) log.error({ err: error }, 'an S3 request failed');
     const { status, code, message } = known ?? new S3Error('InternalError', messageOf(error));
+    // Behind a load balancer, a new connection may get to a node that serves.
+    if (status === 503 && !response.headersSent) response.setHeader('connection', 'close');
     sendXml(response, status, 'Error', { Code: code, Message: message, Resource: request.url?.split('?')[0] });
     request.resume();
     if (!request.complete)

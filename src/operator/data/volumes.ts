@@ -1,5 +1,5 @@
 import type { ClusterSpec } from '../../config/schema.js';
-import type { VolumeInfo } from '../../volumes/client/volumes.js';
+import type { HoldChange, VolumeCondition, VolumeInfo } from '../../volumes/client/volumes.js';
 import { AdminClient, type Salvage, type SalvageOptions } from '../nodes/admin-client.js';
 
 export interface VolumeEntry extends VolumeInfo {
@@ -7,7 +7,7 @@ export interface VolumeEntry extends VolumeInfo {
   uri: string | null;
 }
 
-/** Creates, salvages and removes volumes. */
+/** Creates, salvages and removes volumes, and breaks their holds. */
 export class Volumes {
   private constructor(private readonly admin: AdminClient) {}
 
@@ -15,9 +15,14 @@ export class Volumes {
     return new Volumes(await AdminClient.connect(spec));
   }
 
-  async list(): Promise<(VolumeEntry & { damage: string | null })[]> {
-    const { volumes } = await this.#request<{ volumes: (VolumeInfo & { damage?: string | null })[] }>('GET', {});
-    return volumes.map((volume) => ({ ...this.#located(volume), damage: volume.damage ?? null }));
+  async list(): Promise<(VolumeEntry & VolumeCondition)[]> {
+    const { volumes } = await this.#request<{ volumes: (VolumeInfo & Partial<VolumeCondition>)[] }>('GET', {});
+    return volumes.map(({ damage = null, holder = null, barred = [], ...volume }) => ({
+      ...this.#located(volume),
+      damage,
+      holder,
+      barred,
+    }));
   }
 
   /** A volume that exists with this size is left as it is. */
@@ -42,8 +47,26 @@ export class Volumes {
     return this.admin.salvage('volume', name, options);
   }
 
-  remove(name: string): Promise<{ name: string; changed: boolean }> {
-    return this.#request('DELETE', { name });
+  /** Without `force`, a volume that is held is refused. */
+  remove(
+    name: string,
+    { force = false }: { force?: boolean | undefined } = {},
+  ): Promise<{ name: string; changed: boolean }> {
+    return this.#request('DELETE', { name, force: String(force) });
+  }
+
+  /** Breaks the hold, and bars its holder. With `holder`, that of any other is left alone and refused. */
+  detach(name: string, { dryRun, holder }: { dryRun?: boolean; holder?: string } = {}): Promise<HoldChange> {
+    return this.admin.request('DELETE', '/holds', {
+      name,
+      forReal: String(!dryRun),
+      ...(holder !== undefined && { holder }),
+    });
+  }
+
+  /** Lifts a holder's bar. */
+  allow(name: string, holder: string, { dryRun }: { dryRun?: boolean } = {}): Promise<HoldChange> {
+    return this.admin.request('PUT', '/holds', { name, holder, forReal: String(!dryRun) });
   }
 
   #located<T extends VolumeInfo>(volume: T): T & VolumeEntry {

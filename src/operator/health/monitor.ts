@@ -10,8 +10,7 @@ import { type ErrorCode, PilebridgeError } from '../../runtime/errors.js';
 import { isFault } from '../../runtime/fault.js';
 import { Notifier } from '../../runtime/notifier.js';
 import { systemRandom as random } from '../../runtime/random.js';
-import { childRuntime, startRoutine } from '../../runtime/runtime.js';
-import { ignore } from '../../runtime/tasks.js';
+import { childRuntime, SILENT, startRoutine } from '../../runtime/runtime.js';
 import { askNode, REPORT_TIMEOUT_MS, type Reports } from '../nodes/reports.js';
 import { type Status, statusOf } from './status.js';
 
@@ -65,8 +64,7 @@ class Monitor {
   }
 
   start(signal: AbortSignal, crash: (error: unknown) => void): void {
-    const log = { debug: ignore, info: ignore, warn: ignore, error: ignore };
-    const runtime = childRuntime({ clock, random, log, signal, crash });
+    const runtime = childRuntime({ clock, random, log: SILENT, signal, crash });
     const follow = (name: string, everyMs: number, on: Notifier[], read: () => Promise<void> | void): void => {
       this.#unasked.add(name);
       const round = async (): Promise<void> => {

@@ -6,6 +6,7 @@ import {
   disksOf,
   type NodeConfig,
   nodesOf,
+  type ScheduledSwitchover,
   sidesOf,
   submodeOf,
 } from '../../distconf/config.js';
@@ -87,6 +88,7 @@ export interface Status {
   /** The nodes that keep the level from rising: those of an older release, and those that do not answer. */
   format: { level: number; waitingFor: string[] };
   auto: Automation;
+  scheduledSwitchover: ScheduledSwitchover | null;
   /** Those whose tablet runs. A replica in a pile that takes no writes is not listed. */
   volumes: VolumeStatus[];
   /** Those under way. */
@@ -128,7 +130,7 @@ function volumesOf(reports: Reports): VolumeStatus[] {
   );
   const volumes = all
     .sort((left, right) => (left.generation ?? 0) - (right.generation ?? 0))
-    .flatMap(({ volume, host }) => (volume ? { ...volume, host } : []));
+    .flatMap(({ volume, host }) => (volume ? { holder: null, barred: [], ...volume, host } : []));
   return [...new Map(volumes.map((volume) => [volume.name, volume])).values()].sort((left, right) =>
     left.name < right.name ? -1 : 1,
   );
@@ -200,6 +202,7 @@ export function statusOf(
     },
     format: { level: levelOf(config), waitingFor: nodesToUpgrade(config, reports) },
     auto: config.auto,
+    scheduledSwitchover: config.scheduled ?? null,
     volumes: volumesOf(reports),
     jobs: jobsOf(reports).filter(isUnderWay),
     problems: split ? [split.message] : problems,

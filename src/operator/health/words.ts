@@ -2,12 +2,13 @@ import type { JobReport } from '../../controller/job-report.js';
 import type { Automation } from '../../distconf/config.js';
 import type { HistoryEntry } from '../../distconf/history.js';
 import { describeStates, SUBMODES } from '../../piles/states.js';
-import { counted } from '../../runtime/text.js';
+import { counted, listed } from '../../runtime/text.js';
 import { formatBytes, formatDuration } from '../../runtime/units.js';
 import type { BucketInfo } from '../data/buckets.js';
-import type { LinkStatus, VolumeStatus } from './status.js';
+import type { LinkStatus, Status, VolumeStatus } from './status.js';
 
 const BAR_WIDTH = 20;
+const SHOWN_BARS = 3;
 
 export function progressLine({ copiedBytes, totalBytes, bytesPerSecond, stall, state }: JobReport): string {
   const bar = '#'.repeat(Math.floor((BAR_WIDTH * copiedBytes) / (totalBytes || 1))).padEnd(BAR_WIDTH, '.');
@@ -41,6 +42,17 @@ export function describeAuto({ failover, rejoin, paused }: Automation): string {
   return !failover ? 'off' : paused ? 'PAUSED' : rejoin ? 'on, with rejoin' : 'on';
 }
 
+export function scheduleLines({ scheduledSwitchover: scheduled }: Pick<Status, 'scheduledSwitchover'>): string[] {
+  if (!scheduled) return [];
+  const { newPrimary, at, missed } = scheduled;
+  const subject = `Switchover to pile ${newPrimary}`;
+  return [
+    missed === null
+      ? `${subject}: scheduled for ${at}.`
+      : `${subject}: MISSED at ${at}. ${missed} "pilebridge switchover --cancel" clears this.`,
+  ];
+}
+
 export function describeLink({ up, roundTripMs }: LinkStatus): string {
   return up === null ? 'unknown' : !up ? 'DOWN' : roundTripMs === null ? 'up' : `${roundTripMs.toFixed(1)}ms`;
 }
@@ -53,9 +65,15 @@ export function describeContents({ objects, bytes }: BucketInfo): string {
   return objects === null ? 'unknown contents' : `${counted(objects, 'object')}, ${formatBytes(bytes ?? 0)}`;
 }
 
-export function volumeLine({ name, sizeBytes, replicas }: VolumeStatus): string {
-  const states = replicas.map(
+export function holdWords({ holder, barred = [] }: Pick<VolumeStatus, 'holder' | 'barred'>): string[] {
+  const shown = [...barred.slice(-SHOWN_BARS), ...(barred.length > SHOWN_BARS ? ['others'] : [])];
+  return [...(holder ? [`held by ${holder}`] : []), ...(shown.length > 0 ? [`${listed(shown)} barred`] : [])];
+}
+
+export function volumeLine(volume: VolumeStatus): string {
+  const states = volume.replicas.map(
     ({ node, state }) => `${node} ${['clean', 'primary', 'stale'].includes(state) ? state : state.toUpperCase()}`,
   );
-  return `Volume ${name}, ${formatBytes(sizeBytes)}: ${states.join(', ') || 'empty'}`;
+  const facts = [volume.name, formatBytes(volume.sizeBytes), ...holdWords(volume)];
+  return `Volume ${facts.join(', ')}: ${states.join(', ') || 'empty'}`;
 }

@@ -7,7 +7,8 @@ import { routed } from '../../runtime/address.js';
 import { towardsNodes } from '../../runtime/tls.js';
 import { hostPort } from '../../runtime/transport.js';
 
-const POOLING = { keepAlive: true, timeout: 30_000 };
+/** Connections take turns, so that each hears in time when its node is leaving. */
+const POOLING = { keepAlive: true, timeout: 30_000, scheduling: 'fifo' } as const;
 const plainAgent = new Agent(POOLING);
 const tlsAgents = new WeakMap<ClusterSpec, Agent>();
 

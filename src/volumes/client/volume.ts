@@ -5,6 +5,7 @@ import { mapLimited } from '../../runtime/tasks.js';
 import type { Client } from '../../tablets/tablet.js';
 import { CHUNK_BYTES, type Range, REGION_BYTES } from '../geometry.js';
 import { isAfter, latest, type Mark } from '../mark.js';
+import type { HolderTag } from '../tablet/sessions.js';
 import type { VolumeApi } from '../tablet/tablet.js';
 import { Batcher } from './batcher.js';
 
@@ -15,6 +16,18 @@ const ZEROS = Buffer.alloc(CHUNK_BYTES);
 
 interface Write extends Range {
   bytes: Buffer;
+}
+
+/** How a connection came by a volume. */
+export interface Access {
+  /** A holder's own, or for any other connection the one that was newest when it opened. */
+  session: string;
+  /**
+   * The writes up to this mark are not the client's concern, or a flush has told it their fate. The next flush answers
+   * for all later writes, whoever sent them.
+   */
+  known: Mark;
+  hold: Pick<HolderTag, 'replays'> | null;
 }
 
 /** Cuts a range at the multiples of `unit`. */
@@ -33,27 +46,27 @@ export class Volume {
   readonly #flush: () => ReturnType<VolumeApi['flush']>;
   readonly #reads: Batcher<Range>;
   readonly #writes: Record<'synced' | 'unsynced', Batcher<Write>>;
+  #known: Mark;
 
   constructor(
     clock: Clock,
     private readonly tablet: Client<VolumeApi>,
     readonly sizeBytes: number,
-    /**
-     * The writes up to this mark came before the client connected, or a flush has told it their fate. The next flush
-     * answers for all later writes, whoever sent them.
-     */
-    private known: Mark,
+    private readonly access: Access,
   ) {
+    const { session } = access;
+    this.#known = access.known;
     const writes = (sync: boolean): Batcher<Write> =>
       new Batcher(clock, async (items) => ({
         refused: await tablet.write({
           offsets: items.map(({ offset }) => offset),
           data: items.map(({ bytes }) => bytes),
           sync,
+          session,
         }),
       }));
-    this.#flush = shared(clock, () => tablet.flush({}));
-    this.#reads = new Batcher(clock, (ranges) => tablet.read({ ranges }));
+    this.#flush = shared(clock, () => tablet.flush(this.#tag()));
+    this.#reads = new Batcher(clock, (ranges) => tablet.read({ ranges, ...this.#tag() }));
     this.#writes = { synced: writes(true), unsynced: writes(false) };
   }
 
@@ -73,22 +86,22 @@ export class Volume {
     const zeros = (_: number, size: number): Buffer => ZEROS.subarray(0, size);
     await this.#fill(offset, first - offset, sync, zeros);
     await mapLimited(pieces(first, last - first, REGION_BYTES), PIECES_AT_ONCE, (piece) =>
-      this.tablet.punch({ ...piece, sync }),
+      this.tablet.punch({ ...piece, sync, session: this.access.session }),
     );
     await this.#fill(last, end - last, sync, zeros);
   }
 
   /** False if writes that were acknowledged may be lost. */
   async flush(): Promise<boolean> {
-    const before = this.known;
+    const before = this.#known;
     const { covered, lost } = await this.#flush();
-    this.known = latest(this.known, latest(covered, lost));
+    this.#known = latest(this.#known, latest(covered, lost));
     return !isAfter(lost, before);
   }
 
   /** The ranges from `offset` on, in turn holes and data. They may end before `length`. */
   async map(offset: number, length: number): Promise<{ length: number; hole: boolean }[]> {
-    const { end, ranges } = await this.tablet.allocated({ offset, length });
+    const { end, ranges } = await this.tablet.allocated({ offset, length, ...this.#tag() });
     const bounds = [offset, ...ranges.flatMap((range) => [range.offset, range.offset + range.length]), end].map((at) =>
       Math.min(end, Math.max(offset, at)),
     );
@@ -96,6 +109,11 @@ export class Volume {
       .slice(1)
       .map((at, index) => ({ length: at - required(bounds[index], 'bound'), hole: index % 2 === 0 }))
       .filter((range) => range.length > 0);
+  }
+
+  #tag(): { holder?: HolderTag } {
+    const { session, hold } = this.access;
+    return hold ? { holder: { session, known: this.#known, replays: hold.replays } } : {};
   }
 
   #fill(

@@ -1,21 +1,44 @@
-import type { Clock } from '../../runtime/clock.js';
+import { refuse } from '../../piles/operations.js';
 import { PilebridgeError } from '../../runtime/errors.js';
+import { type FaultCode, isFault } from '../../runtime/fault.js';
 import { mapLimited } from '../../runtime/tasks.js';
 import { formatBytes } from '../../runtime/units.js';
 import { type Entry, MAX_ENTRIES } from '../../tablets/catalog.js';
-import { type Directory, type Salvage, type SalvageRequest, TABLETS_AT_ONCE } from '../../tablets/directory.js';
+import {
+  ASK_HOST_MS,
+  type Directory,
+  type Salvage,
+  type SalvageRequest,
+  TABLETS_AT_ONCE,
+} from '../../tablets/directory.js';
+import type { Client } from '../../tablets/tablet.js';
 import { MAX_VOLUME_BYTES } from '../geometry.js';
+import { type Holds, NEVER_HELD } from '../tablet/holds.js';
 import type { VolumeApi } from '../tablet/tablet.js';
-import { Volume } from './volume.js';
+import { checkHolder, checkVolumeName } from './names.js';
 
-/** How long a request waits while service is paused. */
-const PATIENCE_MS = 24 * 3_600_000;
 const SECTOR_BYTES = 512;
+const STOPPED_TABLET: FaultCode[] = ['DAMAGED', 'CORRUPT', 'GONE'];
 
 export interface VolumeInfo {
   name: string;
   sizeBytes: number;
   created: string;
+}
+
+/** What a volume's tablet says of it. */
+export interface VolumeCondition {
+  damage: string | null;
+  /** The client that holds the volume, and those whose hold was broken. */
+  holder: string | null;
+  barred: string[];
+}
+
+export interface HoldChange {
+  name: string;
+  /** Whose hold was broken, or whose bar was lifted. */
+  holder: string | null;
+  changed: boolean;
 }
 
 const infoOf = ({ name, sizeBytes, createdMs }: Entry): VolumeInfo => ({
@@ -33,28 +56,32 @@ function checkSize(sizeBytes: number): void {
   );
 }
 
-const noSuchVolume = (name: string): PilebridgeError =>
+export const noSuchVolume = (name: string): PilebridgeError =>
   new PilebridgeError('USAGE', `There is no volume "${name}".`, '"pilebridge volume list" shows the volumes.');
 
 /** The cluster's volumes, as any node sees them. */
 export class Volumes {
   constructor(
-    private readonly clock: Clock,
     private readonly directory: Directory,
+    /** Throws unless the format level allows the feature. */
+    private readonly requireLevel: (feature: string) => void,
   ) {}
 
   async list(): Promise<VolumeInfo[]> {
     return (await this.directory.list()).entries.filter(({ kind }) => kind === 'volume').map(infoOf);
   }
 
-  /** Like `list`, with what each volume's tablet says of damage. */
-  async survey(): Promise<(VolumeInfo & { damage: string | null })[]> {
+  /** Like `list`, with what each volume's tablet says, if it answers in time. */
+  async survey(): Promise<(VolumeInfo & VolumeCondition)[]> {
     const { directory } = this;
     const entries = (await directory.list()).entries.filter(({ kind }) => kind === 'volume');
-    return mapLimited(entries, TABLETS_AT_ONCE, async (entry) => ({
-      ...infoOf(entry),
-      damage: await directory.damageOf(entry),
-    }));
+    return mapLimited(entries, TABLETS_AT_ONCE, async (entry) => {
+      const [damage, { hold, barred }] = await Promise.all([
+        directory.damageOf(entry),
+        this.#holdsOf(entry, [...STOPPED_TABLET, 'TIMEOUT'], ASK_HOST_MS),
+      ]);
+      return { ...infoOf(entry), damage, holder: hold?.holder ?? null, barred };
+    });
   }
 
   async salvage(name: string, request: SalvageRequest): Promise<Salvage> {
@@ -64,13 +91,7 @@ export class Volumes {
   }
 
   async create(name: string, sizeBytes: number, pool?: string): Promise<VolumeInfo & { changed: boolean }> {
-    if (!/^[a-z0-9][\w.-]{0,62}$/i.test(name)) {
-      throw new PilebridgeError(
-        'USAGE',
-        `"${name}" cannot name a volume.`,
-        'Use 1 to 63 letters, digits, "-", "_" or ".", beginning with a letter or digit.',
-      );
-    }
+    checkVolumeName(name);
     checkSize(sizeBytes);
     const outcome = await this.directory.create({ kind: 'volume', name }, { pool, sizeBytes }, (entry) =>
       this.directory.router.open<VolumeApi>(entry).flush({}),
@@ -105,18 +126,52 @@ export class Volumes {
     );
   }
 
-  async remove(name: string): Promise<{ name: string; changed: boolean }> {
-    const entry = await this.directory.catalog().remove({ kind: 'volume', name });
+  /** Without `force`, a volume that is held is refused. */
+  async remove(name: string, force = false): Promise<{ name: string; changed: boolean }> {
+    const catalog = this.directory.catalog();
+    const found = force ? null : await catalog.find({ kind: 'volume', name });
+    const holder = found && (await this.#holdsOf(found, STOPPED_TABLET)).hold?.holder;
+    if (holder) throw refuse(`Volume ${name} is held by ${holder}.`, 'Stop that client, or add --force.');
+    const entry = await catalog.remove({ kind: 'volume', name });
     if (entry) await this.directory.purge(entry);
     return { name, changed: entry !== null };
   }
 
-  /** Null if there is no such volume. The volume's requests are not sent again once `closed` aborts. */
-  async open(name: string, closed: AbortSignal): Promise<Volume | null> {
-    const { directory } = this;
-    const entry = await directory.catalog(PATIENCE_MS, closed).find({ kind: 'volume', name });
-    if (!entry || closed.aborted) return null;
-    const tablet = directory.router.open<VolumeApi>(entry, PATIENCE_MS, closed);
-    return new Volume(this.clock, tablet, entry.sizeBytes, (await tablet.mark({})).mark);
+  /** Breaks the hold, and bars its holder. With `expected`, no other holder's is broken. */
+  async detach(
+    name: string,
+    { forReal, expected }: { forReal: boolean; expected: string | null },
+  ): Promise<HoldChange> {
+    const [tablet, { hold }] = await this.#openHolds(name, 'Detaching a volume');
+    if (hold && expected !== null && hold.holder !== expected)
+      throw refuse(`Volume ${name} is held by ${hold.holder} now.`, 'Nothing changed. Run the command again.');
+    if (hold && forReal) await tablet.breakHold({ holder: hold.holder });
+    return { name, holder: hold?.holder ?? null, changed: hold !== null };
+  }
+
+  /** Lifts a holder's bar. */
+  async allow(name: string, holder: string, forReal: boolean): Promise<HoldChange> {
+    checkHolder(holder);
+    const [tablet, { barred }] = await this.#openHolds(name, 'Allowing a holder');
+    const changed = barred.includes(holder);
+    if (changed && forReal) await tablet.allow({ holder });
+    return { name, holder, changed };
+  }
+
+  async #openHolds(name: string, feature: string): Promise<[Client<VolumeApi>, Holds]> {
+    this.requireLevel(feature);
+    const entry = await this.directory.catalog().find({ kind: 'volume', name });
+    if (!entry) throw noSuchVolume(name);
+    return [this.directory.router.open<VolumeApi>(entry), await this.#holdsOf(entry, [])];
+  }
+
+  /** A tablet that fails with one of `passed` counts as having no hold. */
+  async #holdsOf(entry: Entry, passed: FaultCode[], timeoutMs?: number): Promise<Holds> {
+    try {
+      return (await this.directory.router.open<VolumeApi>(entry, timeoutMs).mark({})).holds ?? NEVER_HELD;
+    } catch (error) {
+      if (isFault(error) && passed.includes(error.code)) return NEVER_HELD;
+      throw error;
+    }
   }
 }

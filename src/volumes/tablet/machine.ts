@@ -1,6 +1,7 @@
 import type { Machine } from '../../tablets/tablet.js';
 import { ROW_REGIONS, rowOf } from '../geometry.js';
 import { latest, type Mark } from '../mark.js';
+import { applyToHolds, type HoldCommand, type Holds, NEVER_HELD } from './holds.js';
 
 /** A region that has been written. Any other reads as zeros. */
 export interface Region {
@@ -28,9 +29,15 @@ export type VolumeCommand =
   /** These holders are no longer behind. */
   | ['resynced', region: number, replicas: string[]]
   /** A resync has found all its sources behind, so unflushed writes up to the mark may be lost. */
-  | ['lost', upTo: Mark];
+  | ['lost', upTo: Mark]
+  /** Only at format level 2. */
+  | HoldCommand;
 
-type Row = ['region', region: number, state: Region] | ['run', store: string, run: string] | ['lost', upTo: Mark];
+type Row =
+  | ['region', region: number, state: Region]
+  | ['run', store: string, run: string]
+  | ['lost', upTo: Mark]
+  | ['holds', Holds];
 
 /** A volume's metadata. It grows with what was written, not with the size. */
 export class VolumeMachine implements Machine<VolumeCommand, null> {
@@ -38,7 +45,8 @@ export class VolumeMachine implements Machine<VolumeCommand, null> {
   readonly runs = new Map<string, string>();
   /** The last acknowledged but unflushed write that may have been lost on all replicas. */
   lost: Mark = [0, 0];
-  /** Rises with each change of holders. */
+  holds = NEVER_HELD;
+  /** Rises with each change of a region's holders. */
   version = 0;
   /** Most regions have the same holders, and share one list. */
   readonly #lists = new Map<string, string[]>();
@@ -91,7 +99,10 @@ export class VolumeMachine implements Machine<VolumeCommand, null> {
       case 'lost': {
         const [, upTo] = command;
         this.lost = latest(this.lost, upTo);
+        break;
       }
+      default:
+        this.holds = applyToHolds(this.holds, command);
     }
     return null;
   }
@@ -111,6 +122,8 @@ export class VolumeMachine implements Machine<VolumeCommand, null> {
   rows(): Iterable<Row> {
     return [
       ['lost', this.lost] satisfies Row,
+      // The first release cannot read this row.
+      ...(this.holds.session === '' ? [] : [['holds', this.holds] satisfies Row]),
       ...[...this.runs].map(([store, run]): Row => ['run', store, run]),
       ...[...this.regions].map(([region, state]): Row => ['region', region, state]),
     ];
@@ -121,6 +134,9 @@ export class VolumeMachine implements Machine<VolumeCommand, null> {
     if (row[0] === 'lost') {
       const [, upTo] = row;
       this.lost = upTo;
+    } else if (row[0] === 'holds') {
+      const [, holds] = row;
+      this.holds = holds;
     } else if (row[0] === 'run') {
       const [, store, run] = row;
       this.runs.set(store, run);

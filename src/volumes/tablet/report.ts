@@ -20,6 +20,9 @@ export interface VolumeReport {
   openRegions: number;
   replicas: ReplicaReport[];
   alert: string | null;
+  /** The client that holds the volume, and those whose hold was broken. The first release reports neither. */
+  holder?: string | null;
+  barred?: string[];
 }
 
 const STATES = ['clean', 'stale', 'primary', 'inconsistent', 'resyncing', 'lagging'] as const;
@@ -75,6 +78,8 @@ export function reporter(mirror: Mirror): { report: () => VolumeReport; lagging:
       openRegions: epochs.open.size,
       replicas,
       alert: mirror.alert,
+      holder: machine.holds.hold?.holder ?? null,
+      barred: machine.holds.barred,
     };
   };
 

@@ -174,7 +174,10 @@ class HolderSurvey {
 function doubtsIn({ piles }: ClusterConfig): string[] {
   const inSync = piles.filter(({ state }) => isInSync(state));
   const stale = `anything written while pile ${listed(inSync.map(({ name }) => name))} was last out of sync may read as older data or zeros, as its rejoin went past losses`;
-  return ['writes that were not flushed may be lost', ...(inSync.every(({ passedLoss }) => passedLoss) ? [stale] : [])];
+  return [
+    'writes that were not flushed, and changes of who holds the volume, may be lost',
+    ...(inSync.every(({ passedLoss }) => passedLoss) ? [stale] : []),
+  ];
 }
 
 /**
@@ -205,6 +208,8 @@ async function survey(context: TabletContext, forReal: boolean, spares?: boolean
         if (rows.unfinished && spares === undefined) again = { spares: distrust };
         // The next flush of each open connection fails, as its client's caches may no longer be true.
         machine.apply(['lost', [actor.generation, 0]]);
+        // The session in the log may be one that a lost entry ended.
+        if (machine.holds.session !== '') machine.apply(['fence', runtime.random.id()]);
         return [...(distrust ? doubtsIn(bridge.config()) : []), ...lost.flat()];
       },
     },

@@ -21,6 +21,7 @@ import { describeRange, LostBlocks } from './lost-blocks.js';
 import { VolumeMachine } from './machine.js';
 import { Mirror, type VolumeLog } from './mirror.js';
 import { reporter, type VolumeReport } from './report.js';
+import { type HolderTag, type SessionApi, Sessions } from './sessions.js';
 
 const SEAL_AFTER_MS = 2000;
 const SEALS_AT_ONCE = 8;
@@ -30,20 +31,30 @@ const JOIN_EXPIRY_MS = 60_000;
 /** An idle tablet asks this often whether it has been replaced or deleted. */
 const CONFIRM_EVERY_MS = 5000;
 
+interface Changing {
+  sync: boolean;
+  /** The one that the connection was opened under. The first release names none, and knows no holds. */
+  session?: string;
+}
+
+interface Looking {
+  holder?: HolderTag | undefined;
+}
+
 /**
  * No range crosses a region, and none with data is longer than a chunk. Several ranges in one request are of whole
  * blocks of one row, and those of a write do not overlap.
  */
-export interface VolumeApi {
-  read(request: { ranges: Range[] }, context: CallContext): Promise<{ data: Buffer[]; refused: Refusals }>;
-  write(request: { offsets: number[]; data: Buffer[]; sync: boolean }, context: CallContext): Promise<Refusals>;
+export interface VolumeApi extends SessionApi {
+  read(request: Looking & { ranges: Range[] }, context: CallContext): Promise<{ data: Buffer[]; refused: Refusals }>;
+  write(request: Changing & { offsets: number[]; data: Buffer[] }, context: CallContext): Promise<Refusals>;
   /** Makes a range of whole blocks a hole. */
-  punch(request: Range & { sync: boolean }, context: CallContext): Promise<unknown>;
+  punch(request: Changing & Range, context: CallContext): Promise<unknown>;
   /** The writes up to `covered` are durable now, except that those up to `lost` may be gone. */
-  flush(request: object, context: CallContext): Promise<{ covered: Mark; lost: Mark }>;
-  mark(request: object, context: CallContext): Promise<{ mark: Mark }>;
+  flush(request: Looking, context: CallContext): Promise<{ covered: Mark; lost: Mark }>;
+
   /** The allocated parts of a range, which may be of any length. The answer covers the range up to `end`. */
-  allocated(request: Range, context: CallContext): Promise<{ end: number; ranges: Range[] }>;
+  allocated(request: Looking & Range, context: CallContext): Promise<{ end: number; ranges: Range[] }>;
   copy(request: CopyStep, context: CallContext): Promise<Copied>;
   measure(
     request: { selection: Selection | null; after: number },
@@ -64,8 +75,8 @@ export interface RunningVolume {
 
 /**
  * Starts a volume's tablet. The data lies in place, in row files on the replicas. The tablet's log holds only which
- * replicas hold each region, and which regions are open. Overlapping writes are applied in the order of their arrival,
- * however often one is retried. A read or flush also confirms that no newer generation has started.
+ * replicas hold each region, which regions are open, and who may write. Overlapping writes are applied in the order of
+ * their arrival, however often one is retried. A read or flush also confirms that no newer generation has started.
  *
  * `TabletHost` calls this, and passes requests to `api`. Clients' requests go to `VolumeIo` and the controller's to
  * `ReplicaJobs`, and both are retried until their deadline. In the background the tablet seals idle regions, and checks
@@ -83,6 +94,7 @@ export async function startVolume(context: TabletContext): Promise<RunningVolume
   const lostBlocks = new LostBlocks();
   const io = new VolumeIo(mirror, resync, lostBlocks);
   const jobs = new ReplicaJobs(mirror, patcher, resync, io, lostBlocks);
+  const sessions = new Sessions(mirror);
 
   const replenishing = new Map<number, Promise<void>>();
   const replenish = (short: ShortOfHolders): Promise<void> => {
@@ -136,7 +148,7 @@ export async function startVolume(context: TabletContext): Promise<RunningVolume
   const order = new IntervalLock();
   const requests = new RequestTable<Promise<Refusals>>();
   const change = (spans: Span[], call: CallContext, work: () => Promise<Refusals>): Promise<Refusals> => {
-    const run = (): Promise<Refusals> =>
+    const inOrder = (): Promise<Refusals> =>
       order.hold(spans, 'exclusive', async () => {
         while (
           epochs.open.size >= MAX_OPEN_REGIONS &&
@@ -149,6 +161,7 @@ export async function startVolume(context: TabletContext): Promise<RunningVolume
         }
         return work();
       });
+    const run = (): Promise<Refusals> => sessions.change(inOrder());
     return (
       (call.requestId ? requests.once(call.requestId, run).result : run()) ??
       Promise.reject(new Fault('TIMEOUT', 'its sender has given up on the write'))
@@ -157,7 +170,8 @@ export async function startVolume(context: TabletContext): Promise<RunningVolume
   const withConfirmation = async <T>(work: Promise<T>): Promise<T> => (await Promise.all([work, log.confirm()]))[0];
 
   const api: VolumeApi = {
-    async read({ ranges }, call) {
+    ...sessions.api,
+    async read({ ranges, holder }, call) {
       const { results, refused } = await withConfirmation(
         togetherOrAlone(
           runtime,
@@ -171,26 +185,34 @@ export async function startVolume(context: TabletContext): Promise<RunningVolume
           (index) => withRetries(call, (waits) => io.read(required(ranges[index], 'range'), waits)),
         ),
       );
+      sessions.requireSight(holder);
       return { data: results.map((data) => data ?? Buffer.alloc(0)), refused };
     },
-    write({ offsets, data, sync }, call) {
+    write({ offsets, data, sync, session = '' }, call) {
       const spans = offsets.map((offset, index) => spanOf(offset, required(data[index], 'data').length));
+      const attempt = (from: number, to: number, waits: RequestWaits): Promise<void> => {
+        sessions.require(session);
+        return io.write(offsets.slice(from, to), data.slice(from, to), sync, waits);
+      };
       const writeAlone = (index: number): Promise<void> =>
-        withRetries(call, (waits) =>
-          io.write(offsets.slice(index, index + 1), data.slice(index, index + 1), sync, waits),
-        );
-      const writeAll = (waits: RequestWaits): Promise<[]> => io.write(offsets, data, sync, waits).then(() => []);
+        withRetries(call, (waits) => attempt(index, index + 1, waits));
+      const writeAll = (waits: RequestWaits): Promise<[]> => attempt(0, spans.length, waits).then(() => []);
       return change(
         spans,
         call,
         async () => (await togetherOrAlone(runtime, bridge, spans.length, writeAll, writeAlone)).refused,
       );
     },
-    punch({ offset, length, sync }, call) {
+    punch({ offset, length, sync, session = '' }, call) {
       const span = spanOf(offset, length);
-      return change([span], call, () => withRetries(call, (waits) => io.punch(span, sync, waits)).then(() => []));
+      const attempt = (waits: RequestWaits): Promise<void> => {
+        sessions.require(session);
+        return io.punch(span, sync, waits);
+      };
+      return change([span], call, () => withRetries(call, attempt).then(() => []));
     },
-    async flush(_, call) {
+    async flush({ holder }, call) {
+      if (holder) await sessions.noteKnown(holder);
       const covered = epochs.mark;
       const rows = new Map<number, number[]>();
       for (const region of epochs.unflushed) rows.set(rowOf(region), [...(rows.get(rowOf(region)) ?? []), region]);
@@ -198,16 +220,18 @@ export async function startVolume(context: TabletContext): Promise<RunningVolume
       await withConfirmation(
         allFinished([...rows.values()].map((regions) => withRetries(call, (waits) => io.flush(regions, waits)))),
       );
+      sessions.requireSight(holder);
       return { covered, lost: machine.lost };
     },
-    mark: () => Promise.resolve({ mark: epochs.mark }),
-    async allocated({ offset, length }, call) {
+
+    async allocated({ offset, length, holder }, call) {
       let region = Math.floor(offset / REGION_BYTES);
       const endOf = (last: number): number => Math.min(offset + length, (last + 1) * REGION_BYTES);
       const span = spanOf(offset, endOf(region) - offset);
       while (!machine.regions.has(region) && !machine.regions.has(region + 1) && endOf(region) < offset + length)
         region++;
       const extents = await withConfirmation(withRetries(call, (waits) => io.allocated(span, waits, true)));
+      sessions.requireSight(holder);
       const ranges = extents.map(([block, count]) => ({
         offset: rowOf(span.region) * ROW_BYTES + block * BLOCK_BYTES,
         length: count * BLOCK_BYTES,

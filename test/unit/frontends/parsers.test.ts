@@ -2,8 +2,11 @@ import { Duplex } from 'node:stream';
 import { crc32 } from '@node-rs/crc32';
 import fc from 'fast-check';
 import { expect, test } from 'vitest';
+import { ALL_RIGHTS } from '../../../src/config/volume-rights.js';
+import { ATTACH_OPTION } from '../../../src/frontends/nbd/attach-options.js';
 import { Handshake } from '../../../src/frontends/nbd/handshake.js';
 import { pack } from '../../../src/frontends/nbd/protocol.js';
+import { VolumeExports } from '../../../src/frontends/nbd/volume-exports.js';
 import { Hangup, Wire } from '../../../src/frontends/nbd/wire.js';
 import { authenticate } from '../../../src/frontends/s3/access.js';
 import { checksummerFor, combineCrcs } from '../../../src/frontends/s3/checksums.js';
@@ -168,7 +171,10 @@ test('the CRCs of parts add up to that of the whole', async () => {
 
 test('any NBD negotiation gets answers and then a hang-up', async () => {
   const option = fc
-    .tuple(fc.nat(12), fc.array(fc.constantFrom(0, 0, 0, 1, 4, 255), { maxLength: 16 }))
+    .tuple(
+      fc.oneof(fc.nat(12), fc.constantFrom(...Object.values(ATTACH_OPTION))),
+      fc.array(fc.constantFrom(0, 0, 0, 1, 4, 255), { maxLength: 16 }),
+    )
     .map(([number, data]) =>
       Buffer.concat([Buffer.from('IHAVEOPT'), pack([4, number], [4, data.length]), Buffer.from(data)]),
     );
@@ -178,8 +184,13 @@ test('any NBD negotiation gets answers and then a hang-up', async () => {
       async (options) => {
         const stream = new Duplex({ read() {}, write: (_, __, done) => done() });
         for (const piece of [pack([4, 3]), Buffer.concat(options), null]) stream.push(piece);
-        const exports = { refusal: () => null, names: async () => ['disk'], open: async () => null };
-        const ending = await new Handshake(new Wire(stream), exports, null).run().catch((error) => error);
+        const source = {
+          gate: { refusal: () => null },
+          volumes: { list: async () => [{ name: 'disk' }] },
+          opener: { open: async () => null, standing: async () => null },
+        };
+        const parts = { exportsFor: () => new VolumeExports(source, ALL_RIGHTS), patiently: (_, step) => step };
+        const ending = await new Handshake(new Wire(stream), parts).run().catch((error) => error);
         return ending === null || ending instanceof Hangup;
       },
     ),

@@ -3,8 +3,8 @@ import { exec } from '../../support/programs.js';
 
 const sim = (name: string) => new URL(`../../sim/${name}`, import.meta.url).pathname;
 
-test('a sample of seeds keeps every promise', async () => {
-  const { code, output } = await exec(process.execPath, [sim('run.js'), '--jobs', '1', '--seeds', '6']);
+test.each([[[]], [['--holders']]])('a sample of seeds keeps every promise %j', async (mode) => {
+  const { code, output } = await exec(process.execPath, [sim('run.js'), '--jobs', '1', '--seeds', '6', ...mode]);
   expect([code, output]).toEqual([0, expect.stringContaining('0 of 6 seeds failed')]);
 });
 

@@ -19,7 +19,9 @@ describe('a volume', () => {
     await world.idle();
     world.spoil('corrupt', world.idsWith('open', true).at(-1));
     await expect(world.restartTablet()).rejects.toMatchObject(DAMAGED);
-    expect(await salvage(world)).toEqual(['writes that were not flushed may be lost']);
+    expect(await salvage(world)).toEqual([
+      'writes that were not flushed, and changes of who holds the volume, may be lost',
+    ]);
     await world.restartTablet();
     expect([await world.read(0), await world.read(GiB), await world.verify()]).toEqual(['first', 'second', []]);
   });

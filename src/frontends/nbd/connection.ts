@@ -1,0 +1,68 @@
+import type { Duplex } from 'node:stream';
+import { isFault } from '../../runtime/fault.js';
+import { childRuntime, startRoutine } from '../../runtime/runtime.js';
+import type { Exports } from './export.js';
+import { Handshake, type StartTls } from './handshake.js';
+import { type ServerContext, Transmission } from './transmission.js';
+import { Hangup, Wire } from './wire.js';
+
+const GATE_MS = 500;
+const HOLD_MS = 1000;
+
+/**
+ * Serves one client from its greeting to its end. QEMU and the kernel take any error reply as final, and connect again
+ * after a closed connection. So a server that stops serving, or whose session was superseded, closes.
+ *
+ * `exportsFor` is given the stream as it is after TLS, and a signal that aborts when the connection closes.
+ */
+export async function serveConnection(
+  stream: Duplex,
+  context: ServerContext,
+  exportsFor: (stream: Duplex, closed: AbortSignal) => Exports,
+  startTls: StartTls | null = null,
+): Promise<void> {
+  const runtime = childRuntime(context.runtime);
+  const { gate } = context;
+  stream.on('close', runtime.stop);
+  runtime.signal.addEventListener('abort', () => stream.destroy());
+  let transmission: Transmission | null = null;
+  let secured = stream;
+  // Held until a rejoin, a write would land on top of what its client has since written in the other pile.
+  let stuck = false;
+  const watchGate = (): void => {
+    const stranded = gate.stranded();
+    // A negotiation that waits for paused service reads nothing, and would not see its client leave.
+    const needless = transmission ? !transmission.busy && gate.refusal() !== null : secured.readableEnded;
+    if (needless || (stuck && stranded)) runtime.stop();
+    stuck = stranded;
+  };
+  startRoutine(runtime, { name: 'watching a connection', everyMs: GATE_MS, round: watchGate });
+  try {
+    const session = await new Handshake(new Wire(stream), {
+      exportsFor: (newest) => exportsFor((secured = newest), runtime.signal),
+      startTls,
+      patiently: (wire, step) => wire.unlessStalled(runtime.clock, context.stallMs, step),
+    }).run();
+    if (!session) return;
+    const { hold } = session.export;
+    if (hold) {
+      const round = (): Promise<void> =>
+        hold.check().catch((error: unknown) => {
+          if (!isFault(error)) throw error;
+          if (error.code === 'FENCED') runtime.stop();
+        });
+      startRoutine(runtime, { name: 'checking a hold', everyMs: HOLD_MS, round });
+    }
+    transmission = new Transmission(session, context);
+    if ((await transmission.run()) !== 'disconnected' || !hold) return;
+    // A takedown waits for this, as for a request.
+    gate.inFlight += 1;
+    await hold.release().finally(() => (gate.inFlight -= 1));
+  } catch (error) {
+    if (error instanceof Hangup || isFault(error))
+      runtime.log.debug({ cause: error.message }, 'an NBD connection ended');
+    else runtime.log.error({ err: error }, 'an NBD connection failed');
+  } finally {
+    runtime.stop();
+  }
+}

@@ -1,0 +1,47 @@
+import type { OpenedVolume } from '../../volumes/client/opener.js';
+import type { Volume } from '../../volumes/client/volume.js';
+
+export type Device = Pick<Volume, 'sizeBytes' | 'read' | 'write' | 'zero' | 'flush' | 'map'>;
+
+/** What a client is told of an export. */
+export interface Description {
+  sizeBytes: number;
+  readOnly: boolean;
+  /** Whether a client may spread its requests over several connections. */
+  multiConn: boolean;
+}
+
+export interface Export extends Description {
+  device: Device;
+  hold: OpenedVolume['hold'];
+}
+
+/** What a server offers to one client. Each method may throw a `Refusal`. */
+export interface Exports {
+  names(): Promise<string[]>;
+  /** Unlike `open`, it takes no hold. */
+  describe(name: string): Promise<Description>;
+  open(name: string): Promise<Export>;
+  /** Answers an option of the server's own, or gives null for an unknown one. An export ends the negotiation. */
+  extension?(option: number, data: Buffer): Promise<{ answer: Buffer; export?: Export } | null>;
+}
+
+/** An option is refused with this reply, and the negotiation goes on. */
+export class Refusal extends Error {
+  constructor(
+    readonly reply: number,
+    message: string,
+  ) {
+    super(message);
+  }
+}
+
+/** A request fails with this error number, and the connection goes on. */
+export class Failure extends Error {
+  constructor(
+    readonly errno: number,
+    message: string,
+  ) {
+    super(message);
+  }
+}
