@@ -6,7 +6,7 @@ import { run, withServers } from './programs.js';
 import { until, withCluster } from './support.js';
 import { compare, rounded, row, SECONDS } from './table.js';
 
-const SIZE_BYTES = 512 * 2 ** 20;
+export const SIZE_BYTES = 512 * 2 ** 20;
 const JOBS = {
   '4 KiB random write, depth 1, flush each (/s)': '--rw=randwrite --bs=4k --iodepth=1 --fsync=1',
   '4 KiB random write, depth 32 (/s)': '--rw=randwrite --bs=4k --iodepth=32',
@@ -63,28 +63,30 @@ async function startQuorum({ dir, start, nextPort }) {
   return `nbd://127.0.0.1:${front}/disk`;
 }
 
+/** Runs the seven jobs on our side and on the peer's. */
+export async function compareJobs(uris) {
+  // In small pieces, since the size of a write decides that of the page cache's folios, and so the cost of later ones.
+  for (const uri of uris) await fio(uri, '--rw=write --bs=64k --iodepth=8 --end_fsync=1');
+  const ratios = [];
+  for (const [name, flags] of Object.entries(JOBS)) {
+    // What one side left unflushed must not be written back in the other's time.
+    const measure = (uri) => () =>
+      fio(uri, `${flags} --time_based --runtime=${SECONDS}`).finally(() => run('sync', []));
+    for (const uri of uris) await measure(uri)();
+    ratios.push(await compare(name, ...uris.map(measure)));
+  }
+  row(
+    'Geometric mean of the seven',
+    '',
+    '',
+    rounded(ratios.reduce((product, ratio) => product * ratio) ** (1 / ratios.length)),
+  );
+}
+
 export default () =>
   withServers((servers) =>
     withCluster({}, async ({ operator }) => {
-      const uris = [
-        (await (await Volumes.connect(operator.spec)).create('disk', SIZE_BYTES)).uri,
-        await startQuorum(servers),
-      ];
-      // In small pieces, since the size of a write decides that of the page cache's folios, and so the cost of later ones.
-      for (const uri of uris) await fio(uri, '--rw=write --bs=64k --iodepth=8 --end_fsync=1');
-      const ratios = [];
-      for (const [name, flags] of Object.entries(JOBS)) {
-        // What one side left unflushed must not be written back in the other's time.
-        const measure = (uri) => () =>
-          fio(uri, `${flags} --time_based --runtime=${SECONDS}`).finally(() => run('sync', []));
-        for (const uri of uris) await measure(uri)();
-        ratios.push(await compare(name, ...uris.map(measure)));
-      }
-      row(
-        'Geometric mean of the seven',
-        '',
-        '',
-        rounded(ratios.reduce((product, ratio) => product * ratio) ** (1 / ratios.length)),
-      );
+      const { uri } = await (await Volumes.connect(operator.spec)).create('disk', SIZE_BYTES);
+      await compareJobs([uri, await startQuorum(servers)]);
     }),
   );

@@ -38,6 +38,7 @@ end() {
 }
 
 start() {
+  local loop
   sleep "$HANDOVER_SECONDS"
   # With --if-primary, a call that was frozen through a failover cannot take the volume back.
   launch attach pilebridge volume attach "$VOLUME" --socket "$RUN/nbd.sock" --holder "$HOLDER" \
@@ -46,12 +47,15 @@ start() {
   if [[ -b $DEVICE ]]; then
     nbd-client -unix "$RUN/nbd.sock" "$DEVICE" -timeout 86400
     touch "$RUN/connected"
-    mount "$DEVICE" "$MOUNT"
+    mount -t ext4 "$DEVICE" "$MOUNT"
   else
     touch "$RUN/disk"
     launch nbdfuse nbdfuse "$RUN/disk" --unix "$RUN/nbd.sock"
     await nbdfuse "$RUN/disk"
-    mount -o loop "$RUN/disk" "$MOUNT"
+    loop=$(losetup --find --show "$RUN/disk")
+    # Detached while it is mounted, the device goes with the mount.
+    mount -t ext4 "$loop" "$MOUNT" || { losetup --detach "$loop" && false; }
+    losetup --detach "$loop"
   fi
   # The other host's process id means nothing here, and the hold has shut that process out.
   rm -f "$MOUNT/data/postmaster.pid"
@@ -72,7 +76,7 @@ stop() {
     if mountpoint -q "$MOUNT"; then umount "$MOUNT"; fi
   fi
   if [[ -e $RUN/connected ]]; then nbd-client -disconnect "$DEVICE"; fi
-  if runs nbdfuse; then umount --lazy "$RUN/disk" || true; fi
+  umount --lazy "$RUN/disk" 2>/dev/null || true
   end nbdfuse
   end attach
   rm -f "$RUN"/{connected,postgres.pid,uri}

@@ -2,6 +2,7 @@ import type { Channel } from '../frontends/nbd/client.js';
 import { type Device, Failure } from '../frontends/nbd/export.js';
 import { COMMAND, COMMAND_FLAG, type Request } from '../frontends/nbd/protocol.js';
 import { Hangup } from '../frontends/nbd/wire.js';
+import { PilebridgeError } from '../runtime/errors.js';
 import { Fault } from '../runtime/fault.js';
 import type { Logger } from '../runtime/runtime.js';
 import { deferred, ignore, mapLimited } from '../runtime/tasks.js';
@@ -12,7 +13,6 @@ import { type Change, Unflushed } from './unflushed.js';
 export const MAX_UNFLUSHED_BYTES = 128 * MiB;
 const REPLAYS_AT_ONCE = 64;
 const DESCRIPTOR_BYTES = 8;
-const FLUSH: Request = { command: COMMAND.flush, flags: 0, offset: 0, length: 0 };
 
 interface Changing {
   change: Change;
@@ -55,7 +55,7 @@ export class AttachedVolume implements Device {
     this.#channel = channel;
     this.#nextChannel.resolve();
     this.#nextChannel = deferred();
-    if (this.inherits) this.flushByItself().catch(ignore);
+    if (this.inherits) this.#flushByItself().catch(ignore);
   }
 
   end(): void {
@@ -92,9 +92,15 @@ export class AttachedVolume implements Device {
     }));
   }
 
-  /** A flush that the client did not ask for, and that leaves any loss for the client's own to tell. */
-  flushByItself(): Promise<void> {
-    return (this.#ownFlush ??= this.#flush().finally(() => (this.#ownFlush = null)));
+  /** Makes all that was acknowledged durable. Throws if some is lost that the client has not been told of. */
+  async settle(): Promise<void> {
+    await this.#flush();
+    if (!this.#owesLoss) return;
+    throw new PilebridgeError(
+      'FAULT',
+      'Unflushed writes may be lost, and no client has been told yet. So the volume stays held.',
+      'Attach it again under the same name, and its next flush fails. Then check its file system.',
+    );
   }
 
   /** Asks the node to end the hold, and resolves when the connection has closed, whether or not it did. */
@@ -104,9 +110,19 @@ export class AttachedVolume implements Device {
     await channel.disconnect();
   }
 
+  #flushByItself(): Promise<void> {
+    return (this.#ownFlush ??= this.#flush().finally(() => (this.#ownFlush = null)));
+  }
+
+  /** While a loss is owed, the tablet must go on reporting it, since this process may die before it has told. */
   async #flush(): Promise<void> {
     const { position } = this.#unflushed;
-    await this.#send(FLUSH);
+    await this.#send(() => ({
+      command: COMMAND.flush,
+      flags: this.#owesLoss ? COMMAND_FLAG.untold : 0,
+      offset: 0,
+      length: 0,
+    }));
     this.#unflushed.dropBefore(position);
     this.inherits = false;
   }
@@ -122,17 +138,17 @@ export class AttachedVolume implements Device {
 
   async #apply(change: Change, earlier: Promise<void>[]): Promise<void> {
     if (earlier.length > 0) await Promise.allSettled(earlier);
-    while (this.#unflushed.sizeBytes >= this.maxUnflushedBytes) await this.flushByItself();
+    while (this.#unflushed.sizeBytes >= this.maxUnflushedBytes) await this.#flushByItself();
     await this.#send(change, change.payload);
     this.#unflushed.add(change);
-    if (2 * this.#unflushed.sizeBytes >= this.maxUnflushedBytes && !this.#ownFlush) this.flushByItself().catch(ignore);
+    if (2 * this.#unflushed.sizeBytes >= this.maxUnflushedBytes && !this.#ownFlush) this.#flushByItself().catch(ignore);
   }
 
-  async #send(request: Request, payload?: Buffer): Promise<Buffer[]> {
+  async #send(request: Request | (() => Request), payload?: Buffer): Promise<Buffer[]> {
     for (;;) {
       const channel = this.#channel ?? (await this.#awaitChannel());
       try {
-        return await channel.request(request, payload);
+        return await channel.request(typeof request === 'function' ? request() : request, payload);
       } catch (error) {
         if (!(error instanceof Hangup)) throw error;
         if (this.#channel === channel) this.#channel = null;

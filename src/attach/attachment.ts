@@ -1,14 +1,11 @@
-import { connect, createServer, type Server } from 'node:net';
+import { createServer, type Server } from 'node:net';
 import { hostname } from 'node:os';
-import tls from 'node:tls';
-import { nbdIdentityOf } from '../config/credentials.js';
 import type { ClusterSpec } from '../config/schema.js';
 import type { Gate } from '../frontends/gate.js';
 import { serveConnection } from '../frontends/nbd/connection.js';
 import type { Export, Exports } from '../frontends/nbd/export.js';
 import { SOCKET_OPTIONS } from '../frontends/nbd/protocol.js';
 import { requireKnownPile } from '../piles/planner.js';
-import { routed } from '../runtime/address.js';
 import { Budget } from '../runtime/budget.js';
 import { sleep, systemClock as clock, within } from '../runtime/clock.js';
 import { PilebridgeError } from '../runtime/errors.js';
@@ -16,13 +13,11 @@ import { isFault } from '../runtime/fault.js';
 import { systemRandom as random } from '../runtime/random.js';
 import { childRuntime, type Logger, type Runtime, SILENT } from '../runtime/runtime.js';
 import { deferred, ignore } from '../runtime/tasks.js';
-import { towardsNodes } from '../runtime/tls.js';
-import { hostPort } from '../runtime/transport.js';
 import { MiB } from '../runtime/units.js';
 import { checkHolder, checkVolumeName } from '../volumes/client/names.js';
 import { AttachedVolume } from './attached-volume.js';
+import { dialerOf, nbdNodesOf } from './dialer.js';
 import { listenLocally, type LocalAddress } from './local-socket.js';
-import type { Dialer, NbdNode } from './node-link.js';
 import { Uplink } from './uplink.js';
 
 const DEFAULT_TIMEOUT_MS = 30_000;
@@ -30,8 +25,6 @@ const DEFAULT_TIMEOUT_MS = 30_000;
 const IN_FLIGHT_BYTES = 32 * MiB;
 const MAX_CLIENTS = 64;
 const DRAIN_POLL_MS = 10;
-/** Finds a node's host that has restarted without closing its connections. */
-const KEEPALIVE_MS = 5000;
 
 export type AttachOptions = LocalAddress & {
   /** Default: the host's name. */
@@ -49,23 +42,6 @@ export type AttachOptions = LocalAddress & {
   /** Gives up attaching. */
   signal?: AbortSignal | undefined;
 };
-
-function nodesOf({ piles, routes }: ClusterSpec): NbdNode[] {
-  const nodes = piles.flatMap(({ name: pile, nodes: all }) =>
-    all.flatMap(({ name, nbd }) => (nbd ? { name, pile, address: routed(routes, nbd) } : [])),
-  );
-  if (nodes.length > 0) return nodes;
-  throw new PilebridgeError('BAD_CLUSTER_FILE', 'No node has an "nbd" address.', 'Give the nodes one.');
-}
-
-function dialerOf(spec: ClusterSpec, certs: string | undefined): Dialer {
-  const identity = nbdIdentityOf(spec, certs);
-  const options = identity && towardsNodes(identity);
-  return {
-    connect: (address) => connect({ ...hostPort(address), ...SOCKET_OPTIONS, keepAliveInitialDelay: KEEPALIVE_MS }),
-    secure: options ? (socket) => tls.connect({ ...options, socket }) : undefined,
-  };
-}
 
 function checkOptions(spec: ClusterSpec, { holder, readOnly, force, ifPrimary }: AttachOptions): void {
   if (readOnly && force)
@@ -111,7 +87,7 @@ export class Attachment {
     this.#uplink = new Uplink(runtime, this.#volume, {
       volume: name,
       hold: holder === null ? null : { holder, force, ifPrimary },
-      nodes: nodesOf(spec),
+      nodes: nbdNodesOf(spec),
       dialer: dialerOf(spec, options.certs),
     });
     const context = {

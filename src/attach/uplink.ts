@@ -90,7 +90,7 @@ export class Uplink {
   /** Flushes and lets the volume go. Resolves when `run` has ended, which it does on finding that the hold is gone. */
   async release(): Promise<void> {
     try {
-      await this.volume.flushByItself();
+      await this.volume.settle();
       this.#releasing = true;
       for (;;) await this.volume.disconnect();
     } catch (error) {
@@ -150,14 +150,14 @@ export class Uplink {
     let [seen, quiet] = [data.progress, 0];
     await sleep(clock, PING_MS, signal);
     for (let link = new NodeLink(data.node, this.options.dialer, clock, signal); ;) {
-      const found = await this.#outwait(this.#ping(link, signal));
+      const found = await this.#outwait(this.#ping(link, signal), data);
       if (found.link.node !== data.node) return found;
       ({ link } = found);
       // A connection keeps the size that it opened with.
       if (found.standing.sizeBytes !== standing.sizeBytes) return found;
       const nearer = await this.#finder.nearer(found, signal);
       if (nearer) return nearer;
-      if (channel?.answered) this.#quietPings = QUIET_PINGS;
+      if (channel?.busy === false) this.#quietPings = QUIET_PINGS;
       quiet = seen === data.progress && channel?.busy !== false ? quiet + 1 : 0;
       seen = data.progress;
       if (quiet >= this.#quietPings) {
@@ -186,16 +186,21 @@ export class Uplink {
     }
   }
 
-  /** Bounds a wait for any node, and says in the log what it waits for. */
-  #outwait(search: Promise<Found>): Promise<Found> {
+  /** Bounds a wait for any node, and logs what it waits for. `data` may serve on without pings, past a damaged catalog. */
+  #outwait(search: Promise<Found>, data?: NodeLink): Promise<Found> {
     const { clock, log } = this.runtime;
     const expired = deferred<never>();
-    const timers = [
-      clock.after(COMPLAIN_MS, () => log.warn({ nodes: this.causes }, 'no node serves the volume, so requests wait')),
-      clock.after(PATIENCE_MS, () => {
-        const message = `No node has served volume ${this.options.volume} for ${formatDuration(PATIENCE_MS)}.`;
+    let seen = data?.progress;
+    const expire = (): void => {
+      const message = `No node has served volume ${this.options.volume} for ${formatDuration(PATIENCE_MS)}.`;
+      if (seen === data?.progress)
         expired.reject(new PilebridgeError('UNREACHABLE', message, 'Run "pilebridge status".'));
-      }),
+      seen = data?.progress;
+      timers.push(clock.after(PATIENCE_MS, expire));
+    };
+    const timers = [
+      clock.after(COMPLAIN_MS, () => log.warn({ nodes: this.causes }, 'no node answers for the volume')),
+      clock.after(PATIENCE_MS, expire),
     ];
     return Promise.race([search, expired.promise]).finally(() => timers.forEach((cancel) => cancel()));
   }

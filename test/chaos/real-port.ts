@@ -3,7 +3,7 @@ import { VOLUME } from '../sim/workload.js';
 import { FLUSH, FUA, NbdClient, READ, TRIM, WRITE } from '../support/nbd-client.js';
 import type { RealCluster } from '../support/real-cluster.js';
 
-const [EIO, ESHUTDOWN] = [5, 108];
+const EIO = 5;
 const OUTCOMES = { 200: 'done', 204: 'done', 412: 'unmet' };
 const failure = (message: string, kind = {}) => Object.assign(new Error(message), kind);
 
@@ -51,7 +51,7 @@ export function realPort(cluster: RealCluster, dice) {
       const request = async (command: number, ...rest) => {
         const { errno, data } = await client.request(command, ...rest);
         if (errno === 0 || (errno === EIO && command === FLUSH)) return command === FLUSH ? errno === 0 : data;
-        throw failure(`NBD error ${errno}`, { refused: errno === ESHUTDOWN, fatal: errno !== ESHUTDOWN });
+        throw failure(`NBD error ${errno}`, { fatal: true });
       };
       return {
         write: (offset, data, sync) => request(WRITE, offset, data, sync ? FUA : 0),

@@ -1,6 +1,7 @@
 import { readFileSync } from 'node:fs';
 import { expect, test } from 'vitest';
 import { backUpNode, Written } from '../support/backups.js';
+import { NbdClient } from '../support/nbd-client.js';
 import { exec } from '../support/programs.js';
 import { scratch, startCluster, Workload } from '../support/real-cluster.js';
 import { healthy, nodeStatus } from '../support/redundancy.js';
@@ -70,6 +71,13 @@ test.each([[[]], [['--redundancy', 'mirror-3']]])(
         '0.1.0 sound',
         '0.2.0 sound',
       ]);
+      const needsUpgrade = [
+        `volume attach disk --socket ${cluster.dir}/nbd`,
+        'volume detach disk --yes',
+        'switchover --new-primary a --at 1h --yes',
+      ];
+      for (const line of needsUpgrade) expect((await cluster.cli(line, 3)).error.hint).toContain('node a1');
+      await expect(NbdClient.open(cluster.node('b1').nbd, 'disk+vm')).rejects.toThrow();
       await underLoad('b1', async () => {
         await old('takedown --pile a --yes');
         await written.put('b1');

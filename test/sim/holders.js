@@ -161,7 +161,7 @@ export class Holders {
     const result = await tenant.process
       .unlessKilled(() => this.#perform(tenant, operation))
       .catch((error) => {
-        if (error.errno === ERRNO.noSpace && kind === 'write') return 'unknown';
+        if (error.errno === ERRNO.noSpace) return 'unknown';
         if (tenant.leaving && ['DIED', 'STOPPED'].includes(error.code)) return undefined;
         throw new Error(`${tenant.holder} got an error for ${JSON.stringify(operation)}: ${error.message}`);
       });

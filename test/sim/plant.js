@@ -61,6 +61,18 @@ export const HOLDER_PLANTS = {
 
 /** Safeguards against what the simulator cannot do, or does only behind another safeguard. Each names its unit test. */
 export const UNIT_PLANTS = {
+  'the wait for an older session': [
+    'volumes/holds',
+    'volumes/tablet/sessions.ts',
+    /await Promise\.allSettled\(this\.#changing\);/,
+    '',
+  ],
+  "a claim's last session": [
+    'volumes/holds',
+    'volumes/tablet/holds.ts',
+    /attach && attach\.after !== session/,
+    'false',
+  ],
   'the count of frames': ['node/runs', 'node/run-check.ts', / \|\| this\.#wasResumed\(exchange\)/, ''],
   "a refill's era": ['node/runs', 'disk/blob-store.ts', / && valueOf\(entry\) >= ERA_UNIT \* this\.#rules\.era/, ''],
   'the gap rule': ['node/runs', 'disk/disk.ts', /if \(!suspect\)/, 'if (true)'],

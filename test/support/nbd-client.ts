@@ -16,7 +16,10 @@ export class NbdClient {
   #hangup: Error | null = null;
 
   private constructor(url: string) {
-    const socket = connect({ host: '127.0.0.1', port: Number(new URL(url).port), noDelay: true });
+    const { port, searchParams } = new URL(url);
+    const socket = connect(
+      port ? { host: '127.0.0.1', port: Number(port), noDelay: true } : { path: searchParams.get('socket') },
+    );
     this.wire = new Wire(socket);
     onTestFinished(() => void socket.destroy());
   }

@@ -73,7 +73,7 @@ export async function startCluster(shape = {}, dir = scratch(), atEnd: AtEnd = o
 }
 
 /** One cluster of two nodes for several tests of a file. Each gets it healthy and led by pile a, with the earlier data. */
-export function sharedCluster() {
+export function sharedCluster(shape = {}) {
   const cleanUps: (() => unknown)[] = [];
   const atEnd: AtEnd = (cleanUp) => void cleanUps.unshift(cleanUp);
   afterAll(async () => {
@@ -81,7 +81,7 @@ export function sharedCluster() {
   });
   let cluster: RealCluster | undefined;
   return async () => {
-    if (!cluster) return (cluster = await startCluster({}, scratch(atEnd), atEnd));
+    if (!cluster) return (cluster = await startCluster(shape, scratch(atEnd), atEnd));
     for (const pile of ['a', 'b']) await cluster.signal({ pile }, 'SIGCONT');
     for (const pile of ['a', 'b']) await cluster.start({ pile });
     for (const pile of ['a', 'b']) await cluster.operator.change({ kind: 'rejoin', pile });
@@ -120,7 +120,7 @@ async function openCluster(dir: string, atEnd: AtEnd) {
     kill: async (selection) => (await dev()).kill(selection),
     start: async (selection) => (await dev()).start(selection),
     signal: async (selection, signal) => (await dev()).signal(selection, signal),
-    isolate: async (site) => (await dev()).isolate(site),
+    isolate: async (site, fromWitnessToo = false) => (await dev()).isolate(site, fromWitnessToo),
     states: async () => (await operator.list()).piles.map(({ state }) => state).join(' '),
     health: async () => (await operator.status()).status.health,
     /** Runs a command line, checks its exit code, and returns its JSON. */

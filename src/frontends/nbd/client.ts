@@ -73,8 +73,6 @@ interface Pending {
 export class Channel {
   /** Resolves with the cause once no more replies can come. */
   readonly closed: Promise<string>;
-  /** Whether any request has been answered. */
-  answered = false;
   readonly #pending = new Map<number, Pending>();
   #hangup: Hangup | null = null;
   #cookie = 0;
@@ -126,7 +124,6 @@ export class Channel {
         if (type === CHUNK.error) failure = new Failure(lead.readUInt32BE(), Buffer.concat(data).toString('utf8', 2));
       }
       this.#pending.delete(cookie);
-      this.answered = true;
       if (failure) pending.reject(failure);
       else pending.resolve(data);
     }

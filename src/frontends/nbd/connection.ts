@@ -26,20 +26,21 @@ export async function serveConnection(
   stream.on('close', runtime.stop);
   runtime.signal.addEventListener('abort', () => stream.destroy());
   let transmission: Transmission | null = null;
-  let secured = stream;
   // Held until a rejoin, a write would land on top of what its client has since written in the other pile.
   let stuck = false;
   const watchGate = (): void => {
     const stranded = gate.stranded();
-    // A negotiation that waits for paused service reads nothing, and would not see its client leave.
-    const needless = transmission ? !transmission.busy && gate.refusal() !== null : secured.readableEnded;
-    if (needless || (stuck && stranded)) runtime.stop();
+    if ((stuck && stranded) || (transmission?.busy === false && gate.refusal() !== null)) runtime.stop();
     stuck = stranded;
   };
   startRoutine(runtime, { name: 'watching a connection', everyMs: GATE_MS, round: watchGate });
   try {
     const session = await new Handshake(new Wire(stream), {
-      exportsFor: (newest) => exportsFor((secured = newest), runtime.signal),
+      exportsFor(secured) {
+        // A client that has given up must not take a volume from its own later connection.
+        secured.on('end', () => transmission ?? runtime.stop());
+        return exportsFor(secured, runtime.signal);
+      },
       startTls,
       patiently: (wire, step) => wire.unlessStalled(runtime.clock, context.stallMs, step),
     }).run();

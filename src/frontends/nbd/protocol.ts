@@ -48,7 +48,14 @@ export const EXPORT_FLAG = {
   multiConn: 256,
 };
 export const COMMAND = { read: 0, write: 1, disconnect: 2, flush: 3, trim: 4, writeZeroes: 6, blockStatus: 7 };
-export const COMMAND_FLAG = { fua: 1, noHole: 2, dontFragment: 4, one: 8 };
+export const COMMAND_FLAG = {
+  fua: 1,
+  noHole: 2,
+  dontFragment: 4,
+  one: 8,
+  /** Not of the protocol: a flush of `volume attach`, which has yet to tell its client of a loss. */
+  untold: 2 ** 15,
+};
 export const CHUNK = { data: 1, blockStatus: 5, error: 2 ** 15 + 1 };
 export const CHUNK_DONE = 1;
 export const HOLE_OF_ZEROS = 3;

@@ -53,6 +53,7 @@ const SPECIAL_FLAGS = new Map([
   [COMMAND.read, COMMAND_FLAG.dontFragment],
   [COMMAND.writeZeroes, COMMAND_FLAG.noHole],
   [COMMAND.blockStatus, COMMAND_FLAG.one],
+  [COMMAND.flush, COMMAND_FLAG.untold],
 ]);
 
 function bytesHeldBy({ command, flags, length }: Request): number {
@@ -213,7 +214,7 @@ export class Transmission {
     }
     if (command === COMMAND.write) await device.write(offset, payload, sync);
     else if (command !== COMMAND.flush) await device.zero(offset, length, sync, Boolean(flags & COMMAND_FLAG.noHole));
-    else if (!(await device.flush()))
+    else if (!(await device.flush(Boolean(flags & COMMAND_FLAG.untold))))
       throw new Failure(ERRNO.io, 'Every replica restarted before it had flushed, so earlier writes may be lost.');
     return this.#simple(request, 0);
   }

@@ -16,7 +16,7 @@ export function parseTime(text: string, nowMs: number): Date {
   const offset = zone.length === 1 ? 'Z' : `${zone.slice(0, 3)}:${zone.slice(3).replace(':', '') || '00'}`;
   const at = new Date(`${day}T${time}${offset}`);
   // JavaScript takes 30 February for a day in March.
-  if (!Number.isNaN(at.getTime()) && new Date(day).toISOString().startsWith(day)) return at;
+  if (day !== '' && !Number.isNaN(at.getTime()) && new Date(day).toISOString().startsWith(day)) return at;
   throw new PilebridgeError(
     'USAGE',
     `"${text}" is not a time.`,

@@ -3,12 +3,15 @@ import { join } from 'node:path';
 import { CA, holderOf, NBD_CA, NBD_CLIENT, OPERATOR, readCertificate } from '../../config/credentials.js';
 import { addressesOf, type ClusterSpec, isName, NAME_RULE } from '../../config/schema.js';
 import { limitsOf, rightsIn } from '../../config/volume-rights.js';
+import { requireHighestLevel } from '../../distconf/level.js';
+import { headsOf } from '../../distconf/lineage.js';
 import { refuse } from '../../piles/operations.js';
 import { parseAddress } from '../../runtime/address.js';
 import { PilebridgeError } from '../../runtime/errors.js';
 import type { Role } from '../../runtime/tls.js';
 import { hostPort } from '../../runtime/transport.js';
 import { checkVolumeName } from '../../volumes/client/names.js';
+import { askNodes } from '../nodes/reports.js';
 import { type Authority, CertFolder, pemOf, type Subject } from './cert-folder.js';
 
 const DEFAULT_DAYS = 825;
@@ -39,7 +42,13 @@ export interface WrittenCerts {
 }
 
 function nbdClient(name: string, folder: string): Subject {
-  return { cert: join(folder, NBD_CLIENT.cert), key: join(folder, NBD_CLIENT.key), name, role: 'nbd-client', hosts: [] };
+  return {
+    cert: join(folder, NBD_CLIENT.cert),
+    key: join(folder, NBD_CLIENT.key),
+    name,
+    role: 'nbd-client',
+    hosts: [],
+  };
 }
 
 function subjectsOf({ piles, witness, routes }: ClusterSpec, extra: string[]): Subject[] {
@@ -101,7 +110,9 @@ export async function initCerts(
 
   const [ca, nbdCa] = [await authority(CA), await authority(NBD_CA)];
   for (const subject of subjects.filter(({ cert }) => renew || !folder.has(cert)))
-    await (subject.role === 'nbd-client' ? issueToClient(folder, subject, days, nbdCa) : folder.issue(subject, days, ca));
+    await (subject.role === 'nbd-client'
+      ? issueToClient(folder, subject, days, nbdCa)
+      : folder.issue(subject, days, ca));
   return { folder: folder.path, written: folder.written };
 }
 
@@ -118,8 +129,17 @@ export async function makeClientCert(
   volumes?.forEach(checkVolumeName);
   const uris = limitsOf({ volumes: volumes ? [...new Set(volumes)].sort() : null, readOnly });
   const client = { ...nbdClient(name, join(CLIENTS_FOLDER, name)), uris };
-  if (renew || !folder.has(client.cert)) await issueToClient(folder, client, days, await folder.loadAuthority(NBD_CA));
-  else if (String(limitsOf(rightsIn(readCertificate(join(folder.path, client.cert))[1].subjectAltName))) !== String(uris))
+  const isNew = renew || !folder.has(client.cert);
+  if (isNew && uris.length > 0) {
+    // A node of the first release would take the certificate, and ignore its limits.
+    const reports = await askNodes(spec);
+    const [config] = headsOf([...reports.values()].flatMap((report) => report.config ?? []));
+    if (config) requireHighestLevel(config, reports, 'Limiting a client');
+  }
+  if (isNew) await issueToClient(folder, client, days, await folder.loadAuthority(NBD_CA));
+  else if (
+    String(limitsOf(rightsIn(readCertificate(join(folder.path, client.cert))[1].subjectAltName))) !== String(uris)
+  )
     throw refuse(
       `Client ${name} has a certificate with other limits.`,
       'Add --renew to replace it. Copies of the old one stay valid until it expires.',

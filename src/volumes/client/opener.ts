@@ -132,8 +132,9 @@ export class VolumeOpener {
         throw new Fault('RACE', 'it is behind, or serves another history after a force recovery or a split brain');
       return { id: config.id, generation: config.generation, epoch: config.epoch.id };
     };
-    requireLevel('Attaching a volume');
+    // In this order, since a node that has missed the raising of the level must not end an attach that runs.
     sameHistory();
+    requireLevel('Attaching a volume');
     const found = await this.#find(name, closed);
     if (!found) return null;
     const { entry, tablet } = found;

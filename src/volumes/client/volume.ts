@@ -91,10 +91,10 @@ export class Volume {
     await this.#fill(last, end - last, sync, zeros);
   }
 
-  /** False if writes that were acknowledged may be lost. */
-  async flush(): Promise<boolean> {
+  /** False if writes that were acknowledged may be lost. `untold` says that an earlier loss has yet to be passed on. */
+  async flush(untold = false): Promise<boolean> {
     const before = this.#known;
-    const { covered, lost } = await this.#flush();
+    const { covered, lost } = await (untold ? this.tablet.flush({ ...this.#tag(), untold }) : this.#flush());
     this.#known = latest(this.#known, latest(covered, lost));
     return !isAfter(lost, before);
   }

@@ -51,7 +51,7 @@ export interface VolumeApi extends SessionApi {
   /** Makes a range of whole blocks a hole. */
   punch(request: Changing & Range, context: CallContext): Promise<unknown>;
   /** The writes up to `covered` are durable now, except that those up to `lost` may be gone. */
-  flush(request: Looking, context: CallContext): Promise<{ covered: Mark; lost: Mark }>;
+  flush(request: Looking & { untold?: boolean }, context: CallContext): Promise<{ covered: Mark; lost: Mark }>;
 
   /** The allocated parts of a range, which may be of any length. The answer covers the range up to `end`. */
   allocated(request: Looking & Range, context: CallContext): Promise<{ end: number; ranges: Range[] }>;
@@ -211,8 +211,8 @@ export async function startVolume(context: TabletContext): Promise<RunningVolume
       };
       return change([span], call, () => withRetries(call, attempt).then(() => []));
     },
-    async flush({ holder }, call) {
-      if (holder) await sessions.noteKnown(holder);
+    async flush({ holder, untold }, call) {
+      if (holder && !untold) await sessions.noteKnown(holder);
       const covered = epochs.mark;
       const rows = new Map<number, number[]>();
       for (const region of epochs.unflushed) rows.set(rowOf(region), [...(rows.get(rowOf(region)) ?? []), region]);
