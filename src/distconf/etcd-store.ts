@@ -1,3 +1,4 @@
+import { setMaxListeners } from 'node:events';
 import type { Etcd3, IRequestOp } from 'etcd3';
 import type { EtcdAccess } from '../config/credentials.js';
 import { routed, type Routes } from '../runtime/address.js';
@@ -125,6 +126,8 @@ export class EtcdStore implements QuorumStore {
     const refused = new Set<number>();
     const answer = deferred<T>();
     const answered = new AbortController();
+    // All attempts on a frozen member may fail at once, and each then waits on this.
+    setMaxListeners(0, answered.signal);
     const first = this.#preferred;
     let cause = 'no answer in time';
 
