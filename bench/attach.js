@@ -9,10 +9,14 @@ import { Negotiation } from '../dist/frontends/nbd/client.js';
 import { COMMAND, COMMAND_FLAG } from '../dist/frontends/nbd/protocol.js';
 import { Volumes } from '../dist/operator/index.js';
 import { median, usageOf, withCluster } from './support.js';
-import { row } from './table.js';
-import { compareJobs, SIZE_BYTES } from './volumes.js';
+import { compare, row } from './table.js';
+import { compareJobs, SIZE_BYTES, timed } from './volumes.js';
 
 const FAILOVERS = 5;
+const FLUSHING_JOBS = {
+  '4 KiB random write, depth 32, flush every 64 MiB (/s)': '--rw=randwrite --bs=4k --iodepth=32 --fsync=16384',
+  '1 MiB write, depth 8, flush every 64 MiB (MiB/s)': '--rw=write --bs=1m --iodepth=8 --fsync=64',
+};
 
 const withAttach = (work) =>
   withCluster({}, async (cluster) => {
@@ -34,7 +38,11 @@ const speed = () =>
   withAttach(async ({ volumes, uri, pid }) => {
     let mostMiB = 0;
     const timer = setInterval(() => (mostMiB = Math.max(mostMiB, usageOf(pid).memoryMiB)), 200);
-    await compareJobs([uri, (await volumes.create('direct', SIZE_BYTES)).uri]).finally(() => clearInterval(timer));
+    const direct = (await volumes.create('direct', SIZE_BYTES)).uri;
+    await compareJobs([uri, direct]).finally(() => clearInterval(timer));
+    // Attach flushes by itself, which a direct client that never flushes is spared.
+    for (const [name, flags] of Object.entries(FLUSHING_JOBS))
+      await compare(name, timed(uri, flags), timed(direct, flags));
     row('Most memory of attach (MiB)', Math.round(mostMiB), '', '');
   });
 
@@ -43,7 +51,9 @@ const failover = () =>
   withAttach(async ({ local, operator, socket, healthy }) => {
     const channel = await (await Negotiation.begin(connect(socket))).go('');
     const write = () =>
-      channel.request({ command: COMMAND.write, flags: COMMAND_FLAG.fua, offset: 0, length: 4096 }, Buffer.alloc(4096, 1));
+      channel.request({ command: COMMAND.write, flags: COMMAND_FLAG.fua, offset: 0, length: 4096 }, [
+        Buffer.alloc(4096, 1),
+      ]);
     const faults = {
       killed: [(pile) => local.kill({ pile }), (pile) => local.start({ pile })],
       frozen: [(pile) => local.signal({ pile }, 'SIGSTOP'), (pile) => local.signal({ pile }, 'SIGCONT')],
@@ -55,7 +65,10 @@ const failover = () =>
         await sleep(1000 * Math.random());
         await write();
         await strike(pile);
-        const [resumedMs] = await Promise.all([write().then(Date.now), operator.change({ kind: 'failover', piles: [pile] })]);
+        const [resumedMs] = await Promise.all([
+          write().then(Date.now),
+          operator.change({ kind: 'failover', piles: [pile] }),
+        ]);
         const { time } = (await operator.history()).findLast(({ reason }) => reason.startsWith('failover'));
         delaysMs.push(resumedMs - Date.parse(time));
         await mend(pile);

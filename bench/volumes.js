@@ -63,17 +63,19 @@ async function startQuorum({ dir, start, nextPort }) {
   return `nbd://127.0.0.1:${front}/disk`;
 }
 
+/** What one side left unflushed must not be written back in the other's time. */
+export const timed = (uri, flags) => () =>
+  fio(uri, `${flags} --time_based --runtime=${SECONDS}`).finally(() => run('sync', []));
+
 /** Runs the seven jobs on our side and on the peer's. */
 export async function compareJobs(uris) {
   // In small pieces, since the size of a write decides that of the page cache's folios, and so the cost of later ones.
   for (const uri of uris) await fio(uri, '--rw=write --bs=64k --iodepth=8 --end_fsync=1');
   const ratios = [];
   for (const [name, flags] of Object.entries(JOBS)) {
-    // What one side left unflushed must not be written back in the other's time.
-    const measure = (uri) => () =>
-      fio(uri, `${flags} --time_based --runtime=${SECONDS}`).finally(() => run('sync', []));
-    for (const uri of uris) await measure(uri)();
-    ratios.push(await compare(name, ...uris.map(measure)));
+    const sides = uris.map((uri) => timed(uri, flags));
+    for (const warmUp of sides) await warmUp();
+    ratios.push(await compare(name, ...sides));
   }
   row(
     'Geometric mean of the seven',

@@ -1,7 +1,9 @@
 import type { Channel } from '../frontends/nbd/client.js';
 import { type Device, Failure } from '../frontends/nbd/export.js';
 import { COMMAND, COMMAND_FLAG, type Request } from '../frontends/nbd/protocol.js';
+import { Slabs } from '../frontends/nbd/slabs.js';
 import { Hangup } from '../frontends/nbd/wire.js';
+import { lengthOf } from '../runtime/buffers.js';
 import { PilebridgeError } from '../runtime/errors.js';
 import { Fault } from '../runtime/fault.js';
 import type { Logger } from '../runtime/runtime.js';
@@ -67,9 +69,13 @@ export class AttachedVolume implements Device {
     return this.#send({ command: COMMAND.read, flags: 0, offset, length });
   }
 
-  write(offset: number, payload: Buffer, sync: boolean): Promise<void> {
+  sent(reply: Buffer[]): void {
+    Slabs.giveBack(reply);
+  }
+
+  write(offset: number, payload: Buffer[], sync: boolean): Promise<void> {
     const flags = sync ? COMMAND_FLAG.fua : 0;
-    return this.#change({ command: COMMAND.write, flags, offset, length: payload.length, payload });
+    return this.#change({ command: COMMAND.write, flags, offset, length: lengthOf(payload), payload });
   }
 
   zero(offset: number, length: number, sync: boolean, keepSpace: boolean): Promise<void> {
@@ -144,7 +150,7 @@ export class AttachedVolume implements Device {
     if (2 * this.#unflushed.sizeBytes >= this.maxUnflushedBytes && !this.#ownFlush) this.#flushByItself().catch(ignore);
   }
 
-  async #send(request: Request | (() => Request), payload?: Buffer): Promise<Buffer[]> {
+  async #send(request: Request | (() => Request), payload?: Buffer[]): Promise<Buffer[]> {
     for (;;) {
       const channel = this.#channel ?? (await this.#awaitChannel());
       try {

@@ -1,9 +1,10 @@
-import { connect } from 'node:net';
+import { connect, type TcpNetConnectOpts } from 'node:net';
 import type { Duplex } from 'node:stream';
 import tls from 'node:tls';
 import { nbdIdentityOf } from '../config/credentials.js';
 import type { ClusterSpec } from '../config/schema.js';
 import { SOCKET_OPTIONS } from '../frontends/nbd/protocol.js';
+import { Slabs } from '../frontends/nbd/slabs.js';
 import { routed } from '../runtime/address.js';
 import { Deadline, systemClock as clock } from '../runtime/clock.js';
 import { PilebridgeError } from '../runtime/errors.js';
@@ -23,13 +24,24 @@ export function nbdNodesOf({ piles, routes }: ClusterSpec): NbdNode[] {
   throw new PilebridgeError('BAD_CLUSTER_FILE', 'No node has an "nbd" address.', 'Give the nodes one.');
 }
 
+const optionsFor = (address: string): TcpNetConnectOpts => ({
+  ...hostPort(address),
+  ...SOCKET_OPTIONS,
+  keepAliveInitialDelay: KEEPALIVE_MS,
+});
+
+/** By itself, Node reads 64 KiB at a time, each into a new buffer. */
+function connectPlain(address: string): Duplex {
+  const slabs = new Slabs();
+  const callback = (sizeBytes: number): boolean => socket.emit('data', slabs.filled(sizeBytes)) || true;
+  const socket = connect({ ...optionsFor(address), onread: { buffer: () => slabs.room(), callback } });
+  return socket;
+}
+
 /** A renewed certificate is picked up for the next connection. Files that have become wrong leave it as it was. */
 export function dialerOf(spec: ClusterSpec, certs: string | undefined): Dialer {
-  const dialer: Dialer = {
-    connect: (address) => connect({ ...hostPort(address), ...SOCKET_OPTIONS, keepAliveInitialDelay: KEEPALIVE_MS }),
-  };
   const first = nbdIdentityOf(spec, certs);
-  if (!first) return dialer;
+  if (!first) return { connect: connectPlain };
   let [options, reread] = [towardsNodes(first), new Deadline(clock, CERTS_MS)];
   const secure = (socket: Duplex): Duplex => {
     try {
@@ -42,5 +54,5 @@ export function dialerOf(spec: ClusterSpec, certs: string | undefined): Dialer {
     }
     return tls.connect({ ...options, socket });
   };
-  return { ...dialer, secure };
+  return { connect: (address) => connect(optionsFor(address)), secure };
 }

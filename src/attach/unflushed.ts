@@ -1,4 +1,5 @@
-import { COMMAND, type Request } from '../frontends/nbd/protocol.js';
+import type { Request } from '../frontends/nbd/protocol.js';
+import { sliceOf } from '../runtime/buffers.js';
 import { KiB } from '../runtime/units.js';
 
 /** What a change counts as at least, which bounds their number too. */
@@ -6,15 +7,15 @@ const LEAST_BYTES = 4 * KiB;
 
 /** A write, trim or zeroing. */
 export interface Change extends Request {
-  payload?: Buffer;
+  payload?: Buffer[];
 }
 
-const weightOf = ({ payload }: Change): number => Math.max(LEAST_BYTES, payload?.length ?? 0);
+const weightOf = ({ payload, length }: Change): number => Math.max(LEAST_BYTES, payload ? length : 0);
 
 function partOf(change: Change, from: number, to: number): Change {
   const part = { ...change, offset: from, length: to - from };
-  return change.command === COMMAND.write && change.payload
-    ? { ...part, payload: change.payload.subarray(from - change.offset, to - change.offset) }
+  return change.payload
+    ? { ...part, payload: sliceOf(change.payload, from - change.offset, to - change.offset) }
     : part;
 }
 
@@ -50,7 +51,7 @@ export class Unflushed {
     for (const change of this.#changes.toReversed()) {
       const [start, end] = [change.offset, change.offset + change.length];
       let first = 0;
-      for (let last = covered.length; first < last; ) {
+      for (let last = covered.length; first < last;) {
         const middle = (first + last) >> 1;
         if ((covered[middle]?.[1] ?? 0) < start) first = middle + 1;
         else last = middle;

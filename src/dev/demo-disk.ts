@@ -60,7 +60,8 @@ export class DemoDisk {
     await this.#writing;
     for (let write = Math.max(0, this.writes - BLOCKS); write < this.writes; write++) {
       const found = await this.channel.request({ command: COMMAND.read, flags: 0, ...placeOf(write) });
-      if (!Buffer.concat(found).equals(contentOf(write))) throw failure(`Write ${write} to the volume came back wrong.`);
+      if (!Buffer.concat(found).equals(contentOf(write)))
+        throw failure(`Write ${write} to the volume came back wrong.`);
     }
     await this.detach();
   }
@@ -70,7 +71,7 @@ export class DemoDisk {
     try {
       for (; this.#running; this.writes++) {
         const startMs = clock.monotonicMs();
-        await channel.request({ command: COMMAND.write, flags: 0, ...placeOf(this.writes) }, contentOf(this.writes));
+        await channel.request({ command: COMMAND.write, flags: 0, ...placeOf(this.writes) }, [contentOf(this.writes)]);
         if (this.writes % FLUSH_EVERY === 0)
           await channel.request({ command: COMMAND.flush, flags: 0, offset: 0, length: 0 });
         this.longestWaitMs = Math.max(this.longestWaitMs, clock.monotonicMs() - startMs);

@@ -8,6 +8,7 @@ import { openQuorums } from '../distconf/open.js';
 import { systemClock as clock } from '../runtime/clock.js';
 import { PilebridgeError } from '../runtime/errors.js';
 import { makeDurableFolder, systemFolder } from '../runtime/files.js';
+import { tuneHeap } from '../runtime/heap.js';
 import { stderrLogger } from '../runtime/logger.js';
 import { systemRandom as random } from '../runtime/random.js';
 import { childRuntime } from '../runtime/runtime.js';
@@ -15,7 +16,6 @@ import { deferred } from '../runtime/tasks.js';
 import { listed } from '../runtime/text.js';
 import { VERSION } from '../runtime/version.js';
 import { explainFailure, logScarceDescriptors, reportMemoryFaults } from './failures.js';
-import { tuneHeap } from './heap.js';
 import { Listeners } from './listeners.js';
 import { StorageNode } from './storage-node.js';
 
@@ -37,7 +37,7 @@ export async function runNode(cluster: ClusterSpec, name: string, level: string,
   const [ended, crashed] = [deferred(), deferred()];
   const runtime = childRuntime({ clock, random, log, signal: new AbortController().signal, crash: crashed.reject });
   signal.addEventListener('abort', () => ended.resolve());
-  tuneHeap(runtime);
+  tuneHeap();
   try {
     await reportMemoryFaults(log, spec.dataDir);
     logScarceDescriptors(log);

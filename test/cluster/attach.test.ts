@@ -141,6 +141,12 @@ test.skipIf(lacks('python3') || lacks('nbdinfo'))(
     const client = await NbdClient.open(first.uri, 'db');
     await client.must(WRITE, BLOCK, Buffer.alloc(BLOCK, 1), FUA);
     expect(await succeeds('nbdinfo', '--map', first.uri)).toMatch(/ 4096 +4096 +0 +data/);
+    await cluster.cli('volume create large --size 96MiB');
+    const large = await attach(cluster, `large --socket ${dir}/large`);
+    writeFileSync(`${dir}/in`, randomBytes(96 * MiB));
+    await succeeds('nbdcopy', `${dir}/in`, large.uri);
+    await succeeds('nbdcopy', large.uri, `${dir}/out`);
+    await succeeds('cmp', `${dir}/in`, `${dir}/out`);
     await cluster.cli('volume resize db --size 2MiB');
     await expect.poll(async () => (await NbdClient.open(first.uri, '')).sizeBytes).toBe(2 * MiB);
 

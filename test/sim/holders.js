@@ -182,7 +182,7 @@ export class Holders {
     const writes = await Promise.allSettled(
       blocks.map((block) =>
         value
-          ? device.write(block * BLOCK_BYTES, contentOf(value, BLOCK_BYTES), sync)
+          ? device.write(block * BLOCK_BYTES, [contentOf(value, BLOCK_BYTES)], sync)
           : device.zero(block * BLOCK_BYTES, BLOCK_BYTES, sync, false),
       ),
     );

@@ -40,8 +40,6 @@ class Socket extends EventEmitter {
 
 /** A socket for NBD, whose code also waits for its writes and for its own close. */
 class Stream extends Socket {
-  #written = [];
-
   constructor(process, send) {
     super(process, send);
     const { destroy } = this;
@@ -53,12 +51,7 @@ class Stream extends Socket {
 
   write(bytes, done) {
     super.write(bytes);
-    if (done) this.#written.push(done);
-  }
-
-  uncork() {
-    super.uncork();
-    for (const done of this.#written.splice(0)) this.process.clock.defer(done);
+    if (done) this.process.clock.defer(done);
   }
 
   pause() {}

@@ -58,7 +58,8 @@ export function reconnecting(world, process, exportName) {
   const fua = (sync) => (sync ? COMMAND_FLAG.fua : 0);
   const device = {
     read: (offset, length) => send({ command: COMMAND.read, offset, length }),
-    write: (offset, data, sync) => send({ command: COMMAND.write, flags: fua(sync), offset, length: data.length }, data),
+    write: (offset, data, sync) =>
+      send({ command: COMMAND.write, flags: fua(sync), offset, length: data[0].length }, data),
     zero: (offset, length, sync) => send({ command: COMMAND.trim, flags: fua(sync), offset, length }),
     flush: () =>
       send({ command: COMMAND.flush, offset: 0, length: 0 }).then(
@@ -66,6 +67,7 @@ export function reconnecting(world, process, exportName) {
         (error) => (error.errno === ERRNO.io ? false : Promise.reject(error)),
       ),
   };
-  const release = async () => within(clock, patienceMs, (await (connection ?? connect())).disconnect(), 'it').catch(() => {});
+  const release = async () =>
+    within(clock, patienceMs, (await (connection ?? connect())).disconnect(), 'it').catch(() => {});
   return { device, ready: (connection = connect()), ended: new Promise(() => {}), release };
 }

@@ -33,12 +33,14 @@ export default class VolumeAttach extends BaseCommand {
     if (!address)
       throw new PilebridgeError('USAGE', 'The volume needs one address.', 'Give either --socket or --listen.');
     const signal = this.interruption();
-    const [spec, { Attachment }, { stderrLogger }, { notifyReady }] = await Promise.all([
+    const [spec, { Attachment }, { stderrLogger }, { notifyReady }, { tuneHeap }] = await Promise.all([
       this.loadSpec(flags.config),
       import('../../attach/attachment.js'),
       import('../../runtime/logger.js'),
       import('../../runtime/systemd.js'),
+      import('../../runtime/heap.js'),
     ]);
+    tuneHeap();
     const attachment = await Attachment.open(spec, args.name, {
       ...address,
       ...{ holder, force, certs, signal },

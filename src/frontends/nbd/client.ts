@@ -12,9 +12,11 @@ import {
   OPTION_REPLY,
   pack,
   packRequest,
+  readLong,
   type Request,
   text,
 } from './protocol.js';
+import { Slabs } from './slabs.js';
 import { Hangup, Wire } from './wire.js';
 
 const SIMPLE_HEADER_BYTES = 16;
@@ -92,10 +94,10 @@ export class Channel {
   }
 
   /** Resolves with the data that was read, or with the descriptors of a block status. Throws `Failure` or `Hangup`. */
-  request(request: Request, payload?: Buffer): Promise<Buffer[]> {
+  request(request: Request, payload: Buffer[] = []): Promise<Buffer[]> {
     if (this.#hangup) return Promise.reject(this.#hangup);
     const header = packRequest(request, ++this.#cookie);
-    void (payload ? this.wire.write(header, payload) : this.wire.write(header));
+    void this.wire.write(header, ...payload);
     return new Promise((resolve, reject) => this.#pending.set(this.#cookie, { resolve, reject }));
   }
 
@@ -108,7 +110,7 @@ export class Channel {
     const { wire } = this;
     for (;;) {
       const header = wire.take(SIMPLE_HEADER_BYTES) ?? (await wire.read(SIMPLE_HEADER_BYTES));
-      const cookie = Number(header.readBigUInt64BE(8));
+      const cookie = readLong(header, 8);
       const pending = this.#pending.get(cookie);
       const magic = header.readUInt32BE();
       if (!pending || (magic !== MAGIC.structured && (magic !== MAGIC.simple || header.readUInt32BE(4) !== 0)))
@@ -119,9 +121,11 @@ export class Channel {
         const [type, sizeBytes] = [header.readUInt16BE(6), (wire.take(4) ?? (await wire.read(4))).readUInt32BE()];
         const leadBytes = type === CHUNK.data ? 8 : 4;
         if (sizeBytes > MAX_CHUNK_BYTES || sizeBytes < leadBytes) throw new Hangup(`a reply claims ${sizeBytes} bytes`);
-        const lead = wire.take(leadBytes) ?? (await wire.read(leadBytes));
-        data = await wire.readParts(sizeBytes - leadBytes);
-        if (type === CHUNK.error) failure = new Failure(lead.readUInt32BE(), Buffer.concat(data).toString('utf8', 2));
+        const errno = (wire.take(leadBytes) ?? (await wire.read(leadBytes))).readUInt32BE();
+        data = wire.takeParts(sizeBytes - leadBytes) ?? (await wire.readParts(sizeBytes - leadBytes));
+        if (type === CHUNK.error) failure = new Failure(errno, Buffer.concat(data).toString('utf8', 2));
+        if (type === CHUNK.data) Slabs.lend(data);
+        else data = [Buffer.concat(data)];
       }
       this.#pending.delete(cookie);
       if (failure) pending.reject(failure);

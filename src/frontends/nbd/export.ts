@@ -1,7 +1,12 @@
 import type { OpenedVolume } from '../../volumes/client/opener.js';
 import type { Volume } from '../../volumes/client/volume.js';
 
-export type Device = Pick<Volume, 'sizeBytes' | 'read' | 'write' | 'zero' | 'flush' | 'map'>;
+export interface Device extends Pick<Volume, 'read' | 'zero' | 'flush' | 'map'> {
+  /** The data comes in the parts in which it was received. */
+  write(offset: number, data: Buffer[], sync: boolean): Promise<unknown>;
+  /** Hears of each reply that has left, whose buffers may then be used again. */
+  sent?(reply: Buffer[]): void;
+}
 
 /** What a client is told of an export. */
 export interface Description {

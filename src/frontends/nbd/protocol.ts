@@ -77,8 +77,24 @@ export interface Request {
   length: number;
 }
 
+/** A field of 8 bytes, without the cost of a BigInt. It is exact up to 2^53, which is far beyond any volume. */
+export const readLong = (bytes: Buffer, at: number): number =>
+  bytes.readUInt32BE(at) * 2 ** 32 + bytes.readUInt32BE(at + 4);
+
+export function writeLong(bytes: Buffer, value: number, at: number): void {
+  bytes.writeUInt32BE(Math.floor(value / 2 ** 32), at);
+  bytes.writeUInt32BE(value % 2 ** 32, at + 4);
+}
+
 export function packRequest({ command, flags, offset, length }: Request, cookie: number): Buffer {
-  return pack([4, MAGIC.request], [2, flags], [2, command], [8, cookie], [8, offset], [4, length]);
+  const bytes = Buffer.allocUnsafe(REQUEST_BYTES);
+  bytes.writeUInt32BE(MAGIC.request);
+  bytes.writeUInt16BE(flags, 4);
+  bytes.writeUInt16BE(command, 6);
+  writeLong(bytes, cookie, 8);
+  writeLong(bytes, offset, 16);
+  bytes.writeUInt32BE(length, 24);
+  return bytes;
 }
 
 /** Big-endian numbers of 2, 4 or 8 bytes. */

@@ -1,9 +1,9 @@
 import type { Budget } from '../../runtime/budget.js';
+import { lengthOf } from '../../runtime/buffers.js';
 import { messageOf } from '../../runtime/errors.js';
 import { isFault } from '../../runtime/fault.js';
 import { Notifier } from '../../runtime/notifier.js';
 import type { Runtime } from '../../runtime/runtime.js';
-import { sum } from '../../runtime/tasks.js';
 import { KiB, MiB } from '../../runtime/units.js';
 import { ZEROING_BYTES } from '../../volumes/client/volume.js';
 import type { Gate } from '../gate.js';
@@ -22,9 +22,11 @@ import {
   MAGIC,
   MAX_PAYLOAD_BYTES,
   pack,
+  readLong,
   type Request,
   REQUEST_BYTES,
   text,
+  writeLong,
 } from './protocol.js';
 import { Hangup, type Wire } from './wire.js';
 
@@ -44,7 +46,8 @@ export interface ServerContext {
 }
 
 interface Received extends Request {
-  cookie: bigint;
+  /** Its 8 bytes are opaque. */
+  cookie: [high: number, low: number];
 }
 
 const CHANGES = [COMMAND.write, COMMAND.trim, COMMAND.writeZeroes];
@@ -101,11 +104,11 @@ export class Transmission {
       const header = this.#wire.take(REQUEST_BYTES) ?? (await this.#wire.read(REQUEST_BYTES));
       if (header.readUInt32BE() !== MAGIC.request) throw new Hangup('a request has the wrong magic');
       const [flags, command, length] = [header.readUInt16BE(4), header.readUInt16BE(6), header.readUInt32BE(24)];
-      const request = {
+      const request: Received = {
         flags,
         command,
-        cookie: header.readBigUInt64BE(8),
-        offset: Number(header.readBigUInt64BE(16)),
+        cookie: [header.readUInt32BE(8), header.readUInt32BE(12)],
+        offset: readLong(header, 16),
         length,
       };
       if (command === COMMAND.disconnect) return 'disconnected';
@@ -128,7 +131,8 @@ export class Transmission {
       if (admitted) await admitted;
       const payloadBytes = command === COMMAND.write ? length : 0;
       try {
-        const payload = this.#wire.take(payloadBytes) ?? (await this.#unstalled(this.#wire.read(payloadBytes)));
+        const payload =
+          this.#wire.takeParts(payloadBytes) ?? (await this.#unstalled(this.#wire.readParts(payloadBytes)));
         this.#serve(request, payload).then(end, end);
       } catch (error) {
         end();
@@ -145,7 +149,7 @@ export class Transmission {
     return this.#wire.unlessStalled(this.context.runtime.clock, this.context.stallMs, transfer);
   }
 
-  async #serve(request: Received, payload: Buffer): Promise<void> {
+  async #serve(request: Received, payload: Buffer[]): Promise<void> {
     const { meter, runtime } = this.context;
     const startMs = runtime.clock.monotonicMs();
     let errno = 0;
@@ -166,6 +170,7 @@ export class Transmission {
     const written = this.#wire.write(...reply);
     if (written !== this.#sending.written) this.#sending = { written, watched: this.#unstalled(written) };
     await this.#sending.watched;
+    if (!this.#wire.stream.destroyed) this.session.export.device.sent?.(reply);
   }
 
   /** Null if the client is to send the request again on another connection. */
@@ -195,7 +200,7 @@ export class Transmission {
     throw new Failure(writes ? ERRNO.noSpace : ERRNO.invalid, `The volume has ${sizeBytes} bytes.`);
   }
 
-  async #execute(request: Received, payload: Buffer): Promise<Buffer[]> {
+  async #execute(request: Received, payload: Buffer[]): Promise<Buffer[]> {
     const { structured } = this.session;
     const { device } = this.session.export;
     const { command, flags, offset, length } = request;
@@ -203,9 +208,7 @@ export class Transmission {
     this.#check(request);
     if (command === COMMAND.read) {
       const data = await device.read(offset, length);
-      return structured
-        ? this.#chunk(request, CHUNK.data, [pack([8, offset]), ...data])
-        : [...this.#simple(request, 0), ...data];
+      return structured ? this.#chunk(request, CHUNK.data, data) : [...this.#simple(request, 0), ...data];
     }
     if (command === COMMAND.blockStatus) {
       const ranges = (await device.map(offset, length)).slice(0, flags & COMMAND_FLAG.one ? 1 : undefined);
@@ -219,12 +222,26 @@ export class Transmission {
     return this.#simple(request, 0);
   }
 
-  #simple({ cookie }: Received, errno: number): Buffer[] {
-    return [pack([4, MAGIC.simple], [4, errno], [8, cookie])];
+  #simple({ cookie: [high, low] }: Received, errno: number): Buffer[] {
+    const header = Buffer.allocUnsafe(16);
+    header.writeUInt32BE(MAGIC.simple);
+    header.writeUInt32BE(errno, 4);
+    header.writeUInt32BE(high, 8);
+    header.writeUInt32BE(low, 12);
+    return [header];
   }
 
-  #chunk({ cookie }: Received, type: number, parts: Buffer[]): Buffer[] {
-    const length = sum(parts.map((part) => part.length));
-    return [pack([4, MAGIC.structured], [2, CHUNK_DONE], [2, type], [8, cookie], [4, length]), ...parts];
+  /** The data of a read gets its offset in front. */
+  #chunk({ cookie: [high, low], offset }: Received, type: number, parts: Buffer[]): Buffer[] {
+    const offsetBytes = type === CHUNK.data ? 8 : 0;
+    const header = Buffer.allocUnsafe(20 + offsetBytes);
+    header.writeUInt32BE(MAGIC.structured);
+    header.writeUInt16BE(CHUNK_DONE, 4);
+    header.writeUInt16BE(type, 6);
+    header.writeUInt32BE(high, 8);
+    header.writeUInt32BE(low, 12);
+    header.writeUInt32BE(offsetBytes + lengthOf(parts), 16);
+    if (offsetBytes > 0) writeLong(header, offset, 20);
+    return [header, ...parts];
   }
 }

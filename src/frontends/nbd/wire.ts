@@ -1,12 +1,17 @@
 import type { Duplex } from 'node:stream';
+import { joined } from '../../runtime/buffers.js';
 import type { Clock } from '../../runtime/clock.js';
 import { deferred, ignore } from '../../runtime/tasks.js';
-import { MiB } from '../../runtime/units.js';
+import { KiB, MiB } from '../../runtime/units.js';
 
 /** Reading stops at this much beyond what is asked for. */
 const READ_AHEAD_BYTES = MiB;
 /** A stream tells only when all of a write has left, so a long one is sent in steps whose ends show progress. */
 const STEP_BYTES = MiB;
+/** Copying small parts into one buffer costs less than handing each to the stream. */
+const [SMALL_BYTES, GATHER_BYTES] = [4 * KiB, 192 * KiB];
+const MAX_SPARE = 8;
+const spareBuffers: Buffer[] = [];
 const STALL_LOOKS = 4;
 const NOTHING = Buffer.alloc(0);
 
@@ -55,7 +60,7 @@ export class Wire {
 
   async read(sizeBytes: number): Promise<Buffer> {
     if (this.#bufferedBytes < sizeBytes) await this.#fill(sizeBytes);
-    return this.#join(this.#cut(sizeBytes));
+    return joined(this.#cut(sizeBytes));
   }
 
   /** Like `read`, without copying the bytes into one buffer. */
@@ -66,7 +71,11 @@ export class Wire {
 
   /** Null unless all of it has come. */
   take(sizeBytes: number): Buffer | null {
-    return this.#bufferedBytes < sizeBytes ? null : this.#join(this.#cut(sizeBytes));
+    return this.#bufferedBytes < sizeBytes ? null : joined(this.#cut(sizeBytes));
+  }
+
+  takeParts(sizeBytes: number): Buffer[] | null {
+    return this.#bufferedBytes < sizeBytes ? null : this.#cut(sizeBytes);
   }
 
   /** Resolves once the bytes have left this process, or never will. All that is written in one turn leaves together. */
@@ -123,6 +132,15 @@ export class Wire {
     };
     this.#sending = true;
     if (parts.length === 0) return sent();
+    if (parts.length > 1 && sizeBytes <= Math.min(GATHER_BYTES, parts.length * SMALL_BYTES)) {
+      const gathered = spareBuffers.pop() ?? Buffer.allocUnsafeSlow(GATHER_BYTES);
+      parts.reduce((at, part) => (gathered.set(part, at), at + part.length), 0);
+      stream.write(gathered.subarray(0, sizeBytes), (error) => {
+        if (!error && spareBuffers.length < MAX_SPARE) spareBuffers.push(gathered);
+        sent();
+      });
+      return;
+    }
     stream.cork();
     parts.forEach((part, index) => stream.write(part, index === parts.length - 1 ? sent : undefined));
     stream.uncork();
@@ -131,7 +149,7 @@ export class Wire {
   #cut(sizeBytes: number): Buffer[] {
     const parts: Buffer[] = [];
     this.#bufferedBytes -= sizeBytes;
-    for (let missing = sizeBytes; missing > 0; ) {
+    for (let missing = sizeBytes; missing > 0;) {
       const chunk = this.#chunks[parts.length] ?? NOTHING;
       const end = Math.min(chunk.length, this.#start + missing);
       parts.push(chunk.subarray(this.#start, end));
@@ -140,9 +158,5 @@ export class Wire {
     }
     if (sizeBytes > 0) this.#chunks.splice(0, parts.length - Number(this.#start > 0));
     return parts;
-  }
-
-  #join(parts: Buffer[]): Buffer {
-    return parts.length > 1 ? Buffer.concat(parts) : (parts[0] ?? NOTHING);
   }
 }

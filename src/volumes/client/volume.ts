@@ -1,4 +1,5 @@
 import { BLOCK_BYTES } from '../../disk/rows/requests.js';
+import { joined } from '../../runtime/buffers.js';
 import { type Clock, shared } from '../../runtime/clock.js';
 import { required } from '../../runtime/errors.js';
 import { mapLimited } from '../../runtime/tasks.js';
@@ -74,7 +75,8 @@ export class Volume {
     return mapLimited(pieces(offset, length, CHUNK_BYTES), PIECES_AT_ONCE, (piece) => this.#reads.add(piece));
   }
 
-  write(offset: number, data: Buffer, sync: boolean): Promise<unknown> {
+  write(offset: number, parts: Buffer | Buffer[], sync: boolean): Promise<unknown> {
+    const data = Array.isArray(parts) ? joined(parts) : parts;
     return this.#fill(offset, data.length, sync, (at, length) => data.subarray(at - offset, at - offset + length));
   }
 

@@ -19,14 +19,14 @@ test('the outcome of unflushed changes writes each byte once, and leaves what th
         unflushed.add(
           zeros
             ? { command: COMMAND.writeZeroes, offset, length }
-            : { command: COMMAND.write, offset, length, payload },
+            : { command: COMMAND.write, offset, length, payload: [payload.subarray(0, 3), payload.subarray(3)] },
         );
         if (index >= flushed) for (let at = 0; at < length; at++) expected[offset + at] = zeros ? 0 : payload[at];
       }
       unflushed.dropBefore(Math.min(flushed, changes.length));
       for (const { offset, length, payload } of unflushed.outcome())
         for (let at = 0; at < length; at++)
-          replayed[offset + at] = replayed[offset + at] === null ? (payload?.[at] ?? 0) : 'twice';
+          replayed[offset + at] = replayed[offset + at] === null ? (payload ? Buffer.concat(payload)[at] : 0) : 'twice';
       expect(replayed).toEqual(expected);
     }),
   );
@@ -37,7 +37,7 @@ function channel() {
   const requests = [];
   const request = (sent, payload) => {
     const reply = deferred();
-    requests.push({ ...sent, ...reply, text: String(payload?.subarray(0, 1) ?? '') });
+    requests.push({ ...sent, ...reply, text: String(payload?.[0].subarray(0, 1) ?? '') });
     return reply.promise;
   };
   const answerAll = async () => {
@@ -48,12 +48,12 @@ function channel() {
   return { request, requests, answerAll, names: () => requests.map(({ command, text }) => text || command) };
 }
 
-const block = (text: string) => Buffer.alloc(4096, text);
+const block = (text: string) => [Buffer.alloc(4096, text)];
 
 test('overlapping writes go one after the other, also across connections', async () => {
   const [volume, first, second] = [new AttachedVolume(SILENT), channel(), channel()];
   await volume.use(first, 8192, false);
-  const writes = [volume.write(0, block('a')), volume.write(100, block('b')), volume.write(5000, Buffer.from('c'))];
+  const writes = [volume.write(0, block('a')), volume.write(100, block('b')), volume.write(5000, [Buffer.from('c')])];
   await turns();
   for (const { reject } of first.requests) reject(new Hangup());
   await volume.use(second, 8192, false);
