@@ -28,11 +28,11 @@ export class Caretaker {
               (pile.failed && pile.redundancy === 'none' && has(pile, 'rolled-back', 'damaged'))),
         );
         const away = status.piles.find(({ state }) => !isConnected(state));
-        if (lost)
-          await this.failOver(
-            lost.name,
-            status.piles.find((pile) => pile !== lost && !pile.failed && /PRIMARY|^SYNC|MOTED/.test(pile.state))?.name,
-          );
+        const other = status.piles.find(
+          (pile) => pile !== lost && !pile.failed && /PRIMARY|^SYNC|MOTED/.test(pile.state),
+        );
+        if (lost && !other && !lost.failed) this.#emptyForeign(lost);
+        else if (lost) await this.failOver(lost.name, other?.name);
         else if (away && has(away, 'foreign')) await this.wipe(away.name);
         else if (away) await nemesis.command('w', { kind: 'rejoin', pile: away.name }).done;
         const { generation, intent } = world.commits.head;
@@ -43,6 +43,15 @@ export class Caretaker {
 
   failOver(pile, newPrimary) {
     return this.nemesis.command('w', { kind: 'failover', piles: [pile], newPrimary }).done;
+  }
+
+  /** For a pile that bears the store's absence, and has no other to fail over to. */
+  #emptyForeign({ nodes }) {
+    const { world } = this;
+    const node = world.nodes.get(nodes.find(({ store }) => store === 'foreign').name);
+    world.say('w-cli', `${node.name} is started on an empty folder`);
+    world.kill(node);
+    world.start(Object.assign(node, world.newStore()));
   }
 
   /** Stops the pile's nodes for it. Returns whether it went through. */
