@@ -43,7 +43,9 @@ export class NodeFinder {
   ) {}
 
   get causes(): string[] {
-    return this.nodes.map(({ name }) => `${name}: ${this.#causes.get(name)?.message.replace(/\.$/, '') ?? 'no answer'}`);
+    return this.nodes.map(
+      ({ name }) => `${name}: ${this.#causes.get(name)?.message.replace(/\.$/, '') ?? 'no answer'}`,
+    );
   }
 
   /** The first of `nodes` to answer. Its link lasts until `signal` aborts. */

@@ -26,7 +26,9 @@ export class SwitchoverTimer {
     const lateMs = (): number => this.clock.wallMs() - Date.parse(at);
     if (lateMs() < 0) return null;
     const subject = `the switchover to pile ${newPrimary} that ${actor} scheduled`;
-    const remove = (draft: ClusterConfig): void => void delete draft.scheduled;
+    const remove = (draft: ClusterConfig): void => {
+      delete draft.scheduled;
+    };
     if (leaderOf(config.piles) === newPrimary) return maintain(`${subject} has nothing to do`, remove);
     const missed = this.#refused?.configId === config.id ? this.#refused.cause : lateMs() > MOST_LATE_MS && TOO_LATE;
     if (missed)

@@ -85,7 +85,9 @@ export class Listeners {
     );
     s3.on('connection', (socket) => meter.connection(socket));
     // An idle connection has had no reply that told it to leave, and its next request would fail.
-    const round = (): void => void (gate.refusal() !== null && gate.leaving() && s3.closeIdleConnections());
+    const round = (): void => {
+      if (gate.refusal() !== null && gate.leaving()) s3.closeIdleConnections();
+    };
     startRoutine(runtime, { name: 'closing idle connections', everyMs: IDLE_CONNECTIONS_MS, round });
     if (node.nbd) await serveNbd(runtime, node.nbd, storageNode, { tls: this.#nbdTls, clientTimeoutMs });
     const tls = identity && { ...identity, requestCert: true, rejectUnauthorized: false };

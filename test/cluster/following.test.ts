@@ -33,7 +33,12 @@ test('a hook follows its pile, and does not stay primary where it is cut off', a
   await roles('primary', 'standby');
   b.hook.child.kill('SIGTERM');
   expect(await b.hook.exited).toBe(0);
-  expect(JSON.parse(b.hook.stdout.split('\n')[0])).toEqual({ time: expect.any(String), pile: 'b', role: 'standby', failure: null });
+  expect(JSON.parse(b.hook.stdout.split('\n')[0])).toEqual({
+    time: expect.any(String),
+    pile: 'b',
+    role: 'standby',
+    failure: null,
+  });
 });
 
 test('a call that hangs is ended with what it started, and one that fails is repeated', async () => {
@@ -47,7 +52,10 @@ test('a call that hangs is ended with what it started, and one that fails is rep
     if (failures.push(failure) === 2) writeFileSync(`${dir}/mended`, '');
     if (failure === null) break;
   }
-  expect([failures, calls()]).toEqual([['it did not end within 1.5s', 'it exited with 1', null], Array(3).fill('primary')]);
+  expect([failures, calls()]).toEqual([
+    ['it did not end within 1.5s', 'it exited with 1', null],
+    Array(3).fill('primary'),
+  ]);
   const child = `/proc/${readFileSync(`${dir}/child`, 'utf8').trim()}/cmdline`;
   expect(existsSync(child) && readFileSync(child, 'utf8')).toBeFalsy();
 });

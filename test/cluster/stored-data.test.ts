@@ -56,5 +56,8 @@ test.each(readdirSync(FIXTURES).filter((name) => name.endsWith('.tar.gz')))(
     for (const [offset, bytes] of BLOCKS) expect(await disk.must(READ, offset, bytes.length)).toEqual(bytes);
     expect(await cluster.cli('verify')).toMatchObject({ mismatches: 0, unchecked: 0 });
     expect((await cluster.cli('history')).entries.map(({ reason }) => reason)).toContain('switchover b');
+    if (archive === 'format-1.tar.gz') return;
+    expect((await cluster.cli('volume list')).volumes).toMatchObject([{ holder: 'kept', barred: ['barred'] }]);
+    await expect.poll(async () => (await cluster.cli('status')).scheduledSwitchover.missed).toContain('within 60s');
   },
 );

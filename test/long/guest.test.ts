@@ -13,7 +13,9 @@ const GUIDE = readFileSync('docs/operating/clients.md', 'utf8');
 const fromGuide = (pattern: RegExp) => pattern.exec(GUIDE)[0];
 
 const SCRIPT = `
-${fromGuide(/nbd-client a1\.dc1[^`]+/).replace('a1.dc1.example', '10.0.2.101').replace('a1.dc1.example', '127.0.0.1')}
+${fromGuide(/nbd-client a1\.dc1[^`]+/)
+  .replace('a1.dc1.example', '10.0.2.101')
+  .replace('a1.dc1.example', '127.0.0.1')}
 echo "DIRECT $(head -c 5 /dev/nbd0)"
 nbd-client -d /dev/nbd0
 nbd-client 10.0.2.100 10809 /dev/nbd1 -timeout 86400

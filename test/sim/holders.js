@@ -234,7 +234,7 @@ export class Holders {
   }
 
   async #schedule() {
-    const { world, dice, nemesis, scheduler } = this;
+    const { dice, nemesis, scheduler } = this;
     await scheduler.sleep(dice.between(100, 3000));
     if (!this.#running || dice.chance(0.5)) return;
     const at = new Date(this.newest.process.clock.wallMs() + dice.between(100, 3000));

@@ -7,7 +7,12 @@ import type { RealCluster } from './real-cluster.js';
 /** A program that runs until it is stopped, or the test ends. */
 export function background(program: string, args: string[], env = process.env) {
   const child = spawn(program, args, { env });
-  const running = { child, stdout: '', stderr: '', exited: once(child, 'exit').then(([code, signal]) => code ?? signal) };
+  const running = {
+    child,
+    stdout: '',
+    stderr: '',
+    exited: once(child, 'exit').then(([code, signal]) => code ?? signal),
+  };
   for (const name of ['stdout', 'stderr'] as const) child[name].on('data', (text) => (running[name] += text));
   child.stdin.on('error', () => {});
   onTestFinished(() => void child.kill('SIGKILL'));

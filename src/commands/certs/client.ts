@@ -13,7 +13,11 @@ export default class CertsClient extends BaseCommand {
   ];
   static override flags = {
     ...clusterFlags,
-    volume: Flags.string({ description: 'A volume that it may use. Default: all', multiple: true, multipleNonGreedy: true }),
+    volume: Flags.string({
+      description: 'A volume that it may use. Default: all',
+      multiple: true,
+      multipleNonGreedy: true,
+    }),
     'read-only': Flags.boolean({ description: 'It may neither write nor hold' }),
     days: Flags.integer({ description: 'How long it is valid. Default: 825', min: 1, max: 7300 }),
     renew: Flags.boolean({ description: 'Replace the one that exists, which stays valid wherever it was copied' }),

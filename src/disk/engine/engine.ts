@@ -10,7 +10,7 @@ import type { IndexStore } from './index-store.js';
 import { Journal } from './journal.js';
 import { Maintenance } from './maintenance.js';
 import { requireOwnJournal } from './ownership.js';
-import { replay } from './replay.js';
+import { replay, type Replayed } from './replay.js';
 import { Segments } from './segments.js';
 import { setAside } from './set-aside.js';
 import { isOutOfSpace, SpaceGuard } from './space-guard.js';
@@ -160,7 +160,7 @@ export class Engine {
     await space.start();
     if (onConfirmed) await space.withRoom(onConfirmed);
     if (survey.damage) await space.withRoom(() => index.mend(survey));
-    const { tail, loss, skipped } = await replay(segments, storeId, index.checkpointed, (mutation) =>
+    const { tail, loss, skipped, isSpoiled } = await replay(segments, storeId, index.checkpointed, (mutation) =>
       index.apply(mutation),
     );
     this.setAside = await setAside(runtime.log, folder, skipped);
@@ -171,14 +171,14 @@ export class Engine {
     const findings = (this.#findings = new Findings(runtime, this));
     this.#maintenance = new Maintenance({ runtime, storeId, segments, index, space, journal, findings, entries: this });
     if (loss) findings.raise('loss', loss);
-    this.#keepWhatIsLeft(loss !== null);
+    this.#keepWhatIsLeft(loss !== null, isSpoiled);
   }
 
   /**
    * Drops the payloads that are gone with the whole or the end of their segment, so that a refill brings them again.
    * After a gap in the journal, any blob may also have missed its Keep, and must not be collected for that.
    */
-  #keepWhatIsLeft(afterGap: boolean): void {
+  #keepWhatIsLeft(afterGap: boolean, isSpoiled: Replayed['isSpoiled']): void {
     const { live } = this.#index;
     const sizeOf = (segment: number): number => this.#segments.sizes.get(segment) ?? 0;
     const isShort = (segment: number): boolean =>
@@ -190,7 +190,7 @@ export class Engine {
       for (const [key, entry] of page) {
         if (!entry.payload) continue;
         const [segment, offset, sizeBytes] = entry.payload;
-        if (short.has(segment) && offset + sizeBytes > sizeOf(segment)) {
+        if ((short.has(segment) && offset + sizeBytes > sizeOf(segment)) || isSpoiled(entry.payload)) {
           if (!raised)
             this.#findings.raise(
               'loss',

@@ -45,7 +45,11 @@ export class Maintenance {
     return [
       ...(this.#checkpointPutOff ? ['there is no room for a checkpoint of the index'] : []),
       ...(this.#compactionPutOff ? ['there is no room to compact the journal'] : []),
-      ...(stuck ? [`journal segment ${stuck} cannot be compacted, as it holds data that fails its checksum`] : []),
+      ...(stuck
+        ? [
+            `journal segment ${stuck} cannot be compacted, as it holds data that fails its checksum; "pilebridge verify --repair" mends that`,
+          ]
+        : []),
     ];
   }
 

@@ -1,4 +1,4 @@
-import type { JournalPosition, Mutation } from './entry.js';
+import { intactSlice, type JournalPosition, type Location, type Mutation } from './entry.js';
 import { decodeRecords, isTorn, PREVIOUS_SIZE_KEY } from './journal-record.js';
 import type { Segments } from './segments.js';
 
@@ -13,6 +13,12 @@ export interface Replayed {
   loss: string | null;
   /** The first and the last stretch that was skipped. */
   skipped: Unreadable[];
+  /** Whether the replay has found a payload from before the checkpoint to be gone. */
+  isSpoiled: (payload: Location) => boolean;
+}
+
+function endsRecord(storeId: string, segment: number, bytes: Buffer, offset: number): boolean {
+  return offset === 0 || [...decodeRecords(storeId, segment, bytes, 0)].some(({ end }) => end === offset);
 }
 
 /**
@@ -27,7 +33,7 @@ export async function replay(
 ): Promise<Replayed> {
   const present = [...segments.sizes.keys()].filter((segment) => segment >= from.segment);
   const last = present.at(-1) ?? from.segment;
-  const outcome: Replayed = { tail: from, loss: null, skipped: [] };
+  const outcome: Replayed = { tail: from, loss: null, skipped: [], isSpoiled: () => false };
   const lose = (segment: number, how: string): void => void (outcome.loss ??= `journal segment ${segment} ${how}`);
   if (present.length === 0 && from.offset > 0) lose(from.segment, 'is missing');
 
@@ -53,6 +59,11 @@ export async function replay(
           lose(segment - 1, 'is cut short');
       }
       end = record.end;
+    }
+    // With no record after the checkpoint, a tail that was zeroed may reach back past it.
+    if (segment === from.segment && end === from.offset && !endsRecord(storeId, segment, bytes, end)) {
+      lose(segment, `is unreadable before byte ${end}`);
+      outcome.isSpoiled = (payload) => payload[0] === segment && !intactSlice(bytes, payload);
     }
     // What the drive cannot read may be whole, and is no torn write.
     skipTo(bytes.length, segment === last && (await segments.isReadable(segment, end)));

@@ -131,19 +131,19 @@ export class Wire {
       if (this.#unsent.length > 0) this.#send();
     };
     this.#sending = true;
-    if (parts.length === 0) return sent();
-    if (parts.length > 1 && sizeBytes <= Math.min(GATHER_BYTES, parts.length * SMALL_BYTES)) {
+    if (parts.length === 0) sent();
+    else if (parts.length > 1 && sizeBytes <= Math.min(GATHER_BYTES, parts.length * SMALL_BYTES)) {
       const gathered = spareBuffers.pop() ?? Buffer.allocUnsafeSlow(GATHER_BYTES);
       parts.reduce((at, part) => (gathered.set(part, at), at + part.length), 0);
       stream.write(gathered.subarray(0, sizeBytes), (error) => {
         if (!error && spareBuffers.length < MAX_SPARE) spareBuffers.push(gathered);
         sent();
       });
-      return;
+    } else {
+      stream.cork();
+      parts.forEach((part, index) => stream.write(part, index === parts.length - 1 ? sent : undefined));
+      stream.uncork();
     }
-    stream.cork();
-    parts.forEach((part, index) => stream.write(part, index === parts.length - 1 ? sent : undefined));
-    stream.uncork();
   }
 
   #cut(sizeBytes: number): Buffer[] {

@@ -87,7 +87,7 @@ export async function* runHook(
   watcher.changes.subscribe(() => (changes += 1));
   try {
     let hasRun = false;
-    for (let [calledAt, failures] = [0, 0]; !runtime.signal.aborted; ) {
+    for (let [calledAt, failures] = [0, 0]; !runtime.signal.aborted;) {
       const { role } = watcher;
       if (role === null || (calledAt === changes && failures === 0)) {
         await watcher.changes.next(clock, IDLE_MS);

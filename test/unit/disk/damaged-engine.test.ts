@@ -105,6 +105,13 @@ test.each([
     'journal segment 5 is cut short',
     1,
   ],
+  [
+    'zeros from before the checkpoint on',
+    true,
+    (files, file = files.get(segment(5))) => file.write(400_000, Buffer.alloc(file.length - 400_000)),
+    expect.stringContaining('journal segment 5 is unreadable before byte'),
+    1,
+  ],
 ])('%s is a loss until that is accepted, and all else stays', async (_, checkpoint, damage, loss, lost) => {
   const { storage, keys } = await filled(18, checkpoint);
   damage(storage.files);

@@ -6,7 +6,10 @@ import { Slabs } from '../../../src/frontends/nbd/slabs.js';
 const NOISE = randomBytes(3 * 2 ** 20);
 
 test('a slab is used again, but never while some of it is unparsed or lent', () => {
-  const step = fc.tuple(fc.constantFrom('read', 'read', 'lend', 'lend', 'skip', 'give back', 'give back'), fc.nat(2 ** 21));
+  const step = fc.tuple(
+    fc.constantFrom('read', 'read', 'lend', 'lend', 'skip', 'give back', 'give back'),
+    fc.nat(2 ** 21),
+  );
   let reused = 0;
   fc.assert(
     fc.property(fc.array(step, { minLength: 60, maxLength: 150 }), (steps) => {

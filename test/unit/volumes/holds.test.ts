@@ -31,7 +31,9 @@ test('a forced claim that was delayed takes nothing back', async () => {
   await api.take({ session: 'retry', claim: forced('one', '') });
   await api.take({ session: 'rival', claim: forced('two', 'retry') });
   expect(await api.take({ session: 'late', claim: forced('one', '') })).toMatchObject({ refusal: 'overtaken' });
-  expect(await api.take({ session: 'away', claim: forced('one', 'rival'), ifPrimary: 'b' })).toMatchObject({ refusal: 'barred' });
+  expect(await api.take({ session: 'away', claim: forced('one', 'rival'), ifPrimary: 'b' })).toMatchObject({
+    refusal: 'barred',
+  });
   await api.release({ session: 'retry' });
   await api.breakHold({ holder: 'one' });
   expect((await api.mark({})).holds).toMatchObject({ session: 'rival', hold: { holder: 'two' }, barred: ['one'] });
@@ -40,8 +42,15 @@ test('a forced claim that was delayed takes nothing back', async () => {
 test('a checkpoint keeps the hold and the newest bars, and has no new row before the first hold', () => {
   const [machine, restored] = [new VolumeMachine(), new VolumeMachine()];
   expect([...machine.rows()].map(([kind]) => kind)).toEqual(['lost']);
-  for (let count = 0; count < 1005; count++) machine.apply(['take', `s${count}`, claim(`h${count}`, { force: true }), [1, 0]]);
+  for (let count = 0; count < 1005; count++)
+    machine.apply(['take', `s${count}`, claim(`h${count}`, { force: true }), [1, 0]]);
   for (const row of machine.rows()) restored.restore(row);
   const { session, hold, barred } = restored.holds;
-  expect([session, hold.holder, barred.length, barred[0], barred.at(-1)]).toEqual(['s1004', 'h1004', 1000, 'h4', 'h1003']);
+  expect([session, hold.holder, barred.length, barred[0], barred.at(-1)]).toEqual([
+    's1004',
+    'h1004',
+    1000,
+    'h4',
+    'h1003',
+  ]);
 });
