@@ -137,7 +137,10 @@ export class Cluster {
     for (const name of named) requireKnownPile(spec.piles, name);
     if (operation.kind === 'cancel-switchover') {
       const { scheduled, piles } = await this.#head();
-      if (scheduled && !pileIn(piles, 'PROMOTED')) return this.#edit(options, unscheduling(operation.newPrimary));
+      const dropped =
+        scheduled && !pileIn(piles, 'PROMOTED') && (await this.#edit(options, unscheduling(operation.newPrimary)));
+      // Otherwise its time may just have come, so that it is under way.
+      if (dropped && dropped.changed) return dropped;
     }
     const timeoutMs = options.timeoutMs ?? DEFAULT_TIMEOUT_MS;
     const deadline =

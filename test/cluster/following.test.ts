@@ -43,7 +43,9 @@ test('a hook follows its pile, and does not stay primary where it is cut off', a
 
 test('a call that hangs is ended with what it started, and one that fails is repeated', async () => {
   const cluster = await withWitness();
-  const { dir, program, calls } = recorder('if mkdir hung; then sleep 600 & echo $! > child; wait; fi\ntest -e mended');
+  const { dir, program, calls } = recorder(
+    'if mkdir hung 2>/dev/null; then sleep 600 & echo $! > child; wait; fi\ntest -e mended',
+  );
   writeFileSync(`${dir}/plain`, '');
   for (const wrong of [`a --exec ${dir}/absent`, `a --exec ${dir}/plain`, `c --exec ${program}`])
     await cluster.cli(`hook --pile ${wrong}`, 2);
