@@ -1,6 +1,6 @@
 #!/usr/bin/env bash
 # Runs PostgreSQL on a volume in whichever pile is the primary. On one host in each pile, as root:
-#   PILE=a pilebridge hook --pile a --exec /etc/pilebridge/follow-primary.sh
+#   PILEBRIDGE_CONFIG=/etc/pilebridge/cluster.yaml PILE=a pilebridge hook --pile a --exec /etc/pilebridge/follow-primary.sh
 # The volume has an ext4 file system with the database in its folder "data".
 #
 # Nothing here has to be in time. The new primary's attach breaks the old one's hold, after which no write of the old
@@ -37,6 +37,12 @@ end() {
   rm -f "$RUN/$1.pid"
 }
 
+# The kernel fails the requests that it has sent only when it is told to let go.
+disconnect() {
+  if [[ -e $RUN/connected ]]; then nbd-client -disconnect "$DEVICE" || true; fi
+  rm -f "$RUN/connected"
+}
+
 start() {
   local loop
   sleep "$HANDOVER_SECONDS"
@@ -70,16 +76,20 @@ stop() {
     # A disk that waits for a cluster that is out of reach lets nothing stop, until it is taken away.
     if ! timeout -k 1 20 bash -c "$(declare -f pg_ctl; declare -p PG_BIN MOUNT); pg_ctl stop --mode fast"; then
       end attach
+      disconnect
       if [[ $(cat "/proc/$database/comm" 2>/dev/null) == postgres ]]; then kill -QUIT "$database"; fi
     fi
-    timeout -k 1 20 bash -c 'until umount "$0" 2>/dev/null; do sleep 0.2; done' "$MOUNT" || end attach
+    timeout -k 1 20 bash -c 'until umount "$0" 2>/dev/null; do sleep 0.2; done' "$MOUNT" || {
+      end attach
+      disconnect
+    }
     if mountpoint -q "$MOUNT"; then umount "$MOUNT"; fi
   fi
-  if [[ -e $RUN/connected ]]; then nbd-client -disconnect "$DEVICE"; fi
+  disconnect
   umount --lazy "$RUN/disk" 2>/dev/null || true
   end nbdfuse
   end attach
-  rm -f "$RUN"/{connected,postgres.pid,uri}
+  rm -f "$RUN"/{postgres.pid,uri}
 }
 
 mkdir -p "$RUN" "$MOUNT"

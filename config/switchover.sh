@@ -38,6 +38,7 @@ fi
 
 echo "== Moving service back to pile $old" >&2
 # The first undoes a switchover that is still under way, and the second one that has finished.
-pilebridge switchover --cancel --reason "switchover.sh gave up" --timeout "$timeout" --yes
+# Naming the target leaves a scheduled switchover to another pile alone.
+pilebridge switchover --cancel --new-primary "$target" --reason "switchover.sh gave up" --timeout "$timeout" --yes || [[ $? == 3 ]]
 pilebridge switchover --new-primary "$old" --reason "switchover.sh gave up" --timeout "$timeout" --yes
 exit 10

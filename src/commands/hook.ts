@@ -18,7 +18,8 @@ export default class Hook extends BaseCommand {
 
   async run(): Promise<void> {
     const { flags } = await this.parse(Hook);
-    const options = { timeoutMs: readTimeoutMs(flags.timeout), signal: this.interruption() };
+    const log = (await import('../runtime/logger.js')).stderrLogger('info', { pile: flags.pile });
+    const options = { timeoutMs: readTimeoutMs(flags.timeout), signal: this.interruption(), log };
     const cluster = await this.openCluster(flags.config);
     for await (const call of cluster.hook(flags.pile, flags.exec, options)) {
       const line = `${call.time} ${call.role}: ${call.failure === null ? 'done' : `FAILED, as ${call.failure}`}`;

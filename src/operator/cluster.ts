@@ -135,13 +135,8 @@ export class Cluster {
     const { spec } = this;
     const named = pilesNamedBy(operation);
     for (const name of named) requireKnownPile(spec.piles, name);
-    if (operation.kind === 'cancel-switchover') {
-      const { scheduled, piles } = await this.#head();
-      const dropped =
-        scheduled && !pileIn(piles, 'PROMOTED') && (await this.#edit(options, unscheduling(operation.newPrimary)));
-      // Otherwise its time may just have come, so that it is under way.
-      if (dropped && dropped.changed) return dropped;
-    }
+    const dropped = operation.kind === 'cancel-switchover' && (await this.#dropSchedule(operation.newPrimary, options));
+    if (dropped) return dropped;
     const timeoutMs = options.timeoutMs ?? DEFAULT_TIMEOUT_MS;
     const deadline =
       operation.kind === 'rejoin' && options.timeoutMs === undefined ? null : new Deadline(systemClock, timeoutMs);
@@ -294,6 +289,15 @@ export class Cluster {
 
   close(): void {
     this.#quorums.close();
+  }
+
+  /** Null if there is no schedule to drop, as when its switchover has started, even in the middle of this. */
+  async #dropSchedule(newPrimary: string | undefined, options: ChangeOptions): Promise<ChangeResult | null> {
+    const { scheduled, piles } = await this.#head();
+    if (!scheduled || pileIn(piles, 'PROMOTED')) return null;
+    let last: string[] = [];
+    const result = await this.#edit(options, (draft) => (last = unscheduling(newPrimary)(draft)));
+    return last.length > 0 ? result : null;
   }
 
   async #head(): Promise<ClusterConfig> {

@@ -1,8 +1,9 @@
 import { existsSync, readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
+import { setTimeout as sleep } from 'node:timers/promises';
 import { expect, test } from 'vitest';
 import { backgroundCli } from '../support/background.js';
-import { scratch, sharedCluster } from '../support/real-cluster.js';
+import { scratch, sharedCluster, startCluster } from '../support/real-cluster.js';
 
 const withWitness = sharedCluster({ witness: true, faults: true });
 
@@ -39,6 +40,22 @@ test('a hook follows its pile, and does not stay primary where it is cut off', a
     role: 'standby',
     failure: null,
   });
+});
+
+test('the role holds while nodes serve without etcd, and when the old site returns after a force recovery', async () => {
+  const cluster = await startCluster({ set: { detectionTime: '6s' } });
+  const { program, calls } = recorder();
+  const hook = backgroundCli(cluster.config, `hook --pile b --exec ${program}`);
+  await cluster.operator.change({ kind: 'takedown', pile: 'b' });
+  await cluster.signal({ pile: 'a' }, 'SIGSTOP');
+  await cluster.cli('recover --pile b --force --yes');
+  await expect.poll(() => calls().at(-1)).toBe('primary');
+  const before = calls();
+  await cluster.signal({ etcd: 'a' }, 'SIGCONT');
+  await cluster.cli('status', 6);
+  await cluster.kill({ etcd: 'b' });
+  await sleep(1.2 * cluster.operator.spec.settings.detectionTime);
+  expect([calls(), hook.stderr]).toEqual([before, expect.stringContaining('reading etcd b failed')]);
 });
 
 test('a call that hangs is ended with what it started, and one that fails is repeated', async () => {

@@ -4,7 +4,7 @@ import type { EtcdQuorums } from '../../distconf/quorums.js';
 import { backoffMs, systemClock as clock } from '../../runtime/clock.js';
 import { hasCode, messageOf, PilebridgeError } from '../../runtime/errors.js';
 import { systemRandom as random } from '../../runtime/random.js';
-import { childRuntime, SILENT } from '../../runtime/runtime.js';
+import { childRuntime, type Logger, SILENT } from '../../runtime/runtime.js';
 import { formatDuration } from '../../runtime/units.js';
 import type { Role } from './role.js';
 import { RoleWatcher } from './role-watcher.js';
@@ -19,6 +19,8 @@ export interface HookOptions {
   /** For one call. Default: 5 minutes. */
   timeoutMs?: number | undefined;
   signal?: AbortSignal | undefined;
+  /** Hears why an etcd does not answer. */
+  log?: Logger | undefined;
 }
 
 export interface HookCall {
@@ -76,11 +78,17 @@ function call(program: string, role: Role, timeoutMs: number, signal: AbortSigna
 export async function* runHook(
   spec: ClusterSpec,
   quorums: EtcdQuorums,
-  { pile, program, timeoutMs = DEFAULT_TIMEOUT_MS, signal }: HookOptions & { pile: string; program: string },
+  {
+    pile,
+    program,
+    timeoutMs = DEFAULT_TIMEOUT_MS,
+    signal,
+    log = SILENT,
+  }: HookOptions & { pile: string; program: string },
 ): AsyncGenerator<HookCall> {
   const crashes: unknown[] = [];
   const crash = (error: unknown): void => runtime.stop(crashes.push(error));
-  const runtime = childRuntime({ clock, random, log: SILENT, signal: signal ?? new AbortController().signal, crash });
+  const runtime = childRuntime({ clock, random, log, signal: signal ?? new AbortController().signal, crash });
   const watcher = new RoleWatcher(runtime, spec, quorums, pile);
   runtime.signal.addEventListener('abort', () => watcher.changes.notify());
   let changes = 0;

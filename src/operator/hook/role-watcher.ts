@@ -2,6 +2,7 @@ import type { ClusterSpec } from '../../config/schema.js';
 import { headsOf } from '../../distconf/lineage.js';
 import { WITNESS } from '../../distconf/quorum.js';
 import type { EtcdQuorums } from '../../distconf/quorums.js';
+import { required } from '../../runtime/errors.js';
 import { Notifier } from '../../runtime/notifier.js';
 import { type Runtime, startRoutine } from '../../runtime/runtime.js';
 import { askAdmin, askNode } from '../nodes/reports.js';
@@ -17,7 +18,9 @@ export class RoleWatcher {
   role: Role | null = null;
   readonly #sightings = new Map<string, Sighting>();
   readonly #startMs: number;
-  #nodeTurn = 0;
+  readonly #nodeTurns = new Map<string, number>();
+  /** The data epoch of a force recovery under which the role has been confirmed. */
+  #forcedEpoch: string | null = null;
 
   constructor(
     private readonly runtime: Runtime,
@@ -53,20 +56,33 @@ export class RoleWatcher {
     const { spec } = this;
     const { detectionTime } = spec.settings;
     const askedMs = this.runtime.clock.monotonicMs();
-    const ofEtcd = new Map([...this.#sightings].filter(([source]) => source !== SERVING_NODE));
+    const ofEtcd = new Map(this.#heeded().filter(([source]) => source !== SERVING_NODE));
     if (roleOf(this.pile, ofEtcd, askedMs - detectionTime / 3) !== 'unknown') return;
-    const nodes = spec.piles.flatMap((pile) => pile.nodes);
-    const node = nodes[this.#nodeTurn % nodes.length];
-    const check = node && (await askAdmin<{ ok: boolean }>(spec, node.admin, '/tablets', detectionTime / 3));
-    const config = node && check?.ok && (await askNode(spec, node, detectionTime / 3))?.config;
-    if (config) this.#sightings.set(SERVING_NODE, { config, askedMs });
-    else this.#nodeTurn += 1;
-    this.#review();
+    // One node of each pile, so that a lost site holds nothing up. A node that answers is asked again.
+    await Promise.all(
+      spec.piles.map(async ({ name, nodes }) => {
+        const turn = this.#nodeTurns.get(name) ?? 0;
+        const node = required(nodes[turn % nodes.length], 'node');
+        const check = await askAdmin<{ ok: boolean }>(spec, node.admin, '/tablets', detectionTime / 3);
+        const config = check?.ok && (await askNode(spec, node, detectionTime / 3))?.config;
+        if (config) this.#sightings.set(SERVING_NODE, { config, askedMs });
+        else this.#nodeTurns.set(name, turn + 1);
+        this.#review();
+      }),
+    );
+  }
+
+  /** The lost site's etcd is started once more for its wipe, which must not stop what runs on the recovered pile. */
+  #heeded(): [string, Sighting][] {
+    const own = this.#sightings.get(this.pile)?.config.epoch.id;
+    return [...this.#sightings].filter(([, { config }]) => own !== this.#forcedEpoch || config.epoch.id === own);
   }
 
   #review(): void {
     const sinceMs = this.runtime.clock.monotonicMs() - this.spec.settings.detectionTime;
-    const role = roleOf(this.pile, this.#sightings, sinceMs);
+    const own = this.#sightings.get(this.pile)?.config.epoch;
+    const role = roleOf(this.pile, new Map(this.#heeded()), sinceMs);
+    if (role !== 'unknown' && own?.forcedPile) this.#forcedEpoch = own.id;
     if (role === this.role || (role === 'unknown' && sinceMs < this.#startMs)) return;
     this.role = role;
     this.changes.notify();
