@@ -9,10 +9,11 @@ import { Fault } from '../runtime/fault.js';
 import type { Logger } from '../runtime/runtime.js';
 import { deferred, ignore, mapLimited } from '../runtime/tasks.js';
 import { MiB } from '../runtime/units.js';
+import { rangesOverlap } from '../volumes/geometry.js';
 import { type Change, Unflushed } from './unflushed.js';
 
 /** Changes wait while this much is unflushed. A flush starts by itself at half of it. */
-export const MAX_UNFLUSHED_BYTES = 128 * MiB;
+const MAX_UNFLUSHED_BYTES = 128 * MiB;
 const REPLAYS_AT_ONCE = 64;
 const DESCRIPTOR_BYTES = 8;
 
@@ -20,9 +21,6 @@ interface Changing {
   change: Change;
   done: Promise<void>;
 }
-
-const overlap = (left: Request, right: Request): boolean =>
-  left.offset < right.offset + right.length && right.offset < left.offset + left.length;
 
 /**
  * A volume whose requests outlive the connections that carry them. Each is sent until it is answered, and each
@@ -136,7 +134,7 @@ export class AttachedVolume implements Device {
   /** Overlapping changes go one after the other, so that they are kept in the order in which they landed. */
   #change(change: Change): Promise<void> {
     const earlier: Promise<void>[] = [];
-    for (const other of this.#changing) if (overlap(other.change, change)) earlier.push(other.done);
+    for (const other of this.#changing) if (rangesOverlap(other.change, change)) earlier.push(other.done);
     const changing = { change, done: this.#apply(change, earlier).finally(() => this.#changing.delete(changing)) };
     this.#changing.add(changing);
     return changing.done;

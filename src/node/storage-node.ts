@@ -6,7 +6,7 @@ import type { Beat } from '../controller/peers.js';
 import type { Disk } from '../disk/disk.js';
 import type { ClusterConfig } from '../distconf/config.js';
 import { Distconf } from '../distconf/distconf.js';
-import { HIGHEST_LEVEL, requireHighestLevel } from '../distconf/level.js';
+import { HIGHEST_LEVEL, levelOf, requireHighestLevel } from '../distconf/level.js';
 import type { EtcdQuorums } from '../distconf/quorums.js';
 import { problemOfNode } from '../distconf/stores.js';
 import type { AdminSource } from '../frontends/admin.js';
@@ -154,6 +154,8 @@ export class StorageNode implements AdminSource {
     );
     this.objects = new ObjectStore(runtime, this.#directory);
     const requireLevel = (feature: string): void => {
+      // Every ping of `volume attach` comes here.
+      if (levelOf(config()) >= HIGHEST_LEVEL) return;
       const releases = config().nodes.map(({ name }) => [name, neighbours.peer(name).beat ?? {}] as const);
       requireHighestLevel(config(), new Map(releases), feature);
     };

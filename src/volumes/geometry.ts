@@ -145,3 +145,7 @@ export function keepsQuorum(
       ((replicas !== present || side.submode !== null) && !enough(replicas, holds)),
   );
 }
+
+export function rangesOverlap(left: Range, right: Range): boolean {
+  return left.offset < right.offset + right.length && right.offset < left.offset + left.length;
+}

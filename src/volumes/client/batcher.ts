@@ -3,7 +3,7 @@ import type { Clock } from '../../runtime/clock.js';
 import { Fault } from '../../runtime/fault.js';
 import { KiB } from '../../runtime/units.js';
 import type { Refusals } from '../attempts.js';
-import type { Range } from '../geometry.js';
+import { type Range, rangesOverlap } from '../geometry.js';
 
 /**
  * The most ranges in one request. Several small requests are pipelined, on the client and in each pile, where one large
@@ -37,9 +37,7 @@ export class Batcher<Item extends Range> {
     if (length > LARGEST_BYTES || offset % BLOCK_BYTES !== 0 || length % BLOCK_BYTES !== 0)
       return new Promise((resolve, reject) => this.#request([{ item, resolve, reject }]));
     const row = Math.floor(offset / ROW_BYTES);
-    const meets = ({ item: other }: Waiting<Item>): boolean =>
-      offset < other.offset + other.length && other.offset < offset + length;
-    if (this.#rows.get(row)?.some(meets)) this.#dispatch(row);
+    if (this.#rows.get(row)?.some((other) => rangesOverlap(other.item, item))) this.#dispatch(row);
     if (this.#rows.size === 0) this.clock.defer(() => [...this.#rows.keys()].forEach((due) => this.#dispatch(due)));
     return new Promise((resolve, reject) => {
       const batch = this.#rows.get(row) ?? [];
