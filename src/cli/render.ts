@@ -2,7 +2,7 @@ import { isUnderWay } from '../controller/job-report.js';
 import type { RepairStatus } from '../operator/changes/jobs.js';
 import type { Transferred } from '../operator/data/transfer.js';
 import type { VolumeEntry } from '../operator/data/volumes.js';
-import type { Check } from '../operator/health/doctor.js';
+import type { Check } from '../operator/health/check.js';
 import type { NodeStatus, Status } from '../operator/health/status.js';
 import { describeWitness, storeWords } from '../operator/health/store-words.js';
 import {

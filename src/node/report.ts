@@ -6,6 +6,7 @@ import type { ClusterConfig } from '../distconf/config.js';
 import type { Traffic } from '../frontends/traffic-meter.js';
 import type { TabletReport } from '../tablets/host.js';
 import type { VolumeReport } from '../volumes/tablet/report.js';
+import type { CredentialsReport } from './credentials-report.js';
 
 /** A tablet's report, with the fields that its kind adds. */
 export interface NodeTabletReport extends TabletReport {
@@ -13,15 +14,12 @@ export interface NodeTabletReport extends TabletReport {
 }
 
 /** What a node's admin endpoint tells the operator's commands. */
-export interface NodeReport extends Beat {
+export interface NodeReport extends Beat, CredentialsReport {
   cluster: string;
   node: string;
   pile: string;
   version: string;
   config: ClusterConfig | null;
-
-  /** Null without TLS. */
-  certificateExpiresMs: number | null;
   usage: Usage;
   controller: boolean;
   splitBrain: boolean;
@@ -34,6 +32,8 @@ export interface NodeReport extends Beat {
   jobs: JobReport[];
   /** The first release reports none of the rest. */
   witnessRolledBack?: boolean;
+  /** On a controller: each etcd quorum that a failover may need, and why it takes no write, or null if it does. */
+  quorumFaults?: [quorum: string, cause: string | null][];
   /** What keeps the node's store from its maintenance, or from taking writes. */
   troubles?: string[];
   /** The files that hold what the node's starts cut off the journal. */

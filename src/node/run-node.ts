@@ -65,7 +65,7 @@ export async function runNode(cluster: ClusterSpec, name: string, level: string,
       disk,
       quorums,
       transport: listeners.transport,
-      certificateExpiresMs: listeners.identity?.expiresMs ?? null,
+      credentials: () => ({ certificateExpiresMs: listeners.identity?.expiresMs ?? null }),
     });
     await storageNode.start();
     await listeners.serve(storageNode);

@@ -34,6 +34,7 @@ import { PATIENCE_MS, VolumeOpener } from '../volumes/client/opener.js';
 import { Volumes } from '../volumes/client/volumes.js';
 import { ClientGate, STOPPING } from './client-gate.js';
 import { ConfigKeeper, type Meta, type Self } from './config-keeper.js';
+import type { CredentialsReport } from './credentials-report.js';
 import { missedRejoin } from './forks.js';
 import { gaugesOf } from './gauges.js';
 import { type Neighbours, offeredIdOf, watchNeighbours } from './neighbours.js';
@@ -59,7 +60,7 @@ export interface StorageNodeParts {
   disk: Disk;
   quorums: EtcdQuorums;
   transport: Transport;
-  certificateExpiresMs: number | null;
+  credentials: () => CredentialsReport;
 }
 
 /**
@@ -232,8 +233,7 @@ export class StorageNode implements AdminSource {
       pile: self.pile,
       version: VERSION,
       config,
-
-      certificateExpiresMs: this.parts.certificateExpiresMs,
+      ...this.parts.credentials(),
       usage: disk.usage,
       controller: Boolean(controller),
       splitBrain: this.#keeper.rival !== null,

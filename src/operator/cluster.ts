@@ -36,7 +36,7 @@ import { checkAhead, scheduling, unscheduling } from './changes/schedule.js';
 import { askStores } from './changes/stores.js';
 import type { Wiped } from './changes/wipe.js';
 import { syncOf } from './health/diagnosis.js';
-import type { Check } from './health/doctor.js';
+import type { Check } from './health/check.js';
 import type { Overview } from './health/monitor.js';
 import { type Status, statusOf } from './health/status.js';
 import type { HookCall, HookOptions } from './hook/hook.js';

@@ -10,7 +10,7 @@ export { type BucketInfo, type BucketRemoval, Buckets } from './data/buckets.js'
 export { LossError } from './health/damage.js';
 export type { ChangeOptions, ChangeResult } from './changes/change.js';
 export { Cluster } from './cluster.js';
-export type { Check } from './health/doctor.js';
+export type { Check } from './health/check.js';
 // The first release calls an overview a snapshot.
 export type { Overview, Overview as Snapshot, Sample } from './health/monitor.js';
 export { type ObjectEntry, Objects } from './data/objects.js';

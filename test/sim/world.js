@@ -215,7 +215,7 @@ export class World {
         disk,
         quorums: this.quorumsOf(process),
         transport: this.network.transport(process),
-        certificateExpiresMs: null,
+        credentials: () => ({ certificateExpiresMs: null }),
       });
       node.disk = disk;
       await storageNode.start();

@@ -1,10 +1,8 @@
 import { connect } from 'node:net';
-import { exposedAddressOf, identityOf } from '../../config/credentials.js';
 import { addressesOf, type ClusterSpec, type NodeSpec } from '../../config/schema.js';
 import { assess } from '../../distconf/assess.js';
 import type { ClusterConfig, NodeConfig } from '../../distconf/config.js';
 import { levelOf, nodesToUpgrade } from '../../distconf/level.js';
-import { openStore } from '../../distconf/open.js';
 import { withWitnessChecked } from '../../distconf/pulse.js';
 import { describeQuorum, WITNESS } from '../../distconf/quorum.js';
 import { type EtcdQuorums, STEP_TIMEOUT_MS } from '../../distconf/quorums.js';
@@ -14,53 +12,19 @@ import { committedIn, headOf, type Survey, withoutQuorums } from '../../distconf
 import type { NodeReport } from '../../node/report.js';
 import { isInSync, leaderOf, pilesWhere } from '../../piles/states.js';
 import { routed } from '../../runtime/address.js';
-import { systemClock } from '../../runtime/clock.js';
-import { messageOf, PilebridgeError } from '../../runtime/errors.js';
 import { listed } from '../../runtime/text.js';
 import { hostPort } from '../../runtime/transport.js';
 import { formatBytes } from '../../runtime/units.js';
 import { VERSION } from '../../runtime/version.js';
 import { withAccusations } from '../nodes/accusations.js';
 import { askNodes, type Reports } from '../nodes/reports.js';
+import { type Check, fault, faultOf, type Finding, ok, warning } from './check.js';
+import { checkCredentials } from './credentials.js';
+import { checkEtcdMember } from './etcd-member.js';
 import { statusOf } from './status.js';
 import { cloneProblem, storeProblem, WITNESS_ROLLED_BACK } from './store-problems.js';
 
 const LOW_SPACE_FRACTION = 0.1;
-const RENEW_BEFORE_MS = 30 * 24 * 3_600_000;
-
-export interface Check {
-  topic: 'service' | 'etcd' | 'ports' | 'versions' | 'certificates' | 'space' | 'stores' | 'config' | 'failover';
-  subject: string;
-  result: 'ok' | 'warning' | 'fault';
-  detail: string;
-  hint: string | null;
-}
-
-type Finding = Pick<Check, 'result' | 'detail' | 'hint'>;
-
-const ok = (detail: string): Finding => ({ result: 'ok', detail, hint: null });
-const warning = (detail: string, hint: string): Finding => ({ result: 'warning', detail, hint });
-const fault = (detail: string, hint: string): Finding => ({ result: 'fault', detail, hint });
-
-function faultOf(error: unknown): Finding {
-  if (error instanceof PilebridgeError) return fault(error.message, error.hint);
-  throw error;
-}
-
-async function checkEtcdMember(spec: ClusterSpec, endpoint: string): Promise<Finding> {
-  const store = openStore(spec, [endpoint], systemClock);
-  try {
-    const { version, hasLeader, alarms } = await store.describe(STEP_TIMEOUT_MS);
-    if (!hasLeader) return fault('It has no leader.', 'Start enough of its members for a majority.');
-    if (alarms.length > 0) return fault(alarms.join(', '), 'See "etcdctl alarm list".');
-    const old = version.localeCompare('3.4', 'en', { numeric: true }) < 0;
-    return old ? fault(`It is version ${version}.`, 'Upgrade it to 3.4 or later.') : ok(`Version ${version}.`);
-  } catch (error) {
-    return fault(`${messageOf(error)}.`, 'Start it, or correct its endpoint in the cluster file.');
-  } finally {
-    store.close();
-  }
-}
 
 function accepts(address: string): Promise<boolean> {
   return new Promise((resolve) => {
@@ -101,30 +65,6 @@ function checkVersion({ version }: NodeReport): Finding {
   return version === VERSION
     ? ok(`Version ${version}.`)
     : warning(`It runs ${version}, and this command is ${VERSION}.`, 'Finish the upgrade.');
-}
-
-function checkExpiry(whose: string, expiresMs: number): Finding {
-  const detail = `${whose} is valid until ${new Date(expiresMs).toISOString().slice(0, 10)}.`;
-  const leftMs = expiresMs - Date.now();
-  return leftMs > RENEW_BEFORE_MS
-    ? ok(detail)
-    : (leftMs > 0 ? warning : fault)(detail, 'Run "pilebridge certs init --renew", and hand out the new files.');
-}
-
-function checkSecurity(spec: ClusterSpec): Finding {
-  const exposed = spec.piles
-    .flatMap(({ nodes }) => nodes)
-    .map((node) => exposedAddressOf(spec, node))
-    .find(Boolean);
-  if (exposed)
-    return warning(
-      `${exposed} is open without TLS or without keys.`,
-      'Keep every address on a trusted network, or add "security" to the cluster file.',
-    );
-  const identity = identityOf(spec);
-  return identity
-    ? checkExpiry("The operator's certificate", identity.expiresMs)
-    : ok('None is needed, as every node listens on loopback.');
 }
 
 function checkFile(spec: ClusterSpec, config: ClusterConfig): Finding {
@@ -246,10 +186,7 @@ export async function examine(spec: ClusterSpec, quorums: EtcdQuorums): Promise<
     ...probed,
     ...ofNodes('versions', checkVersion),
     ...ofNodes('space', checkSpace),
-    { topic: 'certificates', subject: 'the cluster', ...checkSecurity(spec) },
-    ...(identityOf(spec)
-      ? ofNodes('certificates', ({ certificateExpiresMs }) => checkExpiry('Its certificate', certificateExpiresMs ?? 0))
-      : []),
+    ...checkCredentials(spec, reports),
     ...checkCluster(spec, withHeardConfigs(survey, reports), reports),
   ];
 }

@@ -22,6 +22,7 @@ import type { PilebridgeError } from '../../runtime/errors.js';
 import { sum } from '../../runtime/tasks.js';
 import { withAccusations } from '../nodes/accusations.js';
 import type { Reports } from '../nodes/reports.js';
+import { credentialProblems } from './credentials.js';
 import {
   adviceFor,
   failedPiles,
@@ -176,6 +177,7 @@ export function statusOf(
     ...lesserProblems(config, survey, reports, failed),
     ...jobProblems(config, reports),
     ...witnessProblem(config, survey),
+    ...credentialProblems(spec, reports),
   ];
   const piles = config.piles.map(({ name, state, redundancy }) => ({
     name,

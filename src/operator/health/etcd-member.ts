@@ -1,0 +1,21 @@
+import type { ClusterSpec } from '../../config/schema.js';
+import { openStore } from '../../distconf/open.js';
+import { STEP_TIMEOUT_MS } from '../../distconf/quorums.js';
+import { systemClock } from '../../runtime/clock.js';
+import { messageOf } from '../../runtime/errors.js';
+import { fault, type Finding, ok } from './check.js';
+
+export async function checkEtcdMember(spec: ClusterSpec, endpoint: string): Promise<Finding> {
+  const store = openStore(spec, [endpoint], systemClock);
+  try {
+    const { version, hasLeader, alarms } = await store.describe(STEP_TIMEOUT_MS);
+    if (!hasLeader) return fault('It has no leader.', 'Start enough of its members for a majority.');
+    if (alarms.length > 0) return fault(alarms.join(', '), 'See "etcdctl alarm list".');
+    const old = version.localeCompare('3.4', 'en', { numeric: true }) < 0;
+    return old ? fault(`It is version ${version}.`, 'Upgrade it to 3.4 or later.') : ok(`Version ${version}.`);
+  } catch (error) {
+    return fault(`${messageOf(error)}.`, 'Start it, or correct its endpoint in the cluster file.');
+  } finally {
+    store.close();
+  }
+}
