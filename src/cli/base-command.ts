@@ -11,6 +11,7 @@ import { parseState, PILE_STATES, type PileState } from '../piles/states.js';
 import { PilebridgeError } from '../runtime/errors.js';
 import { listed, printable } from '../runtime/text.js';
 import { parseDurationMs, parseSizeBytes } from '../runtime/units.js';
+import { advising, configFlagIn } from './hints.js';
 
 export const jsonFlag = { json: Flags.boolean({ description: 'Print one JSON document, also on failure' }) };
 export const clusterFlags = {
@@ -58,6 +59,11 @@ export abstract class BaseCommand extends Command {
   protected print(json: boolean, result: object, lines: string[]): void {
     const text = json ? [JSON.stringify(result, null, 2)] : lines.map(printable);
     if (text.length > 0) process.stdout.write(`${text.join('\n')}\n`);
+  }
+
+  /** Makes the commands that a result suggests name the cluster file, if this one did. */
+  protected advise<T>(result: T): T {
+    return advising(result, configFlagIn(this.argv));
   }
 
   protected note(line: string): void {

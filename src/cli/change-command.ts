@@ -80,7 +80,8 @@ export abstract class ChangeCommand extends BaseCommand {
     };
     const cluster = await this.openCluster(flags.config);
     const plan = { shown: false };
-    const show = ({ piles, warnings, differences }: ChangeResult): void => {
+    const show = (shown: ChangeResult): void => {
+      const { piles, warnings, differences } = this.advise(shown);
       if (plan.shown) return;
       plan.shown = true;
       for (const line of differences ?? [describeStates(piles)]) this.note(`${title}: ${line}`);
@@ -105,7 +106,7 @@ export abstract class ChangeCommand extends BaseCommand {
         : result.copiedBytes === undefined
           ? []
           : [`Copied: ${formatBytes(result.copiedBytes)}`];
-    this.print(flags.json, result, [
+    this.print(flags.json, this.advise(result), [
       ...stateLines(result),
       ...(result.lost ?? []).map((loss) => `Loss: ${loss}`),
       ...ending,

@@ -2,6 +2,7 @@ import { fileURLToPath } from 'node:url';
 import { Config, Errors, run, settings } from '@oclif/core';
 import { hasCode, messageOf, PilebridgeError } from '../runtime/errors.js';
 import { printable } from '../runtime/text.js';
+import { configFlagIn, withConfig } from './hints.js';
 import { checkCommandLine } from './suggestions.js';
 
 // Under NODE_ENV=development or test, oclif would load a compiler to look for sources.
@@ -37,7 +38,8 @@ export async function execute(root: string, argv: string[]): Promise<number> {
     await run(argv, config);
     return 0;
   } catch (error) {
-    const { code, message, hint, exitCode } = explain(error);
+    const { code, message, exitCode, ...failure } = explain(error);
+    const hint = withConfig(failure.hint, configFlagIn(argv));
     const result = error instanceof FailureWithResult ? error.result : {};
     // What `watch` prints is read line by line.
     const indent = argv[0] === 'watch' ? 0 : 2;

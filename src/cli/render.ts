@@ -4,7 +4,7 @@ import type { Transferred } from '../operator/data/transfer.js';
 import type { VolumeEntry } from '../operator/data/volumes.js';
 import type { Check } from '../operator/health/check.js';
 import type { NodeStatus, Status } from '../operator/health/status.js';
-import { describeWitness, storeWords } from '../operator/health/store-words.js';
+import { describeEtcd, describeWitness, storeWords } from '../operator/health/store-words.js';
 import {
   describeAuto,
   describeLink,
@@ -68,8 +68,8 @@ export function statusLines({
   return [
     `Health: ${health}`,
     `Generation: ${generation}`,
-    ...piles.flatMap(({ name, state, redundancy, reachable, submode, nodes }) => [
-      `Pile ${name}: ${state}${submode ? `, ${describeStage(submode)}` : ''}${redundancy === 'none' ? '' : `, ${redundancy}`}, etcd ${reachable ? 'up' : 'DOWN'}`,
+    ...piles.flatMap(({ name, state, redundancy, reachable, writeFault, submode, nodes }) => [
+      `Pile ${name}: ${state}${submode ? `, ${describeStage(submode)}` : ''}${redundancy === 'none' ? '' : `, ${redundancy}`}, etcd ${describeEtcd({ reachable, writeFault })}`,
       ...nodes.map(nodeLine),
     ]),
     ...volumes.map(volumeLine),

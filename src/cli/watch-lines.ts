@@ -1,4 +1,3 @@
-import type { Cluster } from '../operator/cluster.js';
 import type { Overview } from '../operator/health/monitor.js';
 import { describeAuto, describePiles, scheduleLines } from '../operator/health/words.js';
 import { printable } from '../runtime/text.js';
@@ -23,10 +22,10 @@ function changeLine({ status, error }: Overview): string {
   ].join(' ');
 }
 
-/** Ends when `signal` aborts or the reader has gone. */
-export async function printChanges(cluster: Cluster, json: boolean, signal: AbortSignal): Promise<void> {
+/** Ends when the overviews do, or the reader has gone. */
+export async function printChanges(overviews: AsyncIterable<Overview>, json: boolean): Promise<void> {
   let last = '';
-  for await (const overview of cluster.watch(signal)) {
+  for await (const overview of overviews) {
     const line = changeLine(overview);
     if (line === last) continue;
     last = line;

@@ -11,7 +11,7 @@ export default class Doctor extends BaseCommand {
 
   async run(): Promise<void> {
     const { flags } = await this.parse(Doctor);
-    const checks = await (await this.openCluster(flags.config)).doctor();
+    const checks = this.advise(await (await this.openCluster(flags.config)).doctor());
     const faults = checks.filter(({ result }) => result === 'fault');
     const [first] = faults;
     if (!first || !flags.json) this.print(flags.json, { checks }, checkLines(checks));

@@ -11,7 +11,8 @@ export default class Status extends BaseCommand {
 
   async run(): Promise<void> {
     const { flags } = await this.parse(Status);
-    const { status, split } = await (await this.openCluster(flags.config)).status();
+    const { split, ...found } = await (await this.openCluster(flags.config)).status();
+    const status = this.advise(found.status);
     const unwell = flags.check && status.health !== 'ok';
     const failure =
       split ??

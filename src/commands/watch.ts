@@ -1,6 +1,7 @@
 import { Flags } from '@oclif/core';
 import { BaseCommand, clusterFlags } from '../cli/base-command.js';
 import { printChanges } from '../cli/watch-lines.js';
+import type { Cluster } from '../operator/cluster.js';
 
 export default class Watch extends BaseCommand {
   static override summary = 'Follow the cluster live, and act on it';
@@ -20,11 +21,15 @@ export default class Watch extends BaseCommand {
     const { flags } = await this.parse(Watch);
     const cluster = await this.openCluster(flags.config);
     const signal = this.interruption();
+    const advise = this.advise.bind(this);
+    const watch: Cluster['watch'] = async function* (until) {
+      for await (const overview of cluster.watch(until)) yield advise(overview);
+    };
     if (flags.json || !process.stdout.isTTY || process.env['TERM'] === 'dumb')
-      return printChanges(cluster, flags.json, signal);
+      return printChanges(watch(signal), flags.json);
     // Both are read when Ink loads, and its colour library knows only the second.
     process.env['NODE_ENV'] ??= 'production';
     if (process.env['NO_COLOR']) process.env['FORCE_COLOR'] = '0';
-    await (await import('../tui/run.js')).runTui(cluster, flags['read-only'], signal);
+    await (await import('../tui/run.js')).runTui(cluster, watch, flags['read-only'], signal);
   }
 }

@@ -10,8 +10,21 @@ function hostOf(address: string): string {
   return host === 'localhost' ? '127.0.0.1' : host;
 }
 
+const GROUPS_PER_NODE = 4;
+const MAX_DEFAULT_GROUPS = 64;
+
+/** The pools that a new cluster gets. */
+export function poolsOf(spec: ClusterSpec): NonNullable<ClusterSpec['pools']> {
+  const mostNodes = Math.max(...spec.piles.map(({ nodes }) => nodes.length));
+  return (
+    spec.pools ?? [
+      { name: 'default', groups: Math.min(MAX_DEFAULT_GROUPS, mostGroups(spec), GROUPS_PER_NODE * mostNodes) },
+    ]
+  );
+}
+
 /** As many groups as a cluster with these piles may have. */
-export function mostGroups({ piles }: ClusterSpec): number {
+function mostGroups({ piles }: ClusterSpec): number {
   return Math.min(
     MAX_GROUPS,
     Math.floor(MAX_GROUP_DISKS / sum(piles.map(({ redundancy }) => SCHEMES[redundancy].width))),

@@ -102,7 +102,7 @@ const security = z.strictObject({
 export const clusterSchema = z.strictObject({
   version: count(CLUSTER_FILE_VERSION),
   name,
-  piles: z.array(pile).min(2).max(8),
+  piles: z.array(pile).min(1).max(8),
   pools: z.array(pool).min(1).max(16).optional(),
   witness: witness.optional(),
   auto: auto.prefault({}),

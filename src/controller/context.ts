@@ -12,6 +12,6 @@ export interface ControllerContext {
   settings: Settings;
   directory: Directory;
   peer: Peers;
-  /** Whether another process has been found to run as this node. */
-  isClone: () => boolean;
+  /** Whether this process is a clone, or its node has been removed. */
+  isRefused: () => boolean;
 }

@@ -1,5 +1,6 @@
 import type { ClusterConfig } from '../distconf/config.js';
 import { newestFrom } from '../distconf/lineage.js';
+import { isOutsider } from '../distconf/membership.js';
 import { raisePulse } from '../distconf/pulse.js';
 import { WITNESS } from '../distconf/quorum.js';
 import { committedIn, sideOf } from '../distconf/survey.js';
@@ -19,6 +20,7 @@ import { Refills } from './refills.js';
 import { Repairs } from './repairs.js';
 import { SwitchoverTimer } from './switchover-timer.js';
 import { Syncs } from './syncs.js';
+import { WriteProbe } from './write-probe.js';
 
 const STEP_MS = 250;
 const PLACE_MS = 2000;
@@ -50,6 +52,7 @@ export class Controller {
   readonly #syncs: Syncs;
   readonly #autoFailover: AutoFailover;
   readonly #timer: SwitchoverTimer;
+  readonly #probe: WriteProbe;
   readonly #progress = new Notifier();
   readonly #stateSinceMs = new Map<string, { state: string; sinceMs: number }>();
   #placedUnder: string | null = null;
@@ -76,6 +79,7 @@ export class Controller {
       );
     this.#autoFailover = new AutoFailover(runtime.clock, context);
     this.#timer = new SwitchoverTimer(runtime.clock);
+    this.#probe = new WriteProbe(runtime, context);
     this.jobs = new Jobs(runtime, context);
     this.#syncs = new Syncs(this.jobs, bridge);
     new Repairs(runtime, context, this.jobs, (config, decision) => this.#commit(config, decision));
@@ -109,6 +113,10 @@ export class Controller {
     return this.#witnessUp;
   }
 
+  get quorumFaults(): WriteProbe['faults'] {
+    return this.#probe.faults;
+  }
+
   get witnessRolledBack(): boolean {
     return this.#witnessRolledBack;
   }
@@ -132,6 +140,8 @@ export class Controller {
     this.#witnessUp = Boolean(survey.records.get(WITNESS)?.committed);
     const settled = [...survey.records.values()].every(({ proposals }) => proposals.length === 0);
     if (!settled || holders.length < quorums.all.length) this.#calm = null;
+    // A node that a newer config has removed leaves that config to those who are in it.
+    if (isOutsider(head, { node: this.context.node, config: own })) return;
     await quorums.spread(head, survey);
     await quorums.settle(survey, head, ABANDONED_MS);
     if (survey.silent.has(WITNESS) && head.piles.every(({ name }) => holders.includes(name)))
@@ -205,6 +215,7 @@ export class Controller {
       inStateMs,
       stageDone: (pile: string) => this.#syncs.copiedIfDone(pile),
       tabletsPlaced: this.#placedUnder === config.id,
+      etcdOf: (pile: string) => context.distconf.quorums.endpointsOf(pile),
       allQuorumsCurrent:
         this.#holders.configId === config.id && quorums.every((name) => this.#holders.names.includes(name)),
     };

@@ -1,3 +1,4 @@
+import { isLeftOut } from '../distconf/layout.js';
 import { Deadline } from '../runtime/clock.js';
 import type { Notifier } from '../runtime/notifier.js';
 import { childRuntime, type Runtime, startRoutine } from '../runtime/runtime.js';
@@ -14,7 +15,8 @@ const HOLDER_REVIEW_MS = 4000;
  * down, and two nodes may both act for a while, which `Controller` tolerates.
  *
  * Every node starts one once its store has passed the run check. It reads the key on a timer and whenever etcd changes,
- * creates a `Controller` when the key names this node, and stops it when the key names another. A clone resigns.
+ * creates a `Controller` when the key names this node, and stops it when the key names another. A clone or a removed
+ * node resigns.
  */
 export class Election {
   #held: { controller: Controller; stop: () => void } | null = null;
@@ -35,7 +37,7 @@ export class Election {
   }
 
   async #review(): Promise<void> {
-    if (this.context.isClone()) {
+    if (this.context.isRefused()) {
       this.#resign();
       return;
     }
@@ -54,7 +56,13 @@ export class Election {
       const able = holder && (holder.beat ? holder.beat.hasQuorum : holder.silentMs < context.settings.lagTimeout);
       // Two nodes that reach etcd but not each other would otherwise snatch the role back and forth without pause.
       const fresh = value !== null && nowMs - this.#term.sinceMs < context.settings.lagTimeout;
-      mine = !able && !fresh && (await quorum.swapHint('controller', revision, { node: context.node }, REVIEW_MS));
+      // It is the one that the pile goes on without, so the holder's silence is most likely its own fault.
+      const cutOff = holder && !holder.beat && isLeftOut(context.bridge.config(), context.node);
+      mine =
+        !able &&
+        !fresh &&
+        !cutOff &&
+        (await quorum.swapHint('controller', revision, { node: context.node }, REVIEW_MS));
     }
 
     if (mine && !this.#held) {

@@ -19,6 +19,8 @@ export interface LayoutFacts {
   peer: Peers;
   /** For how long a node has not been running on its registered store. */
   awayMs: (node: string) => number;
+  /** For how long some node that may run tablets has not been getting answers from it. Only for `mirror-2`. */
+  missedMs: (node: string) => number;
   /** Whether a node has room for more groups, and has not refused any lately. */
   hasSpace: (node: string) => boolean;
   /** Null until the disk's present stage is done, and then the blobs that could not be rebuilt. */
@@ -31,6 +33,7 @@ export interface LayoutFacts {
 class LayoutEditor {
   readonly #nodes: NodeConfig[];
   readonly #sides: GroupSide[];
+  readonly #needsAll: boolean;
 
   constructor(
     private readonly draft: ClusterConfig,
@@ -40,6 +43,7 @@ class LayoutEditor {
   ) {
     this.#nodes = nodesOf(draft, pile);
     this.#sides = sidesOf(draft, pile);
+    this.#needsAll = schemeOf(draft, pile).needsAll === true;
   }
 
   advance(): string[] {
@@ -51,6 +55,8 @@ class LayoutEditor {
         const { fill, ...complete } = filled;
         const losses = fill ? this.facts.filled(group, filled) : null;
         if (!fill || !losses) return disk;
+        // Requests would wait for the disk from here on.
+        if (fill.stage === 'blank' && this.#needsAll && !this.#answersAll(filled.node)) return disk;
         lost.push(...losses);
         done[disk.successor ? 'moved' : fill.stage].push(filled.node);
         if (disk.successor || fill.stage === 'volumes') return complete;
@@ -75,7 +81,8 @@ class LayoutEditor {
       .flatMap((disk) => {
         const node = disk.successor?.node;
         if (node === undefined) return [];
-        const failing = this.facts.awayMs(node) >= this.settings.lagTimeout || this.facts.peer(node).beat?.full;
+        const awayMs = Math.max(this.facts.awayMs(node), this.facts.missedMs(node));
+        const failing = awayMs >= this.settings.lagTimeout || this.facts.peer(node).beat?.full;
         if (
           !failing &&
           this.draft.copy.state !== 'aborted' &&
@@ -112,6 +119,23 @@ class LayoutEditor {
       }
       return problem.kind === 'empty-store' ? `node ${node.name} has a new, empty store` : problem.detail;
     });
+  }
+
+  /** Lets each group of two go on without a disk that fails. It keeps its share, so it needs only what it has missed. */
+  leaveOut(): string[] {
+    const { facts, settings } = this;
+    const nodes = (this.#needsAll ? this.#sides : []).flatMap(({ disks }) =>
+      [...disks.entries()].flatMap(([slot, { node, since = 0, fill }]) => {
+        const other = disks.find((disk) => disk.node !== node && !disk.fill && this.#isThere(disk.node));
+        const failing =
+          facts.awayMs(node) >= settings.lagTimeout ||
+          (facts.missedMs(node) >= settings.lagTimeout && other && this.#answersAll(other.node));
+        if (!failing || fill?.stage === 'blank' || !(other || fill?.stage === 'filling')) return [];
+        disks[slot] = { ...blankDisk(this.draft, node), since };
+        return node;
+      }),
+    );
+    return this.#tell('going on without', nodes);
   }
 
   replace(): string[] {
@@ -152,9 +176,13 @@ class LayoutEditor {
     return this.facts.awayMs(node) === 0;
   }
 
+  #answersAll(node: string): boolean {
+    return this.#isThere(node) && this.facts.missedMs(node) === 0;
+  }
+
   #spares(): NodeConfig[] {
     return this.#nodes.filter(
-      ({ name, storeId }) => storeId !== null && this.#isThere(name) && this.facts.hasSpace(name),
+      ({ name, storeId }) => storeId !== null && this.#answersAll(name) && this.facts.hasSpace(name),
     );
   }
 
@@ -193,7 +221,7 @@ class LayoutEditor {
 export function nextLayout(draft: ClusterConfig, pile: string, facts: LayoutFacts, settings: Settings): string[] {
   const editor = new LayoutEditor(draft, pile, facts, settings);
   const progress = [...editor.cancelMoves(), ...editor.advance()];
-  const failures = [...editor.refillStores(), ...editor.replace()];
+  const failures = [...editor.refillStores(), ...editor.leaveOut(), ...editor.replace()];
   // An operator's abort was meant for the jobs that ran then, and must not leave a new failure unmended.
   if (failures.length > 0 && draft.copy.state === 'aborted') draft.copy.state = 'running';
   const changes = [...progress, ...failures];

@@ -2,7 +2,7 @@ import type { Settings } from '../config/settings.js';
 import type { Assessment } from '../distconf/assess.js';
 import { type ClusterConfig, nodesOf, pileOf, sidesOf, submodeOf } from '../distconf/config.js';
 import { blankDisk } from '../distconf/layout.js';
-import { HIGHEST_LEVEL, levelOf, nodesToUpgrade } from '../distconf/level.js';
+import { HIGHEST_LEVEL, isFirstLevel, levelOf, nodesToUpgrade } from '../distconf/level.js';
 import type { Operation, Step } from '../piles/situation.js';
 import { isInSync, pileIn, pilesWhere, stateOf, SUBMODES } from '../piles/states.js';
 import type { PilebridgeError } from '../runtime/errors.js';
@@ -18,6 +18,8 @@ export interface Observations {
   /** What the pile's present stage has copied, once it is done. */
   stageDone: (pile: string) => number | null;
   tabletsPlaced: boolean;
+  /** Where this node looks for a pile's etcd. */
+  etcdOf: (pile: string) => string[] | undefined;
   allQuorumsCurrent: boolean;
 }
 
@@ -116,8 +118,18 @@ export function nextStep(config: ClusterConfig, seen: Observations, settings: Se
   }
 
   const releases = new Map(config.nodes.map(({ name }) => [name, seen.peer(name).beat ?? {}]));
-  if (levelOf(config) < HIGHEST_LEVEL && nodesToUpgrade(config, releases).length === 0)
-    return maintain(`every node knows format level ${HIGHEST_LEVEL}`, (draft) => (draft.level = HIGHEST_LEVEL));
+  const upgraded = levelOf(config) < HIGHEST_LEVEL && nodesToUpgrade(config, releases).length === 0;
+  const unrecorded = !isFirstLevel(config) && piles.some(({ name, etcd }) => !etcd && seen.etcdOf(name));
+  if (upgraded || unrecorded) {
+    const reason = upgraded ? `every node knows format level ${HIGHEST_LEVEL}` : "recorded each pile's etcd";
+    return maintain(reason, (draft) => {
+      draft.level = HIGHEST_LEVEL;
+      for (const pile of draft.piles) {
+        const etcd = pile.etcd ?? seen.etcdOf(pile.name);
+        if (etcd) pile.etcd = etcd;
+      }
+    });
+  }
 
   const seenByAll = (): boolean =>
     seen.allQuorumsCurrent && config.nodes.every(({ name }) => seen.peer(name).beat?.configId === config.id);

@@ -19,6 +19,8 @@ export interface Beat extends StoreFacts {
   lagging: string[];
   /** The nodes that this one cannot reach. */
   unreachable: string[];
+  /** The nodes whose disk does not answer this one in time. The first release tells of none. */
+  shunned?: string[];
 }
 
 export interface PeerHealth extends PeerState<Beat> {

@@ -1,10 +1,11 @@
-import { type ClusterConfig, disksOf, type GroupDisk, nodesOf, sidesOf } from '../distconf/config.js';
+import { type ClusterConfig, disksOf, type GroupDisk, nodesOf, schemeOf, sidesOf } from '../distconf/config.js';
 import { problemOfNode } from '../distconf/stores.js';
-import { isInSync, stateOf } from '../piles/states.js';
+import { isInSync, leaderOf, stateOf } from '../piles/states.js';
 import { CatchUp, DiskFill } from '../proxyproxy/disk-copies.js';
 import { Deadline } from '../runtime/clock.js';
 import { type Runtime, startRoutine } from '../runtime/runtime.js';
 import { listed } from '../runtime/text.js';
+import { hostsOf } from '../tablets/placement.js';
 import type { ControllerContext } from './context.js';
 import type { JobInfo } from './job-report.js';
 import type { Job, Jobs } from './jobs.js';
@@ -43,6 +44,7 @@ export class Repairs {
   readonly #fills = new Map<FillKind, Job<DiskFill>>();
   readonly #catchUps = new Map<string, { running: Job<CatchUp>; rest: Deadline | null }>();
   readonly #awaySinceMs = new Map<string, number>();
+  readonly #missedSinceMs = new Map<string, number>();
   readonly #fullUntil = new Map<string, Deadline>();
   #nextCommit: Deadline;
   /** The config and the count of nodes with space when the layout last needed no change. */
@@ -69,7 +71,9 @@ export class Repairs {
   #run(): void {
     const config = this.#config();
     this.#observe();
-    const wanted = config && config.copy.state !== 'aborted' ? this.#incomplete(config) : [];
+    const wanted = (config && config.copy.state !== 'aborted' ? this.#incomplete(config) : []).filter(
+      (one) => !this.#awaitsReturn(one),
+    );
     const blank = this.#fills.get('blank');
     for (const fillKind of ['blank', 'filling', 'volumes', 'move'] as const) {
       const due = wanted.filter((one) => one.fillKind === fillKind);
@@ -98,6 +102,13 @@ export class Repairs {
       );
     }
     this.#catchUp(config);
+  }
+
+  /** A disk that its group of two goes on without has nothing to be copied to it until its node is back. */
+  #awaitsReturn({ disk: { node }, fillKind }: Wanted): boolean {
+    const { bridge } = this.context;
+    const away = this.#awaySinceMs.has(node) || this.#missedSinceMs.has(node);
+    return away && fillKind === 'blank' && schemeOf(bridge.config(), bridge.pile).needsAll === true;
   }
 
   /** The static group first, and then those with the fewest sound disks. */
@@ -153,6 +164,8 @@ export class Repairs {
   #observe(): void {
     const { bridge, peer } = this.context;
     const { clock } = this.runtime;
+    const missed = this.#missedByTablets();
+    for (const node of this.#missedSinceMs.keys()) if (!missed.includes(node)) this.#missedSinceMs.delete(node);
     for (const node of nodesOf(bridge.config(), bridge.pile)) {
       const { beat, silentMs } = peer(node.name);
       const there =
@@ -161,7 +174,20 @@ export class Repairs {
       else if (!this.#awaySinceMs.has(node.name))
         this.#awaySinceMs.set(node.name, clock.monotonicMs() - (beat ? 1 : Math.max(1, silentMs)));
       if (beat?.full) this.#fullUntil.set(node.name, new Deadline(clock, FULL_REST_MS));
+      if (missed.includes(node.name) && !this.#missedSinceMs.has(node.name))
+        this.#missedSinceMs.set(node.name, clock.monotonicMs() - 1);
     }
+  }
+
+  /** A tablet cannot go around a disk of `mirror-2` by itself, so it matters whom the tablets' nodes do not hear. */
+  #missedByTablets(): string[] {
+    const { bridge, peer } = this.context;
+    const config = bridge.config();
+    if (!schemeOf(config, bridge.pile).needsAll) return [];
+    return hostsOf(config, leaderOf(config.piles), () => true).flatMap((host) => {
+      const { unreachable = [], shunned = [] } = peer(host).beat ?? {};
+      return [...unreachable, ...shunned];
+    });
   }
 
   async #edit(): Promise<void> {
@@ -175,12 +201,16 @@ export class Repairs {
     const facts: LayoutFacts = {
       peer: context.peer,
       awayMs: (node) => nowMs - (this.#awaySinceMs.get(node) ?? nowMs),
+      missedMs: (node) => nowMs - (this.#missedSinceMs.get(node) ?? nowMs),
       hasSpace: (node) => this.#fullUntil.get(node)?.passed() ?? true,
       filled: (group, disk) =>
         fills.flatMap(({ job }) => [...job.finished]).find(([stream]) => isFor(stream, group, disk))?.[1].named ?? null,
     };
     // A healthy pile is the usual case, and planning for it four times a second would be the node's main work.
-    const quiet = this.#awaySinceMs.size === 0 && this.#fills.size === 0 && this.#incomplete(config).length === 0;
+    const quiet =
+      this.#awaySinceMs.size + this.#missedSinceMs.size === 0 &&
+      this.#fills.size === 0 &&
+      this.#incomplete(config).length === 0;
     const situation = quiet
       ? `${config.id} ${nodesOf(config, pile).filter(({ name }) => facts.hasSpace(name)).length}`
       : '';

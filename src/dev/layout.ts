@@ -1,8 +1,9 @@
-import { mkdir, writeFile } from 'node:fs/promises';
+import { mkdir, readFile } from 'node:fs/promises';
 import { join } from 'node:path';
-import { stringify } from 'yaml';
+import { Document, parseDocument } from 'yaml';
 import { parseClusterFile } from '../config/cluster-file.js';
-import { PilebridgeError } from '../runtime/errors.js';
+import { PilebridgeError, required } from '../runtime/errors.js';
+import { replaceFile } from '../runtime/files.js';
 import { BLOCK_PORTS } from './ports.js';
 
 export interface Shape {
@@ -17,6 +18,8 @@ export interface Shape {
   autoRejoin: boolean;
   /** Settings, and `capacity` for each node. */
   set: Record<string, string>;
+  /** The piles that `dev add-pile` has added since. */
+  added?: { nodes: number; redundancy: string }[];
 }
 
 /** One pile's way to an address in another. */
@@ -59,7 +62,7 @@ export function layOut(dir: string, shape: Shape, firstPort: number): Layout {
   let used = 0;
   const address = (): string => `127.0.0.1:${firstPort + used++}`;
   const numbered = (count: number): number[] => Array.from({ length: count }, (_, index) => index + 1);
-  const piles = numbered(shape.piles).map((number): LocalPile => {
+  const pileOf = (number: number, nodes: number): LocalPile => {
     const name = String.fromCharCode(96 + number);
     return {
       name,
@@ -69,7 +72,7 @@ export function layOut(dir: string, shape: Shape, firstPort: number): Layout {
         peer: address(),
         dataDir: join(dir, name, `etcd${n}`),
       })),
-      nodes: numbered(shape.nodes).map((n) => ({
+      nodes: numbered(nodes).map((n) => ({
         name: `${name}${n}`,
         dataDir: join(dir, name, `${name}${n}`),
         interconnect: address(),
@@ -78,22 +81,32 @@ export function layOut(dir: string, shape: Shape, firstPort: number): Layout {
         admin: address(),
       })),
     };
-  });
+  };
+  const piles = numbered(shape.piles).map((number) => pileOf(number, shape.nodes));
   const witness = shape.witness
     ? { name: WITNESS_SITE, endpoint: address(), peer: address(), dataDir: join(dir, WITNESS_SITE) }
     : null;
-  const sites = witness ? [...piles, { name: WITNESS_SITE, etcd: [witness], nodes: [] }] : piles;
-  const hops = (shape.faults ? piles : []).flatMap((from) =>
-    sites
-      .filter((to) => to !== from)
-      .flatMap((to) =>
-        [
-          ...to.etcd.map(({ endpoint }) => endpoint),
-          ...to.nodes.flatMap(({ interconnect, admin }) => [interconnect, admin]),
-        ].map((target) => ({ from: from.name, to: to.name, listen: address(), target })),
-      ),
-  );
+  const hops: Hop[] = [];
+  const routeAll = (): void => {
+    const sites = witness ? [...piles, { name: WITNESS_SITE, etcd: [witness], nodes: [] }] : piles;
+    for (const { name: from } of shape.faults ? piles : []) {
+      for (const { name: to, etcd, nodes } of sites) {
+        if (to === from || hops.some((hop) => hop.from === from && hop.to === to)) continue;
+        const targets = [
+          ...etcd.map(({ endpoint }) => endpoint),
+          ...nodes.flatMap(({ interconnect, admin }) => [interconnect, admin]),
+        ];
+        hops.push(...targets.map((target) => ({ from, to, listen: address(), target })));
+      }
+    }
+  };
+  routeAll();
   const relay = shape.faults ? address() : null;
+  // Each added pile takes the ports that follow, so nothing that runs has to move.
+  for (const { nodes } of shape.added ?? []) {
+    piles.push(pileOf(piles.length + 1, nodes));
+    routeAll();
+  }
   if (used > BLOCK_PORTS)
     throw new PilebridgeError(
       'USAGE',
@@ -113,30 +126,55 @@ export function securityIn(dir: string): Record<'certs' | 'keys' | 'etcdUser' | 
 }
 
 /** The file that sees every pile directly, or the one that sees the others as `pile` does, through the relay. */
-export function clusterFileOf(dir: string, { hops }: Layout, pile?: string): string {
-  return pile !== undefined && hops.length > 0 ? join(dir, pile, 'cluster.yaml') : join(dir, 'cluster.yaml');
+export function clusterFileOf(dir: string, { shape }: Layout, pile?: string): string {
+  return pile !== undefined && shape.faults ? join(dir, pile, 'cluster.yaml') : join(dir, 'cluster.yaml');
 }
 
-export async function writeClusterFiles(dir: string, layout: Layout): Promise<void> {
-  const { capacity, ...settings } = layout.shape.set;
-  const { redundancy, autoFailover, autoRejoin } = layout.shape;
-  const witness = layout.witness ? { etcd: [layout.witness.endpoint] } : undefined;
-  const auto = { failover: autoFailover, rejoin: autoRejoin };
-  const piles = layout.piles.map(({ name, etcd, nodes }, index) => ({
+function pileEntryOf({ shape, piles }: Layout, index: number): object {
+  const { name, etcd, nodes } = required(piles[index], 'pile');
+  return {
     name,
-    redundancy: redundancy[index] ?? redundancy.at(-1),
+    redundancy: shape.added?.[index - shape.piles]?.redundancy ?? shape.redundancy[index] ?? shape.redundancy.at(-1),
     etcd: etcd.map(({ endpoint }) => endpoint),
-    nodes: nodes.map((node) => ({ ...node, capacity })),
-  }));
-  for (const pile of [undefined, ...new Set(layout.hops.map(({ from }) => from))]) {
-    const routes = Object.fromEntries(
-      layout.hops.filter(({ from }) => from === pile).map(({ target, listen }) => [target, listen]),
-    );
-    const path = clusterFileOf(dir, layout, pile);
-    const security = layout.shape.secure ? securityIn(dir) : undefined;
-    const text = stringify({ version: 1, name: 'dev', piles, witness, auto, security, settings, routes });
-    parseClusterFile(Buffer.from(text), path);
-    await mkdir(join(path, '..'), { recursive: true });
-    await writeFile(path, text);
+    nodes: nodes.map((node) => ({ ...node, capacity: shape.set['capacity'] })),
+  };
+}
+
+/** Writes the cluster's file, and each of its piles' own if they need routes. Nothing is written unless it is valid. */
+async function writeAll(dir: string, layout: Layout, file: Document): Promise<void> {
+  const { piles } = parseClusterFile(Buffer.from(String(file)), clusterFileOf(dir, layout));
+  await replaceFile(clusterFileOf(dir, layout), String(file), 0o644);
+  for (const { name } of layout.shape.faults ? piles : []) {
+    const routes = layout.hops.filter(({ from }) => from === name).map(({ target, listen }) => [target, listen]);
+    file.set('routes', Object.fromEntries(routes));
+    await mkdir(join(dir, name), { recursive: true });
+    await replaceFile(clusterFileOf(dir, layout, name), String(file), 0o644);
   }
+}
+
+export function writeClusterFiles(dir: string, layout: Layout): Promise<void> {
+  const { set, autoFailover, autoRejoin, secure } = layout.shape;
+  const file = new Document({
+    version: 1,
+    name: 'dev',
+    piles: layout.piles.map((_, index) => pileEntryOf(layout, index)),
+    witness: layout.witness ? { etcd: [layout.witness.endpoint] } : undefined,
+    auto: { failover: autoFailover, rejoin: autoRejoin },
+    security: secure ? securityIn(dir) : undefined,
+    settings: { ...set, capacity: undefined },
+    routes: {},
+  });
+  return writeAll(dir, layout, file);
+}
+
+/** Adds the layout's last pile to the cluster file, and keeps what its user has changed there. */
+export async function addToClusterFiles(dir: string, layout: Layout): Promise<void> {
+  const path = clusterFileOf(dir, layout);
+  const bytes = await readFile(path);
+  const { piles } = parseClusterFile(bytes, path);
+  const file = parseDocument(String(bytes));
+  // An earlier try may have got this far.
+  if (!piles.some(({ name }) => name === layout.piles.at(-1)?.name))
+    file.addIn(['piles'], file.createNode(pileEntryOf(layout, layout.piles.length - 1)));
+  await writeAll(dir, layout, file);
 }

@@ -9,6 +9,7 @@ import { Deadline, sleep, systemClock } from '../runtime/clock.js';
 import { checkFormat, hasCode, PilebridgeError } from '../runtime/errors.js';
 import { findEtcd } from './etcd-binary.js';
 import {
+  addToClusterFiles,
   clusterFileOf,
   type Layout,
   layOut,
@@ -70,6 +71,10 @@ export interface DevStatus {
   credentials: Credentials | null;
 }
 
+function fewestNodesFor(redundancies: string[] = []): number {
+  return Math.max(1, ...Object.entries(SCHEMES).map(([name, { width }]) => (redundancies.includes(name) ? width : 1)));
+}
+
 /** Real etcd and node processes on loopback, which outlive the command that starts them. */
 export class LocalCluster {
   private constructor(
@@ -107,10 +112,8 @@ export class LocalCluster {
     const dir = resolve(folder);
     await mkdir(join(dir, 'logs'), { recursive: true });
     const known = await LocalCluster.#load(dir);
-    const widths = Object.entries(SCHEMES)
-      .filter(([name]) => wanted.redundancy?.includes(name))
-      .map(([, { width }]) => width);
-    const before = known?.state.layout.shape ?? { ...DEFAULT_SHAPE, nodes: Math.max(1, ...widths) };
+
+    const before = known?.state.layout.shape ?? { ...DEFAULT_SHAPE, nodes: fewestNodesFor(wanted.redundancy) };
     const shape = { ...before, ...wanted, set: { ...before.set, ...wanted.set } };
     if (shape.autoFailover && !shape.witness) {
       throw new PilebridgeError('USAGE', 'Automatic failover needs a witness.', 'Add --witness.');
@@ -137,6 +140,25 @@ export class LocalCluster {
     );
     await cluster.#save();
     return cluster;
+  }
+
+  /** Writes the next pile into the cluster file and starts its processes. The cluster is left to `config apply`. */
+  async addPile({
+    nodes,
+    redundancy = 'none',
+  }: {
+    nodes?: number | undefined;
+    redundancy?: string | undefined;
+  }): Promise<LocalCluster> {
+    const { shape, firstPort } = this.state.layout;
+    const added = [...(shape.added ?? []), { nodes: nodes ?? fewestNodesFor([redundancy]), redundancy }];
+    const layout = layOut(this.dir, { ...shape, added }, firstPort);
+    await addToClusterFiles(this.dir, layout);
+    const grown = await LocalCluster.#of(this.dir, { ...this.state, layout }, true);
+    await grown.#save();
+    await grown.#tellRelay();
+    await grown.#startSites(grown.#select({ pile: layout.piles.at(-1)?.name }));
+    return grown;
   }
 
   status(): DevStatus {
@@ -194,7 +216,7 @@ export class LocalCluster {
     this.state.isolated =
       pile === null ? [] : [...this.state.isolated, pile, ...(fromWitnessToo ? [witnessLinkOf(pile)] : [])];
     await this.#save();
-    if (isAlive(this.state.processes['relay'])) (await send(relay, { path: '/', timeoutMs: WAIT_MS })).resume();
+    await this.#tellRelay();
   }
 
   /** Every process may be killed at any instant, so that is how they are stopped, frozen ones too. */
@@ -222,13 +244,11 @@ export class LocalCluster {
   }
 
   async #bringUp(): Promise<void> {
-    const members = this.#members();
+    const { piles } = await loadClusterFile(this.status().config);
+    const removed = this.state.layout.piles.filter(({ name }) => !piles.some((pile) => pile.name === name));
+    const members = this.#members().filter(({ pile }) => !removed.some(({ name }) => name === pile));
     for (const { name } of members) signalIfAlive(this.state.processes[name], 'SIGCONT');
-    if (this.secure) {
-      await this.#start(members.filter(({ kind }) => kind !== 'node'));
-      await (await import('./secrets.js')).requireEtcdPassword(this.secure.spec, WAIT_MS);
-    }
-    await this.#start(members);
+    await this.#startSites(members);
     const { Cluster } = await import('../operator/cluster.js');
     const cluster = await Cluster.open(this.status().config);
     try {
@@ -237,6 +257,27 @@ export class LocalCluster {
     } finally {
       cluster.close();
     }
+  }
+
+  /** A secure etcd gets its password before any node needs it. */
+  async #startSites(members: Member[]): Promise<void> {
+    if (this.secure) {
+      const { spec } = this.secure;
+      const has = (site: string): boolean => members.some(({ pile }) => pile === site);
+      const sites = {
+        piles: spec.piles.filter(({ name }) => has(name)),
+        witness: has(WITNESS_SITE) ? spec.witness : undefined,
+      };
+      await this.#start(members.filter(({ kind }) => kind !== 'node'));
+      await (await import('./secrets.js')).requireEtcdPassword({ ...spec, ...sites }, WAIT_MS);
+    }
+    await this.#start(members);
+  }
+
+  async #tellRelay(): Promise<void> {
+    const { layout, processes } = this.state;
+    if (layout.relay && isAlive(processes['relay']))
+      (await send(layout.relay, { path: '/', timeoutMs: WAIT_MS })).resume();
   }
 
   #members(): Member[] {

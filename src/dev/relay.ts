@@ -4,7 +4,7 @@ import { createServer as createHttpServer } from 'node:http';
 import { connect, createServer, type Socket } from 'node:net';
 import { required } from '../runtime/errors.js';
 import { hostPort } from '../runtime/transport.js';
-import { type Hop, WITNESS_SITE, witnessLinkOf } from './layout.js';
+import { type Hop, type Layout, WITNESS_SITE, witnessLinkOf } from './layout.js';
 import type { DevState } from './local-cluster.js';
 
 const readState = (): DevState => JSON.parse(readFileSync(required(process.argv[2], 'state file'), 'utf8')) as DevState;
@@ -41,12 +41,19 @@ function carry(hop: Hop, client: Socket): void {
   }
 }
 
-for (const hop of layout.hops)
-  createServer({ noDelay: true }, (client) => carry(hop, client)).listen(hostPort(hop.listen));
+let opened = 0;
+function openHops({ hops }: Layout): void {
+  for (const hop of hops.slice(opened))
+    createServer({ noDelay: true }, (client) => carry(hop, client)).listen(hostPort(hop.listen));
+  opened = hops.length;
+}
+openHops(layout);
 
 // Any request makes it read the state again.
 createHttpServer((_, response) => {
-  ({ isolated } = readState());
+  const state = readState();
+  isolated = state.isolated;
+  openHops(state.layout);
   for (const [client, connection] of connections) {
     if (connection.cut && !isCut(connection.hop)) client.destroy();
     connection.cut ||= isCut(connection.hop);

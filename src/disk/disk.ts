@@ -39,6 +39,8 @@ export interface Adoption {
   syncing: boolean;
   /** The groups that are whole without any share that this disk held of them before. */
   whole: number[];
+  /** The shares from before this generation are of another redundancy, and are dropped. */
+  redundancySince?: number;
 }
 
 /** A share as a rescue or a retirement sees it, behind no fence. */
@@ -70,6 +72,7 @@ interface Request {
 
 const nameOf = ({ fence, since }: Share): string => hex(fence.group, 4) + hex(since, 8);
 const groupOf = (name: string): number => parseInt(name.slice(0, 4), 16);
+const sinceOf = (name: string): number => parseInt(name.slice(4), 16);
 
 function blocked(tablet: number, generation: number): Fault {
   return new Fault('BLOCKED', `tablet ${tablet} is blocked up to generation ${generation}`, generation);
@@ -225,13 +228,13 @@ export class Disk {
         name,
         group,
         slot: this.#retired.slotOf(name),
-        abandoned: this.#retired.isAbandoned(name),
+        abandoned: this.#retired.isAbandoned(name) || this.#isDropped(name),
         store: name === served?.name ? served.store : this.#storeOf(name, adoption),
       }),
     );
   }
 
-  /** The retired shares of groups that are whole without them, by the config. */
+  /** The retired shares that the config drops, or whose groups it calls whole without them. */
   spareShares(): HeldShare[] {
     return [...new Set(this.#retired.names.map(groupOf))]
       .flatMap((group) => this.sharesOf(group))
@@ -307,7 +310,12 @@ export class Disk {
   }
 
   #isSpare(name: string): boolean {
-    return Boolean(this.#serving?.whole.includes(groupOf(name))) && this.#retired.names.includes(name);
+    const needless = this.#isDropped(name) || Boolean(this.#serving?.whole.includes(groupOf(name)));
+    return needless && this.#retired.names.includes(name);
+  }
+
+  #isDropped(name: string): boolean {
+    return sinceOf(name) < (this.#serving?.redundancySince ?? 0);
   }
 
   /**

@@ -5,7 +5,7 @@ import { supersedes } from './lineage.js';
 import { WITNESS } from './quorum.js';
 import { deciderOf } from './record.js';
 import { incompletePilesOf, problemsOf, type Stores } from './stores.js';
-import type { Survey } from './survey.js';
+import { faultOf, type Survey } from './survey.js';
 
 export interface Assessment {
   parent: ClusterConfig;
@@ -29,7 +29,7 @@ function witnessOf(survey: Survey, parent: ClusterConfig, doubts: ClusterConfig[
 
 /** The one check behind a command, its dry run and the advice of `status`. */
 export function assess(survey: Survey, parent: ClusterConfig, stores: Stores, operation: Operation | Step): Assessment {
-  const hears = (quorum: string): boolean => survey.records.has(quorum);
+  const silent = parent.piles.filter(({ name }) => !survey.records.has(name));
   const doubts = openProposalsIn(survey).filter(
     (proposal) => supersedes(proposal, parent) && !survey.records.get(deciderOf(proposal))?.committed,
   );
@@ -37,10 +37,11 @@ export function assess(survey: Survey, parent: ClusterConfig, stores: Stores, op
     piles: parent.piles,
     intent: parent.intent,
     doubts: doubts.map(({ piles }) => piles),
-    silentQuorums: parent.piles.map(({ name }) => name).filter((name) => !hears(name)),
+    silentQuorums: new Map(silent.map(({ name }) => [name, faultOf(survey, name)])),
     problems: problemsOf(parent, stores),
     incomplete: incompletePilesOf(parent, stores),
     witness: witnessOf(survey, parent, doubts),
+    witnessFault: survey.records.get(WITNESS)?.committed ? 'may have been replaced' : faultOf(survey, WITNESS),
   } as const;
   return { parent, doubts, plan: plan(situation, operation) };
 }

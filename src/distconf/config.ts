@@ -5,8 +5,22 @@ import { required } from '../runtime/errors.js';
 
 export const STATIC_GROUP = 0;
 
-export interface PileConfig extends Pile {
+/** Names one config among those of all histories. */
+export type Ancestor = Pick<ClusterConfig, 'id' | 'generation'>;
+
+/** A pile or a node. Its name may be used again after its removal. */
+export interface Member {
+  name: string;
+  /** The config that added it, if not the first. */
+  added?: Ancestor;
+}
+
+export interface PileConfig extends Pile, Member {
+  /** Its etcd endpoints. Only at format level 2. */
+  etcd?: string[];
   redundancy: Redundancy;
+  /** The generation that last changed its redundancy. What its disks held before that is dropped. */
+  redundancySince?: number;
   /** Names the running sync, whose cursors no other sync may use. */
   syncId: string | null;
   /** A sync began and has not finished, so the pile's data need not be consistent. */
@@ -21,8 +35,7 @@ export interface PileConfig extends Pile {
   passedLoss?: true;
 }
 
-export interface NodeConfig {
-  name: string;
+export interface NodeConfig extends Member {
   pile: string;
   interconnect: string;
   s3: string;
@@ -133,6 +146,8 @@ export interface ClusterConfig extends Authorship {
   scheduled?: ScheduledSwitchover;
   /** The witness's etcd endpoints. They are kept here so that no outdated cluster file can leave the witness out. */
   witness: string[] | null;
+  /** The last etcd endpoints that piles have given up, by which an outdated cluster file is known. */
+  formerEtcd?: string[];
   auto: Automation;
   copy: CopyControl;
   nodes: NodeConfig[];

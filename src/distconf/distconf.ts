@@ -13,6 +13,7 @@ import { firstConfig, nextConfig } from './draft.js';
 import { withWitnessChecked } from './pulse.js';
 import { describeQuorum, WITNESS } from './quorum.js';
 import { type EtcdQuorums, STEP_TIMEOUT_MS } from './quorums.js';
+import { requireRoomInEtcd } from './record-size.js';
 import { deciderOf } from './record.js';
 import { type Stores, withHeardConfigs } from './stores.js';
 import {
@@ -86,6 +87,7 @@ export class Distconf {
       // A silent quorum might hold the cluster already.
       if (survey.silent.size > 0) throw unreachableError(survey.silent);
       if (await this.quorums.settle(survey, null, RIVAL_AGE_MS)) return null;
+      requireRoomInEtcd(spec);
       const config = firstConfig(spec, this.#authorship(author), this.random);
       const members = [...survey.records.keys()];
       const attempt = await attemptCommit(this.quorums, config, null, members);
@@ -98,16 +100,17 @@ export class Distconf {
 
   async change(change: Change): Promise<Outcome> {
     const { operation } = change;
-    const abandoned = abandonedBy(
-      operation,
-      this.quorums.piles.map(({ name }) => name),
-    );
+    const abandonedIn = ({ piles }: ClusterConfig): string[] =>
+      abandonedBy(
+        operation,
+        piles.map(({ name }) => name),
+      );
     const needs = (name: string, newest: ClusterConfig): boolean =>
-      !abandoned.includes(name) &&
+      !abandonedIn(newest).includes(name) &&
       (name === WITNESS
         ? operation.kind !== 'recover' &&
           newest.witness !== null &&
-          abandoned.some((pile) => isInSync(stateOf(newest.piles, pile)))
+          abandonedIn(newest).some((pile) => isInSync(stateOf(newest.piles, pile)))
         : needsConnected(name, newest) || pilesNamedBy(operation).includes(name));
     // A quorum that answers reads but fails writes must not hold up a change that can do without it.
     const broken = new Map<string, string>();
@@ -117,7 +120,9 @@ export class Distconf {
         await this.quorums.survey({ timeoutMs: STEP_TIMEOUT_MS, needs, graceMs: change.graceMs }),
         broken,
       );
-      const stores = await change.stores(this.#startingPoint(whole, change).parent, abandoned);
+      const surveyed = this.#startingPoint(whole, change).parent;
+      const abandoned = abandonedIn(surveyed);
+      const stores = await change.stores(surveyed, abandoned);
       const { survey, parent } = this.#startingPoint(withHeardConfigs(whole, stores), change);
       let assessment = assess(survey, parent, stores, operation);
       if (assessment.plan.needsWitness)

@@ -1,7 +1,7 @@
-import { mostGroups } from '../config/conflicts.js';
+import { poolsOf } from '../config/conflicts.js';
 import type { ClusterSpec } from '../config/schema.js';
 import { isRefillable } from '../piles/situation.js';
-import { isConnected, isInSync, leaderOf, stateOf, SUBMODES } from '../piles/states.js';
+import { isConnected, isInSync, leaderOf, pilesWhere, stateOf, SUBMODES } from '../piles/states.js';
 import type { Random } from '../runtime/random.js';
 import type { Assessment } from './assess.js';
 import {
@@ -17,18 +17,13 @@ import {
 } from './config.js';
 import { addGroup, blankDisk } from './layout.js';
 import { HIGHEST_LEVEL, levelOf } from './level.js';
+import { followMembership, sameAs } from './membership.js';
+import { newPile } from './reconcile-piles.js';
 import { reconcile } from './reconcile.js';
 import { problemOfNode, type Stores } from './stores.js';
 
-const GROUPS_PER_NODE = 4;
-const MAX_DEFAULT_GROUPS = 64;
-
 export function firstConfig(spec: ClusterSpec, authorship: Authorship, random: Random): ClusterConfig {
   const primary = spec.piles.find(({ state }) => state === 'PRIMARY') ?? spec.piles.find(({ state }) => !state);
-  const mostNodes = Math.max(...spec.piles.map(({ nodes }) => nodes.length));
-  const pools = spec.pools ?? [
-    { name: 'default', groups: Math.min(MAX_DEFAULT_GROUPS, mostGroups(spec), GROUPS_PER_NODE * mostNodes) },
-  ];
   const config: ClusterConfig = {
     clusterId: random.id(),
     level: HIGHEST_LEVEL,
@@ -40,13 +35,8 @@ export function firstConfig(spec: ClusterSpec, authorship: Authorship, random: R
     epoch: { id: random.id(), forcedPile: null, partial: false },
     ...authorship,
     piles: spec.piles.map((pile) => ({
-      name: pile.name,
+      ...newPile(pile),
       state: pile === primary ? 'PRIMARY' : (pile.state ?? 'SYNCHRONIZED'),
-      redundancy: pile.redundancy,
-      syncId: null,
-      partial: false,
-      copiedBytes: 0,
-      autoDisconnected: false,
     })),
     intent: null,
     witness: null,
@@ -57,7 +47,7 @@ export function firstConfig(spec: ClusterSpec, authorship: Authorship, random: R
   };
   reconcile(config, { ...spec, pools: undefined });
   addGroup(config, null);
-  reconcile(config, { ...spec, pools });
+  reconcile(config, { ...spec, pools: poolsOf(spec) });
   return config;
 }
 
@@ -127,10 +117,19 @@ function pardonStores(draft: ClusterConfig, pile: string, stores: Stores): strin
   });
 }
 
+/** The one disk that a forced group of two goes on with, since a denial by either would count. */
+function bestDiskOf({ disks }: GroupSide, answers: (node: string) => boolean, emptied: string[]): string | undefined {
+  const rank = ({ node, fill }: GroupDisk): number =>
+    !answers(node) ? 5 : emptied.includes(node) ? 4 : [undefined, 'volumes', 'filling', 'blank'].indexOf(fill?.stage);
+  return disks.toSorted((left, right) => rank(left) - rank(right))[0]?.node;
+}
+
 /** Makes a forced pile serve with whatever it has left. Returns whether that may be less than it had. */
 function forcePileToServe(draft: ClusterConfig, pile: string, stores: Stores): boolean {
   const forks = sidesOf(draft, pile).map((side) => forkedIn(draft, side, stores));
-  const lacking = [...pardonStores(draft, pile, stores), ...registerStores(draft, pile, stores)];
+  const pardoned = pardonStores(draft, pile, stores);
+  const emptied = registerStores(draft, pile, stores);
+  const lacking = [...pardoned, ...emptied];
   const scheme = schemeOf(draft, pile);
   const answers = (node: string): boolean =>
     lacking.includes(node) ||
@@ -149,6 +148,12 @@ function forcePileToServe(draft: ClusterConfig, pile: string, stores: Stores): b
     }
     const complete = side.disks.filter(({ node, fill }) => !fill && !lacking.includes(node) && answers(node));
     const enough = complete.length >= scheme.readQuorum;
+    if (!enough && scheme.needsAll) {
+      const best = bestDiskOf(side, answers, emptied);
+      side.disks = side.disks.map(({ node, since = 0 }) => (node === best ? { node, since } : blankDisk(draft, node)));
+      partial = true;
+      continue;
+    }
     side.disks = side.disks.map(({ node, since = 0, fill }) => {
       // A disk that is away may hold a later history than the one that goes on from here.
       if (!answers(node)) return blankDisk(draft, node);
@@ -194,13 +199,13 @@ export function nextConfig(
   };
   // A proposal in doubt may have raised the level, and its features may have been used since.
   for (const doubt of doubts) if (levelOf(doubt) > levelOf(draft)) draft.level = levelOf(doubt);
+  for (const doubt of doubts.toSorted((left, right) => left.generation - right.generation))
+    followMembership(draft, parent, doubt, pilesWhere(plan.piles, isConnected));
   for (const pile of draft.piles) pile.autoDisconnected &&= pile.state === stateOf(plan.piles, pile.name);
   // A proposal in doubt may have had a pile that is now left behind give up some of its shares, or fill a new store.
   for (const { name } of draft.piles.filter((pile) => !isConnected(stateOf(plan.piles, pile.name)))) {
     for (const node of nodesOf(draft, name)) {
-      const registered = doubts.flatMap(({ nodes }) =>
-        nodes.filter((known) => known.name === node.name).flatMap(({ storeId }) => storeId ?? []),
-      );
+      const registered = doubts.flatMap(({ nodes }) => sameAs(node, nodes)?.storeId ?? []);
       node.storeId = registered.find((storeId) => storeId !== node.storeId) ?? node.storeId;
     }
     for (const [group, side] of sidesOf(draft, name).entries()) {

@@ -59,31 +59,72 @@ export function spareFor(
   return scored.sort((left, right) => left.shared - right.shared)[0]?.name;
 }
 
+/** A pile's group in a pair, on the `preferred` nodes if there are enough of them. */
+function newSide(draft: ClusterConfig, pile: string, group: number, preferred: NodeConfig[]): GroupSide {
+  const side: GroupSide = { pile, generation: 1, submode: submodeOf(draft, pile), disks: [] };
+  const { width } = schemeOf(draft, pile);
+  while (side.disks.length < width) {
+    const node = spareFor(draft, side, preferred) ?? spareFor(draft, side, nodesOf(draft, pile));
+    side.disks.push({
+      node: required(node, 'node for a group'),
+      ...(draft.generation > 1 && { since: draft.generation }),
+    });
+  }
+  // Reads go to the data parts, so no node should hold only parity.
+  side.disks.push(...side.disks.splice(0, group % width));
+  return side;
+}
+
 /** Adds a group pair, on nodes that have run if there are enough of them. */
 export function addGroup(draft: ClusterConfig, pool: string | null): void {
   const id = draft.groups.length;
-  const sides = draft.piles.map(({ name: pile }): GroupSide => {
-    const side: GroupSide = { pile, generation: 1, submode: submodeOf(draft, pile), disks: [] };
-    const nodes = nodesOf(draft, pile);
-    const known = nodes.filter(({ storeId }) => storeId !== null);
-    const { width } = schemeOf(draft, pile);
-    while (side.disks.length < width) {
-      const node = spareFor(draft, side, known) ?? spareFor(draft, side, nodes);
-      side.disks.push({
-        node: required(node, 'node for a group'),
-        ...(draft.generation > 1 && { since: draft.generation }),
-      });
-    }
-    // Reads go to the data parts, so no node should hold only parity.
-    side.disks.push(...side.disks.splice(0, id % width));
-    return side;
-  });
+  const known = (pile: string): NodeConfig[] => nodesOf(draft, pile).filter(({ storeId }) => storeId !== null);
+  const sides = draft.piles.map(({ name }) => newSide(draft, name, id, known(name)));
   draft.groups.push({ id, pool, ppGeneration: 1, sides });
+}
+
+export function dropSides(draft: ClusterConfig, pile: string): void {
+  for (const group of draft.groups) group.sides = group.sides.filter((side) => side.pile !== pile);
+}
+
+/** Gives a DISCONNECTED pile blank disks wherever it lacks a group, or a disk's node has left. A rejoin fills them. */
+export function completeLayout(draft: ClusterConfig, pile: string): void {
+  const nodes = nodesOf(draft, pile);
+  const hasLeft = ({ node }: GroupDisk): boolean => !nodes.some(({ name }) => name === node);
+  for (const group of draft.groups) {
+    const side = group.sides.find((one) => one.pile === pile);
+    if (!side) {
+      const fresh = newSide(draft, pile, group.id, nodes);
+      group.sides.push({ ...fresh, disks: fresh.disks.map(({ node }) => blankDisk(draft, node)) });
+      continue;
+    }
+    if (!disksOf(side).some(hasLeft)) continue;
+    for (const disk of side.disks) delete disk.successor;
+    for (const [slot, disk] of side.disks.entries())
+      if (hasLeft(disk))
+        side.disks[slot] = blankDisk(draft, required(spareFor(draft, side, nodes, disk), 'spare node'));
+  }
 }
 
 /** A disk that holds nothing yet. It is incomplete in the very commit that adds it. */
 export function blankDisk({ generation }: ClusterConfig, node: string): GroupDisk {
   return { node, since: generation, fill: { stage: 'blank', id: generation } };
+}
+
+const leftOutNodes = new WeakMap<ClusterConfig, Set<string>>();
+
+/** Whether a `mirror-2` pile goes on without the node in each of its groups. Every request asks, so this is cached. */
+export function isLeftOut(config: ClusterConfig, node: string): boolean {
+  let nodes = leftOutNodes.get(config);
+  if (!nodes) {
+    const sides = config.piles.flatMap(({ name }) => (schemeOf(config, name).needsAll ? sidesOf(config, name) : []));
+    const isOut = (disk: GroupDisk, { disks }: GroupSide): boolean =>
+      disk.fill?.stage === 'blank' && disks.some(({ fill }) => !fill);
+    nodes = new Set(sides.flatMap(({ disks }) => disks.map((disk) => disk.node)));
+    for (const side of sides) for (const disk of side.disks) if (!isOut(disk, side)) nodes.delete(disk.node);
+    leftOutNodes.set(config, nodes);
+  }
+  return nodes.has(node);
 }
 
 /** Whether the pile has enough nodes, or racks, that are not being drained. */

@@ -1,7 +1,5 @@
 import { leaderOf } from '../piles/states.js';
-import { type ClusterConfig, incarnationOf, nodesOf } from './config.js';
-
-type Ancestor = Pick<ClusterConfig, 'id' | 'generation'>;
+import { type Ancestor, type ClusterConfig, incarnationOf, nodesOf } from './config.js';
 
 /** Whether `config` is `ancestor` or comes from it. Generations alone never tell: two halves of a split share them. */
 export function hasInLineage(config: ClusterConfig, ancestor: Ancestor): boolean {

@@ -2,7 +2,7 @@ import { etcdAccessOf } from '../config/credentials.js';
 import type { ClusterSpec } from '../config/schema.js';
 import type { Clock } from '../runtime/clock.js';
 import { EtcdStore } from './etcd-store.js';
-import { EtcdQuorum, WITNESS } from './quorum.js';
+import { EtcdQuorum } from './quorum.js';
 import { EtcdQuorums } from './quorums.js';
 
 /** `holder` names the certificate to show. By default it is the operator's. */
@@ -13,15 +13,11 @@ export function openStore(spec: ClusterSpec, etcd: string[], clock: Clock, holde
   });
 }
 
-/** The real etcd clusters that a cluster file names. */
+export function openQuorum(spec: ClusterSpec, name: string, etcd: string[], clock: Clock, holder?: string): EtcdQuorum {
+  return new EtcdQuorum(name, openStore(spec, etcd, clock, holder), clock);
+}
+
+/** The real etcd clusters, starting from those that a cluster file names. */
 export function openQuorums(spec: ClusterSpec, clock: Clock, holder?: string): EtcdQuorums {
-  const open = (name: string, etcd: string[]): EtcdQuorum =>
-    new EtcdQuorum(name, openStore(spec, etcd, clock, holder), clock);
-  const quorums = new EtcdQuorums(
-    spec.piles.map(({ name, etcd }) => open(name, etcd)),
-    clock,
-    (etcd) => open(WITNESS, etcd),
-  );
-  quorums.useWitness(spec.witness?.etcd);
-  return quorums;
+  return new EtcdQuorums(spec, clock, (name, etcd) => openQuorum(spec, name, etcd, clock, holder));
 }

@@ -12,6 +12,7 @@ const HINT_FORMAT = 1;
 export const WITNESS = '(witness)';
 
 const RECORD_KEY = 'record';
+const PROBE_KEY = '~probe';
 /** etcd takes 128 operations in one transaction. */
 const PUTS_PER_TRANSACTION = 100;
 
@@ -50,6 +51,8 @@ export interface Hints {
   pulse: { counts: PulseCounts };
   /** The last pulse that this pile saw at that witness. The key lies past what nodes watch, so it wakes nobody. */
   '~pulse': { witness: string; counts: PulseCounts };
+  /** Written through one list of endpoints and read through another, to tell whether both reach the same etcd. */
+  '~mark': { id: string };
   /** What this pile's copy machine has done lately, oldest first. */
   events: { entries: JobEvent[] };
   /** In the leading pile: the verify that was last asked for. */
@@ -136,6 +139,14 @@ export class EtcdQuorum {
   async history(fromGeneration: number, timeoutMs: number): Promise<HistoryEntry[]> {
     const values = await this.store.list({ from: historyKey(fromGeneration), to: 'history/~' }, timeoutMs);
     return values.map((value) => JSON.parse(value) as HistoryEntry);
+  }
+
+  /**
+   * Throws unless the quorum takes writes. The guard never holds, so nothing is stored, but etcd checks its quota and
+   * the user's rights, and commits the request to its log, as for any write.
+   */
+  async probe(timeoutMs: number): Promise<void> {
+    await this.store.transact({ guard: { key: PROBE_KEY, revision: 1n }, puts: [[PROBE_KEY, '']] }, timeoutMs);
   }
 
   readHint<K extends keyof Hints>(key: K, timeoutMs: number): Promise<Stored<Hints[K] | null>> {

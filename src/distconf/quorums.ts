@@ -2,58 +2,124 @@ import { isInSync, pilesWhere } from '../piles/states.js';
 import type { Clock } from '../runtime/clock.js';
 import { PilebridgeError } from '../runtime/errors.js';
 import { isFault } from '../runtime/fault.js';
+import { Notifier } from '../runtime/notifier.js';
 import { openProposalsIn } from './assess.js';
 import type { ClusterConfig } from './config.js';
 import type { HistoryEntry } from './history.js';
 import { areDiverged, hasInLineage, headsOf, supersedes } from './lineage.js';
+import { etcdOf } from './membership.js';
 import { type HistorySource, type EtcdQuorum, WITNESS } from './quorum.js';
 import { catchUp, deciderOf, isOpen, provesAborted, type QuorumRecord, withdraw } from './record.js';
-import { committedIn, type SurveyLimits, type Survey, takeSurvey, withoutQuorums } from './survey.js';
+import { committedIn, onlyOf, type Survey, type SurveyLimits, takeSurvey, withoutQuorums } from './survey.js';
 
 /** How long one step on one quorum may take. It outlasts an etcd election. */
 export const STEP_TIMEOUT_MS = 4000;
 const HISTORY_TIMEOUT_MS = 1000;
 
-/** All etcd quorums of a cluster, and what anyone may do on them: survey, spread commits and settle proposals. */
+/** How often one survey starts over because its configs name other quorums than it has asked. */
+const SURVEY_ROUNDS = 3;
+
+/** Where a cluster file says that the etcd quorums are. */
+export interface Sites {
+  piles: readonly { name: string; etcd: string[] }[];
+  witness?: { etcd: string[] } | undefined;
+}
+
+/**
+ * All etcd quorums of a cluster, and what anyone may do on them: survey, spread commits and settle proposals.
+ *
+ * The cluster file is only where to look first. From then on the piles and endpoints are those of the newest config
+ * that a survey has found, or on a node, of the config that it is steered by.
+ */
 export class EtcdQuorums {
-  readonly piles: readonly EtcdQuorum[];
-  readonly #clock: Clock;
-  readonly #openWitness: (endpoints: string[]) => EtcdQuorum;
-  #witness: { endpoints: string[]; quorum: EtcdQuorum } | null = null;
+  /** Another quorum is in use. */
+  readonly changes = new Notifier();
+  /** Also those of piles that have left, which a change under way may still name. */
+  readonly #opened = new Map<string, { endpoints: string[]; quorum: EtcdQuorum }>();
+  #piles: string[];
+  #followed: readonly ClusterConfig[] = [];
+  #steered = false;
   /** When each open proposal was first seen, by this process's own clock. */
   #firstSeenMs = new Map<string, number>();
 
-  constructor(piles: readonly EtcdQuorum[], clock: Clock, openWitness: (endpoints: string[]) => EtcdQuorum) {
-    this.piles = piles;
-    this.#clock = clock;
-    this.#openWitness = openWitness;
+  constructor(
+    private readonly sites: Sites,
+    private readonly clock: Clock,
+    private readonly open: (name: string, endpoints: string[]) => EtcdQuorum,
+  ) {
+    this.#piles = sites.piles.map(({ name }) => name);
+    for (const { name, etcd } of sites.piles) this.#use(name, etcd);
+    this.useWitness(sites.witness?.etcd);
+  }
+
+  get piles(): readonly EtcdQuorum[] {
+    return this.#piles.flatMap((name) => this.#opened.get(name)?.quorum ?? []);
   }
 
   get all(): readonly EtcdQuorum[] {
-    return this.#witness ? [...this.piles, this.#witness.quorum] : this.piles;
+    const witness = this.#opened.get(WITNESS);
+    return witness ? [...this.piles, witness.quorum] : this.piles;
+  }
+
+  endpointsOf(name: string): string[] | undefined {
+    return this.#opened.get(name)?.endpoints;
   }
 
   /** Switches to the witness at these endpoints. Returns whether it is another one than before. */
   useWitness(endpoints: string[] | null | undefined): boolean {
-    if (!endpoints || endpoints.join() === this.#witness?.endpoints.join()) return false;
-    this.#witness?.quorum.store.close();
-    this.#witness = { endpoints, quorum: this.#openWitness(endpoints) };
-    return true;
+    const changed = this.#use(WITNESS, endpoints);
+    if (changed) this.changes.notify();
+    return changed;
+  }
+
+  /** Switches to the quorums of these heads. Only in a split brain is there more than one. */
+  follow(heads: readonly ClusterConfig[]): void {
+    this.useWitness(heads[0]?.witness);
+    const outdated = (head: ClusterConfig): boolean => this.#followed.some((known) => supersedes(known, head));
+    if (!this.#steered && !heads.every(outdated)) this.#usePilesOf(heads);
+  }
+
+  /** For a node: no survey moves it to other piles from here on, as one that was removed must keep to its own. */
+  steer(config: ClusterConfig | null): void {
+    this.#steered = true;
+    if (config && config.id !== this.#followed[0]?.id) this.#usePilesOf([config]);
   }
 
   get(name: string): EtcdQuorum {
-    const quorum = this.all.find((candidate) => candidate.name === name);
+    const quorum = this.#opened.get(name)?.quorum;
     if (quorum) return quorum;
     throw new PilebridgeError('BAD_CLUSTER_FILE', `The cluster has a pile ${name}, but the file lacks it.`, 'Add it.');
   }
 
-  /** The witness that the config names is the one that counts, whatever the cluster file says. */
+  /** Watches the etcd of one pile or of all, wherever it moves. */
+  watch(onChange: () => void, signal: AbortSignal, pile?: string): void {
+    const watches = new Map<EtcdQuorum, AbortController>();
+    const review = (): void => {
+      const wanted = signal.aborted ? [] : pile === undefined ? this.piles : [this.get(pile)];
+      for (const [quorum, watch] of watches) if (!wanted.includes(quorum) && watches.delete(quorum)) watch.abort();
+      for (const quorum of wanted.filter((one) => !watches.has(one))) {
+        const watch = new AbortController();
+        watches.set(quorum, watch);
+        quorum.store.watch(onChange, watch.signal);
+      }
+    };
+    signal.addEventListener('abort', this.changes.subscribe(review));
+    signal.addEventListener('abort', review);
+    review();
+  }
+
+  /** The quorums that the config names are those that count, whatever the cluster file says. */
   async survey(patience: SurveyLimits): Promise<Survey> {
-    const outdated = (survey: Survey): boolean => this.useWitness(headsOf(committedIn(survey))[0]?.witness);
-    const first = await takeSurvey(this.all, this.#clock, patience);
-    if (!outdated(first)) return first;
-    const second = await takeSurvey(this.all, this.#clock, patience);
-    return outdated(second) ? withoutQuorums(second, new Map([[WITNESS, 'it is being replaced']])) : second;
+    for (let round = 1; ; round++) {
+      const asked = this.all;
+      const survey = await takeSurvey(asked, this.clock, patience);
+      this.follow(headsOf(committedIn(survey)));
+      const { all } = this;
+      const unasked = all.filter((quorum) => !asked.includes(quorum));
+      if (unasked.length > 0 && round < SURVEY_ROUNDS) continue;
+      const moving = new Map(unasked.map(({ name }) => [name, 'it is being replaced']));
+      return withoutQuorums(onlyOf(survey, all), moving);
+    }
   }
 
   /** Replaces the witness's record if it has diverged from `survivor`. Only for a side that no other can contest. */
@@ -117,7 +183,7 @@ export class EtcdQuorums {
    * Returns whether there was any whose decider could be asked.
    */
   async settle(survey: Survey, head: ClusterConfig | null, minAgeMs: number): Promise<boolean> {
-    const nowMs = this.#clock.monotonicMs();
+    const nowMs = this.clock.monotonicMs();
     const open = openProposalsIn(survey).filter((proposal) => {
       const decider = survey.records.get(deciderOf(proposal));
       return head ? proposal.id !== head.id && hasInLineage(proposal, head) && decider?.committed : decider;
@@ -147,6 +213,28 @@ export class EtcdQuorums {
   }
 
   close(): void {
-    for (const { store } of this.all) store.close();
+    for (const { quorum } of this.#opened.values()) quorum.store.close();
+  }
+
+  #use(name: string, endpoints: string[] | null | undefined): boolean {
+    const before = this.#opened.get(name);
+    if (!endpoints || endpoints.join() === before?.endpoints.join()) return false;
+    before?.quorum.store.close();
+    this.#opened.set(name, { endpoints, quorum: this.open(name, endpoints) });
+    return true;
+  }
+
+  #usePilesOf(heads: readonly ClusterConfig[]): void {
+    const before = this.piles;
+    const piles = new Map<string, string[] | undefined>();
+    for (const head of heads) {
+      for (const pile of head.piles.filter(({ name }) => !piles.has(name)))
+        piles.set(pile.name, etcdOf(head, pile, this.sites.piles.find(({ name }) => name === pile.name)?.etcd));
+    }
+    for (const [name, endpoints] of piles) this.#use(name, endpoints);
+    this.#piles = [...piles.keys()];
+    this.#followed = heads;
+    const after = this.piles;
+    if (after.length !== before.length || after.some((quorum) => !before.includes(quorum))) this.changes.notify();
   }
 }

@@ -1,38 +1,36 @@
 import type { ClusterSpec } from '../config/schema.js';
 import { refuse } from '../piles/operations.js';
-import { counted, listed } from '../runtime/text.js';
-import { type ClusterConfig, storageNodesOf } from './config.js';
-import { addGroup, hasRoom } from './layout.js';
+import { isConnected, pilesWhere, stateOf } from '../piles/states.js';
+import type { PilebridgeError } from '../runtime/errors.js';
+import { counted } from '../runtime/text.js';
+import { type ClusterConfig, type NodeConfig, schemeOf, storageNodesOf } from './config.js';
+import { addGroup, completeLayout, hasRoom } from './layout.js';
+import { type Reconciled, reconcilePiles, takedownOf } from './reconcile-piles.js';
 
-function checkPiles({ piles }: ClusterConfig, spec: ClusterSpec): void {
-  const [held, wanted] = [piles, spec.piles].map((all) => listed(all.map(({ name }) => name).sort()));
-  if (held !== wanted) {
-    throw refuse(
-      `The cluster has the piles ${held ?? ''}, and the file ${wanted ?? ''}.`,
-      'Piles cannot be added, removed or renamed. Correct the file.',
-    );
-  }
-  const changed = piles.find((pile) =>
-    spec.piles.some(({ name, redundancy }) => name === pile.name && redundancy !== pile.redundancy),
+function stranding(draft: ClusterConfig, { name, pile }: NodeConfig): PilebridgeError {
+  const drain = `Put it back into the file, apply any new node first, and run "pilebridge node drain --name ${name}".`;
+  // Without redundancy, a drain needs the node itself.
+  const lost = schemeOf(draft, pile).width === 1 && takedownOf(draft, pile);
+  return refuse(
+    `Node ${name} of pile ${pile} holds data, but the file lacks it.`,
+    lost
+      ? `${drain} If the node is lost, fail its pile over instead, and then apply this file and rejoin the pile.`
+      : drain,
   );
-  if (changed)
-    throw refuse(
-      `Pile ${changed.name} has the redundancy ${changed.redundancy}, which cannot change.`,
-      'Correct the file.',
-    );
 }
 
-function reconcileNodes(draft: ClusterConfig, spec: ClusterSpec): string[] {
+function reconcileNodes(draft: ClusterConfig, spec: ClusterSpec, result: Reconciled): void {
   const wanted = spec.piles.flatMap(({ name: pile, nodes }) => nodes.map((node) => ({ ...node, pile })));
-  const differences: string[] = [];
+  const { differences } = result;
+  const connected = (pile: string): boolean => isConnected(stateOf(draft.piles, pile));
   for (const node of draft.nodes.filter(
     ({ name, pile }) => !wanted.some((kept) => kept.name === name && kept.pile === pile),
   )) {
     if (storageNodesOf(draft, node.pile).includes(node)) {
-      throw refuse(
-        `Node ${node.name} of pile ${node.pile} holds data, but the file lacks it.`,
-        `Put it back into the file, and run "pilebridge node drain --name ${node.name}" first.`,
-      );
+      if (connected(node.pile)) throw stranding(draft, node);
+      if (node.storeId !== null)
+        result.dropped.push(`What node ${node.name} holds is dropped. A rejoin of pile ${node.pile} copies it anew.`);
+      result.feature ??= 'Removing a node without a drain';
     }
     draft.nodes.splice(draft.nodes.indexOf(node), 1);
     differences.push(`Remove node ${node.name} from pile ${node.pile}`);
@@ -41,11 +39,12 @@ function reconcileNodes(draft: ClusterConfig, spec: ClusterSpec): string[] {
     const held = draft.nodes.find((node) => node.name === name);
     const fields = { interconnect, s3, nbd, admin, rack };
     if (!held) {
-      draft.nodes.push({ name, pile, ...fields, draining: false, storeId: null });
+      const added = draft.generation > 1 && { added: { id: draft.id, generation: draft.generation } };
+      draft.nodes.push({ name, pile, ...fields, draining: false, storeId: null, ...added });
       differences.push(`Add node ${name} to pile ${pile}`);
       continue;
     }
-    if (held.interconnect !== interconnect && draft.auto.failover && !draft.auto.paused) {
+    if (held.interconnect !== interconnect && connected(pile) && draft.auto.failover && !draft.auto.paused) {
       throw refuse(
         `Node ${name} would look dead until it restarts at its new address.`,
         'Run "pilebridge auto pause" first.',
@@ -57,7 +56,6 @@ function reconcileNodes(draft: ClusterConfig, spec: ClusterSpec): string[] {
     }
     Object.assign(held, fields);
   }
-  return differences;
 }
 
 function reconcilePools(draft: ClusterConfig, pools: NonNullable<ClusterSpec['pools']>): string[] {
@@ -80,15 +78,18 @@ function reconcilePools(draft: ClusterConfig, pools: NonNullable<ClusterSpec['po
 }
 
 /** Makes `draft` agree with a cluster file, and returns what that took. Throws if it would strand data. */
-export function reconcile(draft: ClusterConfig, spec: ClusterSpec): string[] {
-  checkPiles(draft, spec);
-  const differences = reconcileNodes(draft, spec);
+export function reconcile(draft: ClusterConfig, spec: ClusterSpec): Reconciled {
+  const differences: string[] = [];
+  const result: Reconciled = { differences, dropped: [], feature: null };
+  reconcilePiles(draft, spec, result);
+  reconcileNodes(draft, spec, result);
   const cramped = draft.piles.find(({ name }) => !hasRoom(draft, name));
   if (cramped)
     throw refuse(
       `Pile ${cramped.name} would have too few nodes or racks that are not being drained.`,
       'Add some, or cancel the drain.',
     );
+  for (const pile of pilesWhere(draft.piles, (state) => !isConnected(state))) completeLayout(draft, pile);
   if (spec.pools) differences.push(...reconcilePools(draft, spec.pools));
   const witness = spec.witness?.etcd ?? null;
   if (witness?.join() !== draft.witness?.join())
@@ -103,5 +104,5 @@ export function reconcile(draft: ClusterConfig, spec: ClusterSpec): string[] {
     draft.auto[key] = spec.auto[key];
   }
   draft.auto.paused &&= draft.auto.failover;
-  return differences;
+  return result;
 }

@@ -29,6 +29,8 @@ export interface StoreFacts {
   incomplete?: Incompleteness | null;
   /** Which of its volumes' files are lost, until their tablets have taken note. */
   lostRows?: string | null;
+  /** Why the cluster no longer counts on the node, if it has heard so. */
+  removed?: string | null;
   /** A committed config that takes the node's pile out of sync, and that the pile's etcd may not know of. */
   heard?: ClusterConfig | null;
 }
@@ -50,7 +52,8 @@ function describeDistrust(node: string, { kind, cause }: Distrust): string {
 
 export function problemOfNode(node: NodeConfig, store: StoreFacts | undefined): Problem | null {
   if (!store) return { kind: 'down', detail: `node ${node.name} does not answer` };
-  const { storeId, distrust } = store;
+  const { storeId, distrust, removed } = store;
+  if (removed) return { kind: 'foreign-store', detail: removed };
   // A pardon for the id that a distrusted store offers is about to be adopted.
   const pardoned = storeId !== node.storeId && storeId === incarnationOf(node);
   if (distrust?.storeId === node.storeId && !pardoned) {

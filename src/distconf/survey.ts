@@ -6,6 +6,7 @@ import { Notifier } from '../runtime/notifier.js';
 import { listed } from '../runtime/text.js';
 import type { ClusterConfig } from './config.js';
 import { areDiverged, hasReplaced, headsOf, newestFrom } from './lineage.js';
+import { hasRemovedPile } from './membership.js';
 import { describeQuorum, type EtcdQuorum, WITNESS } from './quorum.js';
 import type { QuorumRecord } from './record.js';
 
@@ -58,12 +59,12 @@ export async function takeSurvey(
   while (awaited().length > 0 && clock.monotonicMs() < graceEndsMs) {
     await answers.next(clock, Math.min(patience.timeoutMs, graceEndsMs - clock.monotonicMs()));
     if (failures.length > 0) throw failures[0];
-    const [newest] = headsOf(committedIn(survey));
+    const [newest] = headsOf(committedIn(withoutRemovedPiles(survey, quorums)));
     const needed = !newest || awaited().some((name) => patience.needs?.(name, newest) ?? true);
     graceEndsMs = needed ? Infinity : Math.min(graceEndsMs, clock.monotonicMs() + (patience.graceMs ?? GRACE_MS));
   }
   const late = awaited().map((name) => [name, 'no answer in time'] as const);
-  return withoutOutdatedWitness(withoutQuorums(survey, new Map(late)));
+  return withoutStrays(withoutQuorums(survey, new Map(late)), quorums);
 }
 
 export function withoutQuorums(survey: Survey, causes: ReadonlyMap<string, string>): Survey {
@@ -71,8 +72,29 @@ export function withoutQuorums(survey: Survey, causes: ReadonlyMap<string, strin
   return { records, silent: new Map([...survey.silent, ...causes]) };
 }
 
+export function onlyOf({ records, silent }: Survey, quorums: readonly EtcdQuorum[]): Survey {
+  const isKept = ([name]: [string, unknown]): boolean => quorums.some((quorum) => quorum.name === name);
+  return { records: new Map([...records].filter(isKept)), silent: new Map([...silent].filter(isKept)) };
+}
+
+/** Leaves out the records that have diverged without making a split brain. */
+export function withoutStrays(survey: Survey, quorums: readonly EtcdQuorum[]): Survey {
+  return withoutOutdatedWitness(withoutRemovedPiles(survey, quorums));
+}
+
+/** What a removed pile goes on to commit is its own affair. Of two that have removed each other, the first counts. */
+function withoutRemovedPiles(survey: Survey, quorums: readonly EtcdQuorum[]): Survey {
+  let left = survey;
+  for (const { name } of quorums.toReversed()) {
+    const own = left.records.get(name)?.committed;
+    if (own && committedIn(left).some((other) => areDiverged(other, own) && hasRemovedPile(other, own, name)))
+      left = withoutQuorums(left, new Map([[name, 'it holds the config of a pile that was removed']]));
+  }
+  return left;
+}
+
 /** A force recovery leaves the witness in the old data epoch. It holds no data, so that alone is no split brain. */
-export function withoutOutdatedWitness(survey: Survey): Survey {
+function withoutOutdatedWitness(survey: Survey): Survey {
   const epoch = survey.records.get(WITNESS)?.committed?.epoch.id;
   const ofPiles = withoutQuorums(survey, new Map([[WITNESS, 'it holds the config of another data epoch']]));
   const configs = committedIn(ofPiles);
@@ -88,13 +110,41 @@ export function sideOf(survey: Survey, base: ClusterConfig): Survey {
   return withoutQuorums(survey, new Map(diverged.map(([name]) => [name, 'it has diverged'])));
 }
 
+/** Whether a quorum gave no answer at all, as opposed to an error of its own. */
+export function isSilence(cause: string): boolean {
+  return /no answer|connection refused|UNAVAILABLE/.test(cause);
+}
+
+/** What keeps a quorum from vouching for anything, to follow its name. */
+export function faultOf({ records, silent }: Survey, quorum: string): string {
+  const cause = silent.get(quorum);
+  if (cause === undefined) return records.has(quorum) ? 'holds no config' : 'is not in the cluster file';
+  return `${isSilence(cause) ? 'does not answer' : 'cannot be used'} (${cause})`;
+}
+
 export function unreachableError(silent: Iterable<[string, string]>): PilebridgeError {
-  const causes = [...silent].map(([name, cause]) => `${describeQuorum(name)} (${cause})`);
-  return new PilebridgeError(
-    'UNREACHABLE',
-    `Cannot reach ${listed(causes)}.`,
-    'Check that etcd runs, and that the endpoints in the cluster file are right.',
-  );
+  const all = [...silent];
+  const causes = all.map(([name, cause]) => `${describeQuorum(name)} (${cause})`);
+  return all.every(([, cause]) => isSilence(cause))
+    ? new PilebridgeError(
+        'UNREACHABLE',
+        `Cannot reach ${listed(causes)}.`,
+        'Check that etcd runs, and that the endpoints in the cluster file are right.',
+      )
+    : new PilebridgeError(
+        'UNREACHABLE',
+        `Cannot use ${listed(causes)}.`,
+        'Mend that cause. "pilebridge doctor" checks each member.',
+      );
+}
+
+/** One quorum's record, for a command that cannot do without it. */
+export async function readRecord(quorum: EtcdQuorum, timeoutMs: number): Promise<QuorumRecord> {
+  try {
+    return (await quorum.read(timeoutMs)).value;
+  } catch (error) {
+    throw isFault(error) ? unreachableError([[quorum.name, error.message]]) : error;
+  }
 }
 
 export function splitBrainError(heads: readonly ClusterConfig[]): PilebridgeError {

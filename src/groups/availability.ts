@@ -44,6 +44,10 @@ export class Availability {
     return wholeCopies && node === this.facts.self ? 0 : 1;
   }
 
+  get shunned(): string[] {
+    return [...this.#shunned.keys()];
+  }
+
   shunnedMs(node: string): number {
     const shunned = this.#shunned.get(node);
     return shunned ? this.clock.monotonicMs() - shunned.sinceMs : 0;

@@ -40,7 +40,7 @@ export class GroupReader {
   }
 
   async ping(request: { actor: Actor }): Promise<void> {
-    const { pingQuorum } = this.scheme;
+    const pingQuorum = this.quorumOf('pingQuorum');
     const members = [...this.#cheapestFirst(), ...this.members.filter(({ isSuccessor }) => isSuccessor)];
     const quorum = (answers: Answers<void>): boolean => this.slotsIn(answers) >= pingQuorum;
     await poll(this.context, {
@@ -53,7 +53,8 @@ export class GroupReader {
   }
 
   async get({ actor, ids }: GetRequest): Promise<GetResult> {
-    const { dataParts, pingQuorum } = this.scheme;
+    const { dataParts } = this.scheme;
+    const pingQuorum = this.quorumOf('pingQuorum');
     // Reading enough parts asks enough disks to serve as the ping.
     const pings = dataParts >= pingQuorum && this.members.length === this.scheme.width;
     const partsOf = (answers: Answers<Map<BlobId, Buffer | null>>, id: BlobId): (Buffer | undefined)[] => {
@@ -163,6 +164,10 @@ export class GroupReader {
     );
   }
 
+  protected quorumOf(kind: 'writeQuorum' | 'blockQuorum' | 'pingQuorum' | 'readQuorum'): number {
+    return Math.max(this.scheme[kind], this.scheme.needsAll ? this.#readable.length : 0);
+  }
+
   /** The slots that count in a quorum. One that is moving counts only with both its disks. */
   protected slotsIn(answers: Answers<unknown>): number {
     const answered = (slot: number): boolean =>
@@ -175,7 +180,7 @@ export class GroupReader {
       members: this.#readable,
       ask: ({ disk }) => ask(disk),
       quorum: (answers) =>
-        answers.size >= this.scheme.readQuorum &&
+        answers.size >= this.quorumOf('readQuorum') &&
         [...answers.keys()].filter(({ state }) => state === 'complete').length >= this.#readQuorum,
     });
   }

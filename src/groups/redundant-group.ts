@@ -26,7 +26,7 @@ export class RedundantGroup extends GroupReader {
   async put(request: PutRequest): Promise<PutResult> {
     const parts = request.data.map((blob) => splitBlob(this.scheme, blob));
     const answers = await this.#write({
-      slots: this.scheme.writeQuorum,
+      slots: this.quorumOf('writeQuorum'),
       note: { ids: request.ids },
       send: ({ disk, slot }, missed) =>
         disk.put({ ...request, data: parts.map((ofBlob) => required(ofBlob[slot], 'part')), missed }),
@@ -42,7 +42,7 @@ export class RedundantGroup extends GroupReader {
 
   async block(request: GenerationBlock): Promise<void> {
     await this.#write({
-      slots: this.scheme.blockQuorum,
+      slots: this.quorumOf('blockQuorum'),
       note: {},
       send: ({ disk }, missed) => disk.block({ ...request, missed }),
     });
@@ -50,7 +50,7 @@ export class RedundantGroup extends GroupReader {
 
   async mergeBlocks(request: { blocks: GenerationBlock[] }): Promise<void> {
     await this.#write({
-      slots: this.scheme.blockQuorum,
+      slots: this.quorumOf('blockQuorum'),
       note: {},
       send: ({ disk }, missed) => disk.mergeBlocks({ ...request, missed }),
     });
@@ -66,7 +66,7 @@ export class RedundantGroup extends GroupReader {
     ];
     for (const step of steps) {
       await this.#write({
-        slots: this.scheme.writeQuorum,
+        slots: this.quorumOf('writeQuorum'),
         note: { collect: { ...step, actor: null } },
         send: ({ disk }, missed) => disk.collect({ ...step, missed }),
         // A sync or a repair closes the gaps of the disks that it fills.

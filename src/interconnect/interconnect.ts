@@ -34,6 +34,8 @@ export interface InterconnectOptions<Meta, Beat> {
   beat: () => Beat;
   /** Whether a data session with a peer may open, may only stay open, or must close. */
   session: (hello: Hello<Meta>) => 'open' | 'keep' | 'close';
+  /** Whether a peer is to get this node's hello and nothing more. */
+  turnsAway: (hello: Hello<Meta>) => boolean;
 }
 
 export interface PeerState<Beat> {
@@ -114,6 +116,7 @@ export class Interconnect<Meta, Beat> implements Rpc {
       this.#peers.delete(name);
     }
     for (const link of this.#links) this.#greet(link);
+    for (const link of this.#links) this.#turnAway(link);
     for (const { name, interconnect: address } of peers) {
       if (name === this.#options.node || this.#peers.has(name)) continue;
       const peer = {
@@ -203,7 +206,16 @@ export class Interconnect<Meta, Beat> implements Rpc {
     if (outcome !== null) link.settled.resolve();
   }
 
+  #turnAway(link: Link<Meta, Beat>): boolean {
+    if (!link.hello || !this.#options.turnsAway(link.hello)) return false;
+    link.hello = null;
+    link.close('it is no longer a node of the cluster', this.#options.silenceMs);
+    this.changes.notify();
+    return true;
+  }
+
   #onHello(link: Link<Meta, Beat>): void {
+    if (this.#turnAway(link)) return;
     const { dialled } = link;
     if (dialled !== null && dialled !== link.hello?.node) {
       throw new Error(`node ${String(link.hello?.node)} answers at the address of node ${dialled}`);

@@ -116,10 +116,12 @@ export class Link<Meta, Beat> {
     return reply.promise;
   }
 
-  close(cause: string): void {
+  /** With `lingerMs`, what has been sent gets that long to arrive. */
+  close(cause: string, lingerMs = 0): void {
     if (this.#closed) return;
     this.#closed = true;
-    this.#stream.destroy();
+    if (lingerMs > 0) this.#runtime.clock.after(lingerMs, () => this.#stream.destroy());
+    else this.#stream.destroy();
     this.setSession(false, cause);
     this.#owner.onClose(this, cause);
     this.settled.resolve();

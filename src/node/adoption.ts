@@ -24,6 +24,7 @@ export function registrationOf(config: ClusterConfig, self: Place): Registration
 /** A store that is not the registered one serves no group, so it counts in no read and no write, and loses nothing. */
 export function adoptionOf(config: ClusterConfig, self: Place, runs: RunLedger): Adoption {
   const state = stateOf(config.piles, self.pile);
+  const redundancySince = config.piles.find(({ name }) => name === self.pile)?.redundancySince;
   const groups = (runs.isRegistered(registrationOf(config, self)) ? config.groups : []).flatMap((pair) =>
     pair.sides.filter(({ pile }) => pile === self.pile).map((side) => ({ pair, side, disks: disksOf(side) })),
   );
@@ -45,5 +46,6 @@ export function adoptionOf(config: ClusterConfig, self: Place, runs: RunLedger):
     whole: groups
       .filter(({ side }) => isInSync(state) && side.disks.every(({ fill }) => !fill))
       .map(({ pair }) => pair.id),
+    ...(redundancySince !== undefined && { redundancySince }),
   };
 }

@@ -40,7 +40,8 @@ export class ClientGate implements Gate {
   refusal(): string | null {
     if (this.#stopGrace?.passed()) return STOPPING;
     if (this.check.refusal !== null) return this.check.refusal;
-    const { pileState, known } = this.keeper;
+    const { pileState, known, removed } = this.keeper;
+    if (removed !== null) return `This node serves nothing, since ${removed}.`;
     this.#grace = pileState === 'SUSPENDED' ? (this.#grace ?? new Deadline(this.clock, this.graceMs)) : null;
     if (!known || !this.keeper.config)
       return 'This node has no config yet. Run "pilebridge init" if the cluster is new.';

@@ -1,21 +1,23 @@
 import type { Disk } from '../disk/disk.js';
 import type { RunName } from '../disk/runs/history.js';
 import type { Fork } from '../disk/runs/run-ledger.js';
-import { type ClusterConfig, nodesOf } from '../distconf/config.js';
+import { type ClusterConfig, nodesOf, pileOf } from '../distconf/config.js';
 import { isFirstLevel, levelOf } from '../distconf/level.js';
 import { areDiverged, hasInLineage, hasReplacedStore, headsOf, newestFrom, supersedes } from '../distconf/lineage.js';
+import { isOutsider, sameAs } from '../distconf/membership.js';
 import type { Hints } from '../distconf/quorum.js';
 import type { EtcdQuorums } from '../distconf/quorums.js';
 import { committedIn } from '../distconf/survey.js';
 import type { Hello } from '../interconnect/link.js';
 import { isConnected, isInSync, type PileState, pilesWhere, stateOf } from '../piles/states.js';
 import { Budget } from '../runtime/budget.js';
-import { PilebridgeError } from '../runtime/errors.js';
+import { messageOf, PilebridgeError } from '../runtime/errors.js';
 import { isFault } from '../runtime/fault.js';
 import { Notifier } from '../runtime/notifier.js';
 import type { Runtime } from '../runtime/runtime.js';
 import { adoptionOf, registrationOf } from './adoption.js';
-import { hasConfirmed, isLastStage } from './forks.js';
+import { absenteesOf, FUTURE_PILES, hasConfirmed, isLastStage, partnerMark } from './forks.js';
+import { Removal } from './removal.js';
 
 const READ_TIMEOUT_MS = 2000;
 
@@ -28,6 +30,8 @@ export interface Meta {
   level?: number;
   /** The id under which the node's store is, or was, registered. */
   storeId?: string;
+  /** Where it listens for other nodes. */
+  address?: string;
   run?: RunName;
   fork?: Fork | undefined;
 }
@@ -36,6 +40,8 @@ export interface Self {
   cluster: string;
   node: string;
   pile: string;
+  /** Where this process listens for other nodes. */
+  address: string;
 }
 
 /**
@@ -51,13 +57,14 @@ export class ConfigKeeper {
   readonly changes = new Notifier();
   config: ClusterConfig | null;
   board: Hints['board'] | null = null;
-  /** Whether the last read of the pile's etcd quorum succeeded. */
-  hasQuorum = false;
+  /** Why the last read of the pile's etcd quorum failed. */
+  etcdFault: string | null = 'it has not answered yet';
   /** The config of a peer on the other side of a split brain. */
   rival: ClusterConfig | null = null;
   /** The newest config that any peer has spoken of. */
   #heard: ClusterConfig | null;
   readonly #adoptions = new Budget(1);
+  readonly #removal: Removal;
   #cleared = false;
   /** A peer's later config by which this store has been replaced, as when it is a backup from before a refill. */
   #replacedIn: ClusterConfig | null = null;
@@ -69,13 +76,22 @@ export class ConfigKeeper {
     private readonly quorums: EtcdQuorums,
   ) {
     this.config = (disk.adopted?.config as ClusterConfig | undefined) ?? null;
-    this.#heard = disk.heard as ClusterConfig | null;
+    const heard = disk.heard as ClusterConfig | null;
+    this.#removal = new Removal(self, disk);
+    this.#heard = heard && this.#removal.consider(heard, this.config) ? heard : null;
+    quorums.steer(this.#newest());
+  }
+
+  /** Why the cluster no longer counts on this node. */
+  get removed(): string | null {
+    return this.#removal.cause;
   }
 
   /** DISCONNECTED as soon as the node hears so, even if its pile's etcd is down. */
   get pileState(): PileState {
     const newest = this.#newest();
-    if (!this.config || !newest || !isConnected(stateOf(newest.piles, this.self.pile))) return 'DISCONNECTED';
+    if (!this.config || !newest || this.removed || !isConnected(stateOf(newest.piles, this.self.pile)))
+      return 'DISCONNECTED';
     return stateOf(this.config.piles, this.self.pile);
   }
 
@@ -97,12 +113,15 @@ export class ConfigKeeper {
   }
 
   hear(hellos: Hello<Meta>[]): void {
-    const configs = hellos.flatMap(({ meta }) => (meta.cluster === this.self.cluster ? (meta.config ?? []) : []));
+    const configs = hellos
+      .flatMap(({ meta }) => (meta.cluster === this.self.cluster ? (meta.config ?? []) : []))
+      .filter((config) => this.#consider(config));
     const base = this.#newest() ?? headsOf(configs)[0];
     const heard = (this.#heard = base ? newestFrom(base, configs) : null);
     const own = this.config;
+    this.quorums.steer(this.#newest());
     // Knowing that the pile may lack data must outlast a restart, even if its etcd cannot be told.
-    if (own && heard && heard.id !== base?.id && !isInSync(stateOf(heard.piles, this.self.pile))) {
+    if (own && heard && heard.id !== base?.id && !this.removed && !isInSync(stateOf(heard.piles, this.self.pile))) {
       this.disk.remember(heard).catch(this.#crash);
     }
     this.#replacedIn =
@@ -117,10 +136,15 @@ export class ConfigKeeper {
     this.rival = rival;
   }
 
+  /** Whether a peer is no longer the node whose name it has. Nothing that it says may count. */
+  turnsAway({ node, meta }: Hello<Meta>): boolean {
+    return this.config !== null && isOutsider(this.config, { node, ...meta });
+  }
+
   session({ node, meta }: Hello<Meta>): 'open' | 'keep' | 'close' {
     const [own, theirs] = [this.config, meta.config];
     const pile = own?.nodes.find(({ name }) => name === node)?.pile;
-    if (!own || !theirs || pile === undefined || areDiverged(own, theirs)) return 'close';
+    if (!own || !theirs || this.removed || pile === undefined || areDiverged(own, theirs)) return 'close';
     if (levelOf(meta) < levelOf(own)) return 'close';
     const connected = [own, theirs].every(({ piles }) =>
       [pile, this.self.pile].every((name) => isConnected(stateOf(piles, name))),
@@ -136,18 +160,19 @@ export class ConfigKeeper {
         quorum.read(READ_TIMEOUT_MS),
         quorum.readHint('board', READ_TIMEOUT_MS),
       ]);
-      this.hasQuorum = true;
+      this.etcdFault = null;
       this.#setBoard(board.value);
       let { committed } = record.value;
       const known = this.#newest();
-      if (known && (!committed || supersedes(known, committed))) {
+      if (known && !(this.removed && committed) && (!committed || supersedes(known, committed))) {
         const survey = await quorums.survey({ timeoutMs: READ_TIMEOUT_MS, needs: () => false });
-        await quorums.catchUp(self.pile, newestFrom(known, committedIn(survey)), survey.records.keys());
+        const configs = committedIn(survey).filter((config) => this.#consider(config));
+        await quorums.catchUp(self.pile, newestFrom(known, configs), survey.records.keys());
         ({ committed } = (await quorum.read(READ_TIMEOUT_MS)).value);
       }
       if (committed) await this.#adopt(committed);
     } catch (error) {
-      this.hasQuorum = false;
+      this.etcdFault = messageOf(error);
       this.#setBoard(null);
       throw error;
     }
@@ -160,6 +185,19 @@ export class ConfigKeeper {
     );
     const newest = newestFrom(own, configs);
     if (newest !== own) this.#adopt(newest).catch(this.#crash);
+  }
+
+  /** Whether the node may go by a config. One that has removed it is noted durably. */
+  #consider(config: ClusterConfig): boolean {
+    const before = this.#removal.config;
+    const belongs = this.#removal.consider(config, this.config);
+    const after = this.#removal.config;
+    if (after?.id === before?.id) return belongs;
+    this.disk.remember(after).catch(this.#crash);
+    if (!before) this.runtime.log.error({ cause: this.removed }, 'this node serves nothing');
+    // The caller may itself be handling a change.
+    this.runtime.clock.defer(() => this.changes.notify());
+    return belongs;
   }
 
   /** A disk that has failed stops the node itself. */
@@ -189,6 +227,7 @@ export class ConfigKeeper {
   #mayServe(config: ClusterConfig): boolean {
     return (
       this.#cleared &&
+      !this.removed &&
       !(this.#replacedIn && hasReplacedStore(this.#replacedIn, config, this.self.node)) &&
       // Nodes of the first release confirm nothing.
       (isFirstLevel(config) || this.#unsettled(config).every((pile) => hasConfirmed(this.disk.runs, config, pile)))
@@ -199,9 +238,19 @@ export class ConfigKeeper {
     const { self, disk } = this;
     const { runs } = disk;
     const registration = registrationOf(config, self);
-    const others = pilesWhere(config.piles, (state) => !isInSync(state));
+    const absent = absenteesOf(config, self.node, self.pile);
+    for (const pile of config.piles)
+      if (this.config && !sameAs(pile, this.config.piles)) await runs.addPile(pile.name, FUTURE_PILES);
+    for (const { name } of nodesOf(config, self.pile)) {
+      const mark = partnerMark(name);
+      if (runs.hasServedWithout(mark) && !absent.includes(mark) && runs.isConfirmedBy(name)) runs.rejoined(mark);
+    }
     for (const pile of this.#unsettled(config))
-      if (isLastStage(this.config ?? config, pile) || hasConfirmed(runs, config, pile)) runs.rejoined(pile);
+      if (
+        (isLastStage(this.config ?? config, pile) && sameAs(pileOf(config, pile), (this.config ?? config).piles)) ||
+        hasConfirmed(runs, config, pile)
+      )
+        runs.rejoined(pile);
     for (;;) {
       const { incarnation } = runs.run;
       const adoption = adoptionOf(config, self, runs);
@@ -209,7 +258,7 @@ export class ConfigKeeper {
       if (await runs.follow(registration)) continue;
       runs.retain(config.nodes.map(({ name }) => name));
       const cleared = this.#mayServe(config);
-      if (cleared && adoption.shares.length > 0 && !others.includes(self.pile)) await runs.serveWithout(others);
+      if (cleared && adoption.shares.length > 0 && !absent.includes(self.pile)) await runs.serveWithout(absent);
       if (incarnation !== runs.run.incarnation) continue;
       if (cleared && this.#mayServe(config)) disk.serve();
       return;
@@ -219,6 +268,7 @@ export class ConfigKeeper {
   async #adoptAlone(config: ClusterConfig): Promise<void> {
     const { self, disk, config: own } = this;
     if (own && (own.id === config.id || supersedes(own, config))) return;
+    if (!this.#consider(config)) return;
     const epochFits = own?.epoch.id === config.epoch.id || config.epoch.forcedPile === self.pile || disk.empty;
     if (own && !(hasInLineage(config, own) && epochFits)) {
       throw new PilebridgeError(
@@ -228,9 +278,13 @@ export class ConfigKeeper {
       );
     }
     const state = stateOf(config.piles, self.pile);
-
+    if (this.removed && config.epoch.id !== own?.epoch.id && config.epoch.forcedPile === self.pile) {
+      this.#removal.config = null;
+      await disk.remember(null);
+    }
     await this.#apply(config);
     this.config = config;
+    this.quorums.steer(this.#newest());
     this.runtime.log.info(
       { generation: config.generation, state, actor: config.actor, reason: config.reason },
       'adopted a config',

@@ -32,6 +32,8 @@ export interface NodeReport extends Beat, CredentialsReport {
   jobs: JobReport[];
   /** The first release reports none of the rest. */
   witnessRolledBack?: boolean;
+  /** Why the node cannot read the etcd of its pile. */
+  etcdFault?: string | null;
   /** On a controller: each etcd quorum that a failover may need, and why it takes no write, or null if it does. */
   quorumFaults?: [quorum: string, cause: string | null][];
   /** What keeps the node's store from its maintenance, or from taking writes. */

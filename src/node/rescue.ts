@@ -3,7 +3,7 @@ import { pagesOf } from '../copy/passes.js';
 import { type BlobId, blobSize, type Channel, END } from '../disk/blob-id.js';
 import type { Disk, HeldShare } from '../disk/disk.js';
 import { blobBatches, type Page } from '../disk/requests.js';
-import { type ClusterConfig, incarnationOf, type NodeConfig, schemeOf } from '../distconf/config.js';
+import { type ClusterConfig, incarnationOf, type NodeConfig, pileOf, schemeOf } from '../distconf/config.js';
 import { supersedes } from '../distconf/lineage.js';
 import { mergePages } from '../groups/merge.js';
 import { joinParts } from '../groups/parts.js';
@@ -71,8 +71,11 @@ export function rescuer(clock: Clock, parts: RescueParts): Pick<Bridge, 'rescue'
     const config = parts.config();
     if (node.name === parts.node) return disk.runs.isRegistered({ ...node, incarnation: incarnationOf(node) });
     const { run, config: theirs } = interconnect.checkedHelloOf(node.name)?.meta ?? {};
+    if (run?.incarnation !== incarnationOf(node) || !theirs) return false;
+    // Under another redundancy its parts mean something else.
     return (
-      run?.incarnation === incarnationOf(node) && !!theirs && (theirs.id === config.id || supersedes(config, theirs))
+      theirs.id === config.id ||
+      (supersedes(config, theirs) && theirs.generation >= (pileOf(config, node.pile).redundancySince ?? 0))
     );
   };
   const askAll = async <T>(

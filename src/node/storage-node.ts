@@ -54,7 +54,7 @@ const HANDOVER_MS = 5000;
 const START_LAG_TIMEOUTS = 3;
 
 export interface StorageNodeParts {
-  self: Self;
+  self: Omit<Self, 'address'>;
   spec: NodeSpec;
   settings: Settings;
   disk: Disk;
@@ -98,7 +98,8 @@ export class StorageNode implements AdminSource {
     private readonly parts: StorageNodeParts,
   ) {
     const { self, settings, disk, quorums, transport } = parts;
-    const keeper = (this.#keeper = new ConfigKeeper(runtime, self, disk, quorums));
+    const address = parts.spec.interconnect;
+    const keeper = (this.#keeper = new ConfigKeeper(runtime, { ...self, address }, disk, quorums));
     const check = (this.#check = new RunCheck(runtime, self.node, disk.runs, () => keeper.config));
     const interconnect = (this.#interconnect = new Interconnect<Meta, Beat>(runtime, {
       check,
@@ -111,11 +112,13 @@ export class StorageNode implements AdminSource {
         release: VERSION,
         level: HIGHEST_LEVEL,
         storeId: disk.runs.storeId,
+        address,
         run: disk.runs.run,
         fork: disk.runs.distrust?.fork,
       }),
       beat: () => this.#beat(),
       session: (hello) => keeper.session(hello),
+      turnsAway: (hello) => keeper.turnsAway(hello),
     }));
     const config = (): ClusterConfig => required(keeper.config, 'config');
     const neighbours = (this.#neighbours = watchNeighbours(runtime.clock, {
@@ -182,7 +185,7 @@ export class StorageNode implements AdminSource {
     this.#interconnect.changes.subscribe(() => this.#onChange());
     parts.disk.runs.changes.subscribe(() => this.#check.review());
     this.#onChange();
-    parts.quorums.get(parts.self.pile).store.watch(() => this.#etcdChanges.notify(), runtime.signal);
+    parts.quorums.watch(() => this.#etcdChanges.notify(), runtime.signal, parts.self.pile);
     const round = (): Promise<void> =>
       this.#keeper.refresh().catch((error: unknown) => {
         if (hasCode(error, 'SPLIT_BRAIN')) runtime.crash(error);
@@ -198,12 +201,18 @@ export class StorageNode implements AdminSource {
     startRoutine(runtime, {
       name: 'reading the config',
       everyMs: POLL_MS,
-      on: [this.#etcdChanges, this.#interconnect.changes],
+      on: [this.#etcdChanges, this.#interconnect.changes, parts.quorums.changes],
       round,
     });
     // Wait for the run check, so that no health check passes on a store about to be distrusted, or on a clone.
     const patience = new Deadline(runtime.clock, patienceMs);
-    while (this.#keeper.config && !this.#check.cleared && this.#check.refusal === null && !patience.passed())
+    while (
+      this.#keeper.config &&
+      !this.#check.cleared &&
+      this.#check.refusal === null &&
+      !this.#keeper.removed &&
+      !patience.passed()
+    )
       await this.#check.changes.next(runtime.clock, patience.remainingMs);
     await briefly(this.#keeper.letServe(this.#check.cleared));
   }
@@ -242,6 +251,8 @@ export class StorageNode implements AdminSource {
       roundTripMs: Object.fromEntries(this.meter.roundTripMs),
       tablets: this.#host.report(),
       jobs: controller?.jobs.report() ?? [],
+      quorumFaults: controller?.quorumFaults ?? [],
+      etcdFault: this.#keeper.etcdFault,
       witnessRolledBack: controller?.witnessRolledBack ?? false,
       troubles: [...disk.troubles, ...this.#retirement.troubles],
       setAside: disk.setAside,
@@ -326,7 +337,9 @@ export class StorageNode implements AdminSource {
       empty: disk.empty,
       full: disk.usage.full,
       configId: this.#keeper.config?.id ?? null,
-      hasQuorum: this.#keeper.hasQuorum,
+      hasQuorum: this.#keeper.etcdFault === null,
+      removed: this.#keeper.removed,
+      shunned: this.#bridge.availability.shunned,
       drained: this.gate.drained,
       stopping: this.gate.stopping,
       waits: this.#bridge.pendingWaits.longest(),
@@ -340,14 +353,15 @@ export class StorageNode implements AdminSource {
     const { runtime, parts } = this;
     const { config } = this.#keeper;
     this.#keeper.hear(this.#interconnect.hellos());
-    const news = `${config?.id ?? ''} ${parts.disk.runs.storeId} ${parts.disk.runs.run.incarnation}`;
+    const { removed } = this.#keeper;
+    const news = `${config?.id ?? ''} ${removed ?? ''}  ${parts.disk.runs.storeId} ${parts.disk.runs.run.incarnation}`;
     if (config && news !== this.#announced) {
       this.#announced = news;
       // The tablets' state may be from a timeline that served alone, and must not reach the pile with the true one.
       if (parts.disk.runs.distrust?.kind === 'diverged' || missedRejoin(this.#followed ?? config, config))
         this.#host.stopAll('its state may be from a backup');
       this.#followed = config;
-      this.#interconnect.announce(config.nodes);
+      this.#interconnect.announce(removed ? [] : config.nodes);
       this.#check.review();
     }
     void this.#keeper.letServe(this.#check.cleared);
@@ -360,7 +374,7 @@ export class StorageNode implements AdminSource {
           distconf: new Distconf(parts.quorums, runtime.clock, runtime.random),
           settings: parts.settings,
           directory: this.#directory,
-          isClone: () => this.#check.refusal !== null,
+          isRefused: () => this.#check.refusal !== null || this.#keeper.removed !== null,
           peer: (name) => ({ ...this.#neighbours.peer(name), stuckMs: this.#bridge.availability.shunnedMs(name) }),
         },
         this.#etcdChanges,

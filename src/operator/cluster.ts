@@ -1,28 +1,28 @@
 import { hostname } from 'node:os';
 import { loadClusterFile } from '../config/cluster-file.js';
 import type { ClusterSpec } from '../config/schema.js';
+import type { Assessment } from '../distconf/assess.js';
 import { type ClusterConfig, type CopyControl, pileOf } from '../distconf/config.js';
 import { Distconf } from '../distconf/distconf.js';
 import { type HistoryEntry, historyEntryOf } from '../distconf/history.js';
 import { finishUpgrade, requireHighestLevel } from '../distconf/level.js';
-import { areDiverged } from '../distconf/lineage.js';
-import { openQuorums, openStore } from '../distconf/open.js';
+import { openQuorum, openQuorums } from '../distconf/open.js';
 import { withWitnessChecked } from '../distconf/pulse.js';
-import { EtcdQuorum, WITNESS } from '../distconf/quorum.js';
+import { type EtcdQuorum, WITNESS } from '../distconf/quorum.js';
 import { type EtcdQuorums, STEP_TIMEOUT_MS } from '../distconf/quorums.js';
 import { reconcile } from '../distconf/reconcile.js';
-import { headOf, needsConnected, unreachableError } from '../distconf/survey.js';
-import { refuse } from '../piles/operations.js';
+import { headOf, needsConnected } from '../distconf/survey.js';
 import { pilesNamedBy, requireKnownPile } from '../piles/planner.js';
 import type { Operation } from '../piles/situation.js';
 import { isConnected, type Pile, pileIn, type PileState, stateOf } from '../piles/states.js';
 import { Deadline, sleep, systemClock } from '../runtime/clock.js';
 import { hasCode, messageOf, PilebridgeError } from '../runtime/errors.js';
-import { isFault } from '../runtime/fault.js';
 import { systemRandom } from '../runtime/random.js';
+import { checkApply, requireApplied } from './changes/apply.js';
 import { type ChangeOptions, type ChangeResult, previewOf, statesOf } from './changes/change.js';
 import { awaitCompletion } from './changes/completion.js';
 import { controllingCopies, draining, type Edit, pausingAuto } from './changes/edits.js';
+import { livePrimaryWarnings } from './changes/forcing.js';
 import {
   awaitDrain,
   type Following,
@@ -40,7 +40,7 @@ import type { Check } from './health/check.js';
 import type { Overview } from './health/monitor.js';
 import { type Status, statusOf } from './health/status.js';
 import type { HookCall, HookOptions } from './hook/hook.js';
-import { askNodes, REPORT_TIMEOUT_MS } from './nodes/reports.js';
+import { askMembers, askNodes, REPORT_TIMEOUT_MS, withReports } from './nodes/reports.js';
 
 const DEFAULT_TIMEOUT_MS = 30_000;
 const WAIT_POLL_MS = 100;
@@ -88,12 +88,12 @@ export class Cluster {
 
   /** A split brain is returned beside the status, not thrown. */
   async status(): Promise<{ status: Status; split: PilebridgeError | null }> {
-    const [survey, reports] = await Promise.all([
+    const [survey, reports] = await withReports(
+      this.spec,
       this.#quorums
         .survey({ timeoutMs: REPORT_TIMEOUT_MS })
         .then((survey) => withWitnessChecked(this.#quorums, survey, REPORT_TIMEOUT_MS)),
-      askNodes(this.spec),
-    ]);
+    );
     return statusOf(this.spec, survey, reports);
   }
 
@@ -108,7 +108,7 @@ export class Cluster {
     state: PileState,
     timeoutMs = DEFAULT_TIMEOUT_MS,
   ): Promise<{ generation: number; piles: Pile[] }> {
-    requireKnownPile(this.spec.piles, pile);
+    await this.#requireKnown([pile]);
     const deadline = new Deadline(systemClock, timeoutMs);
     for (;;) {
       let found: string;
@@ -134,7 +134,7 @@ export class Cluster {
   async change(operation: Operation, options: ChangeOptions = {}): Promise<ChangeResult> {
     const { spec } = this;
     const named = pilesNamedBy(operation);
-    for (const name of named) requireKnownPile(spec.piles, name);
+    await this.#requireKnown(named);
     const dropped = operation.kind === 'cancel-switchover' && (await this.#dropSchedule(operation.newPrimary, options));
     if (dropped) return dropped;
     const timeoutMs = options.timeoutMs ?? DEFAULT_TIMEOUT_MS;
@@ -145,6 +145,8 @@ export class Cluster {
       operation.kind === 'rejoin' && options.acceptLoss ? await this.#acceptLoss(operation.pile, options) : null;
 
     let preview: ChangeResult | undefined;
+    let alive: string[] = [];
+    const stores = askStores(spec, operation);
     const { config, plan } = await this.#distconf.change({
       operation,
       ...(accepting && { amend: accepting.amend }),
@@ -153,15 +155,24 @@ export class Cluster {
       timeoutMs,
       dryRun: options.dryRun,
       expectGeneration: accepting?.committed ? undefined : options.expectGeneration,
-      stores: askStores(spec, operation),
+      stores: async (head, abandoned) => {
+        if (operation.kind === 'rejoin') await requireApplied(spec, head, operation.pile);
+        const [found, warnings] = await Promise.all([
+          stores(head, abandoned),
+          livePrimaryWarnings(spec, operation, head, abandoned),
+        ]);
+        alive = warnings;
+        return found;
+      },
       onPlan: (assessment) => {
         const first = preview === undefined;
         preview = previewOf(assessment);
-        preview.warnings.push(...(accepting?.warnings ?? []));
+        preview.warnings = [...alive, ...preview.warnings, ...(accepting?.warnings ?? [])];
         if (first) options.onPlan?.(preview);
       },
     });
     const { changed, warnings, piles } = (plan.changed && preview) || previewOf({ parent: config, plan });
+    if (options.dryRun && changed) warnings.unshift(...alive);
     if (!options.dryRun) options.onCommit?.(plan.goal);
     const done =
       options.dryRun || options.wait === false
@@ -221,12 +232,17 @@ export class Cluster {
     );
   }
 
-  /** Makes the cluster agree with its file: nodes, pools, the witness and automatic failover. */
-  async apply(options: ChangeOptions = {}): Promise<ChangeResult> {
+  /**
+   * Makes the cluster agree with its file: piles, nodes, pools, the witness and automatic failover. Without `force`, it
+   * drops a copy only while the piles in sync are seen to hold everything.
+   */
+  async apply(options: ChangeOptions & { force?: boolean | undefined } = {}): Promise<ChangeResult> {
+    const { spec } = this;
+    const open = (name: string, etcd: string[]): EtcdQuorum => openQuorum(spec, name, etcd, systemClock);
     const result = await this.#edit(
       options,
-      (draft) => reconcile(draft, this.spec),
-      (head) => this.#checkNewWitness(head),
+      (draft) => reconcile(draft, spec).differences,
+      (head) => checkApply({ spec, open, random: systemRandom, force: options.force }, head),
     );
     if (!result.changed || options.dryRun) return result;
     const survey = await this.#quorums.survey({
@@ -283,7 +299,7 @@ export class Cluster {
 
   /** Calls a program with the pile's role, at the start and after each change, and yields each call that has ended. */
   async *hook(pile: string, program: string, options: HookOptions = {}): AsyncGenerator<HookCall> {
-    requireKnownPile(this.spec.piles, pile);
+    await this.#requireKnown([pile]);
     yield* (await import('./hook/hook.js')).runHook(this.spec, this.#quorums, { ...options, pile, program });
   }
 
@@ -300,18 +316,31 @@ export class Cluster {
     return last.length > 0 ? result : null;
   }
 
+  /** The cluster may have piles that an outdated file lacks. */
+  async #requireKnown(names: string[]): Promise<void> {
+    if (names.every((name) => this.spec.piles.some((pile) => pile.name === name))) return;
+    const { piles } = await this.list().catch(() => this.spec);
+    for (const name of names) requireKnownPile(piles, name);
+  }
+
   async #head(): Promise<ClusterConfig> {
     return headOf(await this.#quorums.survey({ timeoutMs: STEP_TIMEOUT_MS, needs: needsConnected }));
   }
 
+  /** `check` sees each config that the edit is to be made on, and returns warnings or refuses. */
   async #edit(
     options: ChangeOptions,
     edit: Edit,
-    check?: (head: ClusterConfig) => Promise<void>,
+    check?: (head: ClusterConfig) => Promise<string[]>,
   ): Promise<ChangeResult> {
-    const head = await this.#head();
-    const differences = edit(structuredClone(head));
-    await check?.(head);
+    const draft = structuredClone(await this.#head());
+    const differences = edit(draft);
+    let checked: string[] = [];
+    const resultOf = (assessment: Pick<Assessment, 'parent' | 'plan'>): ChangeResult => {
+      const preview = previewOf(assessment);
+      const piles = draft.piles.map(({ name }) => ({ name, state: stateOf(preview.piles, name) }));
+      return { ...preview, piles, warnings: [...checked, ...preview.warnings], differences };
+    };
     const { config, plan } = await this.#distconf.change({
       operation: differences.length > 0 ? { kind: 'maintain' } : { kind: 'update', set: [] },
       actor: actor(),
@@ -319,11 +348,14 @@ export class Cluster {
       timeoutMs: options.timeoutMs ?? DEFAULT_TIMEOUT_MS,
       dryRun: options.dryRun,
       expectGeneration: options.expectGeneration,
-      stores: ({ piles }) => askNodes(this.spec, (pile) => isConnected(stateOf(piles, pile))),
+      stores: async (head) => {
+        checked = (await check?.(head)) ?? [];
+        return askMembers(this.spec, head, (pile) => isConnected(stateOf(head.piles, pile)));
+      },
       amend: edit,
-      onPlan: (assessment) => options.onPlan?.({ ...previewOf(assessment), differences }),
+      onPlan: (assessment) => options.onPlan?.(resultOf(assessment)),
     });
-    return { ...previewOf({ parent: config, plan }), differences };
+    return resultOf({ parent: config, plan });
   }
 
   /** A sync that is under way is told here. Any other is told by `amend`, in the commit that starts it. */
@@ -347,21 +379,5 @@ export class Cluster {
       await this.#edit({ ...options, onPlan: (plan) => options.onPlan?.({ ...plan, warnings }) }, edit);
     }
     return { amend, known, warnings, underWay, committed };
-  }
-
-  async #checkNewWitness(head: ClusterConfig): Promise<void> {
-    const endpoints = this.spec.witness?.etcd;
-    if (!endpoints || endpoints.join() === head.witness?.join()) return;
-    const witness = new EtcdQuorum(WITNESS, openStore(this.spec, endpoints, systemClock), systemClock);
-    try {
-      const { committed } = (await witness.read(STEP_TIMEOUT_MS)).value;
-      if (committed && areDiverged(committed, head)) {
-        throw refuse('The new witness holds the config of another cluster of this name.', 'Use an empty etcd.');
-      }
-    } catch (error) {
-      throw isFault(error) ? unreachableError([[WITNESS, error.message]]) : error;
-    } finally {
-      witness.store.close();
-    }
   }
 }

@@ -28,7 +28,7 @@ function requireInSync(situation: Situation, name: string): void {
   const why = isInSync(state) ? 'may have been taken out of sync by a change whose outcome is unknown' : `is ${state}`;
   throw refuse(
     `Pile ${name} ${why}, so it may lack data and cannot become PRIMARY.`,
-    `Bring the pile that served last back, and run "pilebridge rejoin --pile ${name}". ` +
+    `While the pile that served last runs, "pilebridge rejoin --pile ${name}" brings it up to date. ` +
       `If that pile is lost for good, "pilebridge recover --pile ${name}" reports what forcing would lose.`,
   );
 }
@@ -45,7 +45,9 @@ function onlySuccessor(situation: Situation, leaving: string[]): string {
     if (others.length === 1) others.forEach((name) => requireInSync(situation, name));
     throw refuse(
       `No pile would be left in sync without ${listed(leaving)}.`,
-      'Rejoin another pile first. "pilebridge status" shows their states.',
+      situation.piles.length === 1
+        ? 'The cluster has only this pile. If it has failed, bring its nodes and its etcd back.'
+        : 'Bring one of them back, or rejoin another pile first. "pilebridge status" shows their states.',
     );
   }
   if (more.length === 0) return first;

@@ -56,7 +56,8 @@ function checkLegal(before: readonly Pile[], after: Pile[]): void {
 }
 
 function problemOf({ silentQuorums, problems }: Situation, name: string): Problem | undefined {
-  return silentQuorums.includes(name) ? { kind: 'down', detail: 'its etcd does not answer' } : problems.get(name);
+  const fault = silentQuorums.get(name);
+  return fault === undefined ? problems.get(name) : { kind: 'down', detail: `its etcd ${fault}` };
 }
 
 /** Disconnects the piles that this change cannot keep, and says why. */
@@ -69,7 +70,7 @@ function dropStragglers(situation: Situation, piles: Pile[], warnings: string[])
       why = 'a change whose outcome is unknown may have taken it out of sync';
       if (pile.state !== 'SYNCHRONIZED') throw refuse(`Pile ${pile.name} may lack data: ${why}.`, 'Choose another.');
     } else if (problem && isConnected(before) && !isInSync(before) && isConnected(pile.state)) {
-      if (pile.state !== 'SUSPENDED' && pile.state !== before) throw unfit(pile, problem);
+      if (pile.state !== 'SUSPENDED' && pile.state !== before) throw unfit(pile, problem, null);
       why = problem.detail;
     }
     if (why === undefined) continue;
@@ -80,17 +81,21 @@ function dropStragglers(situation: Situation, piles: Pile[], warnings: string[])
 
 const forcing = (pile: string): string => `"pilebridge recover --pile ${pile}" reports what forcing would lose`;
 
-function unfit({ name, state }: Pile, problem: Problem): PilebridgeError {
+/** `leave` is the quoted failover that would go through instead, if any. */
+function unfit({ name, state }: Pile, problem: Problem, leave: string | null): PilebridgeError {
   const message = `Pile ${name} is needed, but ${problem.detail}.`;
-  const leave = `"pilebridge failover --pile ${name}"`;
+
   if (problem.kind === 'down') {
-    const hint = state === 'NOT_SYNCHRONIZED' ? 'Start it first.' : `Bring it back, or disconnect it with ${leave}.`;
+    const hint =
+      state === 'NOT_SYNCHRONIZED'
+        ? 'Start it first.'
+        : `Bring it back${leave ? `, or disconnect it with ${leave}` : ''}.`;
     return new PilebridgeError('UNREACHABLE', message, hint);
   }
   if (problem.kind === 'outdated') return refuse(message, 'Upgrade it, and start it again.');
   if (state === 'NOT_SYNCHRONIZED')
     return refuse(message, `Stop the node, run "pilebridge wipe --pile ${name}" on its host, and start it again.`);
-  const hint = `Put the node's newest data folder back, or run ${leave} and then rejoin the pile.`;
+  const hint = `Put the node's newest data folder back${leave ? `, or run ${leave} and then rejoin the pile` : ''}.`;
   return refuse(message, `${hint} If no other pile has the data, ${forcing(name)}.`);
 }
 
@@ -104,7 +109,7 @@ function checkComplete({ piles, incomplete }: Situation, plan: Plan): void {
   );
 }
 
-function checkReach(situation: Situation, operation: Operation | Step, plan: Plan): void {
+function checkReach(situation: Situation, operation: Operation | Step, plan: Plan, wayOut: () => string | null): void {
   const urgent = operation.kind === 'failover' || operation.kind === 'maintain';
   for (const pile of plan.piles.filter(({ state }) => isConnected(state))) {
     const problem = problemOf(situation, pile.name);
@@ -117,7 +122,7 @@ function checkReach(situation: Situation, operation: Operation | Step, plan: Pla
     // A failover or a maintenance commit may pass a failing pile, since an outage is mended one step at a time. But a
     // failover must not leave such a pile leading, which could give up the only whole copy.
     const promotes = isLeading(pile.state) && operation.kind !== 'maintain';
-    if (!urgent || promotes || situation.silentQuorums.includes(pile.name)) throw unfit(pile, problem);
+    if (!urgent || promotes || situation.silentQuorums.has(pile.name)) throw unfit(pile, problem, wayOut());
     plan.warnings.push(`Service stays paused until pile ${pile.name} is back or disconnected: ${problem.detail}.`);
   }
 }
@@ -125,6 +130,8 @@ function checkReach(situation: Situation, operation: Operation | Step, plan: Pla
 function checkWitness(situation: Situation, operation: Operation | Step, plan: Plan): void {
   const dropped = pilesWhere(situation.piles, isInSync).filter((name) => !isConnected(stateOf(plan.piles, name)));
   if (dropped.length === 0 || plan.forced) return;
+  const unheard = dropped.filter((name) => situation.silentQuorums.has(name));
+  const leader = leaderOf(plan.piles);
   const waived = operation.kind === 'failover' && operation.withoutWitness === true;
   if (situation.witness === 'rolled-back' && !waived) {
     throw refuse(
@@ -133,11 +140,16 @@ function checkWitness(situation: Situation, operation: Operation | Step, plan: P
     );
   }
   if (situation.witness === 'unreachable' && !waived) {
-    const hint = 'Bring it back. If it is dead, not only cut off from here, add --without-witness to a failover.';
+    const needed = `The witness is needed, but it ${situation.witnessFault}.`;
+    if (unheard.length === 0) {
+      const hint = 'Bring it back. If it is dead, not only cut off from here, add --without-witness to a failover.';
+      throw new PilebridgeError('UNREACHABLE', needed, hint);
+    }
     throw new PilebridgeError(
       'UNREACHABLE',
-      'The witness is needed, but it does not answer or lacks the config.',
-      hint,
+      `Pile ${leader} may be stale, if pile ${listed(unheard)} went on without it. ${needed}`,
+      `Only the witness and the etcd of pile ${listed(unheard)} know. Bring either back, and "pilebridge status" tells. ` +
+        `If neither can come back, and pile ${leader} is known to have been in sync until the outage, add --without-witness to a failover.`,
     );
   }
   plan.needsWitness = situation.witness === 'reachable';
@@ -146,9 +158,7 @@ function checkWitness(situation: Situation, operation: Operation | Step, plan: P
       `Until a controller has updated the witness, it takes pile ${listed(dropped)} to be in sync, and would let it be promoted.`,
     );
   }
-  const unheard = dropped.filter((name) => situation.silentQuorums.includes(name));
   if (plan.needsWitness || unheard.length === 0) return;
-  const leader = leaderOf(plan.piles);
   plan.warnings.push(
     `Pile ${listed(unheard)} could not be consulted. If it disconnected pile ${leader} earlier, or is being failed ` +
       `over to from its own side, ${leader} lacks its writes and this change makes a split brain.`,
@@ -172,6 +182,35 @@ function intentAfter(situation: Situation, wanted: WantedStates, piles: Pile[]):
  * data, and whether the witness is needed. The controller plans any later commits of the operation.
  */
 export function plan(situation: Situation, operation: Operation | Step): Plan {
+  return decide(situation, operation, () => failoverPast(situation));
+}
+
+/** The quoted command that disconnects every failing pile at once, if that would go through. */
+function failoverPast(situation: Situation): string | null {
+  const inSync = pilesWhere(situation.piles, isInSync);
+  const piles = inSync.filter((name) => problemOf(situation, name));
+  const leads = !piles.includes(leaderOf(situation.piles));
+  const newPrimary = leads
+    ? undefined
+    : inSync.find((name) => !piles.includes(name) && isSurelyInSync(situation, name));
+  try {
+    decide(situation, { kind: 'failover', piles, newPrimary }, () => null);
+  } catch (error) {
+    if (error instanceof PilebridgeError) return null;
+    throw error;
+  }
+  return piles.length === 0 ? null : `"pilebridge ${failoverLine(piles, newPrimary)}"`;
+}
+
+export function failoverLine(piles: string[], newPrimary: string | undefined): string {
+  return [
+    'failover',
+    ...piles.map((name) => `--pile ${name}`),
+    ...(newPrimary ? [`--new-primary ${newPrimary}`] : []),
+  ].join(' ');
+}
+
+function decide(situation: Situation, operation: Operation | Step, wayOut: () => string | null): Plan {
   for (const name of pilesNamedBy(operation)) requireKnownPile(situation.piles, name);
   const wanted = wantedBy(situation, operation);
   const forced = wanted.forced === true;
@@ -192,7 +231,7 @@ export function plan(situation: Situation, operation: Operation | Step): Plan {
 
   if (!forced) dropStragglers(situation, piles, result.warnings);
   result.intent = intentAfter(situation, wanted, piles);
-  checkReach(situation, operation, result);
+  checkReach(situation, operation, result, wayOut);
   checkComplete(situation, result);
   checkWitness(situation, operation, result);
   return result;

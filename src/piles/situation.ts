@@ -29,13 +29,15 @@ export interface Situation {
   intent: Intent | null;
   /** The pile states of each proposal that may have been committed where nobody can look. */
   doubts: readonly (readonly Pile[])[];
-  /** The piles whose etcd quorum did not answer. */
-  silentQuorums: readonly string[];
+  /** What is wrong with each pile's etcd quorum that cannot be used, as in "does not answer". */
+  silentQuorums: ReadonlyMap<string, string>;
   /** The piles whose nodes cannot hold their copy. */
   problems: ReadonlyMap<string, Problem>;
   /** The piles that serve, but may lack data until a store has been refilled, and why. */
   incomplete: ReadonlyMap<string, string>;
   witness: 'none' | 'reachable' | 'unreachable' | 'rolled-back';
+  /** What is wrong with an unreachable witness, likewise. */
+  witnessFault: string;
 }
 
 export type Operation =

@@ -2,7 +2,7 @@ import type { Cursor, Pass, Stream, Work } from '../copy/copy-job.js';
 import { COLLECTS_AT_ONCE, type Ends, Passes } from '../copy/passes.js';
 import { END } from '../disk/blob-id.js';
 import { type CollectRequest, MAX_IDS, type Note } from '../disk/requests.js';
-import { disksOf, type GroupDisk } from '../distconf/config.js';
+import { disksOf, type GroupDisk, schemeOf } from '../distconf/config.js';
 import { isReadable } from '../distconf/stores.js';
 import { Target } from '../groups/target.js';
 import { Fault } from '../runtime/fault.js';
@@ -65,9 +65,9 @@ export class DiskFill extends DiskCopy implements Stream {
     super(bridge, groupId, disk);
     const { blocks, channels, keeps, doNotKeeps, data } = this.steps;
     const blank = [blocks, channels, keeps, doNotKeeps];
-    this.passes = isSuccessor
-      ? [...blank, data]
-      : { blank, filling: [data], volumes: [] }[disk.fill?.stage ?? 'volumes'];
+    // A disk that may come to serve alone must also get the blocks and flags that it missed while writes went around it.
+    const filling = schemeOf(bridge.config(), bridge.pile).needsAll ? [...blank, data] : [data];
+    this.passes = isSuccessor ? [...blank, data] : { blank, filling, volumes: [] }[disk.fill?.stage ?? 'volumes'];
   }
 
   async loadCursor(): Promise<Cursor | null> {

@@ -50,6 +50,23 @@ function ontoBeat(nowMs: number, everyMs: number): number {
   return everyMs % BEAT_MS === 0 ? BEAT_MS * Math.round((nowMs + everyMs) / BEAT_MS) - nowMs : everyMs;
 }
 
+/** Returns a function that keeps one service running for each of the keys that it was last given. */
+export function serviceForEach(
+  runtime: Runtime,
+  start: (key: string, runtime: Runtime) => void,
+): (keys: string[]) => void {
+  const stops = new Map<string, () => void>();
+  return (keys) => {
+    for (const [key, stop] of stops) if (!keys.includes(key) && stops.delete(key)) stop();
+    for (const key of keys) {
+      if (stops.has(key)) continue;
+      const child = childRuntime(runtime);
+      stops.set(key, child.stop);
+      start(key, child);
+    }
+  };
+}
+
 /** Repeats a round until the service stops. An expected failure is logged once; any other stops the node. */
 export function startRoutine(runtime: Runtime, { name, everyMs, on = [], round }: Routine): void {
   const { clock, signal } = runtime;

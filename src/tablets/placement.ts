@@ -1,5 +1,6 @@
 import { createHash } from 'node:crypto';
 import { type ClusterConfig, nodesOf } from '../distconf/config.js';
+import { isLeftOut } from '../distconf/layout.js';
 import type { Hints } from '../distconf/quorum.js';
 import { leaderOf, pileIn } from '../piles/states.js';
 
@@ -22,9 +23,12 @@ export function hostAmong(hosts: readonly string[], tablet: number): string | un
     .at(-1)?.[1];
 }
 
-/** The nodes of a pile that may run tablets. One that is being drained does so only if no other can. */
+/**
+ * The nodes of a pile that may run tablets. One that is being drained does so only if no other can. One that is left
+ * out never does, since it may be cut off from the disks that count.
+ */
 export function hostsOf(config: ClusterConfig, pile: string, isUp: (node: string) => boolean): string[] {
-  const live = nodesOf(config, pile).filter(({ name }) => isUp(name));
+  const live = nodesOf(config, pile).filter(({ name }) => isUp(name) && !isLeftOut(config, name));
   const staying = live.filter(({ draining }) => !draining);
   return (staying.length > 0 ? staying : live).map(({ name }) => name);
 }

@@ -1,7 +1,7 @@
 import { Box } from 'ink';
 import { Fragment, type ReactElement } from 'react';
 import type { LinkStatus, NodeStatus, PileStatus, Status } from '../operator/health/status.js';
-import { storeWords } from '../operator/health/store-words.js';
+import { describeEtcd, storeWords } from '../operator/health/store-words.js';
 import { describeLink } from '../operator/health/words.js';
 import { isInSync } from '../piles/states.js';
 import { formatBytes, formatDuration } from '../runtime/units.js';
@@ -18,9 +18,9 @@ const isWell = (node: NodeStatus): boolean =>
 const titleOf = ({ name, failed }: PileStatus): string => `Pile ${name}${failed ? '  FAILED' : ''}`;
 const ago = (silentMs: number): string => formatDuration(1000 * Math.max(1, Math.round(silentMs / 1000)));
 
-function quorumOf({ reachable, generation }: PileStatus, silentMs: number | undefined): string {
+function quorumOf({ reachable, writeFault, generation }: PileStatus, silentMs: number | undefined): string {
   return silentMs === undefined
-    ? `gen ${generation ?? '?'}, etcd ${reachable ? 'up' : 'DOWN'}`
+    ? `gen ${generation ?? '?'}, etcd ${describeEtcd({ reachable, writeFault })}`
     : `SILENT for ${ago(silentMs)}`;
 }
 
@@ -58,7 +58,7 @@ function PileBox({
     >
       <Line text={titleOf(pile)} bold />
       <Line text={pile.state} bold color={colourOf(pile)} />
-      <Line text={quorumOf(pile, silentMs)} {...(!pile.reachable && { color: 'red' })} />
+      <Line text={quorumOf(pile, silentMs)} {...(describeEtcd(pile) !== 'up' && { color: 'red' })} />
       {nodes.slice(0, nodes.length - hidden.length).map((node) => (
         <Line key={node.name} text={nodeLine(node)} {...(!isWell(node) && { color: node.up ? 'yellow' : 'red' })} />
       ))}

@@ -9,7 +9,12 @@ import { Screen } from './screen.js';
 const LEAST_FRAME_MS = 150;
 
 /** Shows the cluster until the operator quits or `signal` aborts, and then gives the terminal back as it was. */
-export async function runTui(cluster: Cluster, readOnly: boolean, signal: AbortSignal): Promise<void> {
+export async function runTui(
+  cluster: Cluster,
+  watch: Cluster['watch'],
+  readOnly: boolean,
+  signal: AbortSignal,
+): Promise<void> {
   const screen = new Screen(process.stdout);
   const quit = new AbortController();
   signal.addEventListener('abort', () => quit.abort());
@@ -27,7 +32,7 @@ export async function runTui(cluster: Cluster, readOnly: boolean, signal: AbortS
   const ink = render(view(), { stdout: screen as unknown as NodeJS.WriteStream, debug: true, patchConsole: false });
   const exited = ink.waitUntilExit().finally(() => quit.abort());
   const follow = async (): Promise<void> => {
-    for await (overview of cluster.watch(quit.signal)) {
+    for await (overview of watch(quit.signal)) {
       ink.rerender(view());
       await sleep(systemClock, LEAST_FRAME_MS, quit.signal);
     }

@@ -69,15 +69,21 @@ export interface Replica extends Member {
   side: Side;
 }
 
+/** So many of these replicas must have a write. */
+interface ReplicaQuorum {
+  replicas: Replica[];
+  need: number;
+  /** The replicas are being filled. They need not have enough yet, but must never fall short again once they do. */
+  filling: boolean;
+}
+
 /** A row's replicas in one pile that takes writes. */
 export interface RowSide {
   side: Side;
   replicas: Replica[];
-  /** How many of the replicas must have a write. */
-  need: number;
-  /** The replicas as they are, and as they will be when the moves under way have ended. */
+  /** Those that are not the target of a move. */
   present: Replica[];
-  coming: Replica[];
+  quorums: ReplicaQuorum[];
 }
 
 export interface Row {
@@ -122,28 +128,40 @@ function sideOf({ config }: View, side: Side, turn: number): RowSide {
       return { ...member, store, key: `${store}/${member.since}`, side };
     });
   const present = replicas.filter(({ isSuccessor }) => !isSuccessor);
+  const filling = side.submode !== null;
+  if (side.scheme.needsAll) return { side, replicas, present, quorums: quorumsOfAll(side, replicas, filling) };
   const coming = present.map((replica) => replicas.findLast(({ slot }) => slot === replica.slot) ?? replica);
-  return { side, replicas, need: width === 1 ? 1 : REPLICAS - 1, present, coming };
+  const need = width === 1 ? 1 : REPLICAS - 1;
+  const quorums = [
+    { replicas: present, need, filling },
+    { replicas: coming, need, filling: true },
+  ];
+  return { side, replicas, present, quorums };
+}
+
+/** Only a replica whose disk is blank may miss a write, so that the config says which disk has everything. */
+function quorumsOfAll({ layout }: Side, replicas: Replica[], filling: boolean): ReplicaQuorum[] {
+  const counted = replicas.filter(({ state }) => state !== 'blank');
+  return [
+    { replicas: counted, need: 1, filling },
+    ...[...counted, ...replicas.filter(({ isSuccessor }) => isSuccessor)].map((replica) => ({
+      replicas: [replica],
+      need: 1,
+      filling: filling || replica.isSuccessor || layout.disks[replica.slot]?.fill !== undefined,
+    })),
+  ];
 }
 
 /**
  * Whether a pile still has enough holders of a region if only those that pass `kept` remain. `holders` is null for a
- * new region. A rejoining pile, and the layout that a move leads to, need not have enough yet, but must never fall
- * short again once they do.
+ * new region.
  */
-export function keepsQuorum(
-  { side, need, present, coming }: RowSide,
-  holders: string[] | null,
-  kept: (key: string) => boolean,
-): boolean {
-  const enough = (replicas: Replica[], test: (key: string) => boolean): boolean =>
-    replicas.filter(({ key }) => test(key)).length >= need;
+export function keepsQuorum({ quorums }: RowSide, holders: string[] | null, kept: (key: string) => boolean): boolean {
   const holds = (key: string): boolean => holders?.includes(key) ?? true;
-  return [present, coming].every(
-    (replicas) =>
-      enough(replicas, (key) => holds(key) && kept(key)) ||
-      ((replicas !== present || side.submode !== null) && !enough(replicas, holds)),
-  );
+  return quorums.every(({ replicas, need, filling }) => {
+    const enough = (test: (key: string) => boolean): boolean => replicas.filter(({ key }) => test(key)).length >= need;
+    return enough((key) => holds(key) && kept(key)) || (filling && !enough(holds));
+  });
 }
 
 export function rangesOverlap(left: Range, right: Range): boolean {

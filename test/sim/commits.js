@@ -1,6 +1,22 @@
 import { submodeOf } from '../../dist/distconf/config.js';
-import { areDiverged } from '../../dist/distconf/lineage.js';
+import { areDiverged, hasInLineage } from '../../dist/distconf/lineage.js';
 import { describeStates, isInSync } from '../../dist/piles/states.js';
+
+/** A pile or a node that `later` has, though one of its committed ancestors had removed it. */
+export function revivalIn(committed, later) {
+  for (const earlier of committed.filter(({ id }) => later.lineage.includes(id))) {
+    for (const kind of ['piles', 'nodes']) {
+      const revived = later[kind].find(
+        ({ name, added }) =>
+          (!added || hasInLineage(earlier, added)) &&
+          !earlier[kind].some((member) => member.name === name && member.added?.id === added?.id),
+      );
+      if (revived)
+        return `generation ${later.generation} brings back ${revived.name}, which ${earlier.generation} had removed`;
+    }
+  }
+  return null;
+}
 
 /** Follows every config that any quorum has held as committed. */
 export class Commits {
@@ -10,7 +26,7 @@ export class Commits {
   onNext = null;
   /** While an operator forks the config on purpose, `head` follows only its own side. */
   forking = false;
-  #seen = new Set();
+  #seen = new Map();
 
   constructor(count, say) {
     Object.assign(this, { count, say });
@@ -18,12 +34,13 @@ export class Commits {
 
   see(config) {
     if (!config || this.#seen.has(config.id)) return;
-    this.#seen.add(config.id);
+    this.#seen.set(config.id, config);
     const { head, count } = this;
     this.say(`generation ${config.generation}: ${describeStates(config.piles)} (${config.actor}: ${config.reason})`);
     if (this.forking && areDiverged(head, config)) return;
     if (head && areDiverged(head, config))
       this.fork ??= `generations ${head.generation} and ${config.generation} have diverged`;
+    this.fork ??= revivalIn([...this.#seen.values()], config);
     if (head?.generation > config.generation) return;
     this.head = config;
     if (!head) return;
@@ -33,6 +50,7 @@ export class Commits {
     if (config.parentId === head.id && head.scheduled) this.#checkSchedule(head.scheduled, config);
     if (config.lineage.at(-1) !== config.parentId) count('a proposal in doubt');
     if (config.parentId !== head.id) count('a commit in doubt');
+    if (config.reason.includes('going on without')) count('a disk of mirror-2 left out');
     if (config.reason.startsWith('automatic')) count(`an ${config.reason.split(':')[0]}`);
     for (const { name, state } of config.piles)
       if (submodeOf(head, name) && state === 'DISCONNECTED') count(`a rejoin broken off in ${submodeOf(head, name)}`);

@@ -24,8 +24,7 @@ async function prepare(names, witness, operations) {
   const spec = parseClusterFile(Buffer.from(JSON.stringify(file)), 'x');
   const keys = Object.fromEntries([...names, ...(witness ? [WITNESS] : [])].map((name) => [name, new EtcdKeys()]));
   const open = (name) => new EtcdQuorum(name, keys[name], systemClock);
-  const quorums = new EtcdQuorums(names.map(open), systemClock, () => open(WITNESS));
-  quorums.useWitness(spec.witness?.etcd);
+  const quorums = new EtcdQuorums(spec, systemClock, open);
   const distconf = new Distconf(quorums, systemClock, new Dice(1));
   const author = { actor: '', reason: '' };
   let { config } = await distconf.create(spec, author, 1000);

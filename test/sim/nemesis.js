@@ -13,13 +13,15 @@ export class Nemesis {
   #round = 0;
 
   constructor(world, longestMs) {
-    Object.assign(this, {
-      world,
-      longestMs,
-      dice: world.dice,
-      nodes: [...world.nodes.values()],
-      piles: world.spec.piles.map(({ name }) => name),
-    });
+    Object.assign(this, { world, longestMs, dice: world.dice });
+  }
+
+  get nodes() {
+    return [...this.world.nodes.values()];
+  }
+
+  get piles() {
+    return this.world.commits.head.piles.map(({ name }) => name);
   }
 
   planned() {
@@ -63,7 +65,7 @@ export class Nemesis {
     const { world, dice } = this;
     const leader = leaderOf(world.commits.head.piles);
     const nodes = this.nodes.filter(({ pile }) => pile === leader);
-    if (nodes.length === 1) return;
+    if (nodes.length === 1 || this.piles.length === 1) return;
     const [node, pile] = [dice.pick(nodes), this.#successorOf([leader])];
     await this.command(leader, { kind: 'failover', piles: [pile] }).done;
     const { disk, process } = node;
@@ -111,6 +113,22 @@ export class Nemesis {
     );
     this.#commands.add(done);
     return { done, process: operator.process };
+  }
+
+  /** A command or a pile dies while a change is being committed. */
+  interrupt({ process }) {
+    const { dice } = this;
+    if (dice.chance(0.5)) {
+      this.world.commits.onNext = ({ piles }) => {
+        process.kill();
+        this.#outage(leaderOf(piles));
+      };
+      return;
+    }
+    this.#later(15, 70, () => {
+      if (dice.chance(0.7)) process.kill();
+      if (dice.chance(0.8)) this.#outage(dice.pick(this.piles));
+    });
   }
 
   #later(leastMs, mostMs, action) {
@@ -165,8 +183,8 @@ export class Nemesis {
 
   #fault(node) {
     const { dice, world } = this;
-    const { name, journal, volumes } = node;
-    const other = dice.pick([...this.nodes.map((peer) => peer.name), `${node.pile}-etcd`]);
+    const { host: name, journal, volumes } = node;
+    const other = dice.pick([...this.nodes.map((peer) => peer.host), `${node.pile}-etcd`]);
     const set = (what, targets, field, value) => {
       const before = { freeBytes: 64 << 20, failSync: false, slowMs: 0 }[field];
       for (const target of targets) target[field] = value;
@@ -220,21 +238,8 @@ export class Nemesis {
       );
   }
 
-  /** A command or a pile dies while a change is being committed. */
   #duringChange() {
-    const { dice } = this;
-    const { process } = dice.pick([() => this.#switchover(), () => this.#takedown(), () => this.#rejoin()])();
-    if (dice.chance(0.5)) {
-      this.world.commits.onNext = ({ piles }) => {
-        process.kill();
-        this.#outage(leaderOf(piles));
-      };
-      return;
-    }
-    this.#later(15, 70, () => {
-      if (dice.chance(0.7)) process.kill();
-      if (dice.chance(0.8)) this.#outage(dice.pick(this.piles));
-    });
+    this.interrupt(this.dice.pick([() => this.#switchover(), () => this.#takedown(), () => this.#rejoin()])());
   }
 
   #duringRejoin() {
@@ -277,12 +282,13 @@ export class Nemesis {
   }
 
   #successorOf(lost) {
-    return this.dice.pick(this.piles.filter((name) => !lost.includes(name)));
+    return this.dice.pick(this.piles.filter((name) => !lost.includes(name))) ?? this.piles[0];
   }
 
   /** Without a witness, only an operator who promotes no stale pile, and acts alone, avoids a split brain. */
   #failover(lost, site = this.#successorOf([lost].flat())) {
     const { shape, commits } = this.world;
+    if (lost.length === 0) return;
     if (!shape.witness && (this.#failingOver || !isInSync(stateOf(commits.head.piles, site)))) return;
     this.#failingOver = true;
     void this.command(site, { kind: 'failover', piles: [lost].flat(), newPrimary: site }).done.then(

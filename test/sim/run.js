@@ -1,5 +1,5 @@
 // npm run simulate -- [--from N] [--seeds N] [--also N,N] [--jobs N] [--first-failure] [MODE] | --seed N [MODE]
-// MODE is --mishaps or --holders.
+// MODE is --mishaps, --holders or --sites, each with or without --pairs.
 import { fork } from 'node:child_process';
 import { once } from 'node:events';
 import { availableParallelism } from 'node:os';
@@ -16,6 +16,8 @@ const { values } = parseArgs({
     'first-failure': { type: 'boolean' },
     mishaps: { type: 'boolean' },
     holders: { type: 'boolean' },
+    sites: { type: 'boolean' },
+    pairs: { type: 'boolean' },
   },
 });
 

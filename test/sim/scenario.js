@@ -7,31 +7,58 @@ import { Losses } from './losses.js';
 import { Mishaps } from './mishaps.js';
 import { Nemesis } from './nemesis.js';
 import { simPort } from './sim-port.js';
+import { Sites } from './sites.js';
 import { BUCKETS, VOLUME, Workload } from './workload.js';
 import { World } from './world.js';
 
-const [ONE, TWO, MIRROR, SPARE, ERASURE] = [
+const [ONE, TWO, PAIR, TRIO, MIRROR, SPARE, ERASURE] = [
   ['none', 1],
   ['none', 2],
+  ['mirror-2', 2],
+  ['mirror-2', 3],
   ['mirror-3', 3],
   ['mirror-3', 4],
   ['block-4-2', 7],
 ];
 
 /** Small clusters are cheap, so they are the most. */
-function shapeOf(dice) {
+const SHAPES = [
+  [36, [ONE, ONE]],
+  [10, [TWO, ONE]],
+  [16, [ONE, ONE, ONE]],
+  [12, [MIRROR, ONE]],
+  [12, [SPARE, ONE]],
+  [8, [ONE, SPARE]],
+  [3, [MIRROR, SPARE]],
+  [3, [ONE, ERASURE]],
+];
+const PAIR_SHAPES = [
+  [5, [PAIR, ONE]],
+  [3, [ONE, PAIR]],
+  [3, [TRIO, ONE]],
+  [2, [PAIR, PAIR]],
+];
+/** No other pile can make up for a mistake here. */
+const LONE_SHAPES = [
+  [6, [PAIR]],
+  [2, [TRIO]],
+  [1, [MIRROR]],
+  [1, [ONE]],
+];
+const SITE_SHAPES = [
+  [3, [ONE]],
+  [1, [PAIR]],
+  [3, [ONE, ONE]],
+  [1, [PAIR, ONE]],
+  [3, [ONE, ONE, ONE]],
+];
+
+function shapeOf(dice, { sites, pairs, mishaps }) {
   const witness = dice.chance(0.5);
-  const piles = dice.weighted([
-    [36, [ONE, ONE]],
-    [10, [TWO, ONE]],
-    [16, [ONE, ONE, ONE]],
-    [12, [MIRROR, ONE]],
-    [12, [SPARE, ONE]],
-    [8, [ONE, SPARE]],
-    [3, [MIRROR, SPARE]],
-    [3, [ONE, ERASURE]],
-  ]);
-  const plannedOnly = dice.chance(0.08);
+  const piles = dice.weighted(
+    sites ? SITE_SHAPES : pairs ? [...PAIR_SHAPES, ...(mishaps ? [] : LONE_SHAPES)] : [...SHAPES, ...PAIR_SHAPES],
+  );
+  const plannedOnly = !sites && dice.chance(0.08);
   const settings = {
     requestTimeout: '4s',
     lagTimeout: '1s',
@@ -46,12 +73,13 @@ function shapeOf(dice) {
 }
 
 class Scenario {
-  constructor(world, { mishaps: onlyMishaps, holders }) {
+  constructor(world, { mishaps: onlyMishaps, holders, sites }) {
     const { dice, scheduler } = world;
     const nemesis = new Nemesis(world, dice.pick([1500, 6000]));
     Object.assign(this, {
       onlyMishaps,
       holders,
+      sites,
       world,
       scheduler,
       dice,
@@ -88,12 +116,22 @@ class Scenario {
       throw new Error(`Planned work failed a request: ${workload.failures[0]}`);
 
     await caretaker.heal();
-    if (!this.holders && dice.chance(0.15)) await this.#rot(workload);
+    if (!this.holders && this.#hasTwoCopies() && dice.chance(0.15)) await this.#rot(workload);
     await this.#check(workload);
     if (workload.blocks.flat().some(({ result }) => result === 'lost')) world.count('a flush that reported a loss');
-    if (plannedOnly || this.holders || !dice.chance(this.onlyMishaps ? 0.5 : 0.16)) return;
+    if (plannedOnly || this.holders || !this.#hasTwoPiles() || !dice.chance(this.onlyMishaps ? 0.5 : 0.16)) return;
     await new (dice.chance(0.65) ? Disasters : Losses)(world, nemesis, caretaker).strike();
     await this.#check(workload);
+  }
+
+  /** Mishaps and disasters need another pile to fall back on, and the same piles all along. */
+  #hasTwoPiles() {
+    return !this.sites && this.world.spec.piles.length > 1;
+  }
+
+  #hasTwoCopies() {
+    const { piles } = this.world.spec;
+    return piles.length > 1 || piles[0].redundancy !== 'none';
   }
 
   async #create() {
@@ -119,15 +157,20 @@ class Scenario {
     const { world, scheduler, dice, nemesis } = this;
     const { plannedOnly } = world.shape;
     const mishaps =
-      !plannedOnly && dice.chance(this.onlyMishaps ? 1 : 0.45) && new Mishaps(world, nemesis, this.caretaker);
+      !plannedOnly &&
+      this.#hasTwoPiles() &&
+      dice.chance(this.onlyMishaps ? 1 : 0.45) &&
+      new Mishaps(world, nemesis, this.caretaker);
+    const sites = this.sites && new Sites(world, nemesis, this.caretaker);
     const calmMs = dice.pick([1000, 4000]);
     await scheduler.sleep(dice.between(50, 1000));
     if (!plannedOnly && dice.chance(0.3)) nemesis.replaceDisk();
-    const strikes = 2 + (this.onlyMishaps ? 0 : dice.below(this.holders ? 12 : dice.pick([10, 20, 40])));
+    const strikes = 2 + (this.onlyMishaps ? 0 : dice.below(this.holders || sites ? 12 : dice.pick([10, 20, 40])));
     const mishapsAt = [dice.below(strikes), dice.below(3 * strikes)];
     for (let strike = 0; strike < strikes; strike++) {
       if (mishaps && dice.chance(0.15)) mishaps.backUp();
       if (mishaps && mishapsAt.includes(strike)) await mishaps.strike();
+      if (sites && dice.chance(0.5)) await sites.strike();
       void (plannedOnly ? nemesis.planned() : nemesis.strike());
       await scheduler.sleep(dice.between(20, calmMs));
     }
@@ -168,10 +211,10 @@ class Scenario {
 
 /**
  * Runs one seed. With `mishaps` it is a short one that is sure to have some, and with `holders` its clients are rivals
- * for one volume. `print` gets its trace, line by line.
+ * for one volume. With `sites` piles come and go, and `pairs` takes only clusters of one pile or with `mirror-2`. `print` gets its trace, line by line.
  */
 export async function simulate(seed, mode = {}, print = null) {
-  const world = new World(seed, shapeOf, print);
+  const world = new World(seed, (dice) => shapeOf(dice, mode), print);
   watchCollections(
     (error) => world.fail(error),
     () => world.damaged,

@@ -5,7 +5,7 @@ import { openDisk } from '../../dist/disk/open.js';
 import { readSightings } from '../../dist/disk/runs/run-ledger.js';
 import { Distconf } from '../../dist/distconf/distconf.js';
 import { withWitnessChecked } from '../../dist/distconf/pulse.js';
-import { EtcdQuorum, WITNESS } from '../../dist/distconf/quorum.js';
+import { EtcdQuorum } from '../../dist/distconf/quorum.js';
 import { EtcdQuorums } from '../../dist/distconf/quorums.js';
 import { serveConnection } from '../../dist/frontends/nbd/connection.js';
 import { VolumeExports } from '../../dist/frontends/nbd/volume-exports.js';
@@ -23,20 +23,20 @@ import { Process, Scheduler } from './scheduler.js';
 
 const specs = new Map();
 
-function specOf({ piles, witness, auto, settings }) {
-  const node = (name) => ({ name, dataDir: name, interconnect: `${name}:1`, s3: `${name}:2`, admin: `${name}:3` });
+/** A pile's entry in the cluster file. Its hosts are named after `site`, which a rebuilt pile changes. */
+export function pileEntry(name, [redundancy, length], site = name) {
+  const node = (_, at) => {
+    const host = site + (at + 1);
+    return { name: name + (at + 1), dataDir: host, interconnect: `${host}:1`, s3: `${host}:2`, admin: `${host}:3` };
+  };
+  return { name, redundancy, etcd: [`${site}-etcd:1`], nodes: Array.from({ length }, node) };
+}
+
+function specOf({ witness, auto, settings }, piles) {
   const text = JSON.stringify({
     version: 1,
     name: 'sim',
-    piles: piles.map(([redundancy, length], index) => {
-      const name = 'abc'[index];
-      return {
-        name,
-        redundancy,
-        etcd: [`${name}-etcd:1`],
-        nodes: Array.from({ length }, (_, at) => node(name + (at + 1))),
-      };
-    }),
+    piles,
     pools: [{ name: 'default', groups: 2 }],
     ...(witness && { witness: { etcd: ['w-etcd:1'] } }),
     auto: { failover: auto, rejoin: auto },
@@ -46,10 +46,13 @@ function specOf({ piles, witness, auto, settings }) {
   return specs.get(text);
 }
 
+const hostOf = (address) => address.split(':')[0];
+
 /** The real nodes of a cluster, on simulated clocks, links, files and etcd. */
 export class World {
   scheduler = new Scheduler();
   nodes = new Map();
+  /** By the pile that uses it now, and by its host. */
   etcd = new Map();
   /** How often each rare path was taken. */
   counts = {};
@@ -58,7 +61,7 @@ export class World {
   powerLossesMs = [];
   /** The nodes, and the witness as `w`, whose files have been tampered with. No other may ever be distrusted. */
   tampered = new Set();
-  /** Second processes of some nodes, which clients reach too. */
+  /** Second processes of some nodes, and nodes that were removed, which clients reach too. */
   clones = new Set();
   /** Whether bits have flipped in metadata, after which a store may collect a blob that its refill brings back. */
   damaged = false;
@@ -67,18 +70,31 @@ export class World {
     this.dice = new Dice(seed);
     this.print = print;
     this.shape = shapeOf(this.dice);
-    this.spec = specOf(this.shape);
+
     this.network = new Network(this.scheduler, this.dice);
     this.commits = new Commits(
       (what) => this.count(what),
       (line) => this.say('etcd', line),
     );
-    for (const site of [...this.spec.piles.map(({ name }) => name), 'w'])
-      this.etcd.set(site, { keys: new EtcdKeys(), up: true, watchers: new Set() });
-    for (const { name: pile, nodes } of this.spec.piles) {
-      for (const spec of nodes)
-        this.nodes.set(spec.name, { name: spec.name, pile, spec, slowMs: 0, ...this.newStore() });
+    this.useFile(this.shape.piles.map((pile, index) => pileEntry('abc'[index], pile)));
+  }
+
+  /** Gives the operators a new cluster file, and sets up its new hosts. Returns their nodes. Others keep their file. */
+  useFile(piles) {
+    const file = (this.spec = specOf(this.shape, (this.entries = piles)));
+    for (const { name, etcd } of [...file.piles, { name: 'w', etcd: ['w-etcd:1'] }]) {
+      const host = hostOf(etcd[0]);
+      if (!this.etcd.has(host)) this.etcd.set(host, { keys: new EtcdKeys(), up: true, watchers: new Set() });
+      this.etcd.set(name, this.etcd.get(host));
     }
+    return file.piles.flatMap(({ name: pile, nodes }) =>
+      nodes.flatMap((spec) => {
+        const host = hostOf(spec.interconnect);
+        if (this.nodes.get(spec.name)?.host === host) return [];
+        this.nodes.set(spec.name, { name: spec.name, host, pile, spec, file, slowMs: 0, ...this.newStore() });
+        return this.nodes.get(spec.name);
+      }),
+    );
   }
 
   newStore() {
@@ -128,9 +144,9 @@ export class World {
     return childRuntime({ clock: process.clock, random: this.dice, log, signal: new AbortController().signal, crash });
   }
 
-  quorumsOf(process) {
+  quorumsOf(process, spec = this.spec) {
     const open = (name, site) => {
-      const etcd = this.etcd.get(site);
+      const etcd = this.etcd.get(`${site}-etcd`);
       const ask = (serve) => (request, timeoutMs) =>
         this.network.ask(process, `${site}-etcd`, timeoutMs, () => etcd.up && { reply: serve(request) });
       const transact = (transaction) => {
@@ -156,19 +172,13 @@ export class World {
       };
       return new EtcdQuorum(name, store, process.clock);
     };
-    const quorums = new EtcdQuorums(
-      this.spec.piles.map(({ name }) => open(name, name)),
-      process.clock,
-      () => open(WITNESS, 'w'),
-    );
-    quorums.useWitness(this.spec.witness?.etcd);
-    return quorums;
+    return new EtcdQuorums(spec, process.clock, (name, [endpoint]) => open(name, endpoint.replace('-etcd:1', '')));
   }
 
   start(node) {
     if (node.process && !node.process.dead) return;
     const { dice, scheduler, spec } = this;
-    const process = (node.process = new Process(scheduler, node.host ?? node.name));
+    const process = (node.process = new Process(scheduler, node.host));
     if (this.shape.skewed)
       Object.assign(process, { rate: dice.between(0.7, 1.4), offsetMs: (dice.fraction() - 0.5) * 1e7 });
     const crash = (error) => {
@@ -213,7 +223,7 @@ export class World {
         spec: node.spec,
         settings: spec.settings,
         disk,
-        quorums: this.quorumsOf(process),
+        quorums: this.quorumsOf(process, node.file),
         transport: this.network.transport(process),
         credentials: () => ({ certificateExpiresMs: null }),
       });
@@ -247,14 +257,14 @@ export class World {
     const process = new Process(this.scheduler, `${site}-operator`);
     const quorums = this.quorumsOf(process);
     const distconf = new Distconf(quorums, process.clock, this.dice);
-    const ask = async (_, inPile = () => true, timeoutMs = 500) => {
+    const ask = async (_spec, config = this.commits.head, inPile = () => true, timeoutMs = 500) => {
       const asked = [...this.nodes.values()]
-        .filter(({ pile }) => inPile(pile))
+        .filter(({ pile, spec }) => inPile(pile) && config.nodes.some((node) => node.admin === spec.admin))
         .map((node) =>
           this.network
             .ask(
               process,
-              node.name,
+              node.host,
               Math.min(500, timeoutMs),
               () => node.storageNode && node.process.running && { reply: node.storageNode.report() },
             )

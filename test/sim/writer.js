@@ -1,6 +1,6 @@
 import { Distconf } from '../../dist/distconf/distconf.js';
 import { newestFrom } from '../../dist/distconf/lineage.js';
-import { EtcdQuorum, WITNESS } from '../../dist/distconf/quorum.js';
+import { EtcdQuorum } from '../../dist/distconf/quorum.js';
 import { EtcdQuorums } from '../../dist/distconf/quorums.js';
 import { committedIn, sideOf } from '../../dist/distconf/survey.js';
 import { PilebridgeError } from '../../dist/runtime/errors.js';
@@ -90,12 +90,7 @@ export class Writer {
         clock,
       );
     };
-    const quorums = new EtcdQuorums(
-      spec.piles.map((pile) => open(pile.name)),
-      clock,
-      () => open(WITNESS),
-    );
-    quorums.useWitness(spec.witness?.etcd);
+    const quorums = new EtcdQuorums(spec, clock, open);
     // No witness is restored here, and its check only reads, so it would multiply the states to no end.
     quorums.checkWitness = async (survey) => survey;
     if (operation.kind === 'upkeep') {

@@ -140,6 +140,7 @@ export async function memoryBridge(pileA = 'none', pileB = 'none', lagTimeoutMs 
     const facts = {
       peer,
       awayMs: (name: string) => (down.has(name) ? Infinity : Number(!isUp(name))),
+      missedMs: () => 0,
       hasSpace: () => true,
       filled,
     };

@@ -27,7 +27,7 @@ class MemoryEtcd extends EtcdKeys {
   }
 
   #requireUp() {
-    if (this.down) throw new Fault('UNREACHABLE', 'down');
+    if (this.down) throw new Fault('UNREACHABLE', 'no answer');
   }
 
   watch() {}
@@ -39,11 +39,10 @@ export async function memoryDistconf(spec) {
   const names = spec.piles.map(({ name }) => name);
   const etcd = Object.fromEntries([...names, 'witness'].map((name) => [name, new MemoryEtcd()]));
   const quorums = new EtcdQuorums(
-    names.map((name) => new EtcdQuorum(name, etcd[name], systemClock)),
+    spec,
     systemClock,
-    () => new EtcdQuorum(WITNESS, etcd.witness, systemClock),
+    (name) => new EtcdQuorum(name, (etcd[name === WITNESS ? 'witness' : name] ??= new MemoryEtcd()), systemClock),
   );
-  quorums.useWitness(spec.witness?.etcd);
   const distconf = new Distconf(quorums, systemClock, systemRandom);
   const author = { actor: 'test', reason: 'test' };
   const { config } = await distconf.create(spec, author, 1000);

@@ -9,7 +9,9 @@ export default class ConfigCheck extends BaseCommand {
 
   async run(): Promise<void> {
     const { args, flags } = await this.parse(ConfigCheck);
-    const { name, piles } = await this.loadSpec(args.file ?? flags.config);
+    const spec = await this.loadSpec(args.file ?? flags.config);
+    const { name, piles } = spec;
+    (await import('../../distconf/record-size.js')).requireRoomInEtcd(spec);
     const result = {
       valid: true,
       name,

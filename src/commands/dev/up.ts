@@ -8,7 +8,7 @@ export default class DevUp extends DevCommand {
   static override examples = ['<%= config.bin %> <%= command.id %> --piles 3 --faults'];
   static override flags = {
     ...devFlags,
-    piles: Flags.integer({ description: 'How many piles. Default: 2', min: 2, max: 8 }),
+    piles: Flags.integer({ description: 'How many piles. Default: 2', min: 1, max: 8 }),
     nodes: Flags.integer({
       description: 'Nodes in each pile. Default: as few as the redundancy needs',
       min: 1,
@@ -16,7 +16,7 @@ export default class DevUp extends DevCommand {
     }),
     'etcd-members': Flags.integer({ description: 'etcd members in each pile. Default: 1', min: 1, max: 5 }),
     redundancy: Flags.string({
-      description: 'none, mirror-3 or block-4-2, for all piles or with commas for each. Default: none',
+      description: 'none, mirror-2, mirror-3 or block-4-2, for all piles or with commas for each. Default: none',
     }),
     witness: Flags.boolean({ description: 'Add an etcd at a third site' }),
     'auto-failover': Flags.boolean({ description: 'Disconnect a failed pile without an operator. Needs --witness' }),

@@ -56,7 +56,10 @@ interface State extends History {
   sightings: Record<string, Sighting>;
   /** For each node: the last run in which it found this store current. */
   confirmed: Record<string, number>;
-  /** For each pile: the last run in which this store served without it, or 0 once the pile has all that it took. */
+  /**
+   * For each pile, or other copy that the node names: the last run in which this store served without it, or 0 once
+   * that copy has all that it took.
+   */
   servedWithout: Record<string, number>;
 }
 
@@ -243,6 +246,12 @@ export class RunLedger {
   /** Whether the store may have taken writes that a pile lacks. */
   hasServedWithout(pile: string): boolean {
     return Boolean(ownField(this.state.servedWithout, pile));
+  }
+
+  /** The store has served without a new pile whenever it has served without `others`. */
+  async addPile(pile: string, others: string): Promise<void> {
+    this.state.servedWithout[pile] = ownField(this.state.servedWithout, others) ?? 0;
+    await this.#saveTwice();
   }
 
   /** The pile is known to have been filled from this store's own history. */

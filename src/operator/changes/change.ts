@@ -1,6 +1,6 @@
 import type { JobReport } from '../../controller/job-report.js';
 import type { Assessment } from '../../distconf/assess.js';
-import { type ClusterConfig, pileOf } from '../../distconf/config.js';
+import { type ClusterConfig, pileOf, sidesOf } from '../../distconf/config.js';
 import { isInSync, leaderOf, type Pile } from '../../piles/states.js';
 
 export interface ChangeOptions {
@@ -35,7 +35,11 @@ export interface ChangeResult {
 export const statesOf = (piles: readonly Pile[]): Pile[] => piles.map(({ name, state }) => ({ name, state }));
 function lossReport(parent: ClusterConfig, pile: string): string[] {
   const { state, partial, redundancy } = pileOf(parent, pile);
+  const blank = sidesOf(parent, pile).every(({ disks }) => disks.every(({ fill }) => fill?.stage === 'blank'));
   return [
+    ...(blank && !partial
+      ? [`Pile ${pile} has not been filled since it was added or changed, so it holds no data at all.`]
+      : []),
     isInSync(state)
       ? `Pile ${pile} is ${state} as far as can be seen, so a plain failover may do. Whatever was written without it is lost.`
       : `Pile ${pile} is ${state} at generation ${parent.generation}. Every write acknowledged since it left sync is lost, and deleted objects may be back.`,

@@ -58,7 +58,12 @@ export function draining(name: string, wanted: boolean): Edit {
     node.draining = wanted;
     if (!wanted) return [`Stop draining node ${name}`];
     if (!isInSync(stateOf(draft.piles, node.pile)))
-      throw refuse(`Pile ${node.pile} is not in sync, so no data moves in it.`, 'Rejoin it first.');
+      throw refuse(
+        `Pile ${node.pile} is not in sync, so no data moves in it.`,
+        stateOf(draft.piles, node.pile) === 'DISCONNECTED'
+          ? 'It needs no drain. Take the node out of the cluster file, or put another in its place, and run "pilebridge config apply".'
+          : 'Wait for its rejoin or its takedown to end.',
+      );
     if (!hasRoom(draft, node.pile))
       throw refuse(
         `Without node ${name}, pile ${node.pile} has too few nodes or racks for its redundancy.`,

@@ -12,7 +12,7 @@ import { PilebridgeError } from '../../runtime/errors.js';
 import { isFault } from '../../runtime/fault.js';
 import { systemRandom } from '../../runtime/random.js';
 import { jobsOf } from '../health/diagnosis.js';
-import { askNodes, pollMsFor, REPORT_TIMEOUT_MS, type Reports } from '../nodes/reports.js';
+import { askNodes, pollMsFor, REPORT_TIMEOUT_MS, type Reports, withReports } from '../nodes/reports.js';
 import { STALL_MS } from './completion.js';
 
 export interface RepairStatus extends CopyControl {
@@ -33,8 +33,12 @@ export interface Following {
 const patience = { timeoutMs: REPORT_TIMEOUT_MS, needs: needsConnected };
 
 export async function repairStatus(spec: ClusterSpec, quorums: EtcdQuorums): Promise<RepairStatus> {
-  const records = quorums.piles.map((quorum) => quorum.readHint('events', REPORT_TIMEOUT_MS).catch(() => null));
-  const [survey, reports, events] = await Promise.all([quorums.survey(patience), askNodes(spec), Promise.all(records)]);
+  const [survey, reports] = await withReports(spec, quorums.survey(patience));
+  const events = await Promise.all(
+    quorums.piles
+      .filter(({ name }) => survey.records.has(name))
+      .map((quorum) => quorum.readHint('events', REPORT_TIMEOUT_MS).catch(() => null)),
+  );
   // Copies go on while etcd is down, so the nodes' config will do.
   const [head = headOf(survey)] = headsOf([
     ...committedIn(survey),
@@ -65,7 +69,7 @@ async function follow<T>(
 ): Promise<T> {
   let deadline = new Deadline(systemClock, timeoutMs ?? STALL_MS);
   for (let lastProgress = ''; ;) {
-    const [survey, reports] = await Promise.all([quorums.survey(patience), askNodes(spec)]);
+    const [survey, reports] = await withReports(spec, quorums.survey(patience));
     const head = headOf(survey);
     const result = await look(head, reports);
     if (result !== null) return result;

@@ -5,12 +5,12 @@ import { pilesNamedBy } from '../../piles/planner.js';
 import type { Operation } from '../../piles/situation.js';
 import { isConnected, isInSync, stateOf } from '../../piles/states.js';
 import { judgedBy, memoriesIn } from '../nodes/accusations.js';
-import { askNodes, REPORT_TIMEOUT_MS, type Reports } from '../nodes/reports.js';
+import { askMembers, REPORT_TIMEOUT_MS, type Reports } from '../nodes/reports.js';
 
 const GLANCE_MS = 300;
 
 /** The silent piles that have not seen some in-sync store since its node started, and so may know that it went back. */
-function unconsultedPiles(config: ClusterConfig, reports: Reports): string[] {
+export function unconsultedPiles(config: ClusterConfig, reports: Reports): string[] {
   const inSync = [...reports.values()].filter(({ pile }) => isInSync(stateOf(config.piles, pile)));
   return config.piles
     .map(({ name }) => name)
@@ -23,17 +23,17 @@ function unconsultedPiles(config: ClusterConfig, reports: Reports): string[] {
 }
 
 /** How an operator's change learns the state of the stores that it depends on. */
-export function askStores(spec: ClusterSpec, operation: Operation, ask = askNodes): Change['stores'] {
+export function askStores(spec: ClusterSpec, operation: Operation, ask = askMembers): Change['stores'] {
   const named = pilesNamedBy(operation);
   const forceful = operation.kind === 'failover' && operation.force === true;
   return async (config, abandoned) => {
     const needed = (pile: string): boolean =>
       !abandoned.includes(pile) && (forceful || named.includes(pile) || isConnected(stateOf(config.piles, pile)));
     // Any pile may remember that a needed store went back. One that is given up on may be frozen, so it gets little time.
-    const observers = await ask(spec, () => true, GLANCE_MS);
+    const observers = await ask(spec, config, () => true, GLANCE_MS);
     const unconsulted = unconsultedPiles(config, observers);
-    const late = await ask(spec, (pile) => unconsulted.includes(pile));
+    const late = await ask(spec, config, (pile) => unconsulted.includes(pile));
     const memories = memoriesIn(config, new Map([...observers, ...late]));
-    return judgedBy(await ask(spec, needed, 2 * REPORT_TIMEOUT_MS), memories);
+    return judgedBy(await ask(spec, config, needed, 2 * REPORT_TIMEOUT_MS), memories);
   };
 }

@@ -21,7 +21,7 @@ export interface WipeHost {
 
 export function thisHost(spec: ClusterSpec): WipeHost {
   return {
-    askNodes: () => askNodes(spec, () => true, 2 * REPORT_TIMEOUT_MS),
+    askNodes: () => askNodes(spec, 2 * REPORT_TIMEOUT_MS),
     async lock({ name, dataDir }) {
       // Hosts often share a path, so only the stamp in the folder says whose it is.
       const identity = await readIdentity(dataDir);

@@ -3,7 +3,7 @@ import type { Sighting } from '../../disk/runs/history.js';
 import { type ClusterConfig, nodesOf } from '../../distconf/config.js';
 import { areDiverged, hasReplaced, headsOf } from '../../distconf/lineage.js';
 import { type EtcdQuorums, STEP_TIMEOUT_MS } from '../../distconf/quorums.js';
-import { committedIn, unreachableError } from '../../distconf/survey.js';
+import { committedIn, readRecord, unreachableError } from '../../distconf/survey.js';
 import { leaderOf, pileIn, stateOf } from '../../piles/states.js';
 import { PilebridgeError } from '../../runtime/errors.js';
 import { isFault } from '../../runtime/fault.js';
@@ -63,8 +63,8 @@ export async function wipePile(
       `Node ${listed(running)} of pile ${pile} is running.`,
       "Stop the pile's nodes, and leave its etcd running.",
     );
-  const record = survey.records.get(pile);
-  if (!record) throw unreachableError([[pile, survey.silent.get(pile) ?? '']]);
+  // A survey leaves out a pile that has been removed.
+  const record = await readRecord(quorums.get(pile), STEP_TIMEOUT_MS);
 
   const folders: LockedStore[] = [];
   const warnings: string[] = [];

@@ -1,16 +1,17 @@
 import type { JobReport } from '../../controller/job-report.js';
 import { assess } from '../../distconf/assess.js';
 import { type ClusterConfig, type NodeConfig, nodesOf, sidesOf, storageNodesOf } from '../../distconf/config.js';
-import { WITNESS } from '../../distconf/quorum.js';
+import { isLeftOut } from '../../distconf/layout.js';
 import { problemOfNode, problemOfPile, problemsOf } from '../../distconf/stores.js';
-import type { Survey } from '../../distconf/survey.js';
+import { faultOf, type Survey } from '../../distconf/survey.js';
+import { failoverLine } from '../../piles/planner.js';
 import { needsForce, type Operation } from '../../piles/situation.js';
 import { isConnected, isInSync, leaderOf, pileIn, pilesWhere, stateOf } from '../../piles/states.js';
 import { hasCode, PilebridgeError } from '../../runtime/errors.js';
 import { counted } from '../../runtime/text.js';
 import type { Reports } from '../nodes/reports.js';
 import { tabletProblems } from './damage.js';
-import { cloneProblem, storeProblem, WITNESS_ROLLED_BACK } from './store-problems.js';
+import { cloneProblem, storeProblem } from './store-problems.js';
 
 export function jobsOf(reports: Reports): JobReport[] {
   return [...reports.values()].flatMap(({ jobs }) => jobs);
@@ -100,10 +101,14 @@ export function lesserProblems(
           ? [`Node ${node.name} is lagging, and catches up by itself.`]
           : []),
         ...(incomplete > 0 && isInSync(state)
-          ? [`Node ${node.name} has ${counted(incomplete, 'disk')} to be rebuilt.`]
+          ? [
+              isLeftOut(config, node.name) && !report
+                ? `Pile ${name} goes on without node ${node.name}, which catches up by itself once it is back.`
+                : `Node ${node.name} has ${counted(incomplete, 'disk')} to be rebuilt.`,
+            ]
           : []),
         ...(report && !report.hasQuorum && survey.records.has(name)
-          ? [`Node ${node.name} cannot reach the etcd of its pile.`]
+          ? [`Node ${node.name} cannot reach the etcd of its pile${report.etcdFault ? `: ${report.etcdFault}` : ''}.`]
           : []),
         ...(report?.full ? [`The disk of node ${node.name} is full. Delete objects or add space.`] : []),
         ...(isConnected(state) ? cut.map((peer) => `Node ${node.name} cannot reach node ${peer.name}.`) : []),
@@ -112,9 +117,7 @@ export function lesserProblems(
     });
     return [
       ...(state === 'PRIMARY' || state === 'SYNCHRONIZED' ? [] : [`Pile ${name} is ${state}.`]),
-      ...(survey.silent.has(name)
-        ? [`The etcd of pile ${name} does not answer: ${survey.silent.get(name) ?? ''}.`]
-        : []),
+      ...(survey.silent.has(name) ? [`The etcd of pile ${name} ${faultOf(survey, name)}.`] : []),
 
       ...ofNodes,
     ];
@@ -142,17 +145,9 @@ export function adviceFor(config: ClusterConfig, survey: Survey, reports: Report
     const problems = problemsOf(config, reports);
     const [forced] = failed.every((name) => needsForce(problems.get(name))) ? failed : [];
     if (newPrimary === undefined && forced !== undefined) return `pilebridge recover --pile ${forced}`;
-    const flags = [...failed.map((name) => `--pile ${name}`), ...(newPrimary ? [`--new-primary ${newPrimary}`] : [])];
-    return offer({ kind: 'failover', piles: failed, newPrimary }, `failover ${flags.join(' ')}`);
+    return offer({ kind: 'failover', piles: failed, newPrimary }, failoverLine(failed, newPrimary));
   }
   const [pile, syncing] = [pileIn(config.piles, 'DISCONNECTED'), pileIn(config.piles, 'NOT_SYNCHRONIZED')];
   if (pile !== undefined) return offer({ kind: 'rejoin', pile }, `rejoin --pile ${pile}`);
   return syncing === undefined ? null : `pilebridge wait --pile ${syncing} --state SYNCHRONIZED --timeout 1h`;
-}
-
-export function witnessProblem(config: ClusterConfig, survey: Survey): string[] {
-  if (config.witness && survey.records.get(WITNESS)?.rolledBack)
-    return [`${WITNESS_ROLLED_BACK.detail} ${WITNESS_ROLLED_BACK.hint}`];
-  if (!config.witness || survey.records.get(WITNESS)?.committed) return [];
-  return [`The witness cannot vouch for a failover: ${survey.silent.get(WITNESS) ?? 'it holds no config'}.`];
 }

@@ -1,26 +1,26 @@
 import { connect } from 'node:net';
 import { addressesOf, type ClusterSpec, type NodeSpec } from '../../config/schema.js';
-import { assess } from '../../distconf/assess.js';
-import type { ClusterConfig, NodeConfig } from '../../distconf/config.js';
+import { type ClusterConfig, type NodeConfig, nodesOf, type PileConfig, schemeOf } from '../../distconf/config.js';
 import { levelOf, nodesToUpgrade } from '../../distconf/level.js';
 import { withWitnessChecked } from '../../distconf/pulse.js';
 import { describeQuorum, WITNESS } from '../../distconf/quorum.js';
 import { type EtcdQuorums, STEP_TIMEOUT_MS } from '../../distconf/quorums.js';
 import { reconcile } from '../../distconf/reconcile.js';
 import { withHeardConfigs } from '../../distconf/stores.js';
-import { committedIn, headOf, type Survey, withoutQuorums } from '../../distconf/survey.js';
+import { committedIn, headOf, type Survey } from '../../distconf/survey.js';
 import type { NodeReport } from '../../node/report.js';
-import { isInSync, leaderOf, pilesWhere } from '../../piles/states.js';
-import { routed } from '../../runtime/address.js';
+import { isInSync, pilesWhere } from '../../piles/states.js';
+import { isLoopback, routed } from '../../runtime/address.js';
 import { listed } from '../../runtime/text.js';
 import { hostPort } from '../../runtime/transport.js';
 import { formatBytes } from '../../runtime/units.js';
 import { VERSION } from '../../runtime/version.js';
 import { withAccusations } from '../nodes/accusations.js';
-import { askNodes, type Reports } from '../nodes/reports.js';
+import { type Reports, withReports } from '../nodes/reports.js';
 import { type Check, fault, faultOf, type Finding, ok, warning } from './check.js';
 import { checkCredentials } from './credentials.js';
 import { checkEtcdMember } from './etcd-member.js';
+import { rehearseLoss, writeConcerns } from './readiness.js';
 import { statusOf } from './status.js';
 import { cloneProblem, storeProblem, WITNESS_ROLLED_BACK } from './store-problems.js';
 
@@ -34,7 +34,7 @@ function accepts(address: string): Promise<boolean> {
   });
 }
 
-async function checkPorts(spec: ClusterSpec, node: NodeSpec, asked: Promise<Reports>): Promise<Finding> {
+async function checkPorts(spec: ClusterSpec, node: NodeSpec, looked: Promise<[Survey, Reports]>): Promise<Finding> {
   const addresses = addressesOf(node);
   const open = await Promise.all(addresses.map(([, address]) => accepts(routed(spec.routes, address))));
   const closed = addresses.filter((_, index) => !open[index]).map(([key, address]) => `${key} (${address})`);
@@ -43,12 +43,12 @@ async function checkPorts(spec: ClusterSpec, node: NodeSpec, asked: Promise<Repo
       `No connection to ${closed.join(', ')}.`,
       `Run "pilebridge node run --name ${node.name}" on its host, or open the ports.`,
     );
-  const reports = await asked;
+  const [, reports] = await looked;
   const cut = reports.get(node.name)?.unreachable.filter((peer) => reports.has(peer));
   if (!cut)
     return fault(
       'Its ports are open, but it does not answer under its name.',
-      'Look whether it is frozen, another program has its address, or its certificate is from another CA.',
+      'Look whether it is frozen or not in the cluster, another program has its address, or its certificate is from another CA.',
     );
   return cut.length > 0
     ? fault(`It cannot reach ${cut.join(', ')}.`, 'Mend the network between their interconnect ports.')
@@ -69,7 +69,7 @@ function checkVersion({ version }: NodeReport): Finding {
 
 function checkFile(spec: ClusterSpec, config: ClusterConfig): Finding {
   try {
-    const differences = reconcile(structuredClone(config), spec);
+    const { differences } = reconcile(structuredClone(config), spec);
     if (differences.length === 0) return ok(`It agrees with generation ${config.generation}.`);
     return warning(
       `It differs from the cluster: ${differences.join('; ')}.`,
@@ -80,21 +80,27 @@ function checkFile(spec: ClusterSpec, config: ClusterConfig): Finding {
   }
 }
 
-/** Plans the failover as the command would after the loss of the whole pile. */
 function checkFailover(config: ClusterConfig, survey: Survey, reports: Reports, pile: string): Finding {
-  const newPrimary = [leaderOf(config.piles), ...pilesWhere(config.piles, isInSync)].find((name) => name !== pile);
-  if (newPrimary === undefined) return fault('It holds the only copy that is in sync.', 'Rejoin another pile.');
-  try {
-    const { plan } = assess(withoutQuorums(survey, new Map([[pile, 'lost']])), config, reports, {
-      kind: 'failover',
-      piles: [pile],
-      newPrimary,
-    });
-    const paused = plan.warnings.find((text) => text.startsWith('Service stays paused'));
-    return paused ? fault(paused, 'Run "pilebridge status".') : ok(`Pile ${newPrimary} could serve without it.`);
-  } catch (error) {
-    return faultOf(error);
-  }
+  if (config.piles.length === 1) return warning('It is the only pile.', 'Add another with "pilebridge config apply".');
+  const outcome = rehearseLoss(config, survey, reports, pile);
+  return typeof outcome === 'string'
+    ? ok(`Pile ${outcome} could serve without it.`)
+    : fault(outcome.detail, outcome.hint);
+}
+
+/** `mirror-2` goes on without a node only by a commit, so no node's host may take the etcd's majority with it. */
+function checkArbiter(config: ClusterConfig, { name, etcd = [] }: PileConfig): Finding {
+  const hosts = etcd.map((endpoint) => hostPort(endpoint).host);
+  const shared = nodesOf(config, name).find(({ interconnect }) => {
+    const { host } = hostPort(interconnect);
+    return !isLoopback(host) && 2 * hosts.filter((other) => other === host).length >= hosts.length;
+  });
+  return shared
+    ? warning(
+        `Losing the host of node ${shared.name} would stop the pile's etcd, and so the pile.`,
+        'Give the etcd three members, one of them on a third host.',
+      )
+    : ok("No node's host has half of the pile's etcd.");
 }
 
 function checkStore(config: ClusterConfig, reports: Reports, node: NodeConfig): Finding {
@@ -130,6 +136,11 @@ function checkCluster(spec: ClusterSpec, survey: Survey, reported: Reports): Che
         ? warning('Automatic failover is paused.', 'Run "pilebridge auto resume" after the maintenance.')
         : ok(`There is a witness, and automatic failover is ${auto.failover ? 'on' : 'off'}.`);
   return [
+    ...writeConcerns(survey, reports).map(({ quorum, detail, hint }): Check => ({
+      topic: 'etcd',
+      subject: describeQuorum(quorum),
+      ...fault(detail, hint),
+    })),
     { topic: 'versions', subject: 'the cluster', ...checkLevel(config, reports) },
     ...config.nodes
       .filter(({ name }) => reports.has(name))
@@ -140,7 +151,14 @@ function checkCluster(spec: ClusterSpec, survey: Survey, reported: Reports): Che
       subject: `losing pile ${pile}`,
       ...checkFailover(config, survey, reports, pile),
     })),
-    { topic: 'failover', subject: 'the cluster', ...automation },
+    ...config.piles
+      .filter(({ name }) => schemeOf(config, name).needsAll)
+      .map((pile): Check => ({
+        topic: 'failover',
+        subject: `losing a node of pile ${pile.name}`,
+        ...checkArbiter(config, pile),
+      })),
+    ...(config.piles.length > 1 ? [{ topic: 'failover', subject: 'the cluster', ...automation } as const] : []),
   ];
 }
 
@@ -157,7 +175,10 @@ function checkService(spec: ClusterSpec, survey: Survey, reports: Reports): Chec
 /** Looks at everything that an outage would need. It changes nothing, and waits as long as a commit would. */
 export async function examine(spec: ClusterSpec, quorums: EtcdQuorums): Promise<Check[]> {
   const sites = [...spec.piles, ...(spec.witness ? [{ name: WITNESS, ...spec.witness }] : [])];
-  const asked = askNodes(spec, () => true, STEP_TIMEOUT_MS);
+  const surveying = quorums
+    .survey({ timeoutMs: STEP_TIMEOUT_MS })
+    .then((found) => withWitnessChecked(quorums, found, STEP_TIMEOUT_MS));
+  const looked = withReports(spec, surveying, STEP_TIMEOUT_MS);
   const probes = [
     ...sites.flatMap(({ name, etcd }) =>
       etcd.map(async (endpoint): Promise<Check> => ({
@@ -170,15 +191,11 @@ export async function examine(spec: ClusterSpec, quorums: EtcdQuorums): Promise<
       nodes.map(async (node): Promise<Check> => ({
         topic: 'ports',
         subject: `node ${node.name}`,
-        ...(await checkPorts(spec, node, asked)),
+        ...(await checkPorts(spec, node, looked)),
       })),
     ),
   ];
-  const [probed, survey, reports] = await Promise.all([
-    Promise.all(probes),
-    quorums.survey({ timeoutMs: STEP_TIMEOUT_MS }).then((found) => withWitnessChecked(quorums, found, STEP_TIMEOUT_MS)),
-    asked,
-  ]);
+  const [probed, [survey, reports]] = await Promise.all([Promise.all(probes), looked]);
   const ofNodes = (topic: Check['topic'], check: (report: NodeReport) => Finding): Check[] =>
     [...reports.values()].map((report) => ({ topic, subject: `node ${report.node}`, ...check(report) }));
   return [

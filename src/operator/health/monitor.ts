@@ -1,17 +1,17 @@
-import type { ClusterSpec, NodeSpec } from '../../config/schema.js';
+import type { ClusterSpec } from '../../config/schema.js';
+import { type ClusterConfig, nodesOf } from '../../distconf/config.js';
 import { type HistoryEntry, historyEntryOf } from '../../distconf/history.js';
 import { headsOf } from '../../distconf/lineage.js';
-import { WITNESS } from '../../distconf/quorum.js';
 import type { EtcdQuorums } from '../../distconf/quorums.js';
-import { committedIn, type Survey, withoutOutdatedWitness } from '../../distconf/survey.js';
+import { committedIn, onlyOf, type Survey, withoutStrays } from '../../distconf/survey.js';
 import type { Traffic } from '../../frontends/traffic-meter.js';
 import { systemClock as clock } from '../../runtime/clock.js';
 import { type ErrorCode, PilebridgeError } from '../../runtime/errors.js';
 import { isFault } from '../../runtime/fault.js';
 import { Notifier } from '../../runtime/notifier.js';
 import { systemRandom as random } from '../../runtime/random.js';
-import { childRuntime, SILENT, startRoutine } from '../../runtime/runtime.js';
-import { askNode, REPORT_TIMEOUT_MS, type Reports } from '../nodes/reports.js';
+import { childRuntime, type Runtime, serviceForEach, SILENT, startRoutine } from '../../runtime/runtime.js';
+import { askMember, askNode, REPORT_TIMEOUT_MS, type Reports } from '../nodes/reports.js';
 import { type Status, statusOf } from './status.js';
 
 /** A quorum's watch prompts a read at once. The poll is for a watch that has fallen silent. */
@@ -45,7 +45,10 @@ class Monitor {
   readonly changes = new Notifier();
   readonly #survey: Survey = { records: new Map(), silent: new Map() };
   readonly #reports: Reports = new Map();
-  readonly #unasked = new Set<string>();
+  /** Null once each source has answered or failed. */
+  #unasked: Set<string> | null = new Set();
+  /** The newest configs that the quorums have shown. */
+  #heads: ClusterConfig[] = [];
   readonly #heardMs = new Map<string, number>();
   readonly #startMs = clock.monotonicMs();
   #counted = { atMs: this.#startMs, traffic: new Map<string, Traffic>() };
@@ -60,41 +63,61 @@ class Monitor {
 
   /** Whether each source has answered or failed once. */
   get ready(): boolean {
-    return this.#unasked.size === 0;
+    return this.#unasked === null;
   }
 
   start(signal: AbortSignal, crash: (error: unknown) => void): void {
     const runtime = childRuntime({ clock, random, log: SILENT, signal, crash });
-    const follow = (name: string, everyMs: number, on: Notifier[], read: () => Promise<void> | void): void => {
-      this.#unasked.add(name);
+    const commits = new Notifier();
+    const follow = (
+      own: Runtime,
+      name: string,
+      everyMs: number,
+      on: Notifier[],
+      read: () => Promise<void> | void,
+    ): void => {
+      this.#unasked?.add(name);
       const round = async (): Promise<void> => {
         await read();
-        this.#unasked.delete(name);
+        enlist();
+        this.#unasked?.delete(name);
+        if (this.#unasked?.size === 0) this.#unasked = null;
         this.changes.notify();
       };
-      startRoutine(runtime, { name, everyMs, on, round });
+      own.signal.addEventListener('abort', () => this.#unasked?.delete(name));
+      startRoutine(own, { name, everyMs, on, round });
     };
-    const commits = new Notifier();
-    for (const { name, store } of this.quorums.piles) {
-      store.watch(() => commits.notify(), runtime.signal);
-      follow(`quorum ${name}`, POLL_MS, [commits], () => this.#readQuorum(name));
-    }
-    follow(WITNESS, POLL_MS, [commits], () => this.#readQuorum(WITNESS));
-    for (const node of this.spec.piles.flatMap(({ nodes }) => nodes))
-      follow(`node ${node.name}`, POLL_MS, [commits], () => this.#readNode(node));
-    follow('history', POLL_MS, [commits], () => this.#readHistory());
-    follow('traffic', SAMPLE_MS, [], () => this.#sample());
+    const followQuorums = serviceForEach(runtime, (name, own) =>
+      follow(own, `quorum ${name}`, POLL_MS, [commits], () => this.#readQuorum(name)),
+    );
+    const followNodes = serviceForEach(runtime, (name, own) =>
+      follow(own, `node ${name}`, POLL_MS, [commits], () => this.#readNode(name)),
+    );
+    // Piles and nodes come and go while this runs.
+    const enlist = (): void => {
+      const heads = headsOf(committedIn(this.#current()));
+      if (heads.length > 0) this.quorums.follow((this.#heads = heads));
+      followQuorums(this.quorums.all.map(({ name }) => name));
+      followNodes(this.#piles().flatMap(({ nodes }) => nodes.map(({ name }) => name)));
+    };
+    this.quorums.watch(() => commits.notify(), runtime.signal);
+    enlist();
+    follow(runtime, 'history', POLL_MS, [commits], () => this.#readHistory());
+    follow(runtime, 'traffic', SAMPLE_MS, [], () => this.#sample());
   }
 
   overview(): Overview {
     let error: Overview['error'] = null;
+    const piles = this.#piles();
+    for (const name of this.#reports.keys())
+      if (!piles.some(({ nodes }) => nodes.some((node) => node.name === name))) this.#reports.delete(name);
     try {
-      this.#status = statusOf(this.spec, withoutOutdatedWitness(this.#survey), this.#reports).status;
+      this.#status = statusOf(this.spec, this.#current(), this.#reports).status;
     } catch (failure) {
       if (!(failure instanceof PilebridgeError)) throw failure;
       error = { code: failure.code, message: failure.message, hint: failure.hint };
     }
-    const silent = this.spec.piles.filter(
+    const silent = piles.filter(
       ({ name, nodes }) => !this.#survey.records.has(name) && !nodes.some((node) => this.#reports.has(node.name)),
     );
     const silentMs = Object.fromEntries(
@@ -104,9 +127,19 @@ class Monitor {
     return { time, status: this.#status, error, silentMs, history: this.#history, samples: this.#samples };
   }
 
+  #current(): Survey {
+    const { all } = this.quorums;
+    return withoutStrays(onlyOf(this.#survey, all), all);
+  }
+
+  #piles(): { name: string; nodes: { name: string }[] }[] {
+    if (this.#heads.length === 0) return this.spec.piles;
+    return this.#heads.flatMap((head) => head.piles.map(({ name }) => ({ name, nodes: nodesOf(head, name) })));
+  }
+
   async #readQuorum(name: string): Promise<void> {
     const { records, silent } = this.#survey;
-    if (name === WITNESS) this.quorums.useWitness(headsOf(committedIn(this.#survey))[0]?.witness);
+
     const quorum = this.quorums.all.find((candidate) => candidate.name === name);
     if (!quorum) return;
     try {
@@ -120,15 +153,21 @@ class Monitor {
     }
   }
 
-  async #readNode(node: NodeSpec): Promise<void> {
-    const report = await askNode(this.spec, node, REPORT_TIMEOUT_MS);
-    if (!report) return void this.#reports.delete(node.name);
-    this.#reports.set(node.name, report);
+  async #readNode(name: string): Promise<void> {
+    const { spec } = this;
+    const isIt = (node: { name: string }): boolean => node.name === name;
+    const head = this.#heads.find(({ nodes }) => nodes.some(isIt));
+    const [member, listed] = [head?.nodes.find(isIt), spec.piles.flatMap(({ nodes }) => nodes).find(isIt)];
+    const report = await (head && member
+      ? askMember(spec, head, member, REPORT_TIMEOUT_MS)
+      : listed && askNode(spec, listed, REPORT_TIMEOUT_MS));
+    if (!report) return void this.#reports.delete(name);
+    this.#reports.set(name, report);
     this.#heardMs.set(report.pile, clock.monotonicMs());
   }
 
   async #readHistory(): Promise<void> {
-    const [head] = headsOf(committedIn(this.#survey));
+    const [head] = this.#heads;
     if (!head || head.id === this.#history.at(-1)?.id) return;
     const holders = [...this.#survey.records].filter(([, { committed }]) => committed?.id === head.id);
     const earlier = await this.quorums.historySource(

@@ -32,8 +32,15 @@ import {
   jobsOf,
   lesserProblems,
   syncOf,
-  witnessProblem,
 } from './diagnosis.js';
+import {
+  failoverProblems,
+  stalenessProblem,
+  withoutRefusers,
+  witnessProblem,
+  writeConcerns,
+  writeFaultsIn,
+} from './readiness.js';
 import { cloneProblem, forkedStoreError, withWitnessReports } from './store-problems.js';
 
 export interface NodeStatus {
@@ -60,6 +67,8 @@ export interface PileStatus {
   redundancy: Redundancy;
   /** Whether its quorum answers. */
   reachable: boolean;
+  /** Why a controller cannot write to its quorum. */
+  writeFault: string | null;
   /** The newest that its quorum or its nodes hold. Null if none of them answers. */
   generation: number | null;
   /** It is in sync and cannot do its part, which pauses service. */
@@ -85,7 +94,7 @@ export interface Status {
   piles: PileStatus[];
   links: LinkStatus[];
   /** Null if the cluster has none. */
-  witness: { reachable: boolean; rolledBack: boolean } | null;
+  witness: { reachable: boolean; rolledBack: boolean; writeFault: string | null } | null;
   /** The nodes that keep the level from rising: those of an older release, and those that do not answer. */
   format: { level: number; waitingFor: string[] };
   auto: Automation;
@@ -165,7 +174,8 @@ export function statusOf(
     const own = [...reported.values()].filter((report) => report.pile === pile);
     return committed ? [committed] : headsOf(own.flatMap(({ heard, config }) => heard ?? config ?? []));
   };
-  const heads = headsOf([...committedIn(survey), ...spec.piles.flatMap(({ name }) => viewsOf(name))]);
+  const asked = new Set([...reported.values()].map(({ pile }) => pile));
+  const heads = headsOf([...committedIn(survey), ...[...asked].flatMap(viewsOf)]);
   const config = heads[0] ?? headOf(survey);
   const reports = withAccusations(config, reported);
   const split = heads.length > 1 ? splitBrainError(heads) : forkedStoreError(config, reports);
@@ -174,17 +184,23 @@ export function statusOf(
   const witness = survey.records.get(WITNESS);
   const problems = [
     ...[...failed].map(([pile, cause]) => `Service is paused, because pile ${pile} has failed: ${cause}.`),
+    ...stalenessProblem(config, survey, reports, [...failed.keys()]),
     ...lesserProblems(config, survey, reports, failed),
     ...jobProblems(config, reports),
     ...witnessProblem(config, survey),
+    ...writeConcerns(survey, reports).map(({ detail, hint }) => `${detail} ${hint}`),
     ...credentialProblems(spec, reports),
   ];
+  if (problems.length === 0 && !split) problems.push(...failoverProblems(config, survey, reports));
+  const writeFaultOf = (name: string): string | null =>
+    writeFaultsIn(reports).find(({ quorum }) => quorum === name)?.cause ?? null;
   const piles = config.piles.map(({ name, state, redundancy }) => ({
     name,
     redundancy,
     // In a split brain each pile is shown as it sees itself.
     state: split ? stateOf((viewsOf(name)[0] ?? config).piles, name) : state,
     reachable: survey.records.has(name),
+    writeFault: writeFaultOf(name),
     generation: viewsOf(name)[0]?.generation ?? null,
     failed: failed.has(name),
     submode: submodeOf(config, name),
@@ -201,6 +217,7 @@ export function statusOf(
     witness: config.witness && {
       reachable: Boolean(witness?.committed && !witness.rolledBack),
       rolledBack: Boolean(witness?.rolledBack),
+      writeFault: writeFaultOf(WITNESS),
     },
     format: { level: levelOf(config), waitingFor: nodesToUpgrade(config, reports) },
     auto: config.auto,
@@ -208,7 +225,7 @@ export function statusOf(
     volumes: volumesOf(reports),
     jobs: jobsOf(reports).filter(isUnderWay),
     problems: split ? [split.message] : problems,
-    next: split ? split.hint : adviceFor(config, survey, reports, [...failed.keys()]),
+    next: split ? split.hint : adviceFor(config, withoutRefusers(survey, reports), reports, [...failed.keys()]),
   };
   return { status, split };
 }

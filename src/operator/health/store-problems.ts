@@ -4,7 +4,7 @@ import { incompletenessOf, isRefilledInPlace, problemOfNode, problemsOf } from '
 import type { Survey } from '../../distconf/survey.js';
 import { isRefillable, type Problem } from '../../piles/situation.js';
 import { isInSync, leaderOf, pilesWhere, stateOf } from '../../piles/states.js';
-import { PilebridgeError, required } from '../../runtime/errors.js';
+import { PilebridgeError } from '../../runtime/errors.js';
 import type { Reports } from '../nodes/reports.js';
 
 /** Something that `status` and `doctor` both name: a sentence, and what to do. */
@@ -63,6 +63,11 @@ function recoveryHint(config: ClusterConfig, reports: Reports, { pile }: NodeCon
 export function storeProblem(config: ClusterConfig, reports: Reports, node: NodeConfig): Concern | null {
   const report = reports.get(node.name);
   const problem = report && problemOfNode(node, report);
+  if (report?.removed)
+    return {
+      detail: sentence(report.removed),
+      hint: `Fetch the current cluster file. If this is the only copy left, "pilebridge recover --pile ${node.pile}" reports what forcing would lose.`,
+    };
   if (problem) return { detail: sentence(problem.detail), hint: recoveryHint(config, reports, node, problem) };
   const incomplete = incompletenessOf(node, report);
   return incomplete === null
@@ -76,7 +81,14 @@ export function forkedStoreError(config: ClusterConfig, reports: Reports): Pileb
   if (!forked) return null;
   const [pile, { detail }] = forked;
   const others = config.piles.filter(({ name }) => name !== pile);
-  const { name: other, state } = others.find((one) => isInSync(one.state)) ?? required(others[0], 'other pile');
+  const rival = others.find((one) => isInSync(one.state)) ?? others[0];
+  if (!rival)
+    return new PilebridgeError(
+      'SPLIT_BRAIN',
+      `Split brain: ${detail}.`,
+      `To go on with that history, run "pilebridge recover --pile ${pile} --force". To keep that of the other nodes, first start this one on an empty folder.`,
+    );
+  const { name: other, state } = rival;
   const failover = isInSync(stateOf(config.piles, pile)) && (failoverFrom(config, reports, pile) ?? 'a failover');
   const leave = !isInSync(state)
     ? `run "pilebridge recover --pile ${other} --force", then `

@@ -1,4 +1,4 @@
-import type { NodeStatus, Status } from './status.js';
+import type { NodeStatus, PileStatus, Status } from './status.js';
 
 /** What is wrong with a node's store, as `status` and `watch` show it beside the node. */
 export function storeWords({ store, cloned }: Pick<NodeStatus, 'store' | 'cloned'>): string[] {
@@ -6,6 +6,10 @@ export function storeWords({ store, cloned }: Pick<NodeStatus, 'store' | 'cloned
   return [...(store && store !== 'sound' ? [words[store]] : []), ...(cloned ? ['CLONED'] : [])];
 }
 
-export function describeWitness({ reachable, rolledBack }: NonNullable<Status['witness']>): string {
-  return rolledBack ? 'ROLLED BACK' : reachable ? 'up' : 'DOWN';
+export function describeEtcd({ reachable, writeFault }: Pick<PileStatus, 'reachable' | 'writeFault'>): string {
+  return !reachable ? 'DOWN' : writeFault ? 'NO WRITES' : 'up';
+}
+
+export function describeWitness(witness: NonNullable<Status['witness']>): string {
+  return witness.rolledBack ? 'ROLLED BACK' : describeEtcd(witness);
 }

@@ -1,10 +1,12 @@
 import type { ClusterSpec } from '../../config/schema.js';
+import { type ClusterConfig, nodesOf } from '../../distconf/config.js';
 import { headsOf } from '../../distconf/lineage.js';
-import { WITNESS } from '../../distconf/quorum.js';
+import type { EtcdQuorum } from '../../distconf/quorum.js';
 import type { EtcdQuorums } from '../../distconf/quorums.js';
+import { committedIn, withoutStrays } from '../../distconf/survey.js';
 import { required } from '../../runtime/errors.js';
 import { Notifier } from '../../runtime/notifier.js';
-import { type Runtime, startRoutine } from '../../runtime/runtime.js';
+import { type Runtime, serviceForEach, startRoutine } from '../../runtime/runtime.js';
 import { askAdmin, askNode } from '../nodes/reports.js';
 import { type Role, roleOf, SERVING_NODE, type Sighting } from './role.js';
 
@@ -17,6 +19,9 @@ export class RoleWatcher {
   /** Null until the first answers, or until `detectionTime` has passed without them. */
   role: Role | null = null;
   readonly #sightings = new Map<string, Sighting>();
+  /** The quorum that each sighting is from. */
+  readonly #sources = new Map<string, EtcdQuorum>();
+  #heads: ClusterConfig[] = [];
   readonly #startMs: number;
   readonly #nodeTurns = new Map<string, number>();
   /** The data epoch of a force recovery under which the role has been confirmed. */
@@ -31,23 +36,33 @@ export class RoleWatcher {
     this.#startMs = runtime.clock.monotonicMs();
     const everyMs = spec.settings.detectionTime / LOOKS;
     const commits = new Notifier();
-    for (const { store } of quorums.piles) store.watch(() => commits.notify(), runtime.signal);
-    for (const name of [...quorums.piles.map((quorum) => quorum.name), WITNESS])
-      startRoutine(runtime, { name: `reading etcd ${name}`, everyMs, on: [commits], round: () => this.#read(name) });
+    quorums.watch(() => commits.notify(), runtime.signal);
+    const followQuorums = serviceForEach(runtime, (name, own) =>
+      startRoutine(own, { name: `reading etcd ${name}`, everyMs, on: [commits], round: () => this.#read(name) }),
+    );
+    const enlist = (): void => {
+      for (const [name, quorum] of this.#sources) if (!quorums.all.includes(quorum)) this.#sightings.delete(name);
+      followQuorums(quorums.all.map(({ name }) => name));
+    };
+    runtime.signal.addEventListener('abort', quorums.changes.subscribe(enlist));
+    enlist();
     startRoutine(runtime, { name: 'asking a node', everyMs, round: () => this.#askNode() });
     startRoutine(runtime, { name: 'reviewing the role', everyMs: everyMs / 2, round: () => this.#review() });
   }
 
   async #read(name: string): Promise<void> {
     const { quorums, spec } = this;
-    if (name === WITNESS) {
-      const configs = [...this.#sightings].flatMap(([source, { config }]) => (source === WITNESS ? [] : config));
-      if (quorums.useWitness(headsOf(configs)[0]?.witness)) this.#sightings.delete(WITNESS);
-    }
     const askedMs = this.runtime.clock.monotonicMs();
-    const record = await quorums.all.find((quorum) => quorum.name === name)?.read(spec.settings.detectionTime);
-    if (!record?.value.committed || record.value.proposals.length > 0) return;
-    this.#sightings.set(name, { config: record.value.committed, askedMs });
+    const quorum = quorums.get(name);
+    const { committed, proposals } = (await quorum.read(spec.settings.detectionTime)).value;
+    if (!committed || proposals.length > 0 || !quorums.all.includes(quorum)) return;
+    this.#sightings.set(name, { config: committed, askedMs });
+    this.#sources.set(name, quorum);
+    const records = new Map(
+      [...this.#sightings].map(([source, { config }]) => [source, { committed: config, proposals: [] }]),
+    );
+    this.#heads = headsOf(committedIn(withoutStrays({ records, silent: new Map() }, quorums.all)));
+    quorums.follow(this.#heads);
     this.#review();
   }
 
@@ -58,11 +73,13 @@ export class RoleWatcher {
     const askedMs = this.runtime.clock.monotonicMs();
     const ofEtcd = new Map(this.#heeded().filter(([source]) => source !== SERVING_NODE));
     if (roleOf(this.pile, ofEtcd, askedMs - detectionTime / 3) !== 'unknown') return;
+    const [head] = this.#heads;
+    const piles = head?.piles.map(({ name }) => ({ name, nodes: nodesOf(head, name) })) ?? spec.piles;
     // One node of each pile, so that a lost site holds nothing up. A node that answers is asked again.
     await Promise.all(
-      spec.piles.map(async ({ name, nodes }) => {
+      piles.map(async ({ name, nodes }) => {
         const turn = this.#nodeTurns.get(name) ?? 0;
-        const node = required(nodes[turn % nodes.length], 'node');
+        const node = required<{ name: string; admin: string }>(nodes[turn % nodes.length], 'node');
         const check = await askAdmin<{ ok: boolean }>(spec, node.admin, '/tablets', detectionTime / 3);
         const config = check?.ok && (await askNode(spec, node, detectionTime / 3))?.config;
         if (config) this.#sightings.set(SERVING_NODE, { config, askedMs });

@@ -1,8 +1,9 @@
 import { json } from 'node:stream/consumers';
 import type { ClusterSpec, NodeSpec } from '../../config/schema.js';
-import type { NodeConfig } from '../../distconf/config.js';
+import type { ClusterConfig, NodeConfig } from '../../distconf/config.js';
 import { headsOf } from '../../distconf/lineage.js';
-import { splitBrainError } from '../../distconf/survey.js';
+import { isOutsider } from '../../distconf/membership.js';
+import { committedIn, splitBrainError, type Survey } from '../../distconf/survey.js';
 import type { NodeReport } from '../../node/report.js';
 import { isInSync, leaderOf, pilesWhere } from '../../piles/states.js';
 import { PilebridgeError } from '../../runtime/errors.js';
@@ -34,21 +35,95 @@ export async function askAdmin<T>(
 /** Null unless the node answers in time, and under its own name. */
 export async function askNode(
   spec: ClusterSpec,
-  { name, admin }: NodeSpec,
+  { name, admin }: Pick<NodeSpec, 'name' | 'admin'>,
   timeoutMs: number,
 ): Promise<NodeReport | null> {
   const report = await askAdmin<NodeReport>(spec, admin, '/report', timeoutMs);
   return report?.cluster === spec.name && report.node === name ? report : null;
 }
 
-export async function askNodes(
+/** Asks a node of the config. One that has moved may be where the file has it, until that is applied. */
+export async function askMember(
   spec: ClusterSpec,
+  config: ClusterConfig,
+  node: NodeConfig,
+  timeoutMs: number,
+): Promise<NodeReport | null> {
+  const inFile = spec.piles.flatMap(({ nodes }) => nodes).find(({ name }) => name === node.name);
+  const report = await askNode(spec, node, timeoutMs);
+  if (report || !inFile || inFile.admin === node.admin) return ifMember(config, report);
+  return ifMember(config, await askNode(spec, inFile, timeoutMs), inFile.interconnect);
+}
+
+function ifMember(config: ClusterConfig, report: NodeReport | null, address?: string): NodeReport | null {
+  if (!report || !config.nodes.some(({ name }) => name === report.node)) return null;
+  const { node, distrust, storeId } = report;
+  return isOutsider(config, { node, config: report.config, address, storeId: distrust?.storeId ?? storeId })
+    ? null
+    : report;
+}
+
+const byName = (reports: (NodeReport | null)[]): Reports =>
+  new Map(reports.flatMap((report) => (report ? [[report.node, report] as const] : [])));
+
+/** The nodes of the cluster file, whether or not they belong to the cluster. */
+async function askListedNodes(spec: ClusterSpec, timeoutMs: number): Promise<Reports> {
+  return byName(
+    await Promise.all(spec.piles.flatMap(({ nodes }) => nodes).map((node) => askNode(spec, node, timeoutMs))),
+  );
+}
+
+/**
+ * Turns the reports of the file's nodes into those of the cluster's, since the file may be outdated. The newest of
+ * `configs` and of the nodes' own says which those are.
+ */
+async function withMembers(
+  spec: ClusterSpec,
+  listed: Reports,
+  configs: ClusterConfig[],
+  timeoutMs: number,
+): Promise<Reports> {
+  const told = [...listed.values()].flatMap(({ node, config }) => (config ? { node, config } : []));
+  const judges = headsOf(configs.length > 0 ? configs : told.map(({ config }) => config));
+  const heard = told.filter((claimant) => !judges.some((config) => isOutsider(config, claimant)));
+  const sides = headsOf([...configs, ...heard.map(({ config }) => config)]);
+  if (sides.length === 0) return listed;
+  const inFile = new Map(spec.piles.flatMap(({ nodes }) => nodes).map((node) => [node.name, node]));
+  const asked = sides.flatMap((config) =>
+    config.nodes.map(async (node) => {
+      const known = inFile.get(node.name);
+      const moved = known?.admin !== node.admin;
+      const there = moved ? ifMember(config, await askNode(spec, node, timeoutMs)) : null;
+      return there ?? ifMember(config, listed.get(node.name) ?? null, moved ? known?.interconnect : undefined);
+    }),
+  );
+  return byName(await Promise.all(asked));
+}
+
+/** The nodes of the cluster, for a caller that has no config yet. */
+export async function askNodes(spec: ClusterSpec, timeoutMs = REPORT_TIMEOUT_MS): Promise<Reports> {
+  return withMembers(spec, await askListedNodes(spec, timeoutMs), [], timeoutMs);
+}
+
+/** The nodes of a config, in the piles that are wanted. */
+export async function askMembers(
+  spec: ClusterSpec,
+  config: ClusterConfig,
   inPile: (pile: string) => boolean = () => true,
   timeoutMs = REPORT_TIMEOUT_MS,
 ): Promise<Reports> {
-  const nodes = spec.piles.filter(({ name }) => inPile(name)).flatMap((pile) => pile.nodes);
-  const reports = await Promise.all(nodes.map((node) => askNode(spec, node, timeoutMs)));
-  return new Map(reports.flatMap((report) => (report ? [[report.node, report] as const] : [])));
+  const nodes = config.nodes.filter(({ pile }) => inPile(pile));
+  return byName(await Promise.all(nodes.map((node) => askMember(spec, config, node, timeoutMs))));
+}
+
+/** A survey, and the reports of the nodes that it names. Both are asked for at once, as either may have to time out. */
+export async function withReports(
+  spec: ClusterSpec,
+  surveying: Promise<Survey>,
+  timeoutMs = REPORT_TIMEOUT_MS,
+): Promise<[Survey, Reports]> {
+  const [survey, listed] = await Promise.all([surveying, askListedNodes(spec, timeoutMs)]);
+  return [survey, await withMembers(spec, listed, committedIn(survey), timeoutMs)];
 }
 
 /** Picks a node by what the nodes say, so it works while etcd is down. */

@@ -51,7 +51,7 @@ test.each([
   ],
   ['name: unit', 'name: unit\nwitness: { etcd: one.test:2379 }', 'is shared by a pile and the witness'],
   ['state: PRIMARY', 'redundancy: Mirror-3', 'c.yaml:5:5: mirror-3 needs 3 or more nodes, and this pile has 1'],
-  ['state: PRIMARY', 'redundancy: raid5', 'must be none, mirror-3 or block-4-2'],
+  ['state: PRIMARY', 'redundancy: raid5', 'must be none, mirror-2, mirror-3 or block-4-2'],
   [
     'name: b1,',
     'name: b0, rack: r, dataDir: /0, interconnect: x:1, s3: x:2, admin: x:3 }\n      - { name: b1,',

@@ -81,10 +81,10 @@ test('a node does not snatch the controller role from one that has just taken it
     runtime,
     {
       node: 'a1',
-      bridge: { pile: 'a', config: () => ({ nodes: [{ name: 'a1' }, { name: 'a2' }] }) },
+      bridge: { pile: 'a', config: () => ({ piles: [], nodes: [{ name: 'a1' }, { name: 'a2' }] }) },
       distconf,
       settings: DEFAULT_SETTINGS,
-      isClone: () => false,
+      isRefused: () => false,
       peer,
     },
     changes,

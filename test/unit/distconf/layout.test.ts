@@ -135,6 +135,7 @@ test('a group that served alone from backups is not rebuilt from the other pile,
     const facts = {
       peer: (node: string) => ({ beat: { lagging: [], ...beatOf(node) } }),
       awayMs: (node: string) => (isRestored(node) ? Infinity : 0),
+      missedMs: () => 0,
       hasSpace: () => true,
       filled: () => null,
     };
@@ -157,6 +158,7 @@ test.each([
     const facts = {
       peer: (node: string) => ({ beat: { lagging: [], ...(node === 'a1' ? beat : { storeId: node }) } }),
       awayMs: (node: string) => (node === 'a1' ? Infinity : 0),
+      missedMs: () => 0,
       hasSpace: () => true,
       filled: () => null,
     };
