@@ -21,7 +21,7 @@ import { systemRandom } from '../runtime/random.js';
 import { checkApply, requireApplied } from './changes/apply.js';
 import { type ChangeOptions, type ChangeResult, previewOf, statesOf } from './changes/change.js';
 import { awaitCompletion } from './changes/completion.js';
-import { controllingCopies, draining, type Edit, pausingAuto } from './changes/edits.js';
+import { asPlanned, controllingCopies, draining, type Edit, pausingAuto } from './changes/edits.js';
 import { livePrimaryWarnings } from './changes/forcing.js';
 import {
   awaitDrain,
@@ -352,7 +352,7 @@ export class Cluster {
         checked = (await check?.(head)) ?? [];
         return askMembers(this.spec, head, (pile) => isConnected(stateOf(head.piles, pile)));
       },
-      amend: edit,
+      amend: asPlanned(edit, differences),
       onPlan: (assessment) => options.onPlan?.(resultOf(assessment)),
     });
     return resultOf({ parent: config, plan });

@@ -1,21 +1,15 @@
-import { readFileSync, writeFileSync } from 'node:fs';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { expect, test } from 'vitest';
-import { parse, stringify } from 'yaml';
-import { Cluster } from '../../dist/operator/index.js';
-import { type RealCluster, startCluster, Workload } from '../support/real-cluster.js';
 
-function rewrite(cluster: RealCluster, edit: (file) => unknown) {
-  const file = parse(readFileSync(cluster.config, 'utf8'));
-  edit(file);
-  writeFileSync(cluster.config, stringify(file));
-}
+import { Cluster } from '../../dist/operator/index.js';
+import { startCluster, Workload } from '../support/real-cluster.js';
+import { readFile, rewrite } from '../support/sites.js';
 
 test('config apply shows and makes its changes under load, and doctor finds what is wrong', async () => {
   const cluster = await startCluster({ witness: true });
   const load = new Workload(cluster);
   await load.start('a1', 'b1');
-  const { witness } = parse(readFileSync(cluster.config, 'utf8'));
+  const { witness } = readFile(cluster.config);
   rewrite(cluster, (file) => {
     delete file.witness;
     file.pools = [

@@ -1,6 +1,7 @@
 import { areDiverged, hasInLineage } from '../../dist/distconf/lineage.js';
 import { describeStates, isConnected, isInSync, pilesWhere, stateOf } from '../../dist/piles/states.js';
 import { EtcdKeys } from '../support/memory-stores.js';
+import { revivalIn } from './commits.js';
 import { UNREACHABLE } from './writer.js';
 
 const describe = (config) => `${config.id} (${describeStates(config.piles)})`;
@@ -8,6 +9,8 @@ const describe = (config) => `${config.id} (${describeStates(config.piles)})`;
 /** `committed` has every config that any quorum ever held as committed. */
 function breachIn(committed, writers, witness) {
   for (const later of committed) {
+    const revival = revivalIn(committed, later);
+    if (revival) return revival;
     for (const earlier of committed.filter((config) => config !== later)) {
       const shared = pilesWhere(later.piles, isConnected).some((pile) => isConnected(stateOf(earlier.piles, pile)));
       if (areDiverged(earlier, later) && (witness || shared))
@@ -22,6 +25,9 @@ function breachIn(committed, writers, witness) {
           hasInLineage(config, earlier) &&
           hasInLineage(later, config),
       );
+      const disowned = earlier.piles.find(({ name }) => later.piles.every((pile) => pile.name !== name));
+      if (disowned && !writers.some(({ writer }) => writer.removes(disowned.name)))
+        return `${describe(later)} lacks pile ${disowned.name}, which nobody removed`;
       const stale = pilesWhere(later.piles, isInSync).find((pile) => !isInSync(stateOf(earlier.piles, pile)));
       if (stale && !synced) return `pile ${stale} is in sync in ${describe(later)}, after ${describe(earlier)}`;
     }

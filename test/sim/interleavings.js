@@ -10,10 +10,10 @@ import { Dice } from './dice.js';
 import { explore } from './explorer.js';
 import { Writer } from './writer.js';
 
-/** The quorums after a cluster was created and taken through some operations. */
-async function prepare(names, witness, operations) {
+/** A site such as `c2` is another one for pile c. */
+function fileOf(sites, witness) {
   const node = (name) => ({ name, dataDir: name, interconnect: `${name}:1`, s3: `${name}:2`, admin: `${name}:3` });
-  const piles = names.map((name) => ({ name, etcd: [`${name}:4`], nodes: [node(`${name}1`)] }));
+  const piles = sites.map((site) => ({ name: site[0], etcd: [`${site}:4`], nodes: [node(`${site}1`)] }));
   const file = {
     version: 1,
     name: 'x',
@@ -21,8 +21,15 @@ async function prepare(names, witness, operations) {
     pools: [{ name: 'x', groups: 1 }],
     ...(witness && { witness: { etcd: ['w:1'] } }),
   };
-  const spec = parseClusterFile(Buffer.from(JSON.stringify(file)), 'x');
-  const keys = Object.fromEntries([...names, ...(witness ? [WITNESS] : [])].map((name) => [name, new EtcdKeys()]));
+  return parseClusterFile(Buffer.from(JSON.stringify(file)), 'x');
+}
+
+/** The quorums after a cluster was created and taken through some operations. */
+async function prepare(names, witness, operations) {
+  const spec = fileOf(names, witness);
+  const keys = Object.fromEntries(
+    [...new Set([...names, 'b', 'c', 'c2']), ...(witness ? [WITNESS] : [])].map((name) => [name, new EtcdKeys()]),
+  );
   const open = (name) => new EtcdQuorum(name, keys[name], systemClock);
   const quorums = new EtcdQuorums(spec, systemClock, open);
   const distconf = new Distconf(quorums, systemClock, new Dice(1));
@@ -40,6 +47,7 @@ const failover = (piles, newPrimary, unheard = piles) => ({
   unheard,
 });
 const plain = (kind, fields = {}) => ({ operation: { kind, ...fields } });
+const apply = (...sites) => ({ ...plain('maintain'), sites });
 const UPKEEP = plain('upkeep');
 
 /** For each starting point: the operations that lead there, the planned change that goes on from it, and the failovers. */
@@ -72,17 +80,35 @@ function* castsFor(names) {
   }
 }
 
+/** Piles are added, removed and rebuilt, against failovers, rejoins and each other. */
+function* siteCastsFor(names) {
+  const rivalsOf = (change, rivals) => [...rivals, UPKEEP].map((rival) => [change, rival]);
+  const failovers = [failover(['a'], 'b'), failover(['b'], 'a')];
+  if (names.length === 1)
+    for (const cast of rivalsOf(apply('a', 'b'), [apply('a', 'c')])) yield { before: [], cast, losses: 1 };
+  if (names.length === 2) {
+    for (const cast of rivalsOf(apply('a', 'b', 'c'), [...failovers, apply('a', 'b', 'c2')]))
+      yield { before: [], cast, losses: cast[1].unheard ? 1 : 0 };
+    for (const cast of rivalsOf(apply('a'), [plain('rejoin', { pile: 'b' }), failover(['a'], 'b')]))
+      yield { before: [{ kind: 'failover', piles: ['b'] }], cast, losses: 1 };
+  }
+  if (names.length < 3) return;
+  const before = [{ kind: 'failover', piles: ['c'] }];
+  for (const change of [apply('a', 'b'), apply('a', 'b', 'c2')]) {
+    for (const cast of rivalsOf(change, [...failovers, plain('rejoin', { pile: 'c' })]))
+      yield { before, cast, losses: cast[1].unheard ? 1 : 0 };
+    yield { before, cast: [change, ...failovers], losses: 0 };
+  }
+}
+
 /** Yields each cast's result. `wanted` chooses among the casts. */
 async function* exploreAll(wanted = () => true) {
-  for (const names of [
-    ['a', 'b'],
-    ['a', 'b', 'c'],
-  ]) {
+  for (const names of [['a'], ['a', 'b'], ['a', 'b', 'c']]) {
     for (const witness of [false, true]) {
-      for (const { before, cast, losses } of castsFor(names)) {
+      for (const { before, cast, losses } of [...(names.length > 1 ? castsFor(names) : []), ...siteCastsFor(names)]) {
         const words = cast.map(
-          ({ operation, unheard = [] }) =>
-            `${Object.values(operation).join(' ')}${unheard.length > 0 ? ' (cut off)' : ''}`,
+          ({ operation, sites, unheard = [] }) =>
+            `${sites ? `apply ${sites}` : Object.values(operation).join(' ')}${unheard.length > 0 ? ' (cut off)' : ''}`,
         );
         const title = `${names.length} piles, ${witness ? 'a' : 'no'} witness, after [${before.map(({ kind }) => kind)}]: ${words.join(' | ')}`;
         if (!wanted(title)) continue;
@@ -92,7 +118,7 @@ async function* exploreAll(wanted = () => true) {
           (role, index) =>
             new Writer(
               'pqr'[index],
-              { spec, own, ...role },
+              { spec, own, ...role, file: role.sites && fileOf(role.sites, witness) },
               role.unheard && new Writer('PQR'[index], { spec, own, ...role }),
             ),
         );

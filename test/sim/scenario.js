@@ -170,10 +170,11 @@ class Scenario {
     for (let strike = 0; strike < strikes; strike++) {
       if (mishaps && dice.chance(0.15)) mishaps.backUp();
       if (mishaps && mishapsAt.includes(strike)) await mishaps.strike();
-      if (sites && dice.chance(0.5)) await sites.strike();
+      if (sites && dice.chance(0.4)) await sites.strike();
       void (plannedOnly ? nemesis.planned() : nemesis.strike());
       await scheduler.sleep(dice.between(20, calmMs));
     }
+    if (sites) sites.end();
   }
 
   /** What the clients saw must keep the promises, and every disk must come to hold what they read last. */

@@ -38,6 +38,14 @@ export class Sites {
     if (dice.chance(0.6)) await this.#haunt();
   }
 
+  /** The last clients must find every node that they reach in working order. */
+  end() {
+    for (const ghost of this.#ghosts) {
+      this.world.kill(ghost);
+      this.world.clones.delete(ghost);
+    }
+  }
+
   /** Its name may be that of a pile that was removed, and then it may have that pile's data at other addresses. */
   async #add() {
     const { dice, world } = this;

@@ -2,7 +2,9 @@ import { Distconf } from '../../dist/distconf/distconf.js';
 import { newestFrom } from '../../dist/distconf/lineage.js';
 import { EtcdQuorum } from '../../dist/distconf/quorum.js';
 import { EtcdQuorums } from '../../dist/distconf/quorums.js';
+import { reconcile } from '../../dist/distconf/reconcile.js';
 import { committedIn, sideOf } from '../../dist/distconf/survey.js';
+import { asPlanned } from '../../dist/operator/changes/edits.js';
 import { PilebridgeError } from '../../dist/runtime/errors.js';
 import { Fault, isFault } from '../../dist/runtime/fault.js';
 import { hash } from 'node:crypto';
@@ -16,9 +18,17 @@ export const UNREACHABLE = Symbol('unreachable');
 export class Writer {
   #states = new Map();
 
-  /** `retry` is the writer that goes on if this one's attempt changes nothing. The operation `upkeep` is what a controller does about the proposals that it takes for abandoned. */
-  constructor(name, { spec, operation, unheard = [], own }, retry = null) {
-    Object.assign(this, { name, spec, operation, unheard, own, retry });
+  /** `retry` is the writer that goes on if this one's attempt changes nothing. The operation `upkeep` is what a controller does about the proposals that it takes for abandoned. `file` is a cluster file to apply. */
+  constructor(name, { spec, operation, unheard = [], own, file }, retry = null) {
+    Object.assign(this, { name, spec, operation, unheard, own, file, retry });
+  }
+
+  removes(pile) {
+    return (
+      this.file !== undefined &&
+      this.file.piles.every(({ name }) => name !== pile) &&
+      this.spec.piles.some(({ name }) => name === pile)
+    );
   }
 
   start() {
@@ -67,7 +77,8 @@ export class Writer {
     let [read, lists] = ['', 0];
     const clock = { wallMs: () => 0, monotonicMs: () => 0, after: () => () => {} };
     const seen = new Map();
-    const open = (quorum) => {
+    const open = (title, host) => {
+      const quorum = host === 'w' ? title : host;
       let last = {};
       const ask = (method) => async (request) => {
         if (this.unheard.includes(quorum)) throw new Fault('UNREACHABLE', 'cut off');
@@ -85,12 +96,14 @@ export class Writer {
         return answer;
       };
       return new EtcdQuorum(
-        quorum,
+        title,
         { get: ask('get'), list: ask('list'), transact: ask('transact'), close() {} },
         clock,
       );
     };
-    const quorums = new EtcdQuorums(spec, clock, open);
+    const quorums = new EtcdQuorums(this.file ?? spec, clock, (quorum, [endpoint]) =>
+      open(quorum, endpoint.split(':')[0]),
+    );
     // No witness is restored here, and its check only reads, so it would multiply the states to no end.
     quorums.checkWitness = async (survey) => survey;
     if (operation.kind === 'upkeep') {
@@ -105,13 +118,17 @@ export class Writer {
     const stores = new Map(
       this.own.nodes.map((node) => [node.name, { storeId: node.storeId, empty: true, level: this.own.level }]),
     );
+    const edit = (draft) => reconcile(draft, this.file).differences;
     const { config, plan } = await new Distconf(quorums, clock, random).change({
       operation,
       actor: name,
       reason: operation.kind,
       timeoutMs: 0,
       stores: () => stores,
-      amend: ({ id }) => state.proposals.push(id),
+      amend: (draft) => {
+        if (this.file) asPlanned(edit, edit(structuredClone(this.own)))(draft);
+        state.proposals.push(draft.id);
+      },
     });
     return { id: plan.changed ? config.id : null };
   }

@@ -121,6 +121,8 @@ async function openCluster(dir: string, atEnd: AtEnd) {
     start: async (selection) => (await dev()).start(selection),
     signal: async (selection, signal) => (await dev()).signal(selection, signal),
     isolate: async (site, fromWitnessToo = false) => (await dev()).isolate(site, fromWitnessToo),
+    /** After `dev add-pile`. */
+    learnNodes: async () => void piles.splice(0, Infinity, ...(await dev()).status().piles),
     states: async () => (await operator.list()).piles.map(({ state }) => state).join(' '),
     health: async () => (await operator.status()).status.health,
     /** Runs a command line, checks its exit code, and returns its JSON. */

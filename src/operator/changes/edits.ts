@@ -9,6 +9,19 @@ import { formatBytes, KiB } from '../../runtime/units.js';
 /** Changes something other than pile states, and says what. With nothing to say, it has changed nothing. */
 export type Edit = (draft: ClusterConfig) => string[];
 
+/** Keeps an edit to what its plan has shown, although another change may have come in between. */
+export function asPlanned(edit: Edit, planned: string[]): Edit {
+  return (draft) => {
+    const differences = edit(draft);
+    const extra = differences.find((difference) => !planned.includes(difference));
+    if (extra === undefined) return differences;
+    throw refuse(
+      `Another change came first, and this one would now go beyond its plan: ${extra}.`,
+      '"pilebridge history" shows what changed.',
+    );
+  };
+}
+
 /** Below this, a batch would take so long that a copy looks stalled. */
 const LEAST_BYTES_PER_SECOND = 64 * KiB;
 
