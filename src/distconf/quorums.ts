@@ -163,6 +163,8 @@ export class EtcdQuorums {
       return record && (record.committed !== null || isOpen(record, config));
     });
     const copies = [...survey.records].map(async ([name, { committed }]) => {
+      // A removed pile keeps its own config, by which a force recovery could still use its data.
+      if (name !== WITNESS && config.piles.every((pile) => pile.name !== name)) return;
       // An emptied decider may have lost a commit that only its own nodes know of, so they refill it.
       if (committed ? !supersedes(config, committed) : deciders.includes(name)) return;
       // A stale pile must not teach an emptied witness its own outdated config.

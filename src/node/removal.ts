@@ -31,7 +31,7 @@ export class Removal {
     if (!this.config) return null;
     const { node } = this.self;
     const successor = this.config.nodes.find(({ name }) => name === node);
-    return successor
+    return successor && successor.interconnect !== this.self.address
       ? `the cluster has another node ${node}, at ${successor.interconnect}`
       : `node ${node} has been removed from the cluster`;
   }

@@ -63,11 +63,13 @@ function recoveryHint(config: ClusterConfig, reports: Reports, { pile }: NodeCon
 export function storeProblem(config: ClusterConfig, reports: Reports, node: NodeConfig): Concern | null {
   const report = reports.get(node.name);
   const problem = report && problemOfNode(node, report);
-  if (report?.removed)
+  if (report?.removed && report.config)
     return {
       detail: sentence(report.removed),
       hint: `Fetch the current cluster file. If this is the only copy left, "pilebridge recover --pile ${node.pile}" reports what forcing would lose.`,
     };
+  if (report?.removed)
+    return { detail: sentence(report.removed), hint: 'Stop it, and start it on an empty data folder.' };
   if (problem) return { detail: sentence(problem.detail), hint: recoveryHint(config, reports, node, problem) };
   const incomplete = incompletenessOf(node, report);
   return incomplete === null

@@ -55,12 +55,15 @@ export async function askMember(
   return ifMember(config, await askNode(spec, inFile, timeoutMs), inFile.interconnect);
 }
 
-function ifMember(config: ClusterConfig, report: NodeReport | null, address?: string): NodeReport | null {
-  if (!report || !config.nodes.some(({ name }) => name === report.node)) return null;
+/** `elsewhere` is the address of a process that is not at its node's. An outsider's config and jobs never count. */
+function ifMember(config: ClusterConfig, report: NodeReport | null, elsewhere?: string): NodeReport | null {
+  if (!report) return null;
   const { node, distrust, storeId } = report;
-  return isOutsider(config, { node, config: report.config, address, storeId: distrust?.storeId ?? storeId })
-    ? null
-    : report;
+  if (!isOutsider(config, { node, config: report.config, address: elsewhere, storeId: distrust?.storeId ?? storeId }))
+    return report;
+  if (elsewhere !== undefined) return null;
+  const removed = `node ${node} runs on the data folder of an earlier node of its name`;
+  return { ...report, removed, config: null, heard: null, jobs: [], tablets: [], controller: false };
 }
 
 const byName = (reports: (NodeReport | null)[]): Reports =>
