@@ -1,18 +1,18 @@
 import type { Disk } from '../disk/disk.js';
 import type { RunName } from '../disk/runs/history.js';
 import type { Fork } from '../disk/runs/run-ledger.js';
-import { type ClusterConfig, nodesOf, pileOf } from '../distconf/config.js';
+import { type ClusterConfig, nodesOf, pileOf, schemeOf, sidesOf } from '../distconf/config.js';
 import { isFirstLevel, levelOf } from '../distconf/level.js';
 import { areDiverged, hasInLineage, hasReplacedStore, headsOf, newestFrom, supersedes } from '../distconf/lineage.js';
 import { isOutsider, sameAs } from '../distconf/membership.js';
 import type { Hints } from '../distconf/quorum.js';
 import type { EtcdQuorums } from '../distconf/quorums.js';
-import { committedIn } from '../distconf/survey.js';
+import { committedIn, type Survey } from '../distconf/survey.js';
 import type { Hello } from '../interconnect/link.js';
 import { isConnected, isInSync, type PileState, pilesWhere, stateOf } from '../piles/states.js';
 import { Budget } from '../runtime/budget.js';
 import { messageOf, PilebridgeError } from '../runtime/errors.js';
-import { isFault } from '../runtime/fault.js';
+import { Fault, isFault } from '../runtime/fault.js';
 import { Notifier } from '../runtime/notifier.js';
 import type { Runtime } from '../runtime/runtime.js';
 import { adoptionOf, registrationOf } from './adoption.js';
@@ -66,6 +66,8 @@ export class ConfigKeeper {
   readonly #adoptions = new Budget(1);
   readonly #removal: Removal;
   #cleared = false;
+  /** The peers that this node has a link with. */
+  #present: string[] = [];
   /** A peer's later config by which this store has been replaced, as when it is a backup from before a refill. */
   #replacedIn: ClusterConfig | null = null;
 
@@ -116,6 +118,7 @@ export class ConfigKeeper {
     const configs = hellos
       .flatMap(({ meta }) => (meta.cluster === this.self.cluster ? (meta.config ?? []) : []))
       .filter((config) => this.#consider(config));
+    this.#present = hellos.map(({ node }) => node);
     const base = this.#newest() ?? headsOf(configs)[0];
     const heard = (this.#heard = base ? newestFrom(base, configs) : null);
     const own = this.config;
@@ -166,6 +169,7 @@ export class ConfigKeeper {
       const known = this.#newest();
       if (known && !(this.removed && committed) && (!committed || supersedes(known, committed))) {
         const survey = await quorums.survey({ timeoutMs: READ_TIMEOUT_MS, needs: () => false });
+        if (!committed) this.#requireHeardPartners(known, survey);
         const configs = committedIn(survey).filter((config) => this.#consider(config));
         await quorums.catchUp(self.pile, newestFrom(known, configs), survey.records.keys());
         ({ committed } = (await quorum.read(READ_TIMEOUT_MS)).value);
@@ -176,6 +180,24 @@ export class ConfigKeeper {
       this.#setBoard(null);
       throw error;
     }
+  }
+
+  /**
+   * In `mirror-2` the etcd alone says whether a node was left out. If that is lost and no other pile has seen every
+   * commit, a node that was left out would fill it with a config that lets it serve its stale copy.
+   */
+  #requireHeardPartners(known: ClusterConfig, { records }: Survey): void {
+    const { node: self, pile } = this.self;
+    const vouched = pilesWhere(known.piles, isConnected).some((other) => records.get(other)?.committed);
+    if (vouched || !isConnected(stateOf(known.piles, pile)) || !schemeOf(known, pile).needsAll) return;
+    const unheard = sidesOf(known, pile)
+      .flatMap(({ disks }) => disks)
+      .find(({ node, fill }) => fill?.stage !== 'blank' && node !== self && !this.#present.includes(node));
+    if (!unheard) return;
+    throw new Fault(
+      'UNREACHABLE',
+      `it is empty, and node ${unheard.node} may know a later config; start that node, on an empty folder if its data is lost`,
+    );
   }
 
   /** What a node of this pile has adopted, the pile's etcd holds. So a node that is cut off from etcd keeps up. */

@@ -1,3 +1,4 @@
+import { rmSync } from 'node:fs';
 import { expect, test } from 'vitest';
 import { startCluster, Workload } from '../support/real-cluster.js';
 import { healthy } from '../support/redundancy.js';
@@ -29,10 +30,13 @@ test('a pile of two goes on with either node, but never without a commit, and ne
   await without('a2', 'a1');
   expect([...objects.failures, ...volume.failures]).toEqual([]);
 
-  await cluster.kill({ node: 'a1' });
+  // The etcd forgets that a2 was left out, and a2 has never heard of it.
+  await cluster.kill({ pile: 'a' });
+  rmSync(cluster.piles[0].etcd[0].dataDir, { recursive: true });
+  await cluster.start({ etcd: 'a' });
   await cluster.start({ node: 'a2' });
   expect(await putAnswers('a2')).toBe(false);
-  expect(await cluster.health()).toBe('unavailable');
+  expect((await cluster.cli('status')).problems.join()).toContain('node a1 may know a later config');
   await cluster.start({ node: 'a1' });
   await healthy(cluster);
 

@@ -9,24 +9,41 @@ const blocksOf = (path: string, language: string) =>
     .map(([, block]) => block)
     .join('');
 
-test('every runbook runs as written, and ends with both piles in sync', async () => {
+const RUNBOOKS = 'docs/operating/runbooks';
+/** The certificates' has a test of its own. */
+const runbooks = readdirSync(RUNBOOKS).filter((name) => !/^(README|certificates)\.md$/.test(name));
+/** These need a witness, or leave the cluster in another shape. */
+const APART = {
+  'etcd.md': { witness: true },
+  'power-cut.md': { witness: true },
+  'replaced-host.md': {},
+  'sites.md': {},
+};
+
+async function rehearse(names: string[], shape = {}) {
   const XDG_STATE_HOME = scratch();
-  const cluster = await startCluster({}, join(XDG_STATE_HOME, 'pilebridge', 'dev'));
+  const cluster = await startCluster(shape, join(XDG_STATE_HOME, 'pilebridge', 'dev'));
   await cluster.s3('a1', 'PUT', '/test/key', Buffer.from('value'));
-  const runbooks = readdirSync('docs/operating/runbooks').filter((name) => name !== 'README.md');
-  expect(runbooks).toHaveLength(8);
-  for (const name of runbooks) {
-    const script = blocksOf(`docs/operating/runbooks/${name}`, 'sh').replace(
+  for (const name of names) {
+    await cluster.operator.change({ kind: 'switchover', newPrimary: 'a' });
+    const script = blocksOf(`${RUNBOOKS}/${name}`, 'sh').replace(
       /^(.*)# exits (\d)$/gm,
       'code=0; $1 || code=$?; test $code = $2',
     );
     const { code, output } = await exec('bash', ['-exc', script], withCli({ XDG_STATE_HOME }));
     expect(code, `${name}\n${output}`).toBe(0);
-    await cluster.operator.change({ kind: 'switchover', newPrimary: 'a' });
-    expect(await cluster.states()).toBe('PRIMARY SYNCHRONIZED');
-    expect(String((await cluster.s3('a1', 'GET', '/test/key')).body)).toBe('value');
+    expect((await cluster.states()).split(' ').sort()).toEqual(['PRIMARY', 'SYNCHRONIZED']);
+    expect(String((await cluster.s3('b1', 'GET', '/test/key')).body)).toBe('value');
   }
+}
+
+test('the runbooks for two piles run as written, one after another, and each ends with both in sync', async () => {
+  const names = runbooks.filter((name) => !(name in APART));
+  expect(names).toHaveLength(8);
+  await rehearse(names);
 }, 400_000);
+
+test.each(Object.keys(APART))('the runbook %s runs as written', (name) => rehearse([name], APART[name]), 400_000);
 
 test('the switchover script moves service, goes back when a check fails, and refuses a sick cluster', async () => {
   const cluster = await startCluster();
