@@ -1,14 +1,30 @@
 import { join } from 'node:path';
 import { expect, test } from 'vitest';
-import { HOLDER_PLANTS, MISHAP_PLANTS, SIM_PLANTS, UNIT_PLANTS } from '../sim/plant.js';
+import {
+  EXPLORER_PLANTS,
+  HOLDER_PLANTS,
+  MISHAP_PLANTS,
+  PAIR_PLANTS,
+  SIM_PLANTS,
+  SITE_PLANTS,
+  UNIT_PLANTS,
+} from '../sim/plant.js';
 import { exec } from '../support/programs.js';
 
 const SIM = join(import.meta.dirname, '..', 'sim');
+const MODES = {
+  '--mishaps': MISHAP_PLANTS,
+  '--holders': HOLDER_PLANTS,
+  '--sites': SITE_PLANTS,
+  '--pairs': PAIR_PLANTS,
+};
 
 test.each(Object.keys(SIM_PLANTS))('without %s, a check fails', async (PLANT) => {
-  const flags = PLANT in MISHAP_PLANTS ? ['--mishaps'] : PLANT in HOLDER_PLANTS ? ['--holders'] : [];
+  const flags = Object.keys(MODES).filter((flag) => PLANT in MODES[flag]);
   const [program, ...args] =
-    PLANT === 'the in-doubt rule' ? ['interleavings.js'] : ['run.js', '--seeds', '2000', '--first-failure', ...flags];
+    PLANT in EXPLORER_PLANTS
+      ? ['interleavings.js', '--only', EXPLORER_PLANTS[PLANT][0]]
+      : ['run.js', '--seeds', '2000', '--first-failure', ...flags];
   const { code, output } = await exec(
     process.execPath,
     ['--import', join(SIM, 'plant.js'), join(SIM, program), ...args],

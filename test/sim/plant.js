@@ -12,7 +12,7 @@ export const PLANTS = {
     '$& return;',
   ],
   'the PPGeneration check': ['disk/disk.js', /served\?\.fence\.ppGeneration !== [^{]*\{/, '!served) {'],
-  'the in-doubt rule': ['piles/operations.js', /\[piles, \.\.\.doubts\]/, '[piles]'],
+
   'the Keep stage': ['copy/passes.js', /yield\* this\.keeps\(after, work\);/, ''],
   'the tablet block': ['disk/disk.js', /actor\.generation <= generation/, 'false'],
   "the journal's sync": ['disk/engine/journal.js', /file\.sync\(\)/, 'null'],
@@ -59,8 +59,57 @@ export const HOLDER_PLANTS = {
   'the limit on lateness': ['controller/switchover-timer.js', /MOST_LATE_MS = 60_000/, 'MOST_LATE_MS = 1e9'],
 };
 
+/** These are looked for with `--sites`. */
+export const SITE_PLANTS = {
+  'the removal in doubt': ['distconf/membership.js', /export function followMembership\(.*\) \{/, '$& return;'],
+  'the turning away of removed nodes': ['node/config-keeper.js', /turnsAway\(.*\) \{/, '$& return false;'],
+  "a removed node's standing down": ['node/removal.js', /const belongs = /, '$&true || '],
+  "the config's endpoints": ['distconf/membership.js', /return !etcd \|\| /, 'return inFile || '],
+};
+
+/** These are looked for with `--pairs`. */
+export const PAIR_PLANTS = {
+  'the need for both disks': ['groups/group-reader.js', /this\.scheme\.needsAll \?/, 'false ?'],
+  'the need for a complete partner': [
+    'controller/next-layout.js',
+    / \|\| !\(other \|\| fill\?\.stage === 'filling'\)/,
+    '',
+  ],
+};
+
+/** The explorer finds these, in the casts whose titles match. */
+export const EXPLORER_PLANTS = {
+  'the in-doubt rule': ['', 'piles/operations.js', /\[piles, \.\.\.doubts\]/, '[piles]'],
+  'the addition in doubt': [
+    'apply',
+    'distconf/membership.js',
+    /export function followMembership\(.*\) \{/,
+    '$& return;',
+  ],
+  "an edit's keeping to its plan": ['apply', 'operator/changes/edits.js', /extra === undefined/, 'true'],
+};
+
 /** Safeguards against what the simulator cannot do, or does only behind another safeguard. Each names its unit test. */
 export const UNIT_PLANTS = {
+  'the need for both replicas': [
+    'groups/mirror-2',
+    'volumes/geometry.ts',
+    /replicas: \[replica\],\s*need: 1/,
+    'replicas: [replica], need: 0',
+  ],
+  'the second copy of blocks and flags': ['groups/mirror-2', 'proxyproxy/disk-copies.ts', /\.needsAll \?/, '.none ?'],
+  'the dropping of shares of another redundancy': [
+    'distconf/membership',
+    'disk/disk.ts',
+    /sinceOf\(name\) </,
+    'false && 0 <',
+  ],
+  'the note of serving without a partner': [
+    'distconf/membership',
+    'node/forks.ts',
+    /needsAll && !hadNoPartner/,
+    'needsAll',
+  ],
   'the wait for an older session': [
     'volumes/holds',
     'volumes/tablet/sessions.ts',
@@ -201,7 +250,14 @@ export const UNIT_PLANTS = {
   ],
 };
 
-export const SIM_PLANTS = { ...PLANTS, ...MISHAP_PLANTS, ...HOLDER_PLANTS };
+export const SIM_PLANTS = {
+  ...PLANTS,
+  ...MISHAP_PLANTS,
+  ...HOLDER_PLANTS,
+  ...SITE_PLANTS,
+  ...PAIR_PLANTS,
+  ...Object.fromEntries(Object.entries(EXPLORER_PLANTS).map(([name, [, ...plant]]) => [name, plant])),
+};
 
 export function planted(source, file, edits) {
   for (let at = 0; at < edits.length; at += 2) {

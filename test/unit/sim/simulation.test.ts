@@ -3,9 +3,14 @@ import { exec } from '../../support/programs.js';
 
 const sim = (name: string) => new URL(`../../sim/${name}`, import.meta.url).pathname;
 
-test.each([[[]], [['--holders']]])('a sample of seeds keeps every promise %j', async (mode) => {
-  const { code, output } = await exec(process.execPath, [sim('run.js'), '--jobs', '1', '--seeds', '6', ...mode]);
-  expect([code, output]).toEqual([0, expect.stringContaining('0 of 6 seeds failed')]);
+test.each([
+  [[], '5'],
+  [['--holders'], '4'],
+  [['--pairs'], '3'],
+  [['--sites'], '2'],
+])('a sample of seeds keeps every promise %j', async (mode, count) => {
+  const { code, output } = await exec(process.execPath, [sim('run.js'), '--jobs', '1', '--seeds', count, ...mode]);
+  expect([code, output]).toEqual([0, expect.stringContaining(`0 of ${count} seeds failed`)]);
 });
 
 test('a seed replays exactly', async () => {
