@@ -38,6 +38,8 @@ export interface PileConfig extends Pile, Member {
 export interface NodeConfig extends Member {
   pile: string;
   interconnect: string;
+  /** The config that last changed `interconnect`. */
+  moved?: Ancestor;
   s3: string;
   nbd: string | null;
   admin: string;
@@ -90,6 +92,8 @@ export interface DataEpoch {
   id: string;
   /** The pile that was forced to start it. Null for the first epoch. */
   forcedPile: string | null;
+  /** The config of its force recovery. The first release does not say. */
+  began?: Ancestor;
   /** The forced pile may have lacked blobs. */
   partial: boolean;
   /** The nodes whose stores the force recovery took as they were. What others saw of them before no longer counts. */

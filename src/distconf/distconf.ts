@@ -112,12 +112,13 @@ export class Distconf {
           newest.witness !== null &&
           abandonedIn(newest).some((pile) => isInSync(stateOf(newest.piles, pile)))
         : needsConnected(name, newest) || pilesNamedBy(operation).includes(name));
+    const forced = operation.kind === 'recover' ? operation.pile : undefined;
     // A quorum that answers reads but fails writes must not hold up a change that can do without it.
     const broken = new Map<string, string>();
 
     return this.#retrying(change.timeoutMs, async () => {
       const whole = withoutQuorums(
-        await this.quorums.survey({ timeoutMs: STEP_TIMEOUT_MS, needs, graceMs: change.graceMs }),
+        await this.quorums.survey({ timeoutMs: STEP_TIMEOUT_MS, needs, graceMs: change.graceMs, forced }),
         broken,
       );
       const surveyed = this.#startingPoint(whole, change).parent;

@@ -118,9 +118,25 @@ function pardonStores(draft: ClusterConfig, pile: string, stores: Stores): strin
 }
 
 /** The one disk that a forced group of two goes on with, since a denial by either would count. */
-function bestDiskOf({ disks }: GroupSide, answers: (node: string) => boolean, emptied: string[]): string | undefined {
+function bestDiskOf(
+  { disks }: GroupSide,
+  stores: Stores,
+  answers: (node: string) => boolean,
+  emptied: string[],
+): string | undefined {
+  // A partner that was left out with its data, and remembers a later state of this store, is the newer of the two.
+  const isOlder = (node: string): boolean =>
+    disks.some(
+      ({ node: other, since = 0, fill }) => other === stores.get(node)?.distrust?.by && since < (fill?.id ?? Infinity),
+    );
   const rank = ({ node, fill }: GroupDisk): number =>
-    !answers(node) ? 5 : emptied.includes(node) ? 4 : [undefined, 'volumes', 'filling', 'blank'].indexOf(fill?.stage);
+    !answers(node)
+      ? 6
+      : emptied.includes(node)
+        ? 5
+        : isOlder(node)
+          ? 4
+          : [undefined, 'volumes', 'filling', 'blank'].indexOf(fill?.stage);
   return disks.toSorted((left, right) => rank(left) - rank(right))[0]?.node;
 }
 
@@ -149,7 +165,7 @@ function forcePileToServe(draft: ClusterConfig, pile: string, stores: Stores): b
     const complete = side.disks.filter(({ node, fill }) => !fill && !lacking.includes(node) && answers(node));
     const enough = complete.length >= scheme.readQuorum;
     if (!enough && scheme.needsAll) {
-      const best = bestDiskOf(side, answers, emptied);
+      const best = bestDiskOf(side, stores, answers, emptied);
       side.disks = side.disks.map(({ node, since = 0 }) => (node === best ? { node, since } : blankDisk(draft, node)));
       partial = true;
       continue;
@@ -221,7 +237,14 @@ export function nextConfig(
     const forcedPile = leaderOf(plan.piles);
     const lostStores = forcePileToServe(draft, forcedPile, stores);
     const accepted = nodesOf(draft, forcedPile).flatMap(({ name }) => (stores.has(name) ? name : []));
-    draft.epoch = { id: random.id(), forcedPile, partial: lostStores || pileOf(parent, forcedPile).partial, accepted };
+    const began = { id: draft.id, generation: draft.generation };
+    draft.epoch = {
+      id: random.id(),
+      began,
+      forcedPile,
+      partial: lostStores || pileOf(parent, forcedPile).partial,
+      accepted,
+    };
   }
   for (const pile of draft.piles) {
     const before = pile.state;

@@ -19,8 +19,20 @@ function hasRemoved(config: ClusterConfig, other: ClusterConfig, kind: 'piles' |
   return !member.added || hasInLineage(config, member.added);
 }
 
+/** Whether `config` has removed a pile that `other` has, or has rebuilt it around another etcd. */
 export function hasRemovedPile(config: ClusterConfig, other: ClusterConfig, pile: string): boolean {
-  return hasRemoved(config, other, 'piles', pile);
+  const [now = [], then = []] = [config, other].map(({ piles }) => piles.find(({ name }) => name === pile)?.etcd);
+  const isRetired = (endpoint: string): boolean =>
+    !now.includes(endpoint) && Boolean(config.formerEtcd?.includes(endpoint));
+  return hasRemoved(config, other, 'piles', pile) || (then.length > 0 && then.every(isRetired));
+}
+
+/**
+ * Whether `own` comes from a force recovery of which `config` knows nothing. An operator has then taken that side for
+ * the only one left, so a removal does not silence it, and the two are a split brain.
+ */
+export function wasForcedApart({ epoch }: ClusterConfig, config: ClusterConfig): boolean {
+  return epoch.id !== config.epoch.id && epoch.began !== undefined && !hasInLineage(config, epoch.began);
 }
 
 /** A process that runs under a node's name. The first release tells neither its address nor its store. */
@@ -34,10 +46,12 @@ export interface Claimant {
 
 /** Whether `config` has removed the claimant's node, or has that node elsewhere and on another store. */
 export function isOutsider(config: ClusterConfig, { node, config: own, address, storeId }: Claimant): boolean {
+  if (own && own.clusterId !== config.clusterId) return false;
   if (own && hasRemoved(config, own, 'nodes', node)) return true;
-  if (own && own.id !== config.id && (hasInLineage(own, config) || !hasInLineage(config, own))) return false;
   const entry = config.nodes.find(({ name }) => name === node);
-  return Boolean(entry?.storeId && address && entry.interconnect !== address && entry.storeId !== storeId);
+  if (!entry?.storeId || !address || entry.interconnect === address || entry.storeId === storeId) return false;
+  // Otherwise it may be the claimant's own history that has moved the node.
+  return !own || hasInLineage(config, own) || (entry.moved !== undefined && !hasInLineage(own, entry.moved));
 }
 
 /**

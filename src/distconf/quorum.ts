@@ -51,6 +51,8 @@ export interface Hints {
   pulse: { counts: PulseCounts };
   /** The last pulse that this pile saw at that witness. The key lies past what nodes watch, so it wakes nobody. */
   '~pulse': { witness: string; counts: PulseCounts };
+  /** The data epoch in which a node of a `mirror-2` pile refilled this etcd without the word of another. */
+  refilled: { epoch: string | null };
   /** Written through one list of endpoints and read through another, to tell whether both reach the same etcd. */
   '~mark': { id: string };
   /** What this pile's copy machine has done lately, oldest first. */

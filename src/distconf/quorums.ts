@@ -110,6 +110,11 @@ export class EtcdQuorums {
 
   /** The quorums that the config names are those that count, whatever the cluster file says. */
   async survey(patience: SurveyLimits): Promise<Survey> {
+    const { forced } = patience;
+    if (forced !== undefined && !this.#piles.includes(forced) && this.#opened.has(forced)) {
+      this.#piles.push(forced);
+      this.#followed = [];
+    }
     for (let round = 1; ; round++) {
       const asked = this.all;
       const survey = await takeSurvey(asked, this.clock, patience);

@@ -22,6 +22,7 @@ function stranding(draft: ClusterConfig, { name, pile }: NodeConfig): Pilebridge
 function reconcileNodes(draft: ClusterConfig, spec: ClusterSpec, result: Reconciled): void {
   const wanted = spec.piles.flatMap(({ name: pile, nodes }) => nodes.map((node) => ({ ...node, pile })));
   const { differences } = result;
+  const here = { id: draft.id, generation: draft.generation };
   const connected = (pile: string): boolean => isConnected(stateOf(draft.piles, pile));
   for (const node of draft.nodes.filter(
     ({ name, pile }) => !wanted.some((kept) => kept.name === name && kept.pile === pile),
@@ -39,8 +40,14 @@ function reconcileNodes(draft: ClusterConfig, spec: ClusterSpec, result: Reconci
     const held = draft.nodes.find((node) => node.name === name);
     const fields = { interconnect, s3, nbd, admin, rack };
     if (!held) {
-      const added = draft.generation > 1 && { added: { id: draft.id, generation: draft.generation } };
-      draft.nodes.push({ name, pile, ...fields, draining: false, storeId: null, ...added });
+      draft.nodes.push({
+        name,
+        pile,
+        ...fields,
+        draining: false,
+        storeId: null,
+        ...(draft.generation > 1 && { added: here }),
+      });
       differences.push(`Add node ${name} to pile ${pile}`);
       continue;
     }
@@ -54,7 +61,7 @@ function reconcileNodes(draft: ClusterConfig, spec: ClusterSpec, result: Reconci
       if (held[key as keyof typeof fields] !== value)
         differences.push(`Set ${key} of node ${name} to ${value ?? 'none'}`);
     }
-    Object.assign(held, fields);
+    Object.assign(held, fields, held.interconnect !== interconnect && { moved: here });
   }
 }
 

@@ -31,6 +31,8 @@ export interface StoreFacts {
   lostRows?: string | null;
   /** Why the cluster no longer counts on the node, if it has heard so. */
   removed?: string | null;
+  /** Why the node may have been left out without knowing it. */
+  unsure?: string | null;
   /** A committed config that takes the node's pile out of sync, and that the pile's etcd may not know of. */
   heard?: ClusterConfig | null;
 }
@@ -60,7 +62,8 @@ export function problemOfNode(node: NodeConfig, store: StoreFacts | undefined): 
     const kind = distrust.kind === 'diverged' ? 'diverged-store' : 'distrusted-store';
     return { kind, detail: describeDistrust(node.name, distrust), ...(distrust.fork && { forked: true }) };
   }
-  if (pardoned || storeId === node.storeId || (store.empty && node.storeId === null)) return null;
+  if (pardoned || storeId === node.storeId || (store.empty && node.storeId === null))
+    return store.unsure ? { kind: 'unsure', detail: store.unsure } : null;
   return store.empty
     ? { kind: 'empty-store', detail: `node ${node.name} has lost its data` }
     : { kind: 'foreign-store', detail: `node ${node.name} runs on a data folder that is not its registered one` };
@@ -83,7 +86,7 @@ export function incompletenessOf(node: NodeConfig, store: StoreFacts | undefined
 export function storeStateOf(node: NodeConfig, store: StoreFacts | undefined): StoreState | null {
   if (!store) return null;
   const kind = problemOfNode(node, store)?.kind;
-  if (kind === undefined) return incompletenessOf(node, store) ? 'damaged' : 'sound';
+  if (kind === undefined || kind === 'unsure') return incompletenessOf(node, store) ? 'damaged' : 'sound';
   if (kind === 'empty-store') return 'empty';
   if (kind === 'foreign-store') return 'foreign';
   return store.distrust?.kind === 'damaged' ? 'damaged' : 'rolled-back';
@@ -126,7 +129,7 @@ export function problemOfPile(
     'too many of its disks are still being rebuilt';
   const first = (wanted: Problem['kind']): Problem | undefined => causes.find(({ kind }) => kind === wanted);
   const cause = worst
-    ? (first('diverged-store') ?? causes.find((one) => !isRefillable(one)))
+    ? (first('diverged-store') ?? first('unsure') ?? causes.find((one) => !isRefillable(one)))
     : first('distrusted-store');
   return { kind: cause?.kind ?? 'empty-store', detail };
 }

@@ -6,7 +6,7 @@ import { Notifier } from '../runtime/notifier.js';
 import { listed } from '../runtime/text.js';
 import type { ClusterConfig } from './config.js';
 import { areDiverged, hasReplaced, headsOf, newestFrom } from './lineage.js';
-import { hasRemovedPile } from './membership.js';
+import { hasRemovedPile, wasForcedApart } from './membership.js';
 import { describeQuorum, type EtcdQuorum, WITNESS } from './quorum.js';
 import type { QuorumRecord } from './record.js';
 
@@ -21,6 +21,8 @@ export interface SurveyLimits {
   timeoutMs: number;
   /** Whether a quorum is worth the whole timeout, given the newest config so far. By default all are. */
   needs?: (quorum: string, newest: ClusterConfig) => boolean;
+  /** A pile to be forced. If it has been removed, the survey is of the cluster as that pile last knew it. */
+  forced?: string | undefined;
   /** How much longer than the others a quorum that is not needed may take. */
   graceMs?: number | undefined;
 }
@@ -64,7 +66,8 @@ export async function takeSurvey(
     graceEndsMs = needed ? Infinity : Math.min(graceEndsMs, clock.monotonicMs() + (patience.graceMs ?? GRACE_MS));
   }
   const late = awaited().map((name) => [name, 'no answer in time'] as const);
-  return withoutStrays(withoutQuorums(survey, new Map(late)), quorums);
+  const answered = withoutQuorums(survey, new Map(late));
+  return withoutStrays(patience.forced === undefined ? answered : beforeRemovalOf(answered, patience.forced), quorums);
 }
 
 export function withoutQuorums(survey: Survey, causes: ReadonlyMap<string, string>): Survey {
@@ -77,6 +80,17 @@ export function onlyOf({ records, silent }: Survey, quorums: readonly EtcdQuorum
   return { records: new Map([...records].filter(isKept)), silent: new Map([...silent].filter(isKept)) };
 }
 
+/** The survey without the records that lack a pile, if that pile's own record has it. */
+function beforeRemovalOf(survey: Survey, pile: string): Survey {
+  const has = (config: ClusterConfig | null | undefined): boolean =>
+    Boolean(config?.piles.some(({ name }) => name === pile));
+  const own = survey.records.get(pile)?.committed;
+  const later = [...survey.records].filter(
+    ([, { committed }]) => own && committed && !has(committed) && hasRemovedPile(committed, own, pile),
+  );
+  return withoutQuorums(survey, new Map(later.map(([name]) => [name, `it has removed pile ${pile}`])));
+}
+
 /** Leaves out the records that have diverged without making a split brain. */
 export function withoutStrays(survey: Survey, quorums: readonly EtcdQuorum[]): Survey {
   return withoutOutdatedWitness(withoutRemovedPiles(survey, quorums));
@@ -87,7 +101,12 @@ function withoutRemovedPiles(survey: Survey, quorums: readonly EtcdQuorum[]): Su
   let left = survey;
   for (const { name } of quorums.toReversed()) {
     const own = left.records.get(name)?.committed;
-    if (own && committedIn(left).some((other) => areDiverged(other, own) && hasRemovedPile(other, own, name)))
+    if (
+      own &&
+      committedIn(left).some(
+        (other) => areDiverged(other, own) && hasRemovedPile(other, own, name) && !wasForcedApart(own, other),
+      )
+    )
       left = withoutQuorums(left, new Map([[name, 'it holds the config of a pile that was removed']]));
   }
   return left;

@@ -1,21 +1,22 @@
 import type { Disk } from '../disk/disk.js';
 import type { RunName } from '../disk/runs/history.js';
 import type { Fork } from '../disk/runs/run-ledger.js';
-import { type ClusterConfig, nodesOf, pileOf, schemeOf, sidesOf } from '../distconf/config.js';
+import { type ClusterConfig, nodesOf, pileOf } from '../distconf/config.js';
 import { isFirstLevel, levelOf } from '../distconf/level.js';
 import { areDiverged, hasInLineage, hasReplacedStore, headsOf, newestFrom, supersedes } from '../distconf/lineage.js';
 import { isOutsider, sameAs } from '../distconf/membership.js';
 import type { Hints } from '../distconf/quorum.js';
 import type { EtcdQuorums } from '../distconf/quorums.js';
-import { committedIn, type Survey } from '../distconf/survey.js';
+import { committedIn } from '../distconf/survey.js';
 import type { Hello } from '../interconnect/link.js';
 import { isConnected, isInSync, type PileState, pilesWhere, stateOf } from '../piles/states.js';
 import { Budget } from '../runtime/budget.js';
 import { messageOf, PilebridgeError } from '../runtime/errors.js';
-import { Fault, isFault } from '../runtime/fault.js';
+import { isFault } from '../runtime/fault.js';
 import { Notifier } from '../runtime/notifier.js';
 import type { Runtime } from '../runtime/runtime.js';
 import { adoptionOf, registrationOf } from './adoption.js';
+import { EtcdLoss } from './etcd-loss.js';
 import { absenteesOf, FUTURE_PILES, hasConfirmed, isLastStage, partnerMark } from './forks.js';
 import { Removal } from './removal.js';
 
@@ -65,9 +66,9 @@ export class ConfigKeeper {
   #heard: ClusterConfig | null;
   readonly #adoptions = new Budget(1);
   readonly #removal: Removal;
+  readonly #etcdLoss: EtcdLoss;
   #cleared = false;
-  /** The peers that this node has a link with. */
-  #present: string[] = [];
+
   /** A peer's later config by which this store has been replaced, as when it is a backup from before a refill. */
   #replacedIn: ClusterConfig | null = null;
 
@@ -80,6 +81,7 @@ export class ConfigKeeper {
     this.config = (disk.adopted?.config as ClusterConfig | undefined) ?? null;
     const heard = disk.heard as ClusterConfig | null;
     this.#removal = new Removal(self, disk);
+    this.#etcdLoss = new EtcdLoss(self, quorums, disk.runs);
     this.#heard = heard && this.#removal.consider(heard, this.config) ? heard : null;
     quorums.steer(this.#newest());
   }
@@ -87,6 +89,11 @@ export class ConfigKeeper {
   /** Why the cluster no longer counts on this node. */
   get removed(): string | null {
     return this.#removal.cause;
+  }
+
+  /** Why the node cannot be sure that its config is the newest. */
+  get unsure(): string | null {
+    return this.#etcdLoss.cause;
   }
 
   /** DISCONNECTED as soon as the node hears so, even if its pile's etcd is down. */
@@ -118,7 +125,7 @@ export class ConfigKeeper {
     const configs = hellos
       .flatMap(({ meta }) => (meta.cluster === this.self.cluster ? (meta.config ?? []) : []))
       .filter((config) => this.#consider(config));
-    this.#present = hellos.map(({ node }) => node);
+    this.#etcdLoss.heard = hellos.flatMap(({ node, meta }) => (meta.config ? { node, storeId: meta.storeId } : []));
     const base = this.#newest() ?? headsOf(configs)[0];
     const heard = (this.#heard = base ? newestFrom(base, configs) : null);
     const own = this.config;
@@ -169,35 +176,18 @@ export class ConfigKeeper {
       const known = this.#newest();
       if (known && !(this.removed && committed) && (!committed || supersedes(known, committed))) {
         const survey = await quorums.survey({ timeoutMs: READ_TIMEOUT_MS, needs: () => false });
-        if (!committed) this.#requireHeardPartners(known, survey);
+        if (this.config && (!committed || supersedes(this.config, committed))) await this.#etcdLoss.note(known, survey);
         const configs = committedIn(survey).filter((config) => this.#consider(config));
         await quorums.catchUp(self.pile, newestFrom(known, configs), survey.records.keys());
         ({ committed } = (await quorum.read(READ_TIMEOUT_MS)).value);
       }
       if (committed) await this.#adopt(committed);
+      if (this.config && this.config === this.#newest()) await this.#etcdLoss.review(this.config);
     } catch (error) {
       this.etcdFault = messageOf(error);
       this.#setBoard(null);
       throw error;
     }
-  }
-
-  /**
-   * In `mirror-2` the etcd alone says whether a node was left out. If that is lost and no other pile has seen every
-   * commit, a node that was left out would fill it with a config that lets it serve its stale copy.
-   */
-  #requireHeardPartners(known: ClusterConfig, { records }: Survey): void {
-    const { node: self, pile } = this.self;
-    const vouched = pilesWhere(known.piles, isConnected).some((other) => records.get(other)?.committed);
-    if (vouched || !isConnected(stateOf(known.piles, pile)) || !schemeOf(known, pile).needsAll) return;
-    const unheard = sidesOf(known, pile)
-      .flatMap(({ disks }) => disks)
-      .find(({ node, fill }) => fill?.stage !== 'blank' && node !== self && !this.#present.includes(node));
-    if (!unheard) return;
-    throw new Fault(
-      'UNREACHABLE',
-      `it is empty, and node ${unheard.node} may know a later config; start that node, on an empty folder if its data is lost`,
-    );
   }
 
   /** What a node of this pile has adopted, the pile's etcd holds. So a node that is cut off from etcd keeps up. */

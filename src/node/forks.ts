@@ -55,7 +55,7 @@ export function distrustOf(
   );
   // Fewer stores than a write needs have acknowledged nothing.
   if (!wasAlone || members.length < (needsAll && !hadNoPartner ? width : writeQuorum))
-    return { kind: forced ? 'diverged' : 'rolled-back', cause };
+    return { kind: forced ? 'diverged' : 'rolled-back', cause, by: accuser.name };
   const stores = members.map((node): Fork['stores'][number] => [node.name, incarnationOf(node) ?? '']);
   return { kind: 'diverged', cause, fork: { epoch: config.epoch.id, stores } };
 }

@@ -1,7 +1,7 @@
 import type { Disk } from '../disk/disk.js';
 import type { ClusterConfig } from '../distconf/config.js';
 import { hasInLineage } from '../distconf/lineage.js';
-import { isOutsider } from '../distconf/membership.js';
+import { isOutsider, wasForcedApart } from '../distconf/membership.js';
 
 interface Place {
   node: string;
@@ -42,7 +42,10 @@ export class Removal {
     const entry = config.nodes.find(({ name }) => name === node);
     // An empty store has no past, so it may be the new node of its name.
     const isNew = entry?.pile === pile && entry.interconnect === address && this.disk.empty;
-    const belongs = isNew || !isOutsider(config, { node, config: own, address, storeId: this.disk.runs.storeId });
+    const belongs =
+      isNew ||
+      (own !== null && wasForcedApart(own, config)) ||
+      !isOutsider(config, { node, config: own, address, storeId: this.disk.runs.storeId });
     if (this.config ? hasInLineage(config, this.config) : !belongs) this.config = belongs ? null : config;
     return belongs;
   }

@@ -339,6 +339,7 @@ export class StorageNode implements AdminSource {
       configId: this.#keeper.config?.id ?? null,
       hasQuorum: this.#keeper.etcdFault === null,
       removed: this.#keeper.removed,
+      unsure: this.#keeper.unsure,
       shunned: this.#bridge.availability.shunned,
       drained: this.gate.drained,
       stopping: this.gate.stopping,

@@ -7,7 +7,7 @@ export interface Intent {
 
 /** Why a pile cannot do its part. */
 export interface Problem {
-  kind: 'down' | 'outdated' | 'empty-store' | 'distrusted-store' | 'diverged-store' | 'foreign-store';
+  kind: 'down' | 'outdated' | 'empty-store' | 'distrusted-store' | 'diverged-store' | 'foreign-store' | 'unsure';
   detail: string;
   /** The store is part of a fork, which no quorum of its neighbours can outvote. */
   forked?: boolean;

@@ -36,7 +36,11 @@ test('a pile of two goes on with either node, but never without a commit, and ne
   await cluster.start({ etcd: 'a' });
   await cluster.start({ node: 'a2' });
   expect(await putAnswers('a2')).toBe(false);
-  expect((await cluster.cli('status')).problems.join()).toContain('node a1 may know a later config');
+  expect(await cluster.cli('status')).toMatchObject({
+    health: 'unavailable',
+    problems: expect.arrayContaining([expect.stringContaining('only node a1 can tell')]),
+    next: 'pilebridge recover --pile a',
+  });
   await cluster.start({ node: 'a1' });
   await healthy(cluster);
 

@@ -1,4 +1,5 @@
-import { cpSync } from 'node:fs';
+import { cpSync, renameSync, rmSync } from 'node:fs';
+import { setTimeout as sleep } from 'node:timers/promises';
 import { expect, test } from 'vitest';
 import { changeSites } from '../support/changing-sites.js';
 import { follow } from '../support/hints.js';
@@ -29,7 +30,7 @@ async function bringBack(cluster: RealCluster, oldFile: string) {
   for (const method of ['GET', 'PUT']) expect((await cluster.s3('b1', method, '/test/bulk0')).status).toBe(503);
   for (const path of ['/health', '/primary']) expect((await cluster.admin('b1', path)).status).toBe(503);
   for (const file of [cluster.config, oldFile])
-    await expect.poll(() => cluster.cli('status', 0, file)).toMatchObject({ health: 'ok', generation });
+    await expect.poll(() => cluster.cli('status', 0, file)).toMatchObject({ problems: [], generation });
   expect(String((await cluster.admin('a1', '/metrics')).body)).toContain('pilebridge_split_brain 0');
 }
 
@@ -64,7 +65,7 @@ test('a lost site is rebuilt at new addresses while the survivor runs on, and th
   await cluster.cli('volume create disk --size 1GiB');
   await cluster.cli('switchover --new-primary b --yes');
   await cluster.kill({ pile: 'b' });
-  await cluster.cli('failover --pile b --yes');
+  await cluster.cli('recover --pile a --force --yes');
   const [objects, volume, pid, oldFile] = [
     new Workload(cluster),
     new VolumeLoad(cluster),
@@ -114,7 +115,7 @@ test('a removed pile that has served alone harms nothing, also once its name is 
 });
 
 test('a removed pile is added again after a wipe, and as the only copy left it can be forced', async () => {
-  const cluster = await startCluster();
+  const cluster = await startCluster({ witness: true });
   const check = await storeBulk(cluster, 2);
   const oldFile = keepFile(cluster);
   const remove = async () => {
@@ -139,6 +140,17 @@ test('a removed pile is added again after a wipe, and as the only copy left it c
   await cluster.cli('failover --pile a --yes', 3);
   await cluster.cli('recover --pile b --force --yes');
   await check('b1');
+
+  // The side that removed it is back, with older data.
+  await cluster.start({ pile: 'a' });
+  const { hint } = (await cluster.cli('status', 6)).error;
+  expect(hint).toContain('To keep the data of pile b, stop the nodes of a and run "pilebridge wipe --pile a"');
+  await check('b1');
+  await cluster.kill({ node: 'a1' });
+  await cluster.cli('wipe --pile a --yes');
+  await cluster.start({ node: 'a1' });
+  await cluster.cli('rejoin --pile a --yes');
+  await healthy(cluster);
 });
 
 test('the etcd of a pile that serves moves only if the old one is gone', async () => {
@@ -156,6 +168,36 @@ test('the etcd of a pile that serves moves only if the old one is gone', async (
   await expect.poll(async () => (await cluster.cli('status')).problems).toEqual([]);
   await cluster.cli('switchover --new-primary b --yes');
   await check('a1');
+});
+
+test.each([
+  ['is lost with the etcd', 'newest'],
+  ['is restored from before the other was left out', 'middle'],
+])('a pile of two whose complete node %s serves only when forced, from the newest copy', async (mishap, expected) => {
+  const cluster = await startCluster({ piles: 1, redundancy: ['mirror-2'], set: { lagTimeout: '1s' } });
+  const { dataDir } = cluster.node('a1');
+  const put = (node: string, value: string) =>
+    expect.poll(async () => (await cluster.s3(node, 'PUT', '/test/key', Buffer.from(value))).status).toBe(200);
+  await put('a1', 'oldest');
+  await cluster.kill({ node: 'a1' });
+  cpSync(dataDir, `${dataDir}.backup`, { recursive: true });
+  await cluster.start({ node: 'a1' });
+  await healthy(cluster);
+  await put('a1', 'middle');
+  await sleep(1500);
+  if (mishap.includes('restored')) await cluster.kill({ node: 'a2' });
+  await put('a1', 'newest');
+  await cluster.kill({ pile: 'a' });
+  rmSync(dataDir, { recursive: true });
+  if (mishap.includes('restored')) renameSync(`${dataDir}.backup`, dataDir);
+  else rmSync(cluster.piles[0].etcd[0].dataDir, { recursive: true });
+  await cluster.start({ etcd: 'a' });
+  await cluster.start({ node: 'a2' });
+  await cluster.start({ node: 'a1' });
+  await expect.poll(() => cluster.cli('status')).toMatchObject({ next: 'pilebridge recover --pile a' });
+  await cluster.cli('recover --pile a --force --yes');
+  await healthy(cluster);
+  expect(String((await cluster.s3('a1', 'GET', '/test/key')).body)).toBe(expected);
 });
 
 test('a cluster grows to eight piles', async () => {

@@ -26,6 +26,9 @@ export class Commits {
   onNext = null;
   /** While an operator forks the config on purpose, `head` follows only its own side. */
   forking = false;
+  /** A pile that is about to be removed, and whose own commits are no part of the cluster's history. */
+  seceding = null;
+  #strays = new Set();
   #seen = new Map();
 
   constructor(count, say) {
@@ -34,6 +37,14 @@ export class Commits {
 
   see(config) {
     if (!config || this.#seen.has(config.id)) return;
+    if (
+      config.actor === this.seceding ||
+      config.lineage.some((id) => this.#strays.has(id)) ||
+      this.#strays.has(config.id)
+    ) {
+      this.count('a site that forked before its removal');
+      return void this.#strays.add(config.id);
+    }
     this.#seen.set(config.id, config);
     const { head, count } = this;
     this.say(`generation ${config.generation}: ${describeStates(config.piles)} (${config.actor}: ${config.reason})`);

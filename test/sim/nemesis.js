@@ -90,6 +90,26 @@ export class Nemesis {
     this.#hold(`${node.name} gets an empty disk`, () => world.start(node));
   }
 
+  /** A lone pile goes on without a node. Its etcd is then lost in a power cut, and that node is the first to be back. */
+  async loseEtcd() {
+    const { world, dice, nodes } = this;
+    const stale = dice.pick(nodes);
+    world.kill(stale, true);
+    await world.scheduler.sleep(dice.between(3000, 6000));
+    for (const node of nodes) world.kill(node, true);
+    const { keys } = world.etcd.get(stale.pile);
+    keys.values = new Map(
+      [...keys.values]
+        .map(([key, { revision }]) => [key, { value: null, revision: revision + 1n }])
+        .filter(([key]) => !key.startsWith('history/')),
+    );
+    world.say('nemesis', `the etcd is lost, and only ${stale.name} starts`);
+    world.count('an etcd lost');
+    world.start(stale);
+    await world.scheduler.sleep(dice.between(3000, 6000));
+    for (const node of nodes) world.start(node);
+  }
+
   /** Only for a healthy cluster, likewise. */
   rot(values) {
     const node = this.dice.pick(this.nodes);

@@ -69,6 +69,7 @@ export const SITE_PLANTS = {
 
 /** These are looked for with `--pairs`. */
 export const PAIR_PLANTS = {
+  'the mark of a refilled etcd': ['node/etcd-loss.js', /if \(vouched \|\|/, 'if (true ||'],
   'the need for both disks': ['groups/group-reader.js', /this\.scheme\.needsAll \?/, 'false ?'],
   'the need for a complete partner': [
     'controller/next-layout.js',

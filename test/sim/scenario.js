@@ -165,6 +165,7 @@ class Scenario {
     const calmMs = dice.pick([1000, 4000]);
     await scheduler.sleep(dice.between(50, 1000));
     if (!plannedOnly && dice.chance(0.3)) nemesis.replaceDisk();
+    else if (!plannedOnly && !sites && world.spec.piles.length === 1 && dice.chance(0.4)) await nemesis.loseEtcd();
     const strikes = 2 + (this.onlyMishaps ? 0 : dice.below(this.holders || sites ? 12 : dice.pick([10, 20, 40])));
     const mishapsAt = [dice.below(strikes), dice.below(3 * strikes)];
     for (let strike = 0; strike < strikes; strike++) {

@@ -5,7 +5,7 @@ import { VOLUME } from './workload.js';
 const PASSING = ['TIMEOUT', 'UNREACHABLE', 'STOPPED', 'NO_SPACE', 'DIED'];
 
 /** The workload's way into a simulated cluster: the calls that the S3 and NBD frontends make, on any node. */
-export function simPort(world, reaches = () => true) {
+export function simPort(world, reaches = ({ unreachable }) => !unreachable) {
   const { scheduler, dice } = world;
   const anyNode = () => ({ ...dice.pick([...world.nodes.values(), ...world.clones].filter(reaches)) });
   async function on({ storageNode, process }, work) {

@@ -106,11 +106,32 @@ export class Sites {
   async #lose({ name }) {
     const { world } = this;
     const nodes = this.#nodesOf(name);
+    if (this.dice.chance(0.3)) await this.#secede(name, nodes);
     world.say('nemesis', `site ${name} is lost`);
     world.etcd.get(name).up = false;
     for (const node of nodes) world.kill(node, true);
     await this.#disconnect(name);
     this.#retire(nodes);
+  }
+
+  /** The site is cut off and fails over to itself, where no client reaches it. It is then lost, still cut off. */
+  async #secede(name, nodes) {
+    const { world, nemesis } = this;
+    const mend = world.network.cut((from, to) => (from[0] === name) !== (to[0] === name));
+    for (const node of nodes) {
+      world.kill(node);
+      world.start(node);
+      node.unreachable = true;
+    }
+    await this.#disconnect(name);
+    world.commits.seceding = name;
+    const piles = nemesis.piles.filter((pile) => pile !== name);
+    await nemesis.command(name, { kind: 'failover', piles, newPrimary: name, withoutWitness: true }).done;
+    await world.scheduler.sleep(500);
+    world.commits.seceding = null;
+    for (const node of nodes) world.kill(node);
+    world.etcd.get(name).up = false;
+    mend();
   }
 
   #retire(nodes) {
@@ -130,7 +151,12 @@ export class Sites {
     const fresh = world.useFile(entries);
     const { spec } = world;
     const start = () => fresh.forEach((node) => world.start(node));
-    const apply = () => nemesis.command('w', { kind: 'maintain' }, (draft) => reconcile(draft, spec));
+    const apply = () =>
+      nemesis.command('w', { kind: 'maintain' }, (draft) => {
+        // As the refusal says when a drain leaves a pile too few nodes.
+        for (const node of draft.nodes) node.draining &&= node.pile !== away;
+        reconcile(draft, spec);
+      });
     const isApplied = () => {
       try {
         return reconcile(structuredClone(world.commits.head), spec).differences.length === 0;
@@ -187,12 +213,16 @@ export class Sites {
     }
     await caretaker.until(
       () => 'a node that was removed does not stand down',
-      200,
-      () => this.#ghosts.filter(knowsAny).every(({ storageNode }) => storageNode?.report().removed),
+      5,
+      () => {
+        for (const { name, storageNode } of world.nodes.values()) {
+          const { splitBrain, clones = [] } = storageNode?.report() ?? {};
+          if (splitBrain || clones.length > 0)
+            throw new Error(`A promise is broken: a node that was removed harms ${name}`);
+        }
+        return this.#ghosts.filter(knowsAny).every(({ storageNode }) => storageNode?.report().removed);
+      },
     );
-    const { problems } = await caretaker.operator.status();
-    const harm = problems.find((problem) => /second process|Split brain|not its registered/.test(problem));
-    if (harm) throw new Error(`A promise is broken: a node that was removed harms the cluster: ${harm}`);
     if (this.#ghosts.length > 0) world.count('a removed node back');
   }
 

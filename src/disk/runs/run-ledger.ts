@@ -22,6 +22,8 @@ const UNKNOWN = Number.MAX_SAFE_INTEGER;
 export interface Distrust {
   kind: 'rolled-back' | 'damaged' | 'diverged';
   cause: string;
+  /** The node that remembers a later state of the store. */
+  by?: string;
   fork?: Fork;
 }
 

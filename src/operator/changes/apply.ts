@@ -74,7 +74,9 @@ async function checkEtcd(parts: ApplyParts, head: ClusterConfig, name: string, e
     if (!held)
       throw refuse(
         `The new etcd of pile ${name} is empty.`,
-        'Restart the nodes of that pile with this file, which fills it.',
+        etcd.every((endpoint) => head.formerEtcd?.includes(endpoint))
+          ? 'The pile has had these endpoints before, so nodes take this file for an outdated one. Give the etcd another port or name.'
+          : 'Restart the nodes of that pile with this file, which fills it.',
       );
     if (await areTwo(parts, name, pile.etcd, etcd))
       throw refuse(

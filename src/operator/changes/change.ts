@@ -53,6 +53,9 @@ function lossReport(parent: ClusterConfig, pile: string): string[] {
       : [
           `A node of pile ${pile} that is down now, or took no part while the pile served from a backup, is rebuilt from the others. What only it holds is lost.`,
         ]),
+    ...(redundancy === 'mirror-2'
+      ? ['Where its two copies differ, one is given up. To choose which, first start that node on an empty folder.']
+      : []),
     'This starts a new data epoch. Every other pile is a split brain until it is wiped and rejoined.',
   ];
 }

@@ -110,6 +110,11 @@ export function lesserProblems(
         ...(report && !report.hasQuorum && survey.records.has(name)
           ? [`Node ${node.name} cannot reach the etcd of its pile${report.etcdFault ? `: ${report.etcdFault}` : ''}.`]
           : []),
+        ...(report?.splitBrain
+          ? [
+              `Node ${node.name} has met a node whose config has diverged, and fails its health checks. Its log names that generation.`,
+            ]
+          : []),
         ...(report?.full ? [`The disk of node ${node.name} is full. Delete objects or add space.`] : []),
         ...(isConnected(state) ? cut.map((peer) => `Node ${node.name} cannot reach node ${peer.name}.`) : []),
         ...(report?.tablets ?? []).flatMap(tabletProblems),

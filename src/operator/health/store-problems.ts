@@ -44,6 +44,8 @@ function recoveryHint(config: ClusterConfig, reports: Reports, { pile }: NodeCon
   const rejoin = `"pilebridge rejoin --pile ${pile}"`;
   const failover = failoverFrom(config, reports, pile);
   const bearable = isInSync(state) && !problemsOf(config, reports).has(pile);
+  if (problem.kind === 'unsure')
+    return `Start that node. If its data is lost, "pilebridge recover --pile ${pile}" reports what forcing would lose.`;
   const rebuilt = 'It is rebuilt by itself. "pilebridge repair status" follows that.';
   if (bearable && isRefilledInPlace(config, pile, problem)) return rebuilt;
   if (bearable && problem.kind === 'foreign-store')

@@ -2,7 +2,7 @@ import { json } from 'node:stream/consumers';
 import type { ClusterSpec, NodeSpec } from '../../config/schema.js';
 import type { ClusterConfig, NodeConfig } from '../../distconf/config.js';
 import { headsOf } from '../../distconf/lineage.js';
-import { isOutsider } from '../../distconf/membership.js';
+import { isOutsider, wasForcedApart } from '../../distconf/membership.js';
 import { committedIn, splitBrainError, type Survey } from '../../distconf/survey.js';
 import type { NodeReport } from '../../node/report.js';
 import { isInSync, leaderOf, pilesWhere } from '../../piles/states.js';
@@ -86,12 +86,16 @@ async function withMembers(
   configs: ClusterConfig[],
   timeoutMs: number,
 ): Promise<Reports> {
-  const told = [...listed.values()].flatMap(({ node, config }) => (config ? { node, config } : []));
+  const inFile = new Map(spec.piles.flatMap(({ nodes }) => nodes).map((node) => [node.name, node]));
+  const told = [...listed.values()].flatMap(({ node, config, distrust, storeId }) =>
+    config ? { node, config, address: inFile.get(node)?.interconnect, storeId: distrust?.storeId ?? storeId } : [],
+  );
   const judges = headsOf(configs.length > 0 ? configs : told.map(({ config }) => config));
-  const heard = told.filter((claimant) => !judges.some((config) => isOutsider(config, claimant)));
+  const heard = told.filter(
+    (claimant) => !judges.some((config) => isOutsider(config, claimant) && !wasForcedApart(claimant.config, config)),
+  );
   const sides = headsOf([...configs, ...heard.map(({ config }) => config)]);
   if (sides.length === 0) return listed;
-  const inFile = new Map(spec.piles.flatMap(({ nodes }) => nodes).map((node) => [node.name, node]));
   const asked = sides.flatMap((config) =>
     config.nodes.map(async (node) => {
       const known = inFile.get(node.name);
