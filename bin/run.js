@@ -1,4 +1,7 @@
 #!/usr/bin/env node
-import { main } from '../dist/cli/main.js';
+import { requireSupportedPlatform } from './platform.js';
+
+requireSupportedPlatform();
+const { main } = await import('../dist/cli/main.js');
 
 await main(import.meta.url, process.argv.slice(2));

@@ -86,6 +86,13 @@ groups:
         annotations:
           summary: '{{ $labels.instance }} cannot reach its etcd, so no pile can change state.'
 
+      - alert: PilebridgeEtcdTakesNoWrites
+        expr: min by (quorum) (pilebridge_etcd_takes_writes) == 0
+        for: 1m
+        labels: { severity: critical }
+        annotations:
+          summary: 'The etcd of {{ $labels.quorum }} takes no writes, so a failover may not commit. "pilebridge status" gives the cause.'
+
       - alert: PilebridgeWitnessDown
         expr: pilebridge_witness_up == 0
         for: 1m
@@ -114,12 +121,21 @@ groups:
         annotations:
           summary: 'Pile {{ $labels.pile }} is slow to answer, and every request waits for it.'
 
+      # Each protocol has a rule, or the healthy traffic of one would hide the failure of the other.
       - alert: PilebridgeRequestsFailing
-        expr: sum(rate(pilebridge_requests_total{status=~"5.."}[5m])) / sum(rate(pilebridge_requests_total[5m])) > 0.01
+        expr: sum(rate(pilebridge_requests_total{operation!~"nbd-.*",status=~"5.."}[5m])) / sum(rate(pilebridge_requests_total{operation!~"nbd-.*"}[5m])) > 0.01
         for: 5m
-        labels: { severity: warning }
+        labels: { severity: warning, protocol: s3 }
         annotations:
-          summary: 'More than 1% of client requests fail.'
+          summary: 'More than 1% of S3 requests fail.'
+
+      # The statuses are EIO and ENOSPC.
+      - alert: PilebridgeRequestsFailing
+        expr: sum(rate(pilebridge_requests_total{operation=~"nbd-.*",status=~"5|28"}[5m])) / sum(rate(pilebridge_requests_total{operation=~"nbd-.*"}[5m])) > 0.01
+        for: 5m
+        labels: { severity: warning, protocol: nbd }
+        annotations:
+          summary: 'More than 1% of NBD requests fail.'
 
       - alert: PilebridgeRedundancyLow
         expr: max(pilebridge_peer_lagging) == 1 or max(pilebridge_pile_incomplete_disks) > 0
@@ -144,4 +160,24 @@ groups:
         expr: pilebridge_certificate_expiry_time_seconds - time() < 30 * 86400
         labels: { severity: warning }
         annotations:
-          summary: 'The certificate of {{ $labels.instance }} expires within 30 days. Run "pilebridge certs init --renew".'
+          summary: 'The certificate of {{ $labels.instance }} expires within 30 days. Follow docs/operating/runbooks/certificates.md.'
+
+      - alert: PilebridgeOtherCertificateExpiring
+        expr: min by (kind, name) (pilebridge_seen_certificate_expiry_time_seconds) - time() < 30 * 86400
+        labels: { severity: warning }
+        annotations:
+          summary: 'The certificate of {{ $labels.kind }} {{ $labels.name }} expires within 30 days. Follow docs/operating/runbooks/certificates.md.'
+
+      - alert: PilebridgeCredentialsWrong
+        expr: pilebridge_credential_flaws > 0
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: '{{ $labels.instance }} cannot use the {{ $labels.files }} in its files, and may not start again. "pilebridge status" says why.'
+
+      - alert: PilebridgeCredentialsDiffer
+        expr: min by (file) (pilebridge_credential_fingerprint) != max by (file) (pilebridge_credential_fingerprint)
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: 'The nodes differ in their {{ $labels.file }} file. "pilebridge status" names them.'

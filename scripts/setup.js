@@ -2,7 +2,9 @@
 import { spawnSync } from 'node:child_process';
 import { readdirSync, statSync } from 'node:fs';
 import { join } from 'node:path';
+import { requireSupportedPlatform } from '../bin/platform.js';
 
+requireSupportedPlatform();
 const root = join(import.meta.dirname, '..');
 const changedAt = (path) => statSync(join(root, path), { throwIfNoEntry: false })?.mtimeMs ?? 0;
 

@@ -1,20 +1,17 @@
 import { connect, type TcpNetConnectOpts } from 'node:net';
 import type { Duplex } from 'node:stream';
-import tls from 'node:tls';
-import { nbdIdentityOf } from '../config/credentials.js';
+import { nbdTrustOf } from '../config/credentials.js';
 import type { ClusterSpec } from '../config/schema.js';
 import { SOCKET_OPTIONS } from '../frontends/nbd/protocol.js';
 import { Slabs } from '../frontends/nbd/slabs.js';
 import { routed } from '../runtime/address.js';
-import { Deadline, systemClock as clock } from '../runtime/clock.js';
 import { PilebridgeError } from '../runtime/errors.js';
-import { towardsNodes } from '../runtime/tls.js';
+import { dialNode } from '../runtime/tls.js';
 import { hostPort } from '../runtime/transport.js';
 import type { Dialer, NbdNode } from './node-link.js';
 
 /** Finds a node's host that has restarted without closing its connections. */
 const KEEPALIVE_MS = 5000;
-const CERTS_MS = 10_000;
 
 export function nbdNodesOf({ piles, routes }: ClusterSpec): NbdNode[] {
   const nodes = piles.flatMap(({ name: pile, nodes: all }) =>
@@ -38,21 +35,16 @@ function connectPlain(address: string): Duplex {
   return socket;
 }
 
-/** A renewed certificate is picked up for the next connection. Files that have become wrong leave it as it was. */
+/** A renewal ends the connections, whose requests are then sent again, so that no node goes on seeing the old certificate. */
 export function dialerOf(spec: ClusterSpec, certs: string | undefined): Dialer {
-  const first = nbdIdentityOf(spec, certs);
-  if (!first) return { connect: connectPlain };
-  let [options, reread] = [towardsNodes(first), new Deadline(clock, CERTS_MS)];
-  const secure = (socket: Duplex): Duplex => {
-    try {
-      if (reread.passed()) {
-        reread = new Deadline(clock, CERTS_MS);
-        options = towardsNodes(nbdIdentityOf(spec, certs) ?? first);
-      }
-    } catch (error) {
-      if (!(error instanceof PilebridgeError)) throw error;
-    }
-    return tls.connect({ ...options, socket });
+  const trust = nbdTrustOf(spec, certs);
+  if (!trust) return { connect: connectPlain };
+  const secure = (plain: Duplex): Duplex => {
+    const socket = dialNode(trust, { socket: plain });
+    return socket.once(
+      'close',
+      trust.changes.subscribe(() => socket.destroy()),
+    );
   };
   return { connect: (address) => connect(optionsFor(address)), secure };
 }

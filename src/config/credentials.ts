@@ -1,10 +1,11 @@
-import { createPrivateKey, X509Certificate } from 'node:crypto';
-import { readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { isLoopback } from '../runtime/address.js';
-import { hasCode, messageOf, PilebridgeError } from '../runtime/errors.js';
-import type { Identity } from '../runtime/tls.js';
+import { PilebridgeError } from '../runtime/errors.js';
+import type { Trust } from '../runtime/tls.js';
 import { hostPort } from '../runtime/transport.js';
+import { readCertificates } from './certificates.js';
+import { FolderTrust } from './folder-trust.js';
+import { Followed, readSmallFile } from './followed.js';
 import { addressesOf, type ClusterSpec, type NodeSpec } from './schema.js';
 
 /** The names of the files in the folder of certificates, less `.pem` or `.key`. */
@@ -14,95 +15,73 @@ export const NBD_CA = 'nbd-ca';
 export const OPERATOR = 'operator';
 /** libnbd and QEMU look for these names. */
 export const NBD_CLIENT = { folder: 'nbd-client', ca: 'ca-cert.pem', cert: 'client-cert.pem', key: 'client-key.pem' };
+export const CLIENTS_FOLDER = 'nbd-clients';
 export const holderOf = (node: string): string => `node-${node}`;
+/** Null is the witness. */
+export const etcdHolderOf = (pile: string | null): string => (pile === null ? 'witness' : `etcd-${pile}`);
 
-const CERTS_HINT = 'Make the certificates with "pilebridge certs init", and copy this host\'s share here.';
+export const hostsOf = (node: NodeSpec): string[] => addressesOf(node).map(([, address]) => hostPort(address).host);
 
+/** Each part follows its files. */
 export interface EtcdAccess {
-  tls: Pick<Identity, 'ca' | 'cert' | 'key'> | null;
-  login: { username: string; password: string } | null;
+  /** `ca` is null unless etcd's certificates are from another CA. */
+  tls: { trust: Trust; ca: Followed<Buffer> | null } | null;
+  login: { username: string; password: Followed<string> } | null;
 }
 
-function read(path: string, hint = CERTS_HINT): Buffer {
-  try {
-    return readFileSync(path);
-  } catch (error) {
-    throw new PilebridgeError(
-      'BAD_CLUSTER_FILE',
-      `Cannot read ${path}: ${hasCode(error, 'ENOENT') ? 'it does not exist' : messageOf(error)}.`,
-      hint,
-    );
-  }
-}
+const trusts = new WeakMap<ClusterSpec, Map<string, FolderTrust>>();
 
-function parsed<T>(path: string, parse: (bytes: Buffer) => T): [Buffer, T] {
-  const bytes = read(path);
-  try {
-    return [bytes, parse(bytes)];
-  } catch {
-    throw new PilebridgeError('BAD_CLUSTER_FILE', `${path} is not in PEM form, or has a passphrase.`, CERTS_HINT);
-  }
-}
-
-export const readCertificate = (path: string): [Buffer, X509Certificate] =>
-  parsed(path, (bytes) => new X509Certificate(bytes));
-
-const identities = new WeakMap<ClusterSpec, Map<string, Identity>>();
-
-/** Null without TLS. The files are read once. */
-export function identityOf(spec: ClusterSpec, holder = OPERATOR): Identity | null {
+/** Null without TLS. All of a process's connections under one name share it. */
+export function trustOf(spec: ClusterSpec, holder = OPERATOR): FolderTrust | null {
   const { certs } = spec.security;
   if (certs === undefined) return null;
-  const known = identities.get(spec) ?? new Map<string, Identity>();
-  identities.set(spec, known);
-  const identity =
-    known.get(holder) ?? loadIdentity(certs, { ca: `${CA}.pem`, cert: `${holder}.pem`, key: `${holder}.key` });
-  known.set(holder, identity);
-  return identity;
+  const known = trusts.get(spec) ?? new Map<string, FolderTrust>();
+  trusts.set(spec, known);
+  let trust = known.get(holder);
+  if (!trust) {
+    const node = spec.piles.flatMap(({ nodes }) => nodes).find(({ name }) => holderOf(name) === holder);
+    trust = new FolderTrust(
+      certs,
+      { ca: `${CA}.pem`, cert: `${holder}.pem`, key: `${holder}.key` },
+      node && hostsOf(node),
+    );
+    known.set(holder, trust);
+  }
+  return trust;
 }
 
 /** Null without TLS. `folder` is that of one NBD client. */
-export function nbdIdentityOf({ security: { certs } }: ClusterSpec, folder?: string): Identity | null {
+export function nbdTrustOf({ security: { certs } }: ClusterSpec, folder?: string): FolderTrust | null {
   const path = folder ?? (certs && join(certs, NBD_CLIENT.folder));
-  return path ? loadIdentity(path, NBD_CLIENT) : null;
+  return path ? new FolderTrust(path, NBD_CLIENT) : null;
 }
 
-function loadIdentity(folder: string, files: Record<'ca' | 'cert' | 'key', string>): Identity {
-  const path = join(folder, files.cert);
-  const [ca, authority] = readCertificate(join(folder, files.ca));
-  const [cert, certificate] = readCertificate(path);
-  const [key, privateKey] = parsed(join(folder, files.key), createPrivateKey);
-  const expiresMs = Date.parse(certificate.validTo);
-  // A file of several CAs, or a chain, is left for the handshake to judge.
-  const isSingle = (pem: Buffer): boolean => pem.indexOf('-----BEGIN') === pem.lastIndexOf('-----BEGIN');
-  const flaw = !certificate.checkPrivateKey(privateKey)
-    ? `does not go with ${files.key}`
-    : isSingle(ca) && isSingle(cert) && !certificate.verify(authority.publicKey)
-      ? `is from another CA than ${files.ca}`
-      : expiresMs < Date.now() && `expired on ${new Date(expiresMs).toISOString()}`;
-  if (flaw)
-    throw new PilebridgeError(
-      'BAD_CLUSTER_FILE',
-      `The certificate ${path} ${flaw}.`,
-      CERTS_HINT.replace('init', 'init --renew'),
-    );
-  return { ca, cert, key, expiresMs: Math.min(expiresMs, Date.parse(authority.validTo)) };
+export const followAuthorities = (path: string): Followed<Buffer> =>
+  new Followed([path], () => readCertificates(path).pem);
+
+function followPassword(username: string, file: string | undefined): Followed<string> {
+  const hint = 'Put the password in the file that "etcdPasswordFile" names, or in PILEBRIDGE_ETCD_PASSWORD.';
+  const given = process.env['PILEBRIDGE_ETCD_PASSWORD'];
+  return new Followed(given || file === undefined ? [] : [file], () => {
+    const password = given || (file && readPassword(file, hint));
+    if (!password) throw new PilebridgeError('BAD_CLUSTER_FILE', `The etcd user ${username} has no password.`, hint);
+    return password;
+  });
+}
+
+export function readPassword(path: string, hint: string): string {
+  return readSmallFile(path, hint)
+    .toString()
+    .replace(/^\ufeff|[\r\n]+$/g, '');
 }
 
 export function etcdAccessOf(spec: ClusterSpec, holder = OPERATOR): EtcdAccess {
   const { etcdCaFile, etcdUser: username, etcdPasswordFile } = spec.security;
-  const identity = identityOf(spec, holder);
-  const tls = identity && (etcdCaFile === undefined ? identity : { ...identity, ca: readCertificate(etcdCaFile)[0] });
-  if (username === undefined) return { tls, login: null };
-  const hint = 'Put the password in the file that "etcdPasswordFile" names, or in PILEBRIDGE_ETCD_PASSWORD.';
-  const password =
-    process.env['PILEBRIDGE_ETCD_PASSWORD'] ||
-    (etcdPasswordFile &&
-      read(etcdPasswordFile, hint)
-        .toString()
-        .replace(/^\ufeff|[\r\n]+$/g, ''));
-  if (!password) throw new PilebridgeError('BAD_CLUSTER_FILE', `The etcd user ${username} has no password.`, hint);
-  return { tls, login: { username, password } };
+  const trust = trustOf(spec, holder);
+  return {
+    tls: trust && { trust, ca: etcdCaFile === undefined ? null : followAuthorities(etcdCaFile) },
+    login: username === undefined ? null : { username, password: followPassword(username, etcdPasswordFile) },
+  };
 }
 
 /** An address of the node that others could reach without TLS or without keys. */

@@ -1,3 +1,4 @@
+import { scrypt } from 'node:crypto';
 import { z } from 'zod';
 import { count, flag, scalar } from './schema.js';
 import { type FileError, parseYaml, readLimited } from './yaml-file.js';
@@ -46,6 +47,21 @@ export function parseKeysFile(bytes: Buffer, path: string): AccessKey[] {
     hint: 'Correct the file, and run "pilebridge keys list".',
     secret: true,
   }).keys;
+}
+
+/**
+ * The same for files with the same keys and rights, in any order or layout. Anyone may read it in the metrics, so it
+ * is short and slow to compute, and no good for guessing a secret.
+ */
+export function fingerprintOf(keys: AccessKey[], cluster: string): Promise<string> {
+  const entries = keys.map(({ accessKey, secretKey, readOnly, buckets }) =>
+    JSON.stringify([accessKey, secretKey, readOnly, buckets && [...new Set(buckets)].sort()]),
+  );
+  return new Promise((resolve, reject) =>
+    scrypt(entries.sort().join(), cluster, 4, (error, digest) =>
+      error ? reject(error) : resolve(digest.toString('hex')),
+    ),
+  );
 }
 
 export const readKeysFile = (path: string): Promise<Buffer> =>

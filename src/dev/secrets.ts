@@ -2,12 +2,11 @@ import { randomBytes } from 'node:crypto';
 import { existsSync } from 'node:fs';
 import { Agent } from 'node:https';
 import { join } from 'node:path';
-import { CA, etcdAccessOf, identityOf } from '../config/credentials.js';
+import { CA, trustOf } from '../config/credentials.js';
 import { loadKeysFile } from '../config/keys-file.js';
 import type { ClusterSpec } from '../config/schema.js';
-import { openStore } from '../distconf/open.js';
+import { initEtcd } from '../operator/security/etcd-users.js';
 import { createKey } from '../operator/security/keys.js';
-import { systemClock } from '../runtime/clock.js';
 import { replaceFile } from '../runtime/files.js';
 import { securityIn } from './layout.js';
 
@@ -33,16 +32,8 @@ export async function credentialsIn(dir: string): Promise<Credentials | null> {
 }
 
 /** For asking any of its processes whether it has started. */
-export const agentFor = (spec: ClusterSpec): Agent => new Agent({ ...identityOf(spec) });
+export const agentFor = (spec: ClusterSpec): Agent => new Agent({ ...trustOf(spec)?.identity });
 
 export async function requireEtcdPassword(spec: ClusterSpec, timeoutMs: number): Promise<void> {
-  const sites = [...spec.piles, ...(spec.witness ? [spec.witness] : [])];
-  const anonymous = { ...spec, security: { certs: spec.security.certs } };
-  const { login } = etcdAccessOf(spec);
-  await Promise.all(
-    sites.map(async ({ etcd }) => {
-      const store = openStore(anonymous, etcd, systemClock);
-      await store.requirePassword(login?.password ?? '', timeoutMs).finally(() => store.close());
-    }),
-  );
+  await initEtcd(spec, { timeoutMs });
 }

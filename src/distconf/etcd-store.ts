@@ -6,6 +6,7 @@ import { type Clock, Deadline, sleep } from '../runtime/clock.js';
 import { messageOf } from '../runtime/errors.js';
 import { Fault } from '../runtime/fault.js';
 import { deferred, ignore } from '../runtime/tasks.js';
+import { type Cause, causeOf, moreTelling, NO_ANSWER } from './etcd-cause.js';
 import { ATTEMPT_MS, EtcdClient } from './etcd-client.js';
 import type { KeyRange, QuorumStore, Transaction, Versioned } from './quorum-store.js';
 
@@ -16,8 +17,11 @@ const HEDGE_MS = 250;
 const WATCH_LIFE_MS = 10_000;
 const WATCH_RETRY_MS = 250;
 
-/** Asking again would not help. */
-const REFUSAL = /ECONNREFUSED|permission denied|authentication failed|user name is empty|certificate/;
+export interface EtcdUsers {
+  rootPassword: string;
+  /** Gets a role of its name, for the cluster's keys. Null if the cluster logs in as root. */
+  user: { name: string; password: string } | null;
+}
 
 type Call<T> = (client: Etcd3, options: { deadline: number }) => Promise<T>;
 
@@ -26,19 +30,16 @@ type Call<T> = (client: Etcd3, options: { deadline: number }) => Promise<T>;
  * client, and the rotation is done here. Every write is guarded, which makes sending it twice harmless.
  */
 export class EtcdStore implements QuorumStore {
-  readonly #addresses: string[];
-  readonly #clients: Etcd3[];
+  readonly #clients: EtcdClient[];
   readonly #prefix: string;
   readonly #clock: Clock;
   #preferred = 0;
   #closed = false;
 
   constructor(endpoints: string[], prefix: string, clock: Clock, access: EtcdAccess & { routes: Routes }) {
-    const members = endpoints.map((endpoint) => ({ endpoint, address: routed(access.routes, endpoint) }));
-    this.#addresses = members.map(({ address }) => address);
     this.#prefix = prefix;
     this.#clock = clock;
-    this.#clients = members.map(({ endpoint, address }) => new EtcdClient(endpoint, address, access));
+    this.#clients = endpoints.map((endpoint) => new EtcdClient(endpoint, routed(access.routes, endpoint), access));
   }
 
   async get(key: string, timeoutMs: number): Promise<Versioned> {
@@ -63,21 +64,49 @@ export class EtcdStore implements QuorumStore {
     return reply.succeeded;
   }
 
-  /** What the first member to answer says of itself. */
-  async describe(timeoutMs: number): Promise<{ version: string; hasLeader: boolean; alarms: string[] }> {
-    const { version, leader, errors } = await this.#call(timeoutMs, (client, options) =>
-      client.maintenance.status(options),
+  /**
+   * What the first member to answer says of itself. etcd 3.5.28 to 3.5.31 and 3.6.0 to 3.6.11 tell that only to root.
+   * There the version is null, and a read shows that the member has a leader.
+   */
+  async describe(timeoutMs: number): Promise<{ version: string | null; hasLeader: boolean; alarms: string[] }> {
+    const unlessDenied = (error: unknown): null => {
+      if (!messageOf(error).includes('permission denied')) throw error;
+      return null;
+    };
+    const status = await this.#call(timeoutMs, ({ maintenance }, options) =>
+      maintenance.status(options).catch(unlessDenied),
     );
-    return { version, hasLeader: leader !== '0', alarms: errors };
+    if (status) return { version: status.version, hasLeader: status.leader !== '0', alarms: status.errors };
+    const [raised] = await Promise.all([
+      this.#call(timeoutMs, ({ maintenance }, options) =>
+        maintenance.alarm({ action: 'Get' }, options).catch(unlessDenied),
+      ),
+      this.get('', timeoutMs),
+    ]);
+    const alarms = (raised?.alarms ?? []).map(({ memberID, alarm }) => `memberID:${memberID} alarm:${alarm}`);
+    return { version: null, hasLeader: true, alarms };
   }
 
-  /** Turns on etcd's authentication, with `root` as its one user, unless that is done. */
-  async requirePassword(password: string, timeoutMs: number): Promise<void> {
-    const steps: Call<unknown>[] = [
-      ({ auth }, options) => auth.userAdd({ name: 'root', password }, options),
-      ({ auth }, options) => auth.userGrantRole({ user: 'root', role: 'root' }, options),
-      ({ auth }, options) => auth.authEnable(options),
+  /** Makes the users, and turns on etcd's authentication. A run that was cut short is made good by the next. */
+  async requirePassword({ rootPassword, user }: EtcdUsers, timeoutMs: number): Promise<void> {
+    const adding = (name: string, password: string): Call<unknown>[] => [
+      ({ auth }, options) => auth.userAdd({ name, password }, options),
+      ({ auth }, options) => auth.userChangePassword({ name, password }, options),
+      ({ auth }, options) => auth.roleAdd({ name }, options),
+      ({ auth }, options) => auth.userGrantRole({ user: name, role: name }, options),
     ];
+    // "0" follows the "/" that ends the prefix.
+    const perm = {
+      permType: 'Readwrite',
+      key: this.#key(''),
+      range_end: Buffer.from(this.#prefix.replace(/.$/, '0')),
+    } as const;
+    const steps = adding('root', rootPassword);
+    if (user) {
+      const { name, password } = user;
+      steps.push(...adding(name, password), ({ auth }, options) => auth.roleGrantPermission({ name, perm }, options));
+    }
+    steps.push(({ auth }, options) => auth.authEnable(options));
     const unlessDone = (error: unknown): void => {
       if (!/already exists|user name|permission denied/i.test(messageOf(error))) throw error;
     };
@@ -86,7 +115,7 @@ export class EtcdStore implements QuorumStore {
 
   watch(onChange: () => void, signal: AbortSignal): void {
     const watchOnce = async (): Promise<void> => {
-      const stream = await this.#clients[this.#preferred]?.watchClient.watch();
+      const stream = await this.#clients[this.#preferred]?.use(({ watchClient }) => watchClient.watch());
       if (!stream) return;
       const ended = new AbortController();
       const end = (): void => ended.abort();
@@ -120,38 +149,45 @@ export class EtcdStore implements QuorumStore {
     return { key: this.#key(from), range_end: this.#key(to) };
   }
 
-  /** Takes the first answer of any member. Gives up at the deadline, or once every member has refused. */
+  /**
+   * Takes the first answer of any member. Gives up at the deadline, once no member is left to ask, or once most have
+   * refused. One refusal does not do, as that member may be behind or belong to another cluster.
+   */
   async #call<T>(timeoutMs: number, call: Call<T>): Promise<T> {
     const deadline = new Deadline(this.#clock, timeoutMs);
-    const refused = new Set<number>();
+    const hopeless = new Map<number, Cause>();
     const answer = deferred<T>();
     const answered = new AbortController();
     // All attempts on a frozen member may fail at once, and each then waits on this.
     setMaxListeners(0, answered.signal);
     const first = this.#preferred;
-    let cause = 'no answer in time';
+    let cause = NO_ANSWER;
+    const isOver = (): boolean =>
+      hopeless.size === this.#clients.length ||
+      2 * [...hopeless.values()].filter(({ kind }) => kind === 'refused').length > this.#clients.length;
 
-    const ask = async (member: number, client: Etcd3): Promise<void> => {
+    const ask = async (member: number, client: EtcdClient): Promise<void> => {
       try {
-        answer.resolve(await call(client, { deadline: Date.now() + Math.min(ATTEMPT_MS, deadline.remainingMs) }));
+        const options = { deadline: Date.now() + Math.min(ATTEMPT_MS, deadline.remainingMs) };
+        answer.resolve(await client.use((etcd) => call(etcd, options)));
         if (!answered.signal.aborted) this.#preferred = member;
         answered.abort();
       } catch (error) {
-        const text = messageOf(error);
-        if (REFUSAL.test(text)) refused.add(member);
-        if (!/DEADLINE_EXCEEDED/.test(text)) cause = text.includes('ECONNREFUSED') ? 'connection refused' : text;
-        if (!refused.has(member)) await sleep(this.#clock, HEDGE_MS, answered.signal);
+        const found = causeOf(error);
+        cause = moreTelling(cause, found);
+        if (found.kind === 'closed' || found.kind === 'refused') hopeless.set(member, found);
+        else await sleep(this.#clock, HEDGE_MS, answered.signal);
       }
     };
-    for (let attempt = 0; !deadline.passed() && !this.#closed && refused.size < this.#clients.length; attempt++) {
+    for (let attempt = 0; !deadline.passed() && !this.#closed && !isOver(); attempt++) {
       const member = (first + attempt) % this.#clients.length;
       const client = this.#clients[member];
-      if (!client || refused.has(member)) continue;
+      if (!client || hopeless.has(member)) continue;
       const hedge = sleep(this.#clock, Math.min(HEDGE_MS, deadline.remainingMs), answered.signal);
       await Promise.race([ask(member, client), hedge]);
       if (answered.signal.aborted) return answer.promise;
     }
     answered.abort();
-    throw new Fault('UNREACHABLE', `etcd at ${this.#addresses.join(', ')}: ${cause}`);
+    throw new Fault('UNREACHABLE', `etcd at ${this.#clients.map(({ address }) => address).join(', ')}: ${cause.text}`);
   }
 }

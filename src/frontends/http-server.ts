@@ -1,5 +1,7 @@
 import { createServer, type IncomingMessage, type Server, type ServerResponse } from 'node:http';
 import { createServer as createTlsServer, type ServerOptions } from 'node:https';
+import type { TLSSocket } from 'node:tls';
+import { followRenewals, type Trust } from '../runtime/tls.js';
 import { listenOn } from '../runtime/transport.js';
 import { KiB } from '../runtime/units.js';
 
@@ -7,11 +9,38 @@ const IDLE_SOCKET_MS = 120_000;
 /** Room for the longest key, twice and encoded, beside the most metadata. */
 const MAX_HEADER_BYTES = 32 * KiB;
 
+export interface HttpOptions {
+  signal: AbortSignal;
+  trust: Trust | null;
+  /** If it is given, clients are asked for a certificate, and each that shows a valid one is passed to it. */
+  onClient?: (socket: TLSSocket) => void;
+  clientTimeoutMs: number;
+}
+
+function secureServer(
+  options: ServerOptions,
+  trust: Trust,
+  { signal, onClient, clientTimeoutMs }: HttpOptions,
+): Server {
+  const server = createTlsServer({
+    ...options,
+    ...trust.identity,
+    requestCert: Boolean(onClient),
+    rejectUnauthorized: false,
+    handshakeTimeout: clientTimeoutMs,
+  });
+  followRenewals(server, trust, signal);
+  return server.on('secureConnection', (socket: TLSSocket) => {
+    if (onClient && socket.authorized && trust.admit(socket)) onClient(socket);
+  });
+}
+
 export async function serveHttp(
   address: string,
-  { signal, tls, clientTimeoutMs }: { signal: AbortSignal; tls: ServerOptions | null; clientTimeoutMs: number },
+  settings: HttpOptions,
   handle: (request: IncomingMessage, response: ServerResponse) => Promise<void>,
 ): Promise<Server> {
+  const { signal, trust, clientTimeoutMs } = settings;
   // A transfer may take as long as it likes, provided that it moves.
   const options = {
     requestTimeout: 0,
@@ -23,9 +52,8 @@ export async function serveHttp(
   };
   const listener = (request: IncomingMessage, response: ServerResponse): void =>
     void handle(request, response).catch(() => response.destroy());
-  const server: Server = tls
-    ? createTlsServer({ ...options, ...tls, handshakeTimeout: clientTimeoutMs }, listener)
-    : createServer(options, listener);
+  const server = trust ? secureServer(options, trust, settings) : createServer(options);
+  server.on('request', listener);
   // The handler asks for the body once it knows that it wants it.
   server.on('checkContinue', listener);
   server.timeout = Math.max(IDLE_SOCKET_MS, 2 * clientTimeoutMs);

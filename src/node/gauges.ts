@@ -57,6 +57,11 @@ export function gaugesOf(report: NodeReport): Registry {
   gauge('split_brain', "Whether another node's config has diverged from this one's.", report.splitBrain);
   gauge('etcd_up', "Whether the node reaches its pile's etcd.", report.hasQuorum);
   gauge(
+    'etcd_takes_writes',
+    "On a controller: whether each pile's etcd that a failover may need, and the witness, takes writes.",
+    (report.quorumFaults ?? []).map(([quorum, cause]) => [{ quorum }, cause === null]),
+  );
+  gauge(
     'witness_up',
     'On a controller: whether the witness answers and holds the config.',
     report.witnessUp === null ? [] : report.witnessUp,
@@ -176,6 +181,29 @@ export function gaugesOf(report: NodeReport): Registry {
     'certificate_expiry_time_seconds',
     "When the node's certificate or its CA expires.",
     report.certificateExpiresMs === null ? [] : report.certificateExpiresMs / 1000,
+  );
+  const ending = (report.certificates ?? []).toSorted((left, right) => right.expiresMs - left.expiresMs);
+  gauge(
+    'seen_certificate_expiry_time_seconds',
+    'When each certificate expires that the node holds or is shown. Of several with one name, the first.',
+    ending.filter(({ kind }) => kind !== 'node').map(({ kind, name, expiresMs }) => [{ kind, name }, expiresMs / 1000]),
+  );
+  gauge(
+    'credential_flaws',
+    "How many of the node's files are wrong, so that it goes on with what it had.",
+    ['certificates', 'keys'].map((files) => [
+      { files },
+      (report.credentialFlaws ?? []).filter(({ topic }) => topic === files).length,
+    ]),
+  );
+  gauge('revoked_certificates', 'How many certificates the node refuses.', report.revoked?.count ?? []);
+  gauge(
+    'credential_fingerprint',
+    'The same number on nodes with the same access keys, or the same revoked certificates.',
+    Object.entries({ keys: report.keys, revoked: report.revoked }).map(([file, print]) => [
+      { file },
+      print ? parseInt(print.digest, 16) : 0,
+    ]),
   );
   gauge('memory_bytes', 'The resident memory of the process.', process.memoryUsage.rss());
   return registry;

@@ -24,7 +24,9 @@ import { StorageNode } from './storage-node.js';
  * exit.
  */
 export async function runNode(cluster: ClusterSpec, name: string, level: string, signal: AbortSignal): Promise<void> {
-  const nodes = cluster.piles.flatMap((pile) => pile.nodes.map((node) => ({ ...node, pile: pile.name })));
+  const nodes = cluster.piles.flatMap((pile) =>
+    pile.nodes.map((node) => ({ ...node, pile: pile.name, etcd: pile.etcd })),
+  );
   const spec = nodes.find((node) => node.name === name);
   if (!spec)
     throw new PilebridgeError(
@@ -65,9 +67,13 @@ export async function runNode(cluster: ClusterSpec, name: string, level: string,
       disk,
       quorums,
       transport: listeners.transport,
-      credentials: () => ({ certificateExpiresMs: listeners.identity?.expiresMs ?? null }),
+      credentials: () => listeners.credentials.report(),
     });
     await storageNode.start();
+    listeners.credentials.start(() => {
+      const { config } = storageNode.report();
+      return [...spec.etcd, ...((config ? config.witness : cluster.witness?.etcd) ?? [])];
+    });
     await listeners.serve(storageNode);
     log.info({ version: VERSION, s3: spec.s3, nbd: spec.nbd, admin: spec.admin }, 'the node is running');
     if (!signal.aborted) await Promise.race([ended.promise, crashed.promise]);

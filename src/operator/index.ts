@@ -21,6 +21,16 @@ export type { JobEvent } from '../distconf/quorum.js';
 export type { RepairStatus, Verified } from './changes/jobs.js';
 export { type VolumeEntry, Volumes } from './data/volumes.js';
 export { createKey, type KeyEntry, listKeys } from './security/keys.js';
+export { type EtcdInitOptions, type EtcdInitResult, initEtcd } from './security/etcd-users.js';
+export {
+  type CertOptions,
+  type ClientCertOptions,
+  initCerts,
+  makeClientCert,
+  type WrittenCerts,
+} from './security/certs.js';
+export { type Revocation, revokeCert, type RevokeOptions } from './security/revoke.js';
+export { type Rendered, renderHosts } from './deploy/render.js';
 export type { HoldChange } from '../volumes/client/volumes.js';
 export { Attachment, type AttachOptions } from '../attach/attachment.js';
 export type { HookCall, HookOptions } from './hook/hook.js';

@@ -3,7 +3,7 @@ import type { Duplex } from 'node:stream';
 import tls from 'node:tls';
 import { type HostPort, parseAddress, routed, type Routes } from './address.js';
 import { messageOf, PilebridgeError, required } from './errors.js';
-import { type Identity, isFrom, towardsNodes } from './tls.js';
+import { dialNode, followRenewals, isFrom, type Trust } from './tls.js';
 
 /** Byte streams between nodes. A failed connection shows as an error on its stream. */
 export interface Transport {
@@ -38,21 +38,20 @@ export function tcpTransport(routes: Routes): Transport {
 }
 
 /** Both ends must have a node's certificate. */
-export function tlsTransport(routes: Routes, identity: Identity, onRefusal: (cause: string) => void): Transport {
-  const client = towardsNodes(identity);
+export function tlsTransport(routes: Routes, trust: Trust, onRefusal: (cause: string) => void): Transport {
   return {
     connect: (address) =>
-      tls
-        .connect({ ...hostPort(routed(routes, address)), ...client })
+      dialNode(trust, hostPort(routed(routes, address)))
         .setNoDelay()
         .on('error', (error: Error) => {
           if (/certificate/i.test(error.message)) onRefusal(`${address}: ${error.message}`);
         }),
     listen(address, accept, signal) {
-      const options = { ...identity, requestCert: true, noDelay: true, handshakeTimeout: HANDSHAKE_MS };
+      const options = { ...trust.identity, requestCert: true, noDelay: true, handshakeTimeout: HANDSHAKE_MS };
       const server = tls.createServer(options, (socket) =>
-        isFrom(socket, 'node') ? accept(socket) : socket.destroy(),
+        isFrom(socket, 'node') && trust.admit(socket) ? accept(socket) : socket.destroy(),
       );
+      followRenewals(server, trust, signal);
       return listenOn(
         server.on('tlsClientError', (_, socket) => socket.destroy()),
         address,

@@ -20,7 +20,9 @@ export default class CertsClient extends BaseCommand {
     }),
     'read-only': Flags.boolean({ description: 'It may neither write nor hold' }),
     days: Flags.integer({ description: 'How long it is valid. Default: 825', min: 1, max: 7300 }),
-    renew: Flags.boolean({ description: 'Replace the one that exists, which stays valid wherever it was copied' }),
+    renew: Flags.boolean({
+      description: 'Replace the one that exists, whose copies stay valid until they are revoked',
+    }),
   };
 
   async run(): Promise<void> {

@@ -8,7 +8,7 @@ export default class CertsInit extends BaseCommand {
   static override flags = {
     ...clusterFlags,
     host: Flags.string({
-      description: "One more name in each node's certificate, such as a load balancer's",
+      description: "One more name in each node's certificate, such as a load balancer's. It is kept for later runs",
       multiple: true,
     }),
     days: Flags.integer({ description: 'How long the certificates are valid. Default: 825', min: 1, max: 7300 }),

@@ -17,16 +17,27 @@ import { Hangup, Wire } from './wire.js';
 /** The payloads of all connections together. */
 const NODE_BYTES = 128 * MiB;
 
+export interface NbdTls {
+  options(): TlsOptions;
+  /** Is given each client with a valid certificate, and may end its connection. */
+  onClient(socket: TLSSocket): void;
+}
+
 /**
  * A server of its own for each client, which is the only way to have Node check the certificate on a socket that is
  * open already.
  */
 const startingTls =
-  (tls: TlsOptions): StartTls =>
+  (tls: NbdTls): StartTls =>
   ({ stream }) =>
     new Promise((resolve, reject) => {
       stream.once('close', () => reject(new Hangup('the TLS handshake failed')));
-      createTlsServer({ ...tls, requestCert: true, allowHalfOpen: true }, (socket) => resolve(new Wire(socket)))
+      const accept = (socket: TLSSocket): void => {
+        socket.once('close', () => stream.destroy());
+        tls.onClient(socket);
+        if (!socket.destroyed) resolve(new Wire(socket));
+      };
+      createTlsServer({ ...tls.options(), requestCert: true, allowHalfOpen: true }, accept)
         .on('tlsClientError', () => stream.destroy())
         .emit('connection', stream);
     });
@@ -35,7 +46,7 @@ export function serveNbd(
   runtime: Runtime,
   address: string,
   source: VolumeSource & { meter: TrafficMeter },
-  { tls, clientTimeoutMs }: { tls: TlsOptions | null; clientTimeoutMs: number },
+  { tls, clientTimeoutMs }: { tls: NbdTls | null; clientTimeoutMs: number },
 ): Promise<void> {
   const { gate, meter } = source;
   const memory = new Budget(NODE_BYTES);

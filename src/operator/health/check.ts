@@ -1,7 +1,8 @@
 import { PilebridgeError } from '../../runtime/errors.js';
 
 export interface Check {
-  topic: 'service' | 'etcd' | 'ports' | 'versions' | 'certificates' | 'space' | 'stores' | 'config' | 'failover';
+  topic:
+    'service' | 'etcd' | 'ports' | 'versions' | 'certificates' | 'keys' | 'space' | 'stores' | 'config' | 'failover';
   subject: string;
   result: 'ok' | 'warning' | 'fault';
   detail: string;

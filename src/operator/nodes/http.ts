@@ -1,16 +1,38 @@
 import { Agent, type IncomingMessage, type OutgoingHttpHeaders, request } from 'node:http';
-import { Agent as TlsAgent } from 'node:https';
-import type { Readable } from 'node:stream';
-import { identityOf } from '../../config/credentials.js';
+import { type RequestOptions, Agent as TlsAgent } from 'node:https';
+import type { Duplex, Readable } from 'node:stream';
+import type { ConnectionOptions } from 'node:tls';
+import { trustOf } from '../../config/credentials.js';
 import type { ClusterSpec } from '../../config/schema.js';
 import { routed } from '../../runtime/address.js';
-import { towardsNodes } from '../../runtime/tls.js';
+import { dialNode, type Identity, type Trust } from '../../runtime/tls.js';
 import { hostPort } from '../../runtime/transport.js';
 
 /** Connections take turns, so that each hears in time when its node is leaving. */
 const POOLING = { keepAlive: true, timeout: 30_000, scheduling: 'fifo' } as const;
 const plainAgent = new Agent(POOLING);
 const tlsAgents = new WeakMap<ClusterSpec, Agent>();
+
+/** After a renewal, each pooled connection ends with its request, and the next shows the new certificate. */
+class NodeAgent extends TlsAgent {
+  readonly #shown = new WeakMap<Duplex, Identity>();
+
+  constructor(private readonly trust: Trust) {
+    super(POOLING);
+  }
+
+  override createConnection(options: RequestOptions): Duplex {
+    const socket = dialNode(this.trust, options as ConnectionOptions);
+    this.#shown.set(socket, this.trust.identity);
+    return socket;
+  }
+
+  override keepSocketAlive(socket: Duplex): boolean {
+    // Node's types hide the result, which says whether the server allows a reuse.
+    const keep: (socket: Duplex) => unknown = super.keepSocketAlive.bind(this);
+    return this.#shown.get(socket) === this.trust.identity && Boolean(keep(socket));
+  }
+}
 
 export interface HttpRequest {
   method?: string;
@@ -41,9 +63,8 @@ export function send(
 
 /** By the cluster file's routes, and as its operator. A flaw in the certificates throws at once. */
 export function sendToNode(spec: ClusterSpec, address: string, outgoing: HttpRequest): Promise<IncomingMessage> {
-  const identity = identityOf(spec);
-  const agent =
-    tlsAgents.get(spec) ?? (identity ? new TlsAgent({ ...POOLING, ...towardsNodes(identity) }) : plainAgent);
+  const trust = trustOf(spec);
+  const agent = tlsAgents.get(spec) ?? (trust ? new NodeAgent(trust) : plainAgent);
   tlsAgents.set(spec, agent);
   return send(routed(spec.routes, address), outgoing, agent);
 }

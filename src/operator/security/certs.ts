@@ -1,6 +1,10 @@
-import { isIP } from 'node:net';
-import { join } from 'node:path';
-import { CA, holderOf, NBD_CA, NBD_CLIENT, OPERATOR, readCertificate } from '../../config/credentials.js';
+import type { X509Certificate } from 'node:crypto';
+import { isIP, SocketAddress } from 'node:net';
+import { basename, dirname, join } from 'node:path';
+import { factsOf } from '../../config/certificates.js';
+import { CA, CLIENTS_FOLDER, etcdHolderOf, holderOf, NBD_CA, NBD_CLIENT, OPERATOR } from '../../config/credentials.js';
+import { clientFoldersIn } from '../../config/inventory.js';
+import { REVOKED_FILE } from '../../config/revocation-list.js';
 import { addressesOf, type ClusterSpec, isName, NAME_RULE } from '../../config/schema.js';
 import { limitsOf, rightsIn } from '../../config/volume-rights.js';
 import { requireHighestLevel } from '../../distconf/level.js';
@@ -12,12 +16,14 @@ import type { Role } from '../../runtime/tls.js';
 import { hostPort } from '../../runtime/transport.js';
 import { checkVolumeName } from '../../volumes/client/names.js';
 import { askNodes } from '../nodes/reports.js';
-import { type Authority, CertFolder, pemOf, type Subject } from './cert-folder.js';
+import { type Authority, CertFolder, type Subject } from './cert-folder.js';
+import { shareTrust } from './client-folders.js';
 
 const DEFAULT_DAYS = 825;
 /** Keeps a certificate far below what a TLS handshake carries. */
 const MAX_VOLUMES = 256;
-const CLIENTS_FOLDER = 'nbd-clients';
+/** The names that were given with `--host`, one a line. */
+const HOSTS_FILE = 'hosts.txt';
 
 interface Renewing {
   days?: number | undefined;
@@ -41,13 +47,14 @@ export interface WrittenCerts {
   written: string[];
 }
 
-function nbdClient(name: string, folder: string): Subject {
+function nbdClient(folder: string, uris: string[] = []): Subject {
   return {
     cert: join(folder, NBD_CLIENT.cert),
     key: join(folder, NBD_CLIENT.key),
-    name,
+    name: basename(folder),
     role: 'nbd-client',
     hosts: [],
+    uris,
   };
 }
 
@@ -61,7 +68,7 @@ function subjectsOf({ piles, witness, routes }: ClusterSpec, extra: string[]): S
   return [
     subject(OPERATOR, 'operator', []),
     ...piles.flatMap(({ name, etcd, nodes }) => [
-      subject(`etcd-${name}`, 'etcd', etcd),
+      subject(etcdHolderOf(name), 'etcd', etcd),
       ...nodes.map((node) =>
         subject(
           holderOf(node.name),
@@ -71,32 +78,51 @@ function subjectsOf({ piles, witness, routes }: ClusterSpec, extra: string[]): S
         ),
       ),
     ]),
-    ...(witness ? [subject('witness', 'etcd', witness.etcd)] : []),
-    nbdClient(NBD_CLIENT.folder, NBD_CLIENT.folder),
+    ...(witness ? [subject(etcdHolderOf(null), 'etcd', witness.etcd)] : []),
+    nbdClient(NBD_CLIENT.folder),
   ];
 }
 
-/** QEMU checks its own certificate too, so a client gets both CAs. */
-async function issueToClient(folder: CertFolder, client: Subject, days: number, nbdCa: Authority): Promise<void> {
-  const [ca] = readCertificate(join(folder.path, `${CA}.pem`));
-  await folder.write(join(client.cert, '..', NBD_CLIENT.ca), ca.toString() + pemOf(nbdCa));
-  await folder.issue(client, days, nbdCa);
+/** The alternative names of these types, such as `DNS`. */
+function namesIn(certificate: X509Certificate | null, ...types: string[]): string[] {
+  return (certificate?.subjectAltName ?? '')
+    .split(', ')
+    .flatMap((name) => (types.includes(name.split(':')[0] ?? '') ? name.slice(name.indexOf(':') + 1) : []));
 }
 
-/** Makes whatever certificates the cluster file calls for and its folder lacks. Returns the files that it wrote. */
+/** A folder of the first release has the names only in the nodes' certificates, beside the nodes' own. */
+function earlierHosts(spec: ClusterSpec, folder: CertFolder): string[] {
+  if (folder.has(HOSTS_FILE)) return folder.lines(HOSTS_FILE);
+  return subjectsOf(spec, [])
+    .filter(({ role }) => role === 'node')
+    .flatMap(({ cert, hosts }) => {
+      const names = namesIn(folder.read(cert), 'DNS', 'IP Address');
+      return names.filter((name) => !hosts.map(spelling).includes(spelling(name)));
+    });
+}
+
+/** An IPv6 address can be written in many ways. */
+const spelling = (host: string): string =>
+  isIP(host) === 6 ? new SocketAddress({ address: host, family: 'ipv6' }).address : host.toLowerCase();
+
+/**
+ * Makes the certificates that the cluster file calls for and its folder lacks, and replaces those that are revoked or
+ * lack a name. Returns the files that it wrote.
+ */
 export async function initCerts(
   spec: ClusterSpec,
   { hosts = [], days = DEFAULT_DAYS, renew = false }: CertOptions = {},
 ): Promise<WrittenCerts> {
   const folder = new CertFolder(spec);
-  const odd = hosts.find((host) => !isIP(host) && !parseAddress(`${host.replace(/^\*\./, '')}:1`));
+  const extra = [...new Set([...earlierHosts(spec, folder), ...hosts].map(spelling))];
+  const odd = extra.find((host) => !isIP(host) && !parseAddress(`${host.replace(/^\*\./, '')}:1`));
   if (odd !== undefined)
     throw new PilebridgeError(
       'USAGE',
       `"${odd}" is not a host name or an IP address.`,
-      'Give it without a scheme or a port.',
+      `Give it without a scheme or a port, in --host and in ${HOSTS_FILE}.`,
     );
-  const subjects = subjectsOf(spec, hosts);
+  const subjects = subjectsOf(spec, extra);
   const authority = (name: string): Promise<Authority> => {
     if (folder.has(`${name}.pem`)) return folder.loadAuthority(name);
     const issued = subjects.find(({ role, cert }) => (role === 'nbd-client') === (name === NBD_CA) && folder.has(cert));
@@ -109,10 +135,25 @@ export async function initCerts(
   };
 
   const [ca, nbdCa] = [await authority(CA), await authority(NBD_CA)];
-  for (const subject of subjects.filter(({ cert }) => renew || !folder.has(cert)))
-    await (subject.role === 'nbd-client'
-      ? issueToClient(folder, subject, days, nbdCa)
-      : folder.issue(subject, days, ca));
+  const { revoked } = folder;
+  const isRevoked = (certificate: X509Certificate): boolean => revoked.has(factsOf(certificate).serial);
+  const isDue = ({ cert, hosts: wanted }: Subject): boolean => {
+    const before = folder.read(cert);
+    const names = namesIn(before, 'DNS', 'IP Address').map(spelling);
+    return renew || !before || isRevoked(before) || wanted.some((host) => !names.includes(spelling(host)));
+  };
+  // The list is signed anew with the rest, which moves it to a new CA.
+  if (renew || !folder.has(REVOKED_FILE)) await folder.writeList(revoked, ca);
+  // It is written even if empty, or an address that a node has left would pass for one of these names.
+  await folder.write(HOSTS_FILE, extra.map((host) => `${host}\n`).join(''));
+  const clients = clientFoldersIn(folder.path).filter((path) => path !== NBD_CLIENT.folder);
+  await shareTrust(folder, [NBD_CLIENT.folder, ...clients]);
+  for (const subject of subjects.filter(isDue))
+    await folder.issue(subject, days, subject.role === 'nbd-client' ? nbdCa : ca);
+  for (const path of renew ? clients : []) {
+    const before = folder.read(join(path, NBD_CLIENT.cert));
+    if (before && !isRevoked(before)) await folder.issue(nbdClient(path, namesIn(before, 'URI')), days, nbdCa);
+  }
   return { folder: folder.path, written: folder.written };
 }
 
@@ -128,21 +169,23 @@ export async function makeClientCert(
     throw new PilebridgeError('USAGE', `A certificate names 1 to ${MAX_VOLUMES} volumes.`, 'Or name none, for all.');
   volumes?.forEach(checkVolumeName);
   const uris = limitsOf({ volumes: volumes ? [...new Set(volumes)].sort() : null, readOnly });
-  const client = { ...nbdClient(name, join(CLIENTS_FOLDER, name)), uris };
-  const isNew = renew || !folder.has(client.cert);
+  const client = nbdClient(join(CLIENTS_FOLDER, name), uris);
+  const before = folder.read(client.cert);
+  const isNew = renew || !before || folder.revoked.has(factsOf(before).serial);
   if (isNew && uris.length > 0) {
     // A node of the first release would take the certificate, and ignore its limits.
     const reports = await askNodes(spec);
     const [config] = headsOf([...reports.values()].flatMap((report) => report.config ?? []));
     if (config) requireHighestLevel(config, reports, 'Limiting a client');
   }
-  if (isNew) await issueToClient(folder, client, days, await folder.loadAuthority(NBD_CA));
-  else if (
-    String(limitsOf(rightsIn(readCertificate(join(folder.path, client.cert))[1].subjectAltName))) !== String(uris)
-  )
+  if (isNew) {
+    const nbdCa = await folder.loadAuthority(NBD_CA);
+    await shareTrust(folder, [dirname(client.cert)]);
+    await folder.issue(client, days, nbdCa);
+  } else if (String(limitsOf(rightsIn(before.subjectAltName))) !== String(uris))
     throw refuse(
       `Client ${name} has a certificate with other limits.`,
-      'Add --renew to replace it. Copies of the old one stay valid until it expires.',
+      'Add --renew to replace it. Copies of the old one stay valid until "pilebridge certs revoke".',
     );
   return { folder: folder.path, written: folder.written };
 }
