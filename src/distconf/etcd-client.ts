@@ -47,7 +47,7 @@ function overTls(endpoint: string, { trust, ca }: NonNullable<EtcdAccess['tls']>
 
 /** A connection to one member, with no retries of its own. */
 class Connection extends Etcd3 {
-  constructor(endpoint: string, address: string, { tls, login }: EtcdAccess) {
+  constructor(endpoint: string, address: string, { tls, login }: EtcdAccess, onLogin: () => void) {
     const options: IOptions = {
       hosts: address,
       faultHandling: { global: noop, host: () => noop },
@@ -62,7 +62,9 @@ class Connection extends Etcd3 {
         { name: login.username, password: login.password.value },
         { deadline: Date.now() + ATTEMPT_MS },
       );
-      return (await asked.finally(() => anonymous.close())).token;
+      const { token } = await asked.finally(() => anonymous.close());
+      onLogin();
+      return token;
     };
   }
 
@@ -75,8 +77,8 @@ class Connection extends Etcd3 {
 export class EtcdClient {
   #connection: Connection | null = null;
   #madeWith: unknown[] = [];
-  /** Counts answers and logins, so that a timeout drops only a token that has not worked since. */
-  #news = 0;
+  /** A token that is new or has just worked is kept. Logins are costly, and would make a slow etcd slower. */
+  #trustedUntilMs = 0;
 
   /** `address` is where the endpoint is reached. */
   constructor(
@@ -86,14 +88,14 @@ export class EtcdClient {
   ) {}
 
   async use<T>(call: (etcd: Etcd3) => Promise<T>): Promise<T> {
-    const [connection, news] = [this.#connect(), this.#news];
+    const connection = this.#connect();
     try {
       const result = await call(connection);
-      this.#news += 1;
+      this.#trustToken();
       return result;
     } catch (error) {
-      if (news === this.#news && STALE_TOKEN.test(messageOf(error))) {
-        this.#news += 1;
+      if (performance.now() >= this.#trustedUntilMs && STALE_TOKEN.test(messageOf(error))) {
+        this.#trustToken();
         connection.authenticator.invalidateMetadata();
       }
       throw error;
@@ -104,12 +106,16 @@ export class EtcdClient {
     this.#connection?.close();
   }
 
+  readonly #trustToken = (): void => {
+    this.#trustedUntilMs = performance.now() + ATTEMPT_MS;
+  };
+
   #connect(): Connection {
     const { tls } = this.access;
     const parts = [tls?.trust.identity, tls?.trust.revoked.size, tls?.ca?.value];
     if (this.#connection && parts.every((part, index) => part === this.#madeWith[index])) return this.#connection;
     this.close();
     this.#madeWith = parts;
-    return (this.#connection = new Connection(this.endpoint, this.address, this.access));
+    return (this.#connection = new Connection(this.endpoint, this.address, this.access, this.#trustToken));
   }
 }

@@ -28,7 +28,7 @@ test.skipIf(lacksHosts)('the runbook for certificates runs as written under load
   expect(await etcdTakes('/root/old')).toBe(true);
   await follow('Revoke');
   expect([await etcdTakes('/root/old'), await etcdTakes('certs')]).toEqual([false, true]);
-  expect(await b.run('pilebridge doctor')).toContain('refuses the same 2 revoked certificates');
+  expect(await b.run('pilebridge doctor')).toContain('The lists agree, and have 2 certificates');
 
   await a.run('cp -r certs /root/renewed; rm certs/*ca.key');
   await follow('Replace the CAs');

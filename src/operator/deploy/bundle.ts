@@ -1,6 +1,6 @@
 import { existsSync } from 'node:fs';
 import { basename, dirname, join } from 'node:path';
-import { CERTS_HINT } from '../../config/certificates.js';
+import { CERTS_HINT, isFor } from '../../config/certificates.js';
 import { CA, holderOf, NBD_CA, OPERATOR, trustOf } from '../../config/credentials.js';
 import { readSmallFile } from '../../config/followed.js';
 import { REVOKED_FILE } from '../../config/revocation-list.js';
@@ -53,7 +53,7 @@ const dropIn = (name: string, content: string): Part =>
   open(join(UNITS, `${name}.service.d`, 'rendered.conf'), content, `${name}.conf`);
 
 /** No host gets the key of a CA, or that of another host. The list comes last, after what replaces those on it. */
-function certificatesFor({ nodes, members }: Host, { here, there }: Source): Part[] {
+function certificatesFor({ name: host, nodes, members }: Host, { here, there }: Source): Part[] {
   const [from, to] = [here.security.certs, there.security.certs];
   if (from === undefined || to === undefined) return [];
   const copy = (file: string, reader: Part['reader'] = 'all'): Part => ({
@@ -63,7 +63,13 @@ function certificatesFor({ nodes, members }: Host, { here, there }: Source): Par
     reader,
   });
   const pair = (holder: string, reader: Part['reader']): Part[] => {
-    trustOf(here, holder);
+    const certificate = trustOf(here, holder)?.identity.certificate;
+    if (certificate && holder !== OPERATOR && !isFor(certificate, host))
+      throw new PilebridgeError(
+        'BAD_CLUSTER_FILE',
+        `${join(from, holder)}.pem lacks the name ${host}.`,
+        'Run "pilebridge certs init".',
+      );
     return [copy(`${holder}.key`, reader), copy(`${holder}.pem`)];
   };
   const holders = new Set([...members.map(({ holder }) => holder), ...nodes.map(({ name }) => holderOf(name))]);

@@ -28,7 +28,7 @@ function checkKeys(reports: Reports): Check[] {
         `The keys files differ, so a client may get 403 after a failover: ${difference}.`,
         'Copy the right one to every node. "pilebridge keys list" shows what a host has.',
       )
-    : ok(`Each node has the same ${counted(count, 'key')}.`);
+    : ok(`The nodes agree, and have ${counted(count, 'key')}.`);
   return [{ topic: 'keys', subject: 'the cluster', ...finding }];
 }
 
@@ -47,7 +47,7 @@ function checkLists(revoked: ReadonlySet<string>, reports: Reports): Check {
       )
     : own.count > 0 && older.length > 0
       ? warning(`Node ${listed(older)} runs a release that accepts revoked certificates.`, 'Upgrade it.')
-      : ok(`Each node refuses the same ${counted(own.count, 'revoked certificate')}.`);
+      : ok(`The lists agree, and have ${counted(own.count, 'certificate')}.`);
   return { topic: 'certificates', subject: 'revocation', ...finding };
 }
 

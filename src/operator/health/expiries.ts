@@ -5,7 +5,7 @@ import { certificatesOnHost, type KnownCertificate } from '../../config/inventor
 import type { ClusterSpec } from '../../config/schema.js';
 import type { SeenCertificate } from '../../node/credentials-report.js';
 import { Deadline, systemClock } from '../../runtime/clock.js';
-import { counted, listed } from '../../runtime/text.js';
+import { listed } from '../../runtime/text.js';
 import type { Reports } from '../nodes/reports.js';
 import { type Check, fault, type Finding, ok, warning } from './check.js';
 
@@ -80,7 +80,7 @@ function checkKind(kind: keyof typeof KINDS, all: Sighting[]): Check[] {
     (one) => one.name !== first.name && (!isUrgent || one.expiresMs - Date.now() <= RENEW_BEFORE_MS),
   );
   const others = [...new Set(rest.map((one) => one.name))];
-  const more = isUrgent ? ` Also near the end: ${few(others)}.` : ` It ends before ${counted(others.length, 'other')}.`;
+  const more = isUrgent ? ` Also near the end: ${few(others)}.` : ' None of the others ends sooner.';
   return [{ topic: 'certificates', subject, ...finding, detail: finding.detail + (others.length > 0 ? more : '') }];
 }
 
