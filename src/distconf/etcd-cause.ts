@@ -12,12 +12,6 @@ export interface Cause {
 
 export const NO_ANSWER: Cause = { text: 'no answer in time', kind: 'silent' };
 
-const NO_CONNECTION: Cause = { text: 'connection refused', kind: 'closed' };
-
-/** Whether the message of a fault of etcd says no more than that it did not answer. */
-export const gaveNoAnswer = (message: string): boolean =>
-  [NO_ANSWER, NO_CONNECTION].some(({ text }) => message.endsWith(text));
-
 /** etcd's own words, and what they mean here. */
 const REFUSALS = Object.entries({
   'database space exceeded': 'so it takes no write until it is compacted and defragmented, and its alarm is disarmed',
@@ -35,7 +29,7 @@ export function causeOf(error: unknown): Cause {
   if (refusal) return { text: refusal.join(', '), kind: 'refused' };
   const said = /etcdserver: (?:mvcc: )?(.*)/.exec(message)?.[1];
   if (said) return { text: said, kind: 'passing' };
-  if (message.includes('ECONNREFUSED')) return NO_CONNECTION;
+  if (message.includes('ECONNREFUSED')) return { text: 'connection refused', kind: 'closed' };
   if (/certificate|SSL routines/.test(message)) {
     // gRPC and OpenSSL each wrap the reason in words of their own.
     const reason =

@@ -5,6 +5,7 @@ import { DataFolder } from '../disk/data-folder.js';
 import { openLmdbIndex } from '../disk/engine/index-store.js';
 import { openDisk } from '../disk/open.js';
 import { openQuorums } from '../distconf/open.js';
+import { WITNESS } from '../distconf/quorum.js';
 import { systemClock as clock } from '../runtime/clock.js';
 import { PilebridgeError } from '../runtime/errors.js';
 import { makeDurableFolder, systemFolder } from '../runtime/files.js';
@@ -24,9 +25,7 @@ import { StorageNode } from './storage-node.js';
  * exit.
  */
 export async function runNode(cluster: ClusterSpec, name: string, level: string, signal: AbortSignal): Promise<void> {
-  const nodes = cluster.piles.flatMap((pile) =>
-    pile.nodes.map((node) => ({ ...node, pile: pile.name, etcd: pile.etcd })),
-  );
+  const nodes = cluster.piles.flatMap((pile) => pile.nodes.map((node) => ({ ...node, pile: pile.name })));
   const spec = nodes.find((node) => node.name === name);
   if (!spec)
     throw new PilebridgeError(
@@ -70,10 +69,7 @@ export async function runNode(cluster: ClusterSpec, name: string, level: string,
       credentials: () => listeners.credentials.report(),
     });
     await storageNode.start();
-    listeners.credentials.start(() => {
-      const { config } = storageNode.report();
-      return [...spec.etcd, ...((config ? config.witness : cluster.witness?.etcd) ?? [])];
-    });
+    listeners.credentials.start(() => [spec.pile, WITNESS].flatMap((quorum) => quorums.endpointsOf(quorum) ?? []));
     await listeners.serve(storageNode);
     log.info({ version: VERSION, s3: spec.s3, nbd: spec.nbd, admin: spec.admin }, 'the node is running');
     if (!signal.aborted) await Promise.race([ended.promise, crashed.promise]);

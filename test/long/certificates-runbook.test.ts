@@ -33,6 +33,11 @@ test.skipIf(lacksHosts)('the runbook for certificates runs as written under load
   await a.run('cp -r certs /root/renewed; rm certs/*ca.key');
   await follow('Replace the CAs');
   expect([await etcdTakes('/root/renewed'), await etcdTakes('certs')]).toEqual([false, true]);
+  // The whole folder is lost, and another is begun from what host B has.
+  await a.run(
+    'cd /root; rm -r cluster; mkdir cluster; cd cluster; ssh root@192.0.2.2 "tar c -C /etc/pilebridge ." | tar x',
+  );
+  for (const block of blocksUnder(PAGE, 'Replace the CAs')) await a.run(block);
   await b.run('pilebridge switchover --new-primary b --yes; pilebridge doctor');
   expect(await b.run('touch enough; wait $!; echo "failures: $(cat failures)."; tail -1 puts')).toMatch(
     /^failures: \.\n.*1 object/,

@@ -115,7 +115,7 @@ test.skipIf(lacks('nbdinfo'))(
     cpSync(join(certs, 'nbd-clients/vm'), vm, { recursive: true });
     await cluster.cli('switchover --new-primary b --yes');
     await expect.poll(() => hook.stdout).toMatch(/"primary".*\n$/);
-    const last = () => JSON.parse(watch.stdout.split('\n').at(-2)).status;
+    const last = () => JSON.parse(watch.stdout.split('\n').at(-2));
     await expect.poll(last).toMatchObject({ health: 'ok', piles: [{}, { state: 'PRIMARY' }] });
     await succeeds('nbdinfo', '--size', `${nbd}/disk?tls-certificates=${vm}`);
     isWriting = false;

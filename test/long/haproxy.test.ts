@@ -1,11 +1,15 @@
+import { readFileSync, writeFileSync } from 'node:fs';
+import { join } from 'node:path';
 import { Readable } from 'node:stream';
 import { buffer } from 'node:stream/consumers';
 import { expect, test } from 'vitest';
+import { Objects } from '../../dist/operator/index.js';
 import { askNodes } from '../../dist/operator/nodes/reports.js';
 import { background } from '../support/background.js';
 import { startHaproxy } from '../support/haproxy.js';
 import { lacks } from '../support/programs.js';
 import { type RealCluster, startCluster, Workload } from '../support/real-cluster.js';
+import { sdk } from '../support/s3-client.js';
 
 /** Ends every so many connections, since one stays with its node. */
 function loadThrough(objects, closeEvery = Infinity) {
@@ -99,7 +103,31 @@ test.skipIf(lacks('haproxy') || lacks('qemu-io'))(
     await cluster.cli('failover --pile b --yes', 0, cluster.piles[0].config);
     await bothGoOn();
     expect((await askNodes(operator.spec)).get('b1').config.piles[1].state).toBe('PRIMARY');
+    const cutOff = await sdk(cluster, 'b1')
+      .putObject({ Bucket: 'test', Key: 'late', Body: 'x' })
+      .catch(({ $response }) => $response);
+    expect(cutOff).toMatchObject({ statusCode: 503, headers: { connection: 'close' } });
     await load.stop();
     await qemu.verify();
+  },
+);
+
+test.skipIf(lacks('haproxy'))(
+  'the sample HAProxy starts and serves while the names of a lost site are gone',
+  async () => {
+    const cluster = await startCluster({ secure: true });
+    const { nbdPort } = await startHaproxy(cluster);
+    await cluster.kill({ pile: 'a' });
+    await cluster.cli('failover --pile a --yes');
+    const file = join(cluster.dir, 'lost.cfg');
+    // The empty label makes the lookup fail without asking any server.
+    const lost = readFileSync(join(cluster.dir, 'haproxy.cfg'), 'utf8')
+      .replaceAll('server a1 127.0.0.1', 'server a1 a1..example')
+      .replace(/(?<=bind 127.0.0.1:)\d+/g, (port) => String(Number(port) + 2));
+    writeFileSync(file, lost);
+    const haproxy = background('haproxy', ['-db', '-f', file]);
+    const objects = new Objects(cluster.operator.spec, `127.0.0.1:${nbdPort + 1}`, cluster.credentials);
+    await expect.poll(() => objects.buckets()).toEqual(['test']);
+    expect(haproxy.stderr).toContain("could not resolve address 'a1..example'");
   },
 );

@@ -1,7 +1,7 @@
 import type { ClusterSpec } from '../../config/schema.js';
-import { gaveNoAnswer } from '../../distconf/etcd-cause.js';
 import { openStore } from '../../distconf/open.js';
 import { STEP_TIMEOUT_MS } from '../../distconf/quorums.js';
+import { isSilence } from '../../distconf/survey.js';
 import { systemClock } from '../../runtime/clock.js';
 import { messageOf } from '../../runtime/errors.js';
 import { fault, type Finding, ok } from './check.js';
@@ -17,7 +17,7 @@ export async function checkEtcdMember(spec: ClusterSpec, endpoint: string): Prom
     return old ? fault(`It is version ${version}.`, 'Upgrade it to 3.4 or later.') : ok(`Version ${version}.`);
   } catch (error) {
     const message = messageOf(error);
-    const hint = gaveNoAnswer(message)
+    const hint = isSilence(message)
       ? 'Start it and a majority of its members, or correct its endpoint in the cluster file.'
       : "Mend that cause. The member's log has more.";
     return fault(`${message}.`, hint);

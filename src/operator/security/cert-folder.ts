@@ -10,7 +10,7 @@ import { type CertificateFacts, factsOf, readCertificates } from '../../config/c
 import { readRevocationList, REVOKED_FILE } from '../../config/revocation-list.js';
 import type { ClusterSpec } from '../../config/schema.js';
 import { messageOf, PilebridgeError } from '../../runtime/errors.js';
-import { makeDurableFolder, replaceFile } from '../../runtime/files.js';
+import { isDenied, makeDurableFolder, replaceFile } from '../../runtime/files.js';
 import type { Role } from '../../runtime/tls.js';
 
 const DAY_MS = 24 * 3_600_000;
@@ -84,9 +84,23 @@ export class CertFolder {
     return existsSync(join(this.path, file));
   }
 
-  /** Null if the file is missing. */
+  /** Null if the file is missing or holds no certificate. */
   read(file: string): X509Certificate | null {
-    return this.has(file) ? readCertificates(join(this.path, file)).first : null;
+    try {
+      return readCertificates(join(this.path, file)).first;
+    } catch (error) {
+      if (error instanceof PilebridgeError) return null;
+      throw error;
+    }
+  }
+
+  /** As after a renewal that was cut short. A key that was moved to its host is not amiss. */
+  hasWrongKey(certificate: X509Certificate, key: string): boolean {
+    try {
+      return this.has(key) && !certificate.checkPrivateKey(createPrivateKey(readFileSync(join(this.path, key))));
+    } catch (error) {
+      return !isDenied(error);
+    }
   }
 
   lines(file: string): string[] {

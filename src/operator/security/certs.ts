@@ -106,8 +106,8 @@ const spelling = (host: string): string =>
   isIP(host) === 6 ? new SocketAddress({ address: host, family: 'ipv6' }).address : host.toLowerCase();
 
 /**
- * Makes the certificates that the cluster file calls for and its folder lacks, and replaces those that are revoked or
- * lack a name. Returns the files that it wrote.
+ * Makes the certificates that the cluster file calls for and its folder lacks, and replaces those that are broken, are
+ * revoked or lack a name. Returns the files that it wrote.
  */
 export async function initCerts(
   spec: ClusterSpec,
@@ -137,10 +137,11 @@ export async function initCerts(
   const [ca, nbdCa] = [await authority(CA), await authority(NBD_CA)];
   const { revoked } = folder;
   const isRevoked = (certificate: X509Certificate): boolean => revoked.has(factsOf(certificate).serial);
-  const isDue = ({ cert, hosts: wanted }: Subject): boolean => {
+  const isDue = ({ cert, key, hosts: wanted }: Subject): boolean => {
     const before = folder.read(cert);
     const names = namesIn(before, 'DNS', 'IP Address').map(spelling);
-    return renew || !before || isRevoked(before) || wanted.some((host) => !names.includes(spelling(host)));
+    if (renew || !before || isRevoked(before) || folder.hasWrongKey(before, key)) return true;
+    return wanted.some((host) => !names.includes(spelling(host)));
   };
   // The list is signed anew with the rest, which moves it to a new CA.
   if (renew || !folder.has(REVOKED_FILE)) await folder.writeList(revoked, ca);

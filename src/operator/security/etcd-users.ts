@@ -3,11 +3,10 @@ import { existsSync } from 'node:fs';
 import { dirname, join } from 'node:path';
 import { etcdAccessOf, readPassword } from '../../config/credentials.js';
 import type { ClusterSpec } from '../../config/schema.js';
-import { gaveNoAnswer } from '../../distconf/etcd-cause.js';
 import type { EtcdUsers } from '../../distconf/etcd-store.js';
 import { openStore } from '../../distconf/open.js';
 import { WITNESS } from '../../distconf/quorum.js';
-import { unreachableError } from '../../distconf/survey.js';
+import { isSilence, unreachableError } from '../../distconf/survey.js';
 import { requireKnownPile } from '../../piles/planner.js';
 import { Deadline, sleep, systemClock } from '../../runtime/clock.js';
 import { PilebridgeError } from '../../runtime/errors.js';
@@ -67,7 +66,7 @@ async function initOne(
         if (error.message.includes('authentication is not enabled')) {
           await anonymous.requirePassword(await users(), deadline.remainingMs);
           changed = true;
-        } else if (!gaveNoAnswer(error.message)) throw error;
+        } else if (!isSilence(error.message)) throw error;
       }
       await sleep(systemClock, RETRY_MS);
     }

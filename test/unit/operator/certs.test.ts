@@ -1,5 +1,5 @@
 import { X509Certificate } from 'node:crypto';
-import { readFileSync, rmSync } from 'node:fs';
+import { readFileSync, rmSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, test } from 'vitest';
 import { readRevocationList } from '../../../dist/config/revocation-list.js';
@@ -24,6 +24,11 @@ test('certs init makes only what a changed file calls for, and keeps the names o
   );
   expect(await issued()).toEqual(['etcd-c.pem', 'node-c1.pem']);
   expect([names('node-b2'), names('node-c1')]).toEqual([`IP Address:192.0.2.9, ${extra}`, `DNS:c, ${extra}`]);
+
+  writeFileSync(join(dir, 'certs/operator.pem'), read('certs/operator.pem').slice(0, 100));
+  writeFileSync(join(dir, 'certs/witness.key'), read('certs/etcd-a.key'));
+  rmSync(join(dir, 'certs/node-a2.key'));
+  expect(await issued()).toEqual(['operator.pem', 'witness.pem']);
 
   // As in a folder of the first release.
   rmSync(join(dir, 'certs/hosts.txt'));
