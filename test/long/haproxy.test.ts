@@ -120,14 +120,15 @@ test.skipIf(lacks('haproxy'))(
     await cluster.kill({ pile: 'a' });
     await cluster.cli('failover --pile a --yes');
     const file = join(cluster.dir, 'lost.cfg');
-    // The empty label makes the lookup fail without asking any server.
+    // A label that is too long makes the lookup fail without asking any server.
+    const gone = `${'a'.repeat(64)}.example`;
     const lost = readFileSync(join(cluster.dir, 'haproxy.cfg'), 'utf8')
-      .replaceAll('server a1 127.0.0.1', 'server a1 a1..example')
+      .replaceAll('server a1 127.0.0.1', `server a1 ${gone}`)
       .replace(/(?<=bind 127.0.0.1:)\d+/g, (port) => String(Number(port) + 2));
     writeFileSync(file, lost);
     const haproxy = background('haproxy', ['-db', '-f', file]);
     const objects = new Objects(cluster.operator.spec, `127.0.0.1:${nbdPort + 1}`, cluster.credentials);
     await expect.poll(() => objects.buckets()).toEqual(['test']);
-    expect(haproxy.stderr).toContain("could not resolve address 'a1..example'");
+    expect(haproxy.stderr).toContain(`could not resolve address '${gone}'`);
   },
 );
