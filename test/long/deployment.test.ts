@@ -1,6 +1,6 @@
 import { readFileSync } from 'node:fs';
 import { expect, test } from 'vitest';
-import { FIRST_STEPS, followGuide, lacksHosts, startHosts } from '../support/hosts.js';
+import { blocksUnder, FIRST_STEPS, followGuide, lacksHosts, startHosts } from '../support/hosts.js';
 
 const READ_BACK =
   'pilebridge get first/os-release $HOST_ROOT/back; cmp $HOST_ROOT/back /etc/os-release; rm $HOST_ROOT/back';
@@ -50,6 +50,26 @@ test.skipIf(lacksHosts)(
     etcdctl --endpoints 192.0.2.4:2379 --cacert ca.pem --cert operator.pem --key operator.key --user pilebridge:$(cat ../etcd-password)`;
     await c.run(`${asUser} get /pilebridge/main/any`);
     expect(await c.run(`${asUser} get /pilebridge/other/any || true`)).toContain('permission denied');
-    expect(readFileSync('docs/operating/deployment.md', 'utf8').match(/```sh/g)).toHaveLength(blocks);
+    expect(readFileSync('docs/operating/deployment.md', 'utf8').match(/```sh/g)).toHaveLength(
+      blocks + blocksUnder('deployment.md', 'One member of several').length,
+    );
+  },
+);
+
+test.skipIf(lacksHosts)(
+  "the guide's mirror-2 pile runs alone, gets a new etcd member, and bears the loss of a server",
+  async () => {
+    const hosts = await startHosts(1, 11, 21);
+    const [first, second, third] = hosts;
+    await followGuide(hosts, 'Install');
+    const [pile] = blocksUnder('deployment.md', 'Other shapes', 'yaml');
+    const [describing] = blocksUnder('deployment.md', 'Describe the cluster');
+    await first.run(describing.replace(/^witness:[^]*^END$/m, `piles:\n${pile}END`));
+    await followGuide(hosts, 'Start it');
+
+    await third.run("systemctl stop 'pilebridge-etcd@*'; rm -r /etc/pilebridge /var/lib/pilebridge");
+    await followGuide(hosts, 'One member of several');
+    await first.run('kill -9 $(cat /run/units/*.pid)');
+    await second.run(`until pilebridge put /etc/os-release first/again; do sleep 1; done; ${READ_BACK}`);
   },
 );
