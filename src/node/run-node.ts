@@ -5,6 +5,7 @@ import { DataFolder } from '../disk/data-folder.js';
 import { openLmdbIndex } from '../disk/engine/index-store.js';
 import { openDisk } from '../disk/open.js';
 import { openQuorums } from '../distconf/open.js';
+import { WITNESS } from '../distconf/quorum.js';
 import { systemClock as clock } from '../runtime/clock.js';
 import { PilebridgeError } from '../runtime/errors.js';
 import { makeDurableFolder, systemFolder } from '../runtime/files.js';
@@ -65,9 +66,10 @@ export async function runNode(cluster: ClusterSpec, name: string, level: string,
       disk,
       quorums,
       transport: listeners.transport,
-      credentials: () => ({ certificateExpiresMs: listeners.identity?.expiresMs ?? null }),
+      credentials: () => listeners.credentials.report(),
     });
     await storageNode.start();
+    listeners.credentials.start(() => [spec.pile, WITNESS].flatMap((quorum) => quorums.endpointsOf(quorum) ?? []));
     await listeners.serve(storageNode);
     log.info({ version: VERSION, s3: spec.s3, nbd: spec.nbd, admin: spec.admin }, 'the node is running');
     if (!signal.aborted) await Promise.race([ended.promise, crashed.promise]);
