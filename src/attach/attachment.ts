@@ -88,6 +88,7 @@ export class Attachment {
       volume: name,
       hold: holder === null ? null : { holder, force, ifPrimary },
       nodes: nbdNodesOf(spec),
+      routes: spec.routes,
       dialer: dialerOf(spec, options.certs),
     });
     const context = {

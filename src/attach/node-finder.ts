@@ -31,16 +31,27 @@ export const isPassing = (error: unknown): error is Error =>
  * answers it as soon as paused service resumes, and questions do not pile up there meanwhile.
  */
 export class NodeFinder {
+  nodes: NbdNode[];
   /** Why each node last failed. */
   readonly #causes = new Map<string, Error>();
   readonly #shunned = new Map<string, Deadline>();
 
   constructor(
     private readonly runtime: Runtime,
-    readonly nodes: NbdNode[],
+    private readonly listed: NbdNode[],
     private readonly dialer: Dialer,
     private readonly ask: (link: NodeLink) => Promise<Standing>,
-  ) {}
+  ) {
+    this.nodes = listed;
+  }
+
+  /** Takes in the cluster's present nodes, since piles may have come and gone since the cluster file was read. */
+  learn(told: NbdNode[]): void {
+    const current = told.map(
+      (node) => this.nodes.find(({ name, address }) => name === node.name && address === node.address) ?? node,
+    );
+    this.nodes = [...new Set([...current, ...this.listed])];
+  }
 
   get causes(): string[] {
     return this.nodes.map(

@@ -1,5 +1,6 @@
 import type { Channel } from '../frontends/nbd/client.js';
 import { refuse } from '../piles/operations.js';
+import { routed, type Routes } from '../runtime/address.js';
 import { sleep } from '../runtime/clock.js';
 import { hasCode, PilebridgeError } from '../runtime/errors.js';
 import { isFault } from '../runtime/fault.js';
@@ -25,6 +26,7 @@ export interface UplinkOptions {
   /** Null for reading only. */
   hold: { holder: string; force: boolean; ifPrimary?: string | undefined } | null;
   nodes: NbdNode[];
+  routes?: Routes;
   dialer: Dialer;
 }
 
@@ -76,7 +78,7 @@ export class Uplink {
     try {
       for (let next: Found | null = null; !runtime.signal.aborted;) {
         next = await this.#stayWith(
-          next ?? (await this.#outwait(this.#finder.first(this.options.nodes, runtime.signal))),
+          next ?? (await this.#outwait(this.#finder.first(this.#finder.nodes, runtime.signal))),
         );
         if (!next) await sleep(runtime.clock, RETRY_MS, runtime.signal);
       }
@@ -171,7 +173,7 @@ export class Uplink {
   /** The answer through the link's node, or through any other that is first once this one has been silent. */
   async #ping(link: NodeLink, signal: AbortSignal): Promise<Found> {
     const rivals = childRuntime({ ...this.runtime, signal });
-    const others = this.options.nodes.filter((node) => node !== link.node);
+    const others = this.#finder.nodes.filter((node) => node !== link.node);
     const elsewhere = async (): Promise<Found> => {
       await sleep(rivals.clock, SILENCE_MS, rivals.signal);
       return this.#finder.first(others, rivals.signal);
@@ -219,7 +221,12 @@ export class Uplink {
         'Whatever used the volume here has stale caches. Restart that before you attach again.',
       );
     }
-    if (tablet === null || standing.config.generation > (this.#config?.generation ?? 0)) this.#config = standing.config;
+    if (tablet === null || standing.config.generation > (this.#config?.generation ?? 0)) {
+      this.#config = standing.config;
+      const { routes = {} } = this.options;
+      if (standing.nodes)
+        this.#finder.learn(standing.nodes.map((node) => ({ ...node, address: routed(routes, node.address) })));
+    }
     return standing;
   }
 }

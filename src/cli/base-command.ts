@@ -31,6 +31,8 @@ export const volumeArgs = {
   }),
 };
 
+export const clusterPathOf = (file: string | undefined): string => file ?? join(defaultDir(), 'cluster.yaml');
+
 export function readTimeoutMs(text: string | undefined): number | undefined {
   const durationMs = text === undefined ? undefined : parseDurationMs(text);
   if (durationMs === null)
@@ -71,7 +73,7 @@ export abstract class BaseCommand extends Command {
   }
 
   protected async loadSpec(file: string | undefined): Promise<ClusterSpec> {
-    const path = file ?? join(defaultDir(), 'cluster.yaml');
+    const path = clusterPathOf(file);
     if (file === undefined) this.note(`Using the local cluster, ${path}`);
     return (await import('../config/cluster-file.js')).loadClusterFile(path);
   }

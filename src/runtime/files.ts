@@ -78,7 +78,7 @@ export async function makeDurableFolder(path: string): Promise<void> {
 }
 
 /** A reader sees the old content or the new, also after a crash. A file that was there keeps its owner and mode. */
-export async function replaceFile(path: string, text: string, mode: number): Promise<void> {
+export async function replaceFile(path: string, text: string | Buffer, mode: number): Promise<void> {
   const fresh = `${path}.${process.pid}.new`;
   const before = await stat(path).catch(() => null);
   await writeFile(fresh, text, { mode: before?.mode ?? mode, flush: true });

@@ -47,6 +47,7 @@ test('JSON shapes and exit codes', async () => {
     ['doctor', 0],
     ['config check', 0],
     ['config apply --yes', 0],
+    ['etcd init', 0],
     ['auto pause', 0],
     ['verify', 0],
     ['repair pause', 0],

@@ -1,9 +1,12 @@
 import { cpSync, renameSync, rmSync } from 'node:fs';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { expect, test } from 'vitest';
+import { LocalCluster } from '../../dist/dev/local-cluster.js';
+import { attach } from '../support/background.js';
 import { changeSites } from '../support/changing-sites.js';
 import { follow } from '../support/hints.js';
-import { prepareCluster, type RealCluster, startCluster, Workload } from '../support/real-cluster.js';
+import { FUA, NbdClient, READ, WRITE } from '../support/nbd-client.js';
+import { prepareCluster, type RealCluster, scratch, startCluster, Workload } from '../support/real-cluster.js';
 import { healthy, storeBulk } from '../support/redundancy.js';
 import { dropPile, keepFile, pileIn, readFile, rewrite, VolumeLoad } from '../support/sites.js';
 
@@ -198,6 +201,42 @@ test.each([
   await cluster.cli('recover --pile a --force --yes');
   await healthy(cluster);
   expect(String((await cluster.s3('a1', 'GET', '/test/key')).body)).toBe(expected);
+});
+
+test('attach and a hook follow to a pile that their file lacks, behind TLS', async () => {
+  const dir = scratch();
+  await LocalCluster.up(dir, { piles: 1, secure: true }, console.error);
+  const cluster = await prepareCluster({}, dir);
+  await cluster.cli('volume create disk --size 1GiB');
+  const attached = await attach(cluster, `disk --socket ${scratch()}/nbd`);
+  const client = await NbdClient.open(attached.uri, '');
+  const [roles, stop] = [[], new AbortController()];
+  const hooked = (async () => {
+    for await (const { role } of cluster.operator.hook('a', 'true', { signal: stop.signal })) roles.push(role);
+  })();
+  await client.must(WRITE, 0, Buffer.alloc(4096, 'first'), FUA);
+
+  for (const line of ['dev add-pile', 'config apply --yes', 'rejoin --pile b --yes']) await cluster.cli(line);
+  await healthy(cluster);
+  await cluster.cli('takedown --pile a --yes');
+  await cluster.kill({ pile: 'a' });
+  expect(await client.must(READ, 0, 4096)).toEqual(Buffer.alloc(4096, 'first'));
+  expect(attached.nodes().at(-1)).toBe('b1');
+  await cluster.start({ etcd: 'a' });
+  await expect.poll(() => [roles[0], roles.at(-1)]).toEqual(['primary', 'disconnected']);
+  const overviews = cluster.operator.watch(stop.signal);
+  await expect
+    .poll(async () => (await overviews.next()).value.status?.piles[1])
+    .toMatchObject({ name: 'b', state: 'PRIMARY', nodes: [{ up: true }] });
+  stop.abort();
+  await Promise.all([hooked, overviews.return(null)]);
+});
+
+test('a pile that is added to a cluster with routes can be cut off like any other', async () => {
+  const cluster = await startCluster({ piles: 1, faults: true });
+  for (const line of ['dev add-pile', 'config apply --yes', 'rejoin --pile b --yes']) await cluster.cli(line);
+  await cluster.isolate('b');
+  await expect.poll(async () => (await cluster.report('a1')).unreachable).toEqual(['b1']);
 });
 
 test('a cluster grows to eight piles', async () => {

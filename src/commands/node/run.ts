@@ -1,5 +1,5 @@
 import { Flags } from '@oclif/core';
-import { BaseCommand, clusterFlags } from '../../cli/base-command.js';
+import { BaseCommand, clusterFlags, clusterPathOf } from '../../cli/base-command.js';
 
 export default class NodeRun extends BaseCommand {
   static override summary = 'Run one node in the foreground';
@@ -18,7 +18,8 @@ export default class NodeRun extends BaseCommand {
   async run(): Promise<void> {
     const { flags } = await this.parse(NodeRun);
     const { runNode } = await import('../../node/run-node.js');
-    await runNode(await this.loadSpec(flags.config), flags.name, flags['log-level'], this.interruption());
+    const [spec, signal] = [await this.loadSpec(flags.config), this.interruption()];
+    await runNode(spec, { name: flags.name, file: clusterPathOf(flags.config), logLevel: flags['log-level'], signal });
     this.print(flags.json, { stopped: flags.name }, []);
   }
 }

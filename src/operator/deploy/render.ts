@@ -122,7 +122,7 @@ export async function renderHosts(
   if (!dryRun) {
     for (const [path, content] of [[MARK, spec.name] as const, ...changes]) {
       await makeDurableFolder(dirname(join(folder, path)));
-      await replaceFile(join(folder, path), content as string, 0o600);
+      await replaceFile(join(folder, path), content, 0o600);
     }
     // A host that has left the file loses its whole folder, as that holds its secrets.
     const topOf = (path: string): string => path.slice(0, path.indexOf('/'));

@@ -143,7 +143,7 @@ export class CertFolder {
   async write(file: string, content: string | Buffer, mode = 0o644): Promise<void> {
     if (this.has(file) && Buffer.from(content).equals(await readFile(join(this.path, file)))) return;
     await makeDurableFolder(dirname(join(this.path, file)));
-    await replaceFile(join(this.path, file), content as string, mode);
+    await replaceFile(join(this.path, file), content, mode);
     if (!this.written.includes(file)) this.written.push(file);
   }
 

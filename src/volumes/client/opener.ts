@@ -1,4 +1,4 @@
-import type { ClusterConfig } from '../../distconf/config.js';
+import { type ClusterConfig, nodesOf } from '../../distconf/config.js';
 import { hasInLineage } from '../../distconf/lineage.js';
 import { refuse } from '../../piles/operations.js';
 import { sleep } from '../../runtime/clock.js';
@@ -43,6 +43,19 @@ export interface Standing {
   /** The node that runs the tablet. */
   host: string | null;
   config: ConfigName;
+  /** Some nodes of each pile, for a client that does not know this config yet. */
+  nodes?: { name: string; pile: string; address: string }[];
+}
+
+/** So many nodes of each pile keep a `Standing` within one option of NBD. */
+const NODES_TOLD = 12;
+
+function nodesToTell(config: ClusterConfig, host: string | null): NonNullable<Standing['nodes']> {
+  return config.piles.flatMap(({ name: pile }) =>
+    nodesOf(config, pile)
+      .flatMap(({ name, nbd }) => (nbd ? { name, pile, address: nbd } : []))
+      .filter(({ name }, index) => index < NODES_TOLD || name === host),
+  );
 }
 
 export interface OpenerParts {
@@ -139,14 +152,16 @@ export class VolumeOpener {
     if (!found) return null;
     const { entry, tablet } = found;
     const { session, hold } = (await tablet.mark({})).holds ?? NEVER_HELD;
+    const [host, config] = [directory.router.hostOf(entry), sameHistory()];
     return {
       tablet: entry.id,
       sizeBytes: entry.sizeBytes,
       session,
       holder: hold?.holder ?? null,
       instance: hold?.instance ?? null,
-      host: directory.router.hostOf(entry),
-      config: sameHistory(),
+      host,
+      config,
+      ...(config.id !== after?.id && { nodes: nodesToTell(this.parts.config(), host) }),
     };
   }
 
