@@ -1,6 +1,7 @@
 import { hash, verify, type X509Certificate } from 'node:crypto';
 import { existsSync } from 'node:fs';
-import { BitString, fromBER, GeneralizedTime, Integer, Sequence, UTCTime } from 'asn1js';
+import { createRequire } from 'node:module';
+import type * as Asn1 from 'asn1js';
 import { PilebridgeError } from '../runtime/errors.js';
 import { serialOf } from './certificates.js';
 import { readSmallFile } from './followed.js';
@@ -28,11 +29,15 @@ export function fingerprintOfList(serials: ReadonlySet<string>): Fingerprint {
   return { count: serials.size, digest: hash('sha256', [...serials].sort().join()).slice(0, 8) };
 }
 
-const partsOf = (block: unknown): unknown[] => (block instanceof Sequence ? block.valueBlock.value : []);
-const isTime = (block: unknown): block is UTCTime => block instanceof UTCTime || block instanceof GeneralizedTime;
-
 /** RFC 5280, section 5.1. Null for anything else. */
 function parse(der: Buffer): RevocationList | null {
+  // Loaded only here, since it would slow the start of every command.
+  const { BitString, fromBER, GeneralizedTime, Integer, Sequence, UTCTime } = createRequire(import.meta.url)(
+    'asn1js',
+  ) as typeof Asn1;
+  const partsOf = (block: unknown): unknown[] => (block instanceof Sequence ? block.valueBlock.value : []);
+  const isTime = (block: unknown): block is Asn1.UTCTime =>
+    block instanceof UTCTime || block instanceof GeneralizedTime;
   const { offset, result } = fromBER(der, { maxNodes: MAX_REVOKED * MAX_PARTS_PER_ENTRY });
   const [body, , signature] = offset === der.length ? partsOf(result) : [];
   const fields = partsOf(body);

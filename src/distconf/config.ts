@@ -9,13 +9,13 @@ export const STATIC_GROUP = 0;
 export type Ancestor = Pick<ClusterConfig, 'id' | 'generation'>;
 
 /** A pile or a node. Its name may be used again after its removal. */
-export interface Member {
+export interface Participant {
   name: string;
   /** The config that added it, if not the first. */
   added?: Ancestor;
 }
 
-export interface PileConfig extends Pile, Member {
+export interface PileConfig extends Pile, Participant {
   /** Its etcd endpoints. Only at format level 2. */
   etcd?: string[];
   redundancy: Redundancy;
@@ -35,7 +35,7 @@ export interface PileConfig extends Pile, Member {
   passedLoss?: true;
 }
 
-export interface NodeConfig extends Member {
+export interface NodeConfig extends Participant {
   pile: string;
   interconnect: string;
   /** The config that last changed `interconnect`. */

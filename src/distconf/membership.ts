@@ -1,22 +1,22 @@
-import type { ClusterConfig, Member, PileConfig } from './config.js';
+import type { ClusterConfig, Participant, PileConfig } from './config.js';
 import { isFirstLevel } from './level.js';
 import { areDiverged, hasInLineage } from './lineage.js';
 
 // Piles and nodes come and go, and their names are used again. Each names the config that added it, so a config that
 // descends from that one and lacks it has removed it. The lineage thus serves as the tombstone.
 
-/** The entry of `among` that is the same pile or node as `member`, and not a later one of its name. */
-export function sameAs<M extends Member>(member: Member, among: readonly M[]): M | undefined {
-  return among.find(({ name, added }) => name === member.name && added?.id === member.added?.id);
+/** The entry of `among` that is the same pile or node as `participant`, and not a later one of its name. */
+export function sameAs<M extends Participant>(participant: Participant, among: readonly M[]): M | undefined {
+  return among.find(({ name, added }) => name === participant.name && added?.id === participant.added?.id);
 }
 
 /** Whether `config` has removed a pile or a node that `other` has. */
 function hasRemoved(config: ClusterConfig, other: ClusterConfig, kind: 'piles' | 'nodes', name: string): boolean {
-  const member = other[kind].find((one) => one.name === name);
-  if (!member || sameAs<Member>(member, config[kind]) || hasInLineage(other, config)) return false;
+  const participant = other[kind].find((one) => one.name === name);
+  if (!participant || sameAs<Participant>(participant, config[kind]) || hasInLineage(other, config)) return false;
   // The first release does not say which config added a node.
   if (isFirstLevel(config) && areDiverged(config, other)) return false;
-  return !member.added || hasInLineage(config, member.added);
+  return !participant.added || hasInLineage(config, participant.added);
 }
 
 /** Whether `config` has removed a pile that `other` has, or has rebuilt it around another etcd. */

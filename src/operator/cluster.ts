@@ -40,7 +40,7 @@ import type { Check } from './health/check.js';
 import type { Overview } from './health/monitor.js';
 import { type Status, statusOf } from './health/status.js';
 import type { HookCall, HookOptions } from './hook/hook.js';
-import { askMembers, askNodes, REPORT_TIMEOUT_MS, withReports } from './nodes/reports.js';
+import { askNodesOf, askNodes, REPORT_TIMEOUT_MS, withReports } from './nodes/reports.js';
 
 const DEFAULT_TIMEOUT_MS = 30_000;
 const WAIT_POLL_MS = 100;
@@ -350,7 +350,7 @@ export class Cluster {
       expectGeneration: options.expectGeneration,
       stores: async (head) => {
         checked = (await check?.(head)) ?? [];
-        return askMembers(this.spec, head, (pile) => isConnected(stateOf(head.piles, pile)));
+        return askNodesOf(this.spec, head, (pile) => isConnected(stateOf(head.piles, pile)));
       },
       amend: asPlanned(edit, differences),
       onPlan: (assessment) => options.onPlan?.(resultOf(assessment)),

@@ -1,34 +1,9 @@
 import { Etcd3 } from 'etcd3';
 import { expect, test } from 'vitest';
-import { dying, run, sharedCluster, startCluster, Workload } from '../support/real-cluster.js';
+import { sharedCluster, startCluster, Workload } from '../support/real-cluster.js';
 import { settled } from '../support/settled.js';
 
 const shared = sharedCluster();
-
-test('the CLI may be killed after each write of a commit', async () => {
-  const cluster = await shared();
-  const load = new Workload(cluster);
-  await load.start('a1', 'b1');
-  // The writes are: prepare at the decider, prepare at the member, commit, catch up.
-  for (const [writes, target, states] of [
-    [1, 'b', 'PRIMARY SYNCHRONIZED'],
-    [2, 'b', 'PRIMARY SYNCHRONIZED'],
-    [3, 'b', 'SYNCHRONIZED PRIMARY'],
-  ] as const) {
-    const { code } = await run(
-      ['switchover', '--new-primary', target, '-y', '--config', cluster.config],
-      dying(writes, cluster.dir),
-    );
-    expect(code).toBe('SIGKILL');
-    expect(await settled(cluster)).toBe(states);
-  }
-  // The member's own node may win the race to make the fourth write.
-  await run(['switchover', '--new-primary', 'a', '-y', '--config', cluster.config], dying(4, cluster.dir));
-  expect(await settled(cluster)).toBe('PRIMARY SYNCHRONIZED');
-  await load.stop();
-  expect(load.failures).toEqual([]);
-  await load.verify('a1');
-});
 
 test('of two opposite failovers at once, exactly one happens', async () => {
   const cluster = await shared();

@@ -89,4 +89,9 @@ test('each hint is a command that then works, on the cluster file of its caller'
   await cluster.start({ node: 'b1' });
   await follow((await cluster.cli(`node drain --name c1 --yes ${file}`, 3, before)).error.hint);
   expect((await cluster.cli('status')).piles).toMatchObject([{ name: 'b' }, { nodes: [{ name: 'c7' }] }]);
+
+  await cluster.cli('dev add-pile');
+  await follow(await hintOf('rejoin --pile d', 3));
+  await cluster.cli('rejoin --pile d --yes');
+  expect(await cluster.states()).toBe('PRIMARY DISCONNECTED SYNCHRONIZED');
 });

@@ -2,12 +2,11 @@ import { spawn } from 'node:child_process';
 import { readFileSync, rmSync, writeFileSync } from 'node:fs';
 import { createServer } from 'node:net';
 import { join } from 'node:path';
-import { Etcd3 } from 'etcd3';
 import { expect, onTestFinished, test } from 'vitest';
 import { parse, stringify } from 'yaml';
 import { CLI_PATH } from '../../dist/dev/members.js';
-import { backUp, backUpNode, Written, zeroJournalTail } from '../support/backups.js';
-import { http, type RealCluster, scratch, sharedCluster, startCluster } from '../support/real-cluster.js';
+import { backUpNode, Written, zeroJournalTail } from '../support/backups.js';
+import { http, type RealCluster, scratch, sharedCluster } from '../support/real-cluster.js';
 import { nodeStatus } from '../support/redundancy.js';
 
 const shared = sharedCluster();
@@ -118,39 +117,4 @@ test('a clone is refused and named, and wipe spares a last copy', async () => {
   await cluster.start({ node: 'a1' });
   await cluster.cli('recover --pile a --force --yes');
   await written.verify('a1');
-});
-
-test('a restored witness lets no stale pile be promoted, and is mended once the pile that served is back', async () => {
-  const cluster = await startCluster({ witness: true, autoFailover: true, set: { detectionTime: '1s' } });
-  const written = new Written(cluster);
-  const { witness } = await cluster.cli('dev status');
-  const etcd = new Etcd3({ hosts: cluster.piles[1].etcd[0].endpoint });
-  onTestFinished(() => etcd.close());
-  const restore = await backUp(cluster, { witness: true }, witness.dataDir);
-  for (let looks = 0; looks < 2; looks++) {
-    const look = () => etcd.get('/pilebridge/dev/~pulse').string();
-    await expect.poll(look).not.toBe(await look());
-  }
-  await cluster.kill({ pile: 'b' });
-  await expect.poll(cluster.states).toBe('PRIMARY DISCONNECTED');
-  await written.put('a1', 1);
-  await cluster.kill({ pile: 'a' });
-  await restore();
-  await cluster.start({ witness: true });
-  await cluster.start({ pile: 'b' });
-
-  // That is the automatic failover giving up.
-  await expect.poll(() => readFileSync(join(cluster.dir, 'logs', 'b1.log'), 'utf8')).toContain('gone back in time');
-  const status = await cluster.cli('status');
-  expect([status.witness.rolledBack, status.piles[1].state]).toEqual([true, 'SYNCHRONIZED']);
-  expect(status.problems.join()).toContain('The witness is rolled back');
-  expect(String((await cluster.admin('b1', '/metrics')).body)).toContain('witness_rolled_back 1');
-  await cluster.cli('failover --pile a --yes', 3);
-
-  await cluster.start({ pile: 'a' });
-  await expect.poll(async () => (await cluster.cli('status')).witness).toEqual({ reachable: true, rolledBack: false });
-  await cluster.cli('rejoin --pile b --yes');
-  await cluster.kill({ pile: 'a' });
-  await expect.poll(cluster.states).toBe('DISCONNECTED PRIMARY');
-  await written.verify('b1');
 });

@@ -12,7 +12,7 @@ import { refuse } from '../../piles/operations.js';
 import { isConnected } from '../../piles/states.js';
 import { isFault } from '../../runtime/fault.js';
 import type { Random } from '../../runtime/random.js';
-import { askMembers, askNode, REPORT_TIMEOUT_MS } from '../nodes/reports.js';
+import { askNodesOf, askNode, REPORT_TIMEOUT_MS } from '../nodes/reports.js';
 import { doubtsAboutSurvivor } from './wipe-check.js';
 
 export interface ApplyParts {
@@ -104,11 +104,11 @@ export async function checkApply(parts: ApplyParts, head: ClusterConfig): Promis
   const { spec, force } = parts;
   const draft = structuredClone(head);
   const { feature, dropped } = reconcile(draft, spec);
-  if (feature && isFirstLevel(head)) requireHighestLevel(head, await askMembers(spec, head), feature);
+  if (feature && isFirstLevel(head)) requireHighestLevel(head, await askNodesOf(spec, head), feature);
   if (JSON.stringify(draft).length > JSON.stringify(head).length) requireRoomInEtcd(spec, draft.groups.length);
   await checkWitness(parts, head);
   const warnings = (await Promise.all(spec.piles.map(({ name, etcd }) => checkEtcd(parts, head, name, etcd)))).flat();
-  const doubts = dropped.length > 0 ? doubtsAboutSurvivor(head, await askMembers(spec, head), new Map()) : [];
+  const doubts = dropped.length > 0 ? doubtsAboutSurvivor(head, await askNodesOf(spec, head), new Map()) : [];
   if (doubts.length > 0 && !force)
     throw refuse(
       `The file drops what may be the last good copy of some data. ${doubts.join(' ')}`,

@@ -10,7 +10,7 @@ import { Deadline, sleep, systemClock } from '../../runtime/clock.js';
 import { PilebridgeError } from '../../runtime/errors.js';
 import { LossError } from '../health/damage.js';
 import { syncOf } from '../health/diagnosis.js';
-import { askAdmin, askMembers, pollMsFor, REPORT_TIMEOUT_MS, type Reports } from '../nodes/reports.js';
+import { askAdmin, askNodesOf, pollMsFor, REPORT_TIMEOUT_MS, type Reports } from '../nodes/reports.js';
 
 /** How long a copy without a timeout may go without progress. */
 export const STALL_MS = 60_000;
@@ -71,7 +71,7 @@ export async function awaitCompletion(
       .get(deciderOf(config))
       .read(REPORT_TIMEOUT_MS)
       .catch(() => null);
-    const reports = await askMembers(spec, config, (pile) => isConnected(stateOf(config.piles, pile)));
+    const reports = await askNodesOf(spec, config, (pile) => isConnected(stateOf(config.piles, pile)));
     config = newestFrom(
       config,
       [record?.value.committed, ...[...reports.values()].map((report) => report.config)].flatMap(

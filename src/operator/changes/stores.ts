@@ -5,7 +5,7 @@ import { pilesNamedBy } from '../../piles/planner.js';
 import type { Operation } from '../../piles/situation.js';
 import { isConnected, isInSync, stateOf } from '../../piles/states.js';
 import { judgedBy, memoriesIn } from '../nodes/accusations.js';
-import { askMembers, REPORT_TIMEOUT_MS, type Reports } from '../nodes/reports.js';
+import { askNodesOf, REPORT_TIMEOUT_MS, type Reports } from '../nodes/reports.js';
 
 const GLANCE_MS = 300;
 
@@ -23,7 +23,7 @@ export function unconsultedPiles(config: ClusterConfig, reports: Reports): strin
 }
 
 /** How an operator's change learns the state of the stores that it depends on. */
-export function askStores(spec: ClusterSpec, operation: Operation, ask = askMembers): Change['stores'] {
+export function askStores(spec: ClusterSpec, operation: Operation, ask = askNodesOf): Change['stores'] {
   const named = pilesNamedBy(operation);
   const forceful = operation.kind === 'failover' && operation.force === true;
   return async (config, abandoned) => {

@@ -11,7 +11,7 @@ import { isFault } from '../../runtime/fault.js';
 import { Notifier } from '../../runtime/notifier.js';
 import { systemRandom as random } from '../../runtime/random.js';
 import { childRuntime, type Runtime, serviceForEach, SILENT, startRoutine } from '../../runtime/runtime.js';
-import { askMember, askNode, REPORT_TIMEOUT_MS, type Reports } from '../nodes/reports.js';
+import { askNodeOf, askNode, REPORT_TIMEOUT_MS, type Reports } from '../nodes/reports.js';
 import { type Status, statusOf } from './status.js';
 
 /** A quorum's watch prompts a read at once. The poll is for a watch that has fallen silent. */
@@ -159,7 +159,7 @@ class Monitor {
     const head = this.#heads.find(({ nodes }) => nodes.some(isIt));
     const [member, listed] = [head?.nodes.find(isIt), spec.piles.flatMap(({ nodes }) => nodes).find(isIt)];
     const report = await (head && member
-      ? askMember(spec, head, member, REPORT_TIMEOUT_MS)
+      ? askNodeOf(spec, head, member, REPORT_TIMEOUT_MS)
       : listed && askNode(spec, listed, REPORT_TIMEOUT_MS));
     if (!report) return void this.#reports.delete(name);
     this.#reports.set(name, report);

@@ -43,7 +43,7 @@ export async function askNode(
 }
 
 /** Asks a node of the config. One that has moved may be where the file has it, until that is applied. */
-export async function askMember(
+export async function askNodeOf(
   spec: ClusterSpec,
   config: ClusterConfig,
   node: NodeConfig,
@@ -51,12 +51,12 @@ export async function askMember(
 ): Promise<NodeReport | null> {
   const inFile = spec.piles.flatMap(({ nodes }) => nodes).find(({ name }) => name === node.name);
   const report = await askNode(spec, node, timeoutMs);
-  if (report || !inFile || inFile.admin === node.admin) return ifMember(config, report);
-  return ifMember(config, await askNode(spec, inFile, timeoutMs), inFile.interconnect);
+  if (report || !inFile || inFile.admin === node.admin) return unlessOutsider(config, report);
+  return unlessOutsider(config, await askNode(spec, inFile, timeoutMs), inFile.interconnect);
 }
 
 /** `elsewhere` is the address of a process that is not at its node's. An outsider's config and jobs never count. */
-function ifMember(config: ClusterConfig, report: NodeReport | null, elsewhere?: string): NodeReport | null {
+function unlessOutsider(config: ClusterConfig, report: NodeReport | null, elsewhere?: string): NodeReport | null {
   if (!report) return null;
   const { node, distrust, storeId } = report;
   if (!isOutsider(config, { node, config: report.config, address: elsewhere, storeId: distrust?.storeId ?? storeId }))
@@ -80,7 +80,7 @@ async function askListedNodes(spec: ClusterSpec, timeoutMs: number): Promise<Rep
  * Turns the reports of the file's nodes into those of the cluster's, since the file may be outdated. The newest of
  * `configs` and of the nodes' own says which those are.
  */
-async function withMembers(
+async function withClusterNodes(
   spec: ClusterSpec,
   listed: Reports,
   configs: ClusterConfig[],
@@ -100,8 +100,8 @@ async function withMembers(
     config.nodes.map(async (node) => {
       const known = inFile.get(node.name);
       const moved = known?.admin !== node.admin;
-      const there = moved ? ifMember(config, await askNode(spec, node, timeoutMs)) : null;
-      return there ?? ifMember(config, listed.get(node.name) ?? null, moved ? known?.interconnect : undefined);
+      const there = moved ? unlessOutsider(config, await askNode(spec, node, timeoutMs)) : null;
+      return there ?? unlessOutsider(config, listed.get(node.name) ?? null, moved ? known?.interconnect : undefined);
     }),
   );
   return byName(await Promise.all(asked));
@@ -109,18 +109,18 @@ async function withMembers(
 
 /** The nodes of the cluster, for a caller that has no config yet. */
 export async function askNodes(spec: ClusterSpec, timeoutMs = REPORT_TIMEOUT_MS): Promise<Reports> {
-  return withMembers(spec, await askListedNodes(spec, timeoutMs), [], timeoutMs);
+  return withClusterNodes(spec, await askListedNodes(spec, timeoutMs), [], timeoutMs);
 }
 
 /** The nodes of a config, in the piles that are wanted. */
-export async function askMembers(
+export async function askNodesOf(
   spec: ClusterSpec,
   config: ClusterConfig,
   inPile: (pile: string) => boolean = () => true,
   timeoutMs = REPORT_TIMEOUT_MS,
 ): Promise<Reports> {
   const nodes = config.nodes.filter(({ pile }) => inPile(pile));
-  return byName(await Promise.all(nodes.map((node) => askMember(spec, config, node, timeoutMs))));
+  return byName(await Promise.all(nodes.map((node) => askNodeOf(spec, config, node, timeoutMs))));
 }
 
 /** A survey, and the reports of the nodes that it names. Both are asked for at once, as either may have to time out. */
@@ -130,7 +130,7 @@ export async function withReports(
   timeoutMs = REPORT_TIMEOUT_MS,
 ): Promise<[Survey, Reports]> {
   const [survey, listed] = await Promise.all([surveying, askListedNodes(spec, timeoutMs)]);
-  return [survey, await withMembers(spec, listed, committedIn(survey), timeoutMs)];
+  return [survey, await withClusterNodes(spec, listed, committedIn(survey), timeoutMs)];
 }
 
 /** Picks a node by what the nodes say, so it works while etcd is down. */

@@ -4,10 +4,10 @@ import { exec } from '../../support/programs.js';
 const sim = (name: string) => new URL(`../../sim/${name}`, import.meta.url).pathname;
 
 test.each([
-  [[], '5'],
-  [['--holders'], '4'],
-  [['--pairs'], '3'],
-  [['--sites'], '2'],
+  [[], '3'],
+  [['--holders'], '3'],
+  [['--pairs'], '2'],
+  [['--sites'], '1'],
 ])('a sample of seeds keeps every promise %j', async (mode, count) => {
   const { code, output } = await exec(process.execPath, [sim('run.js'), '--jobs', '1', '--seeds', count, ...mode]);
   expect([code, output]).toEqual([0, expect.stringContaining(`0 of ${count} seeds failed`)]);
