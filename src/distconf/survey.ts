@@ -131,7 +131,7 @@ export function sideOf(survey: Survey, base: ClusterConfig): Survey {
 
 /** Whether a quorum gave no answer at all, as opposed to an error of its own. */
 export function isSilence(cause: string): boolean {
-  return /no answer|connection refused|UNAVAILABLE/.test(cause);
+  return /no answer|connection refused|does not resolve/.test(cause);
 }
 
 /** What keeps a quorum from vouching for anything, to follow its name. */

@@ -46,7 +46,8 @@ export class Removal {
       isNew ||
       (own !== null && wasForcedApart(own, config)) ||
       !isOutsider(config, { node, config: own, address, storeId: this.disk.runs.storeId });
-    if (this.config ? hasInLineage(config, this.config) : !belongs) this.config = belongs ? null : config;
+    const overrules = this.config ? hasInLineage(config, this.config) || (isNew && own === null) : !belongs;
+    if (overrules) this.config = belongs ? null : config;
     return belongs;
   }
 }

@@ -24,11 +24,11 @@ function quorumOf({ reachable, writeFault, generation }: PileStatus, silentMs: n
     : `SILENT for ${ago(silentMs)}`;
 }
 
-function nodeLine(node: NodeStatus): string {
+function nodeLine(node: NodeStatus, pile: PileStatus): string {
   const { name, up, lagging, incompleteDisks, draining, controller, usedBytes } = node;
   if (!up) return `${name} DOWN${lagging ? ', lagging' : ''}`;
-  const [state = incompleteDisks ? 'REBUILDING' : lagging ? 'LAGGING' : draining ? 'draining' : 'up'] =
-    storeWords(node);
+  const incomplete = pile.state === 'DISCONNECTED' ? 'awaits a rejoin' : 'REBUILDING';
+  const [state = incompleteDisks ? incomplete : lagging ? 'LAGGING' : draining ? 'draining' : 'up'] = storeWords(node);
   return `${name} ${state}, ${formatBytes(usedBytes ?? 0)}${controller ? ', controller' : ''}`;
 }
 
@@ -60,7 +60,11 @@ function PileBox({
       <Line text={pile.state} bold color={colourOf(pile)} />
       <Line text={quorumOf(pile, silentMs)} {...(describeEtcd(pile) !== 'up' && { color: 'red' })} />
       {nodes.slice(0, nodes.length - hidden.length).map((node) => (
-        <Line key={node.name} text={nodeLine(node)} {...(!isWell(node) && { color: node.up ? 'yellow' : 'red' })} />
+        <Line
+          key={node.name}
+          text={nodeLine(node, pile)}
+          {...(!isWell(node) && { color: node.up ? 'yellow' : 'red' })}
+        />
       ))}
       {!fits && <Line text={`+${hidden.length}, ${unwell > 0 ? `${unwell} UNWELL` : 'all up'}`} />}
     </Box>

@@ -1,3 +1,5 @@
+import { writeFileSync } from 'node:fs';
+import { join } from 'node:path';
 import { expect, test } from 'vitest';
 import { blobId, channelOf, positionOf } from '../../../src/disk/blob-id.js';
 import { pileOf, sidesOf } from '../../../src/distconf/config.js';
@@ -5,12 +7,12 @@ import { firstConfig } from '../../../src/distconf/draft.js';
 import { blankDisk } from '../../../src/distconf/layout.js';
 import { etcdOf, isOutsider } from '../../../src/distconf/membership.js';
 import { reconcile } from '../../../src/distconf/reconcile.js';
-import { requireRoomInEtcd } from '../../../src/distconf/record-size.js';
 import { distrustOf, missedRejoin } from '../../../src/node/forks.js';
 import { systemRandom } from '../../../src/runtime/random.js';
 import { specOf } from '../../support/memory.js';
 import { memoryBridge } from '../../support/memory-bridge.js';
 import { memoryDistconf } from '../../support/memory-quorums.js';
+import { runHere, scratch } from '../../support/real-cluster.js';
 
 const configOf = (spec) => firstConfig(spec, { time: '', actor: '', reason: '' }, systemRandom);
 const applying = (spec) => [{ kind: 'maintain' }, { amend: (draft) => reconcile(draft, spec) }] as const;
@@ -86,13 +88,13 @@ test.each([
 test.each([
   [8, true],
   [63, false],
-])('512 nodes with names of %i characters fit into etcd: %s', (length, fits) => {
+])('512 nodes with names of %i characters fit into etcd: %s', async (length, fits) => {
   const spec = specOf(...[...'abcdefgh'].map((name) => `${name}:block-4-2`));
   for (const pile of spec.piles) {
     pile.nodes = Array.from({ length: 64 }, (_, index) => {
       const name = `${pile.name}${index}-`.padEnd(length, 'x');
       const at = (port: number) => `${name}.dc.example:${port}`;
-      return { name, interconnect: at(7000), s3: at(9000), nbd: at(10_809), admin: at(9100) };
+      return { name, dataDir: name, interconnect: at(7000), s3: at(9000), nbd: at(10_809), admin: at(9100) };
     });
   }
   const config = configOf({ ...spec, pools: [{ name: 'default', groups: 1 }] });
@@ -101,6 +103,8 @@ test.each([
   for (const side of config.groups[1].sides) side.disks = side.disks.map(({ node }) => blankDisk({ generation }, node));
   Object.assign(config, { groups: Array(51).fill(config.groups[1]), lineage: Array(256).fill(config.id) });
   expect(3 * JSON.stringify(config).length < 1.5 * 2 ** 20).toBe(fits);
-  if (fits) requireRoomInEtcd(spec);
-  else expect(() => requireRoomInEtcd(spec)).toThrow(/could grow to .* etcd takes 1.5 MiB/);
+  const file = join(scratch(), 'large.yaml');
+  writeFileSync(file, JSON.stringify({ version: 1, name: 'large', piles: spec.piles }));
+  const { code, stderr } = await runHere(['config', 'check', file]);
+  expect([code, stderr]).toEqual(fits ? [0, ''] : [2, expect.stringMatching(/could grow to .* etcd takes 1.5 MiB/)]);
 });
