@@ -81,18 +81,21 @@ test.skipIf(lacks('nbdinfo'))(
       'etcd',
       'NBD clients',
     ]);
-    const ending = [
-      ...(await metricsOf(cluster, 'a1')).matchAll(/^pilebridge_seen_cert\w+\{kind="(.*)",name="(.*)"\} (\d+)/gm),
-    ]
-      .filter(([, , , end]) => end * 1000 < Date.now() + 30 * 86_400_000)
-      .map(([, kind, name]) => `${kind} ${name}`);
-    expect(ending.sort()).toEqual([
-      `etcd ${endpoints[0]}`,
-      `etcd ${endpoints[2]}`,
-      'nbd-client nbd-client',
-      'nbd-client vm',
-      'operator operator',
-    ]);
+    const ending = async () =>
+      [...(await metricsOf(cluster, 'a1')).matchAll(/^pilebridge_seen_cert\w+\{kind="(.*)",name="(.*)"\} (\d+)/gm)]
+        .filter(([, , , end]) => end * 1000 < Date.now() + 30 * 86_400_000)
+        .map(([, kind, name]) => `${kind} ${name}`)
+        .sort();
+    // Status may have had it from the other node, which looks at other times.
+    await expect
+      .poll(ending)
+      .toEqual([
+        `etcd ${endpoints[0]}`,
+        `etcd ${endpoints[2]}`,
+        'nbd-client nbd-client',
+        'nbd-client vm',
+        'operator operator',
+      ]);
 
     // Only the client's own copy is old now, and only its node can know.
     await cluster.cli('certs init --renew');
