@@ -1,7 +1,8 @@
 import { createServer, type IncomingMessage, type Server, type ServerResponse } from 'node:http';
 import { createServer as createTlsServer, type ServerOptions } from 'node:https';
+import type { Socket } from 'node:net';
 import type { TLSSocket } from 'node:tls';
-import { followRenewals, type Trust } from '../runtime/tls.js';
+import { followRenewals, type Identity, type Trust } from '../runtime/tls.js';
 import { listenOn } from '../runtime/transport.js';
 import { KiB } from '../runtime/units.js';
 
@@ -50,9 +51,14 @@ export async function serveHttp(
     noDelay: true,
     keepAliveTimeout: 65_000,
   };
-  const listener = (request: IncomingMessage, response: ServerResponse): void =>
+  const shown = new WeakMap<Socket, Identity | undefined>();
+  const listener = (request: IncomingMessage, response: ServerResponse): void => {
+    // A connection that was shown an old certificate ends here, and not in mid-request when that one is revoked.
+    if (trust && shown.get(request.socket) !== trust.identity) response.setHeader('connection', 'close');
     void handle(request, response).catch(() => response.destroy());
+  };
   const server = trust ? secureServer(options, trust, settings) : createServer(options);
+  server.on('secureConnection', (socket: TLSSocket) => shown.set(socket, trust?.identity));
   server.on('request', listener);
   // The handler asks for the body once it knows that it wants it.
   server.on('checkContinue', listener);
