@@ -39,7 +39,7 @@ test('a node that alone cannot reach its etcd follows a switchover', async () =>
   onTestFinished(async () => void (node.kill('SIGKILL') && (await once(node, 'exit'))));
   await expect
     .poll(async () => (await cluster.operator.status()).status.problems)
-    .toEqual(['Node b2 cannot reach the etcd of its pile.']);
+    .toEqual([expect.stringMatching(/^Node b2 cannot reach the etcd of its pile: etcd at 127\.0\.0\.1:\d+: \w/)]);
   await cluster.operator.change({ kind: 'switchover', newPrimary: 'b' });
   for (let key = 0; key < 10; key++)
     expect((await cluster.s3('b2', 'PUT', `/test/${key}`, Buffer.from('v'))).status).toBe(200);
