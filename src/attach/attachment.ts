@@ -14,7 +14,7 @@ import { systemRandom as random } from '../runtime/random.js';
 import { childRuntime, type Logger, type Runtime, SILENT } from '../runtime/runtime.js';
 import { deferred, ignore } from '../runtime/tasks.js';
 import { MiB } from '../runtime/units.js';
-import { checkHolder, checkVolumeName } from '../volumes/client/names.js';
+import { checkHolder, checkVolumeName, parseSnapshot, parseVersion } from '../volumes/client/names.js';
 import { AttachedVolume } from './attached-volume.js';
 import { dialerOf, nbdNodesOf } from './dialer.js';
 import { listenLocally, type LocalAddress } from './local-socket.js';
@@ -108,9 +108,15 @@ export class Attachment {
     this.ended.catch(ignore);
   }
 
-  /** Needs the nodes' NBD addresses and a client's certificate, but neither etcd nor an operator's rights. */
-  static async open(spec: ClusterSpec, name: string, options: AttachOptions): Promise<Attachment> {
-    checkVolumeName(name);
+  /**
+   * Needs the nodes' NBD addresses and a client's certificate, but neither etcd nor an operator's rights. A snapshot,
+   * named `VOLUME@NAME`, is always read-only.
+   */
+  static async open(spec: ClusterSpec, name: string, asked: AttachOptions): Promise<Attachment> {
+    const isSnapshot = parseVersion(name).snapshot !== null;
+    if (isSnapshot) parseSnapshot(name);
+    else checkVolumeName(name);
+    const options = isSnapshot ? { ...asked, readOnly: true } : asked;
     checkOptions(spec, options);
     const attachment = new Attachment(spec, name, options);
     await attachment.#start(options, spec.insecure).catch((error: unknown) => {

@@ -47,6 +47,7 @@ export class Uplink {
   readonly #finder: NodeFinder;
   /** The volume's tablet, from the first connection on. */
   #tablet: number | null = null;
+  #version: Standing['version'];
   /** The newest config under which the tablet has answered. */
   #config: ConfigName | null = null;
   #quietPings = QUIET_PINGS;
@@ -128,6 +129,7 @@ export class Uplink {
     try {
       const { channel, sizeBytes, replay } = await link.open({ name, claim });
       this.#tablet = standing.tablet;
+      this.#version = standing.version;
       onOpen(channel);
       await this.volume.use(channel, sizeBytes, replay);
       log.info({ node: link.node.name }, 'connected');
@@ -214,6 +216,11 @@ export class Uplink {
     const standing = await link.ask({ name, after: tablet === null ? null : this.#config });
     if (tablet !== null && standing.tablet !== tablet)
       throw refuse(`Volume ${name} has been deleted, and made anew.`, 'Attach it again.');
+    if (tablet !== null && !hold && standing.version !== this.#version)
+      throw refuse(
+        `${name} has been rolled back or taken anew.`,
+        'Whatever read it here has stale caches. Restart that before you attach again.',
+      );
     if (tablet !== null && hold && standing.instance !== this.#instance) {
       const now = standing.holder === hold.holder ? 'another connection of that name' : (standing.holder ?? 'nobody');
       throw refuse(

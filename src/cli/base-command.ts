@@ -6,6 +6,7 @@ import { defaultDir } from '../dev/default-dir.js';
 import type { Cluster } from '../operator/cluster.js';
 import type { Buckets } from '../operator/data/buckets.js';
 import type { Objects } from '../operator/data/objects.js';
+import type { Snapshots } from '../operator/data/snapshots.js';
 import type { Volumes } from '../operator/data/volumes.js';
 import { parseState, PILE_STATES, type PileState } from '../piles/states.js';
 import { PilebridgeError } from '../runtime/errors.js';
@@ -29,6 +30,10 @@ export const volumeArgs = {
     required: true,
     ignoreStdin: true,
   }),
+};
+
+export const snapshotArgs = {
+  snapshot: Args.string({ description: 'The snapshot, as VOLUME@NAME', required: true, ignoreStdin: true }),
 };
 
 export const clusterPathOf = (file: string | undefined): string => file ?? join(defaultDir(), 'cluster.yaml');
@@ -94,6 +99,10 @@ export abstract class BaseCommand extends Command {
 
   protected async openVolumes(file: string | undefined): Promise<Volumes> {
     return (await import('../operator/data/volumes.js')).Volumes.connect(await this.loadSpec(file));
+  }
+
+  protected async openSnapshots(file: string | undefined): Promise<Snapshots> {
+    return (await import('../operator/data/snapshots.js')).Snapshots.connect(await this.loadSpec(file));
   }
 
   protected async openBuckets(file: string | undefined): Promise<Buckets> {

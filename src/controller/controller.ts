@@ -18,6 +18,7 @@ import type { Peers } from './peers.js';
 import { Placer } from './placer.js';
 import { Refills } from './refills.js';
 import { Repairs } from './repairs.js';
+import { SnapshotChores } from './snapshot-chores.js';
 import { SwitchoverTimer } from './switchover-timer.js';
 import { Syncs } from './syncs.js';
 import { WriteProbe } from './write-probe.js';
@@ -45,7 +46,7 @@ const ABANDONED_MS = 2000;
  * `Election` creates it when the node wins the role, and stops its runtime when the node loses it. It keeps nothing
  * that a successor cannot work out again. Every controller spreads commits among the etcd quorums, repairs its own pile
  * while that is in sync, and may fail over. The leading pile's also places tablets, runs rejoins, verify and the scrub,
- * and commits what `nextStep` decides.
+ * tends snapshots, and commits what `nextStep` decides.
  */
 export class Controller {
   readonly jobs: Jobs;
@@ -85,6 +86,7 @@ export class Controller {
     new Repairs(runtime, context, this.jobs, (config, decision) => this.#commit(config, decision));
     new Refills(runtime, context, this.jobs);
     new Comparisons(runtime, context, this.jobs, etcdChanges);
+    new SnapshotChores(runtime, context, this.jobs, () => this.#leadingConfig() && placer.placed);
     startRoutine(runtime, { name: 'tending the etcd quorums', everyMs: TEND_MS, round: () => this.#tendQuorums() });
     startRoutine(runtime, {
       name: 'a controller step',

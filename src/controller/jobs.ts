@@ -32,6 +32,9 @@ export interface Job<S extends Stream> {
   stop(): void;
 }
 
+/** A schedule makes so many merges that their starts and ends would push all else out of the record. */
+const isRoutine = ({ kind }: JobInfo): boolean => kind === 'merge';
+
 /** The jobs on one controller's copy machine, and the record of what they did. */
 export class Jobs {
   /** A job has ended. */
@@ -68,6 +71,7 @@ export class Jobs {
       if (!this.#running.delete(running)) return;
       runtime.stop();
       running.done = state === 'done';
+      if (isRoutine(info)) return;
       this.#ended = [...this.#ended, { ...info, ...job.progress, state, bytesPerSecond: 0, stall: null }].slice(
         -MAX_ENDED,
       );
@@ -83,7 +87,7 @@ export class Jobs {
       state: 'running' as JobReport['state'],
     };
     this.#running.add(running);
-    this.#note(running, 'started', null);
+    if (!isRoutine(info)) this.#note(running, 'started', null);
     job.run().then(
       () => end('done'),
       (error: unknown) => {

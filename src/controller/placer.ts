@@ -3,7 +3,7 @@ import { isConnected, pilesWhere } from '../piles/states.js';
 import { type Clock, Deadline, within } from '../runtime/clock.js';
 import { isFault } from '../runtime/fault.js';
 import { ignore } from '../runtime/tasks.js';
-import { catalogRecord } from '../tablets/catalog.js';
+import { catalogRecord, type Listing } from '../tablets/catalog.js';
 import { type Ensured, TABLET_SERVICE, type TabletService } from '../tablets/host.js';
 import { hostAmong, hostsOf } from '../tablets/placement.js';
 import type { TabletRecord } from '../tablets/tablet.js';
@@ -14,8 +14,14 @@ const RECHECK_MS = 6000;
 /** Starts go on after this; only the wait for them is repeated. */
 const ENSURE_TIMEOUT_MS = 2000;
 
+/** The catalog as of the last placement, and the tablets that had work for the controller then. */
+export interface Placed extends Pick<Listing, 'entries' | 'agreements'> {
+  busy: number[];
+}
+
 /** Spreads the tablets over the leading pile's live nodes, and sees that they run there. */
 export class Placer {
+  placed: Placed | null = null;
   readonly #published = new Map<string, { under: string; recheck: Deadline }>();
 
   constructor(
@@ -31,11 +37,16 @@ export class Placer {
     // The board is a hint, so nothing waits for an etcd that does not take it.
     for (const pile of pilesWhere(config.piles, isConnected)) this.#publish(pile, hosts).catch(ignore);
     await this.#ensure(hosts, [catalogRecord(config)]);
-    const { entries, doomed } = await context.directory.list(ENSURE_TIMEOUT_MS).catch((error: unknown) => {
-      if (isFault(error, 'DAMAGED', 'CORRUPT')) return { entries: [], doomed: [] };
+    const {
+      entries,
+      doomed,
+      agreements = [],
+    } = await context.directory.list(ENSURE_TIMEOUT_MS).catch((error: unknown) => {
+      if (isFault(error, 'DAMAGED', 'CORRUPT')) return { entries: [], doomed: [], agreements: [] };
       throw error;
     });
     const ensured = await this.#ensure(hosts, entries);
+    this.placed = { entries, agreements, busy: ensured.flatMap(({ busy = [] }) => busy) };
     const [closed, large] = [ensured.flatMap((some) => some.closed), ensured.flatMap((some) => some.large)];
     for (const pile of pilesWhere(config.piles, (state) => state === 'SYNCHRONIZED')) {
       const heirs = hostsOf(config, pile, (name) => context.peer(name).beat !== null);

@@ -103,7 +103,7 @@ interface Task {
   rest?: Deadline;
 }
 
-const NOTHING: Tally = { copiedBytes: 0, faults: 0, mended: 0, named: [], unchecked: 0 };
+export const NOTHING: Tally = { copiedBytes: 0, faults: 0, mended: 0, named: [], unchecked: 0 };
 
 function added(tally: Tally, more: Partial<Tally>): Tally {
   const total = (field: Exclude<keyof Tally, 'named'>): number => sum([tally[field], more[field] ?? 0]);

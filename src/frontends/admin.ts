@@ -5,6 +5,7 @@ import { isFault } from '../runtime/fault.js';
 import { listed } from '../runtime/text.js';
 import { isFrom } from '../runtime/tls.js';
 import { SALVAGE_MS } from '../tablets/directory.js';
+import type { Snapshots } from '../volumes/client/snapshots.js';
 import type { Volumes } from '../volumes/client/volumes.js';
 import type { Gate } from './gate.js';
 
@@ -15,6 +16,7 @@ export interface AdminSource {
   gate: Gate;
   objects: ObjectStore;
   volumes: Volumes;
+  snapshots: Snapshots;
   report(): object;
   metrics(): Promise<string>;
   /** Each returns why not, or null. */
@@ -42,6 +44,32 @@ const MANAGERS = new Map<string, Manager>(
       if (method === 'DELETE') return volumes.detach(name, { forReal, expected: holder });
       if (method === 'PUT') return volumes.allow(name, holder ?? '', forReal);
       throw new PilebridgeError('USAGE', 'A hold is changed with DELETE or PUT.', 'Use "pilebridge volume detach".');
+    },
+    '/snapshots'({ snapshots }, method, query) {
+      const [volume, name, forReal] = [query.get('volume'), query.get('name') ?? '', isSet(query, 'forReal')];
+      if (method === 'PUT') return snapshots.create(volume?.split(',') ?? [], name, forReal);
+      if (method === 'PATCH') return snapshots.rollBack({ volume: volume ?? '', name }, forReal);
+      return method === 'DELETE' ? snapshots.remove({ volume: volume ?? '', name }, forReal) : snapshots.list(volume);
+    },
+    '/clones'({ snapshots }, method, query) {
+      if (method !== 'PUT') return snapshots.cloneState(query.get('clone') ?? '');
+      const snapshot = { volume: query.get('volume') ?? '', name: query.get('name') ?? '' };
+      return snapshots.clone(
+        snapshot,
+        query.get('clone') ?? '',
+        query.get('pool') ?? undefined,
+        isSet(query, 'forReal'),
+      );
+    },
+    '/schedules'({ snapshots }, method, query) {
+      if (method !== 'PUT' && method !== 'DELETE')
+        throw new PilebridgeError(
+          'USAGE',
+          'A schedule is changed with PUT or DELETE.',
+          'Use "pilebridge snapshot schedule".',
+        );
+      const rule = { everyMs: Number(query.get('everyMs')), keep: Number(query.get('keep')) };
+      return snapshots.schedule(query.get('volume') ?? '', method === 'PUT' ? rule : null, isSet(query, 'forReal'));
     },
     async '/buckets'({ objects }, method, query) {
       if (method !== 'DELETE') return { buckets: await objects.survey() };

@@ -146,6 +146,27 @@ export function gaugesOf(report: NodeReport): Registry {
     eachVolume(({ sizeBytes }) => sizeBytes),
   );
   gauge(
+    'volume_used_bytes',
+    'What one copy of the volume takes, with all its snapshots.',
+    volumes.flatMap(({ name, usedBytes = null }): Sample[] =>
+      usedBytes === null ? [] : [[{ volume: name }, usedBytes]],
+    ),
+  );
+  gauge(
+    'volume_snapshots',
+    'How many snapshots the volume has.',
+    eachVolume(({ snapshots = [] }) => snapshots.length),
+  );
+  gauge(
+    'snapshot_used_bytes',
+    'What one copy takes of the blocks written between the snapshot before and this one.',
+    volumes.flatMap(({ name: volume, snapshots = [] }) =>
+      snapshots.flatMap(({ name, usedBytes }): Sample[] =>
+        usedBytes === null ? [] : [[{ volume, snapshot: name }, usedBytes]],
+      ),
+    ),
+  );
+  gauge(
     'volume_open_regions',
     'The regions that are being written.',
     eachVolume(({ openRegions }) => openRegions),

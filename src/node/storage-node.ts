@@ -31,6 +31,7 @@ import { TABLET_SERVICE, TabletHost } from '../tablets/host.js';
 import { Placement } from '../tablets/placement.js';
 import { TabletRouter } from '../tablets/router.js';
 import { PATIENCE_MS, VolumeOpener } from '../volumes/client/opener.js';
+import { Snapshots } from '../volumes/client/snapshots.js';
 import { Volumes } from '../volumes/client/volumes.js';
 import { ClientGate, STOPPING } from './client-gate.js';
 import { ConfigKeeper, type Meta, type Self } from './config-keeper.js';
@@ -78,6 +79,7 @@ export class StorageNode implements AdminSource {
   readonly gate: ClientGate;
   readonly objects: ObjectStore;
   readonly volumes: Volumes;
+  readonly snapshots: Snapshots;
   readonly opener: VolumeOpener;
   readonly #directory: Directory;
   readonly #keeper: ConfigKeeper;
@@ -164,6 +166,7 @@ export class StorageNode implements AdminSource {
       requireHighestLevel(config(), new Map(releases), feature);
     };
     this.volumes = new Volumes(this.#directory, requireLevel);
+    this.snapshots = new Snapshots(runtime, this.#directory, this.volumes, requireLevel);
     this.opener = new VolumeOpener(runtime, { directory: this.#directory, config, requireLevel });
     interconnect.register(DISK_SERVICE, disk.service);
     interconnect.register(RESCUE_SERVICE, rescueService(disk));

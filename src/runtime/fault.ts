@@ -14,6 +14,8 @@ export type FaultCode =
   | 'MISSING'
   /** The tablet has been deleted. */
   | 'GONE'
+  /** The snapshot has been deleted. */
+  | 'DELETED'
   /** The request's connection to a volume is not of its newest session. */
   | 'FENCED'
   /** The wait ran out. A write may or may not have been applied. */

@@ -63,7 +63,9 @@ async function mend(
     entry.sizeBytes > 0 ? `, with ${formatBytes(machine.entries.get(keyOf(entry))?.sizeBytes ?? 0)}` : '';
   return [
     ...(holes.length + lostParts.length > 0
-      ? ['some changes are lost: a volume may have its size from before a resize, and an unfinished deletion is undone']
+      ? [
+          'some changes are lost: a volume may have its size from before a resize, an unfinished deletion is undone, and an unfinished clone may pass for whole',
+        ]
       : []),
     ...found.map((entry) => `${describeTablet(entry)} is listed again${sizeOf(entry)}, as created now`),
   ];

@@ -1,5 +1,6 @@
 import { type ClusterConfig, STATIC_GROUP } from '../distconf/config.js';
 import { Fault } from '../runtime/fault.js';
+import { type Agreement, type AgreementCommand, applyToAgreements } from './agreements.js';
 import { blockForGood, tabletsOnDisks } from './generation-blocks.js';
 import { type TabletContext, TabletLog } from './log/tablet-log.js';
 import type { CallContext, Machine, TabletRecord } from './tablet.js';
@@ -11,9 +12,23 @@ export const CATALOG_TABLET = 1;
 
 export type Name = Pick<TabletRecord, 'kind' | 'name'>;
 
+/** What a tablet is being filled from. Until that has ended, no client may use it. */
+export interface Origin {
+  tablet: number;
+  /** The id and the name of that tablet's snapshot. */
+  snapshot: string;
+  name: string;
+  /** All before this offset is durable in the copy. */
+  offset: number;
+  copiedBytes: number;
+}
+
 export interface Entry extends TabletRecord {
   createdMs: number;
   sizeBytes: number;
+  origin?: Origin;
+  /** What it was filled from, once that has ended. */
+  copyOf?: Pick<Origin, 'tablet' | 'snapshot'>;
 }
 
 export interface Listing {
@@ -23,25 +38,43 @@ export interface Listing {
   /** The highest tablet id given out. Every id up to it that is neither listed nor reserved has been deleted. */
   lastTablet: number;
   reserved: number[];
+  /** A catalog of the first release has none. */
+  agreements?: Agreement[];
 }
 
 /** An entry is reserved, then its tablet writes a log, and only then is it opened to clients. */
 export type CatalogCommand =
-  | ['reserve', Name, groups: number[], sizeBytes: number, createdMs: number]
+  | ['reserve', Name, groups: number[], sizeBytes: number, createdMs: number, origin?: Origin]
   | ['open', Name]
   | ['grow', Name, sizeBytes: number]
   /** With `tablet`, the entry is deleted only if the name still stands for that tablet. */
   | ['delete', Name, tablet?: number]
-  | ['forget', tablet: number];
+  | ['forget', tablet: number]
+  // These, and an origin, only at format level 2.
+  /** Notes how far a tablet is filled, or with null that it is whole. */
+  | ['fill', Name, tablet: number, progress: Pick<Origin, 'offset' | 'copiedBytes'> | null]
+  /** Deletes a tablet unless it is whole by now. */
+  | ['abandon', Name, tablet: number]
+  | AgreementCommand;
 
 export interface CatalogApi {
   /** Returns the name's entry, new or existing, or null if there are too many tablets of its kind. */
-  reserve(request: Name & { groups: number[]; sizeBytes: number }, context: CallContext): Promise<Entry | null>;
+  reserve(
+    request: Name & { groups: number[]; sizeBytes: number; origin?: Origin },
+    context: CallContext,
+  ): Promise<Entry | null>;
   open(request: Name, context: CallContext): Promise<Entry | null>;
   /** A smaller size changes nothing. */
   grow(request: Name & { sizeBytes: number }, context: CallContext): Promise<Entry | null>;
   remove(request: Name & { tablet?: number }, context: CallContext): Promise<Entry | null>;
   forget(request: { tablet: number }, context: CallContext): Promise<unknown>;
+  fill(
+    request: Name & { tablet: number; progress: Pick<Origin, 'offset' | 'copiedBytes'> | null },
+    context: CallContext,
+  ): Promise<unknown>;
+  abandon(request: Name & { tablet: number }, context: CallContext): Promise<unknown>;
+  /** Returns the agreement as it stands afterwards. */
+  agree(request: { command: AgreementCommand }, context: CallContext): Promise<Agreement | null>;
   find(request: Name): Promise<Entry | null>;
   list(request: object): Promise<Listing>;
 }
@@ -61,6 +94,12 @@ export const keyOf = ({ kind, name }: Name): string => `${kind}/${name}`;
 /** A placeholder reserves the id of a tablet that the catalog has lost, so its data is neither reused nor swept. */
 const isPlaceholder = ({ kind }: Name): boolean => kind === 'catalog';
 
+function withOrigin(entry: Entry, origin: Origin | undefined): Entry {
+  const plain = { ...entry };
+  delete plain.origin;
+  return origin ? { ...plain, origin } : plain;
+}
+
 /** Each tablet starts at another group of its pool, so that the logs are spread too. */
 export function channelsOn(pool: number[], turn: number): number[] {
   const first = turn % pool.length;
@@ -71,6 +110,7 @@ export function channelsOn(pool: number[], turn: number): number[] {
 export class CatalogMachine implements Machine<CatalogCommand, Entry | null> {
   readonly entries = new Map<string, Entry>();
   readonly doomed = new Map<number, Entry>();
+  readonly agreements = new Map<string, Agreement>();
   lastTablet = CATALOG_TABLET;
 
   apply(command: CatalogCommand): Entry | null {
@@ -79,20 +119,31 @@ export class CatalogMachine implements Machine<CatalogCommand, Entry | null> {
       this.doomed.delete(tablet);
       return null;
     }
+    if (command[0] === 'propose' || command[0] === 'decide' || command[0] === 'told') {
+      applyToAgreements(this.agreements, command);
+      return null;
+    }
     const [, name] = command;
     const key = keyOf(name);
     const known = this.entries.get(key);
     if (command[0] === 'reserve' && (!known || known.mayBeNew)) {
-      const [, , groups, sizeBytes, createdMs] = command;
+      const [, , groups, sizeBytes, createdMs, origin] = command;
       const entry = known ?? this.#reserve(name, groups, createdMs);
-      if (entry) this.entries.set(key, { ...entry, sizeBytes });
+      if (entry) this.entries.set(key, withOrigin({ ...entry, sizeBytes }, origin));
+    }
+    if (known?.origin && command[0] === 'fill') {
+      const [, , tablet, progress] = command;
+      const { origin } = known;
+      const whole = { ...withOrigin(known, undefined), copyOf: { tablet: origin.tablet, snapshot: origin.snapshot } };
+      if (tablet === known.id) this.entries.set(key, progress ? withOrigin(known, { ...origin, ...progress }) : whole);
     }
     if (known && command[0] === 'open') this.entries.set(key, { ...known, mayBeNew: false });
     if (known && command[0] === 'grow') {
       const [, , sizeBytes] = command;
       this.entries.set(key, { ...known, sizeBytes: Math.max(known.sizeBytes, sizeBytes) });
     }
-    if (!known || command[0] !== 'delete') return this.entries.get(key) ?? null;
+    const deletes = command[0] === 'delete' || (command[0] === 'abandon' && known?.origin !== undefined);
+    if (!known || !deletes) return this.entries.get(key) ?? null;
     const [, , tablet] = command;
     if ((tablet ?? known.id) !== known.id) return null;
     this.entries.delete(key);
@@ -105,13 +156,17 @@ export class CatalogMachine implements Machine<CatalogCommand, Entry | null> {
       this.lastTablet,
       ...[...this.entries.values()].map((entry) => ['entry', entry]),
       ...[...this.doomed.values()].map((entry) => ['doomed', entry]),
+      ...[...this.agreements.values()].map((agreement) => ['agreement', agreement]),
     ];
   }
 
   restore(stored: unknown): void {
-    const row = stored as number | ['entry' | 'doomed', Entry];
+    const row = stored as number | ['entry' | 'doomed', Entry] | ['agreement', Agreement];
     if (typeof row === 'number') this.lastTablet = row;
-    else {
+    else if (row[0] === 'agreement') {
+      const [, agreement] = row;
+      this.agreements.set(agreement.id, agreement);
+    } else {
       const [kind, entry] = row;
       if (kind === 'entry') this.entries.set(keyOf(entry), entry);
       else this.doomed.set(entry.id, entry);
@@ -172,8 +227,9 @@ export async function startCatalog(
       throw error;
     }));
   const api: CatalogApi = {
-    async reserve({ kind, name, groups, sizeBytes }, call) {
+    async reserve({ kind, name, groups, sizeBytes, origin }, call) {
       const command: CatalogCommand = ['reserve', { kind, name }, groups, sizeBytes, context.runtime.clock.wallMs()];
+      if (origin) command.push(origin);
       await skipOnce();
       // The catalog's last write may be long ago and says little about free space, so the disks are asked.
       if (!machine.entries.has(keyOf({ kind, name }))) await log.requireRoom(command);
@@ -188,6 +244,12 @@ export async function startCatalog(
     remove: ({ kind, name, tablet }, call) =>
       log.submit(tablet === undefined ? ['delete', { kind, name }] : ['delete', { kind, name }, tablet], call),
     forget: ({ tablet }, call) => log.submit(['forget', tablet], call),
+    fill: ({ kind, name, tablet, progress }, call) => log.submit(['fill', { kind, name }, tablet, progress], call),
+    abandon: ({ kind, name, tablet }, call) => log.submit(['abandon', { kind, name }, tablet], call),
+    async agree({ command }, call) {
+      await log.submit(command, call);
+      return machine.agreements.get(command[1]) ?? null;
+    },
     async find(request) {
       await log.confirm();
       const entry = machine.entries.get(keyOf(request));
@@ -201,6 +263,7 @@ export async function startCatalog(
         doomed: [...machine.doomed.values()],
         lastTablet: machine.lastTablet,
         reserved: all.filter(({ mayBeNew }) => mayBeNew).map(({ id }) => id),
+        agreements: [...machine.agreements.values()],
       };
     },
   };

@@ -7,7 +7,7 @@ import { within } from '../runtime/clock.js';
 import { Fault, isFault } from '../runtime/fault.js';
 import { childRuntime, type Runtime } from '../runtime/runtime.js';
 import { ignore } from '../runtime/tasks.js';
-import { type CatalogApi, catalogRecord, type Entry, type Listing, type Name } from './catalog.js';
+import { type CatalogApi, catalogRecord, type Entry, type Listing, type Name, type Origin } from './catalog.js';
 import { STOPPED } from './damage.js';
 import { blockForGood } from './generation-blocks.js';
 import type { HostApi } from './host.js';
@@ -62,13 +62,13 @@ export class Directory {
    */
   async create(
     name: Name,
-    { pool, sizeBytes = 0 }: { pool?: string | undefined; sizeBytes?: number },
+    { pool, sizeBytes = 0, origin }: { pool?: string | undefined; sizeBytes?: number; origin?: Origin },
     start: (entry: Entry) => Promise<unknown>,
   ): Promise<{ entry: Entry; created: boolean } | 'no-such-pool' | 'too-many'> {
     const pairs = this.bridge.config().groups.filter((pair) => pair.pool !== null);
     const groups = pairs.filter((pair) => pair.pool === (pool ?? pairs[0]?.pool)).map(({ id }) => id);
     if (groups.length === 0) return 'no-such-pool';
-    const entry = await this.catalog().reserve({ ...name, groups, sizeBytes });
+    const entry = await this.catalog().reserve({ ...name, groups, sizeBytes, ...(origin && { origin }) });
     if (!entry) return 'too-many';
     if (!entry.mayBeNew) return { entry, created: false };
     await start(entry);

@@ -39,8 +39,8 @@ export interface TabletCall {
   data?: Buffer[];
 }
 
-/** The tablets that are closed, and those that would be slow to start elsewhere. */
-export type Ensured = Record<'closed' | 'large', number[]>;
+/** The tablets that are closed, that would be slow to start elsewhere, and that have work for the controller. */
+export type Ensured = Record<'closed' | 'large', number[]> & { busy?: number[] };
 
 export interface TabletService {
   request(request: TabletCall): Promise<unknown>;
@@ -153,6 +153,7 @@ export class TabletHost {
         });
       return {
         closed: idsWhere(({ isClosed }) => isClosed?.()),
+        busy: idsWhere(({ hasChores }) => hasChores?.()),
         large: idsWhere(({ log }, { newStandby }) => newStandby && log.recoveryBytes > LARGE_BYTES),
       };
     },

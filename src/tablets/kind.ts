@@ -14,6 +14,8 @@ export interface RunningTablet {
   describe?: (record: TabletRecord) => object;
   /** Whether the tablet has deleted itself, and only waits to be taken from the catalog. */
   isClosed?: () => boolean;
+  /** Whether the tablet has work for the controller. */
+  hasChores?: () => boolean;
   /** Whether a salvage would help although the tablet runs. */
   needsSalvage?: () => boolean | Promise<boolean>;
 }

@@ -1,4 +1,4 @@
-import { BLOCK_BYTES, type Extent, ROW_BYTES } from '../disk/rows/requests.js';
+import { BLOCK_BYTES, type Extent, LAYER_ROWS, ROW_BYTES } from '../disk/rows/requests.js';
 import type { Member } from '../groups/members.js';
 import type { Lane } from '../interconnect/rpc.js';
 import { type Bridge, followView, type Side, takesData, type View } from '../proxyproxy/view.js';
@@ -13,6 +13,7 @@ export const CHUNK_BYTES = MiB;
 export const CHUNK_BLOCKS = CHUNK_BYTES / BLOCK_BYTES;
 export const REGION_CHUNKS = REGION_BYTES / CHUNK_BYTES;
 export const ROW_REGIONS = ROW_BYTES / REGION_BYTES;
+const LAYER_REGIONS = LAYER_ROWS * ROW_REGIONS;
 const REPLICAS = 3;
 
 /** Bytes of a volume. */
@@ -28,10 +29,15 @@ export interface Span {
 }
 
 export const rowOf = (region: number): number => Math.floor(region / ROW_REGIONS);
-export const offsetOf = (row: number, block: number): number => row * ROW_BYTES + block * BLOCK_BYTES;
+export const offsetOf = (row: number, block: number): number => (row % LAYER_ROWS) * ROW_BYTES + block * BLOCK_BYTES;
+
+// Each layer has regions and rows of its own, which are numbered on from those of the layer with the id before.
+export const layerOf = (region: number): number => Math.floor(region / LAYER_REGIONS);
+/** The region at the same offset in another layer. */
+export const inLayer = (layer: number, region: number): number => layer * LAYER_REGIONS + (region % LAYER_REGIONS);
 const firstBlockOf = (region: number): number => ((region % ROW_REGIONS) * REGION_BYTES) / BLOCK_BYTES;
 
-export const wholeOf = (region: number): Range => ({ offset: region * REGION_BYTES, length: REGION_BYTES });
+export const wholeOf = (region: number): Range => ({ offset: inLayer(0, region) * REGION_BYTES, length: REGION_BYTES });
 
 export function spanOf(offset: number, length: number): Span {
   const first = Math.floor((offset % ROW_BYTES) / BLOCK_BYTES);
@@ -45,15 +51,22 @@ export function chunkSpan(region: number, chunk = 0, count = REGION_CHUNKS): Spa
   return { region, extent: [firstBlockOf(region) + chunk * CHUNK_BLOCKS, count * CHUNK_BLOCKS] };
 }
 
+/** Whether two spans share an offset, in whichever layers. */
 export function overlap(left: Span, right: Span): boolean {
   return (
-    left.region === right.region &&
+    (left.region - right.region) % LAYER_REGIONS === 0 &&
     left.extent[0] < right.extent[0] + right.extent[1] &&
     right.extent[0] < left.extent[0] + left.extent[1]
   );
 }
 
 export const regionsOf = (spans: Span[]): number[] => [...new Set(spans.map(({ region }) => region))];
+
+export function byRow(regions: number[]): number[][] {
+  const rows = new Map<number, number[]>();
+  for (const region of regions) rows.set(rowOf(region), [...(rows.get(rowOf(region)) ?? []), region]);
+  return [...rows.values()];
+}
 
 /** Counted from the start of the region. */
 export function chunksOf({ region, extent: [block, count] }: Span): number[] {
@@ -95,7 +108,10 @@ export interface Row {
   replicas: Replica[];
 }
 
-/** Rows go round the volume's groups, and round the disks of a group that has more than they need. */
+/**
+ * Rows go round the volume's groups, and round the disks of a group that has more than they need. All layers of a row
+ * lie on the same disks.
+ */
 export class Geometry {
   readonly #views = new Map<string, () => View>();
   readonly #rows = new WeakMap<View, RowSide[][]>();
@@ -106,7 +122,8 @@ export class Geometry {
   ) {}
 
   row(row: number, lane: Lane = 'main'): Row {
-    const group = required(this.groups[row % this.groups.length], 'group');
+    const place = row % LAYER_ROWS;
+    const group = required(this.groups[place % this.groups.length], 'group');
     const follow = this.#views.get(lane + String(group)) ?? followView(this.bridge, group, lane);
     this.#views.set(lane + String(group), follow);
     const view = follow();
@@ -114,8 +131,13 @@ export class Geometry {
       this.#rows.get(view) ??
       [0, 1].map((turn) => [...view.inSync, ...view.syncing.filter(takesData)].map((side) => sideOf(view, side, turn)));
     this.#rows.set(view, turns);
-    const sides = required(turns[Math.floor(row / this.groups.length) % 2], 'replicas');
+    const sides = required(turns[Math.floor(place / this.groups.length) % 2], 'replicas');
     return { row, group, view, sides, replicas: sides.flatMap(({ replicas }) => replicas) };
+  }
+
+  /** Rows that between them have every replica of the volume. */
+  sampleRows(lane: Lane): Row[] {
+    return Array.from({ length: 2 * this.groups.length }, (_, row) => this.row(row, lane));
   }
 }
 
@@ -166,4 +188,15 @@ export function keepsQuorum({ quorums }: RowSide, holders: string[] | null, kept
 
 export function rangesOverlap(left: Range, right: Range): boolean {
   return left.offset < right.offset + right.length && right.offset < left.offset + left.length;
+}
+
+/** Cuts a range at the multiples of `unit`. */
+export function pieces(offset: number, length: number, unit: number): Range[] {
+  const all = [];
+  for (let at = offset, end = offset + length; at < end;) {
+    const piece = { offset: at, length: Math.min(end, (Math.floor(at / unit) + 1) * unit) - at };
+    at += piece.length;
+    all.push(piece);
+  }
+  return all;
 }

@@ -4,7 +4,7 @@ import { salvageVolume } from './tablet/salvage.js';
 import { startVolume } from './tablet/tablet.js';
 
 /** Every volume that holds data has logged one of these commands, and no bucket does. */
-const TELLING_COMMANDS = ['open', 'seal', 'run', 'take'];
+const TELLING_COMMANDS = ['open', 'seal', 'run', 'take', 'layers'];
 
 export const volumeKind: TabletKind = {
   async start(context) {

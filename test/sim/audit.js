@@ -1,6 +1,8 @@
 import { BucketMachine } from '../../dist/buckets/machine.js';
-import { blobChannelIndex, describeBlob, END } from '../../dist/disk/blob-id.js';
-import { ROW_BYTES } from '../../dist/disk/rows/requests.js';
+import { blobChannelIndex, describeBlob, END, hex } from '../../dist/disk/blob-id.js';
+import { COVER_BYTES } from '../../dist/disk/rows/layer-file.js';
+import { LAYER_ROWS, ROW_BYTES } from '../../dist/disk/rows/requests.js';
+import { parseRowName, rowName, volumePrefix } from '../../dist/disk/rows/row-names.js';
 import { Availability } from '../../dist/groups/availability.js';
 import { joinParts, splitBlob } from '../../dist/groups/parts.js';
 import { PendingWaits } from '../../dist/proxyproxy/pending-waits.js';
@@ -10,15 +12,52 @@ import { catalogRecord, CatalogMachine } from '../../dist/tablets/catalog.js';
 import { Channels } from '../../dist/tablets/log/channels.js';
 import { LogReader } from '../../dist/tablets/log/recovery.js';
 import { TabletState } from '../../dist/tablets/log/state.js';
-import { Geometry } from '../../dist/volumes/geometry.js';
+import { Geometry, inLayer, REGION_BYTES } from '../../dist/volumes/geometry.js';
+import { mergeable, pathFrom, snapshotsOf } from '../../dist/volumes/layers/tree.js';
 import { VolumeMachine } from '../../dist/volumes/tablet/machine.js';
 import { Process } from './scheduler.js';
-import { BLOCK_BYTES, valueIn } from './workload.js';
+import { blocksOf } from './snapshots.js';
+import { BLOCK_BYTES, valueIn, VOLUME } from './workload.js';
 
 const MACHINES = { catalog: CatalogMachine, bucket: BucketMachine, volume: VolumeMachine };
 
+/** What is durable of a block in one layer's file. Undefined where the layer beneath shows through. */
+function durableIn(file, layer, block) {
+  const [start, at] = [layer > 0 ? COVER_BYTES : 0, block % (ROW_BYTES / BLOCK_BYTES)];
+  const page = file?.synced.pages.get(start + 2 ** 20 + at * BLOCK_BYTES);
+  if (page) return valueIn(page);
+  return layer > 0 && file?.synced.pages.get(at - (at % BLOCK_BYTES))?.[at % BLOCK_BYTES] ? null : undefined;
+}
+
+/** `versions` are the name of a snapshot, or null for the volume, each with what its blocks must hold. */
+function auditVolume(world, bridge, entry, { tree, regions }, versions) {
+  const geometry = new Geometry(bridge, entry.groups.slice(1));
+  if (mergeable(tree).length > 0) return `volume ${entry.name} has layers to merge`;
+  if (snapshotsOf(tree).some(({ pending }) => pending)) return `volume ${entry.name} has a pending snapshot`;
+  for (const [snapshot, blocks] of versions) {
+    const top = snapshot === null ? tree.top : tree.layers.find((layer) => layer.snapshot?.name === snapshot).id;
+    for (const [block, value] of blocks) {
+      const { row, group, replicas } = geometry.row(Math.floor((block * BLOCK_BYTES) / ROW_BYTES));
+      const region = Math.floor((block * BLOCK_BYTES) / REGION_BYTES);
+      for (const { node, since } of replicas) {
+        const [{ files }, share] = [world.nodes.get(node).volumes, hex(group, 4) + hex(since, 8)];
+        const found = pathFrom(tree, top)
+          .filter((layer) => regions.has(inLayer(layer, region)))
+          .map((layer) => durableIn(files.get(rowName(share, entry.id, layer * LAYER_ROWS + row)), layer, block))
+          .find((held) => held !== undefined);
+        if ((found ?? null) !== value)
+          return `block ${block} of ${entry.name}@${snapshot} holds ${found} on the disk of ${node}, not ${value}`;
+        const isDead = (name) => !tree.layers.some(({ id }) => id === parseRowName(name).layer);
+        const leaked = [...files.keys()].find((name) => name.startsWith(volumePrefix(share, entry.id)) && isDead(name));
+        if (leaked) return `the file ${leaked} is leaked on ${node}`;
+      }
+    }
+  }
+  return null;
+}
+
 /** Looks into every disk of a healthy, idle cluster. Returns the first copy that is missing, different or of no use. */
-export async function audit(world, blocks) {
+export async function audit(world, blocks, snapshots = new Map()) {
   const process = new Process(world.scheduler, 'audit');
   const runtime = world.runtimeOf(process);
   const config = world.commits.head;
@@ -42,7 +81,7 @@ export async function audit(world, blocks) {
     storageNode.objects.directory.list().then((listing) => listing.entries),
   );
   try {
-    const wanted = new Set();
+    const [wanted, machines] = [new Set(), new Map()];
     for (const record of [catalogRecord(config), ...entries]) {
       const reader = new LogReader(
         runtime.clock,
@@ -51,6 +90,7 @@ export async function audit(world, blocks) {
         () => new TabletState(new MACHINES[record.kind]()),
       );
       const { machine, checkpoint } = await reader.read(null);
+      machines.set(record.id, machine);
       if (checkpoint) world.count('a checkpoint');
       for (const id of [...machine.blobs(), ...(checkpoint?.parts ?? [])]) wanted.add(id);
     }
@@ -83,23 +123,14 @@ export async function audit(world, blocks) {
     }
     for (const id of unseen) return `blob ${describeBlob(id)} is on no disk`;
 
-    const volume = entries.find(({ kind }) => kind === 'volume');
-    const geometry = new Geometry(bridge, volume.groups.slice(1));
-    for (const [block, value] of blocks) {
-      const row = Math.floor((block * BLOCK_BYTES) / ROW_BYTES);
-      for (const { node, since } of geometry.row(row).replicas) {
-        const name = [
-          geometry.row(row).group.toString(16).padStart(4, '0') + since.toString(16).padStart(8, '0'),
-          volume.id.toString(16).padStart(8, '0'),
-          `000${row}`,
-        ].join('-');
-        const page = world.nodes
-          .get(node)
-          .volumes.files.get(name)
-          ?.synced.pages.get(2 ** 20 + ((block * BLOCK_BYTES) % ROW_BYTES));
-        const found = page ? valueIn(page) : null;
-        if (found !== value) return `block ${block} holds ${found} on the disk of ${node}, not ${value}`;
-      }
+    for (const entry of entries.filter(({ kind }) => kind === 'volume')) {
+      const versions = [...snapshots].flatMap(([name, { values }]) => {
+        const [volume, snapshot] = name.split('@');
+        return volume === entry.name ? [[snapshot, blocksOf(volume).map((block, at) => [block, values[at]])]] : [];
+      });
+      if (entry.name === VOLUME.name) versions.push([null, blocks]);
+      const flaw = auditVolume(world, bridge, entry, machines.get(entry.id), versions);
+      if (flaw) return flaw;
     }
     return null;
   } finally {

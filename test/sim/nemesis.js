@@ -193,7 +193,7 @@ export class Nemesis {
   #stopEtcd(site, leastMs) {
     const etcd = this.world.etcd.get(site);
     etcd.up = false;
-    this.#hold(`the etcd of ${site} stopped`, () => (etcd.up = true), leastMs);
+    this.#hold(`the etcd of ${site} stopped`, () => (etcd.up ||= !etcd.isLost), leastMs);
   }
 
   #setClock({ name, process }) {

@@ -8,6 +8,7 @@ import { Mishaps } from './mishaps.js';
 import { Nemesis } from './nemesis.js';
 import { simPort } from './sim-port.js';
 import { Sites } from './sites.js';
+import { PAIR as VOLUME_PAIR, SnapshotWorkload } from './snapshots.js';
 import { BUCKETS, VOLUME, Workload } from './workload.js';
 import { World } from './world.js';
 
@@ -73,13 +74,14 @@ function shapeOf(dice, { sites, pairs, mishaps }) {
 }
 
 class Scenario {
-  constructor(world, { mishaps: onlyMishaps, holders, sites }) {
+  constructor(world, { mishaps: onlyMishaps, holders, sites, snapshots }) {
     const { dice, scheduler } = world;
     const nemesis = new Nemesis(world, dice.pick([1500, 6000]));
     Object.assign(this, {
       onlyMishaps,
       holders,
       sites,
+      snapshots,
       world,
       scheduler,
       dice,
@@ -96,9 +98,12 @@ class Scenario {
     const say = ({ startMs, ...operation }) =>
       world.print &&
       world.say('client', `${JSON.stringify({ ...operation, endMs: undefined })} since ${(startMs / 1000).toFixed(4)}`);
+    const parts = () => [simPort(world), dice, { pauseMs: [5, dice.pick([300, 1000, 1500])], say }];
     const workload = this.holders
       ? new Holders(world, nemesis)
-      : new Workload(simPort(world), dice, { pauseMs: [5, dice.pick([300, 1000, 1500])], say });
+      : this.snapshots
+        ? new SnapshotWorkload(world, ...parts())
+        : new Workload(...parts());
     if (!this.holders && dice.chance(0.15)) await workload.fill();
     workload.start();
     workload.ended.catch((error) => world.fail(error));
@@ -119,7 +124,14 @@ class Scenario {
     if (!this.holders && this.#hasTwoCopies() && dice.chance(0.15)) await this.#rot(workload);
     await this.#check(workload);
     if (workload.blocks.flat().some(({ result }) => result === 'lost')) world.count('a flush that reported a loss');
-    if (plannedOnly || this.holders || !this.#hasTwoPiles() || !dice.chance(this.onlyMishaps ? 0.5 : 0.16)) return;
+    if (
+      plannedOnly ||
+      this.holders ||
+      this.snapshots ||
+      !this.#hasTwoPiles() ||
+      !dice.chance(this.onlyMishaps ? 0.5 : 0.16)
+    )
+      return;
     await new (dice.chance(0.65) ? Disasters : Losses)(world, nemesis, caretaker).strike();
     await this.#check(workload);
   }
@@ -149,7 +161,7 @@ class Scenario {
     const { objects, volumes } = world.nodes.get('a1').storageNode;
     await Promise.all([
       ...BUCKETS.map((name) => objects.createBucket(name)),
-      volumes.create(VOLUME.name, VOLUME.sizeBytes),
+      ...[VOLUME.name, ...(this.snapshots ? VOLUME_PAIR : [])].map((name) => volumes.create(name, VOLUME.sizeBytes)),
     ]);
   }
 
@@ -191,7 +203,7 @@ class Scenario {
         const breach = world.commits.fork ?? workload.check(world);
         if (breach) throw new Error(`A promise is broken: ${breach}`);
         await caretaker.heal();
-        return !(flaw = await caretaker.inTime('the audit does not end', audit(world, blocks)));
+        return !(flaw = await caretaker.inTime('the audit does not end', audit(world, blocks, workload.snapshots)));
       },
     );
   }
@@ -213,7 +225,8 @@ class Scenario {
 
 /**
  * Runs one seed. With `mishaps` it is a short one that is sure to have some, and with `holders` its clients are rivals
- * for one volume. With `sites` piles come and go, and `pairs` takes only clusters of one pile or with `mirror-2`. `print` gets its trace, line by line.
+ * for one volume. With `sites` piles come and go, and with `snapshots` those do. `pairs` takes only clusters of one
+ * pile or with `mirror-2`. `print` gets its trace, line by line.
  */
 export async function simulate(seed, mode = {}, print = null) {
   const world = new World(seed, (dice) => shapeOf(dice, mode), print);

@@ -4,23 +4,30 @@ import { VOLUME } from './workload.js';
 /** A client is told that it may try again. Anything else means that data is not where it should be. */
 const PASSING = ['TIMEOUT', 'UNREACHABLE', 'STOPPED', 'NO_SPACE', 'DIED'];
 
-/** The workload's way into a simulated cluster: the calls that the S3 and NBD frontends make, on any node. */
-export function simPort(world, reaches = ({ unreachable }) => !unreachable) {
-  const { scheduler, dice } = world;
-  const anyNode = () => ({ ...dice.pick([...world.nodes.values(), ...world.clones].filter(reaches)) });
-  async function on({ storageNode, process }, work) {
-    if (!storageNode || process.dead) throw { refused: true };
-    try {
-      return await process.unlessKilled(async () => {
-        if (storageNode.gate.refusal() !== null) throw { refused: true };
-        storageNode.gate.inFlight += 1;
-        return work(storageNode).finally(() => (storageNode.gate.inFlight -= 1));
-      });
-    } catch (error) {
-      if (error.code === 'NO_SPACE') world.count('a write refused for lack of space');
-      throw Object.assign(error, { fatal: !error.refused && !PASSING.includes(error.code) });
-    }
+export const anyNodeOf = (world, reaches = ({ unreachable }) => !unreachable) => ({
+  ...world.dice.pick([...world.nodes.values(), ...world.clones].filter(reaches)),
+});
+
+/** Makes a call as a frontend of the node would. */
+export async function onNode(world, { storageNode, process }, work) {
+  if (!storageNode || process.dead) throw { refused: true };
+  try {
+    return await process.unlessKilled(async () => {
+      if (storageNode.gate.refusal() !== null) throw { refused: true };
+      storageNode.gate.inFlight += 1;
+      return work(storageNode).finally(() => (storageNode.gate.inFlight -= 1));
+    });
+  } catch (error) {
+    if (error.code === 'NO_SPACE') world.count('a write refused for lack of space');
+    throw Object.assign(error, { fatal: !error.refused && !PASSING.includes(error.code) });
   }
+}
+
+/** The workload's way into a simulated cluster: the calls that the S3 and NBD frontends make, on any node. */
+export function simPort(world, reaches) {
+  const { scheduler, dice } = world;
+  const anyNode = () => anyNodeOf(world, reaches);
+  const on = (node, work) => onNode(world, node, work);
   const inBucket = (name, work) => on(anyNode(), async ({ objects }) => work(await objects.bucket(name)));
 
   return {

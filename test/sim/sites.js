@@ -108,7 +108,7 @@ export class Sites {
     const nodes = this.#nodesOf(name);
     if (this.dice.chance(0.3)) await this.#secede(name, nodes);
     world.say('nemesis', `site ${name} is lost`);
-    world.etcd.get(name).up = false;
+    Object.assign(world.etcd.get(name), { up: false, isLost: true });
     for (const node of nodes) world.kill(node, true);
     await this.#disconnect(name);
     this.#retire(nodes);

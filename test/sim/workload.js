@@ -10,7 +10,9 @@ const KEYS = ['x', 'y', 'z'];
 const FILLER = 'filler-';
 const OBJECT_CLIENTS = 3;
 /** For each client of the volume: pairs of neighbours, in two chunks of one region, in another region and in another row. */
-const BLOCKS = [0, 2].map((first) => [0, 256, 2 ** 14, 2 ** 18].flatMap((base) => [base + first, base + first + 1]));
+export const BLOCKS = [0, 2].map((first) =>
+  [0, 256, 2 ** 14, 2 ** 18].flatMap((base) => [base + first, base + first + 1]),
+);
 
 export const contentOf = (value, sizeBytes) => Buffer.alloc(sizeBytes, `<${value}>`);
 

@@ -9,14 +9,16 @@ export default class VolumeDelete extends BaseCommand {
   static override flags = {
     ...clusterFlags,
     yes: changeFlags.yes,
-    force: Flags.boolean({ description: 'Also if a client holds it' }),
+    force: Flags.boolean({ description: 'Also if a client holds it, or it has snapshots' }),
   };
 
   async run(): Promise<void> {
     const { args, flags } = await this.parse(VolumeDelete);
     const volumes = await this.openVolumes(flags.config);
     if (!flags.yes && process.stdin.isTTY) {
-      this.note(`Plan: erase volume ${args.name} in every pile. Clients that use it get errors.`);
+      this.note(
+        `Plan: erase volume ${args.name}${flags.force ? ', with all its snapshots,' : ''} in every pile. Clients that use it get errors.`,
+      );
       await this.confirm();
     }
     const result = await volumes.remove(args.name, { force: flags.force });

@@ -1,7 +1,6 @@
 import { crc32 } from '@node-rs/crc32';
-import { BLOCK_BYTES } from './requests.js';
+import { BLOCK_BYTES, ZERO_BLOCK } from './requests.js';
 
-const ZERO_BLOCK = Buffer.alloc(BLOCK_BYTES);
 const POLYNOMIAL = 0xedb88320;
 
 /** Never 0, which says that a block is not allocated. */

@@ -3,19 +3,28 @@ import { Fault } from '../../runtime/fault.js';
 import type { Folder } from '../../runtime/files.js';
 import type { Runtime } from '../../runtime/runtime.js';
 import { allFinished, ignore, sum } from '../../runtime/tasks.js';
-import { hex } from '../blob-id.js';
+
 import type { Engine } from '../engine/engine.js';
 import type { SpaceGuard } from '../engine/space-guard.js';
+import { ChainReader } from './chain-reader.js';
+import { LayerFile } from './layer-file.js';
+import { LayerNotes } from './layer-notes.js';
 import {
   BLOCK_BYTES,
+  type ChainRequest,
   type DigestReply,
   type Extent,
+  extentsOf,
+  type LayerNote,
   type ReadReply,
   type Reply,
+  type RowMap,
   type RowRequestTag,
+  type SurveyReply,
   type WriteRequest,
 } from './requests.js';
 import type { RowFile } from './row-file.js';
+import { parseRowName, rowName, volumePrefix } from './row-names.js';
 import { type Row, RowStore } from './row-store.js';
 
 /** The highest generation and dagtag floor seen from a volume's tablet. Older requests are refused. */
@@ -27,9 +36,12 @@ interface Order {
   earlier: Promise<unknown> | null;
 }
 
-const nameOf = (share: string, { actor, row }: RowRequestTag): string =>
-  `${share}-${hex(actor.tablet, 8)}-${hex(row, 4)}`;
-const volumeIn = (name: string): number => parseInt(name.split('-')[1] ?? '', 16);
+const nameOf = (share: string, { actor, row }: RowRequestTag): string => rowName(share, actor.tablet, row);
+
+function extentsAddedBy({ blocks, data, trims = [], spoiled = [] }: WriteRequest): Extent[] {
+  const written = data.map(({ length }, index): Extent => [blocks[index] ?? 0, length / BLOCK_BYTES]);
+  return [...written, ...trims, ...extentsOf(spoiled)];
+}
 
 /**
  * Serves the rows of volumes on one disk, in the order that their tablets set. A request from an older generation, or
@@ -45,6 +57,7 @@ export class Replicas {
   readonly #orders = new Map<number, Order>();
   readonly #recounts = new Budget(1);
   readonly #creating = new Set<string>();
+  readonly #chains: ChainReader;
   /** Whether this start found a row's file missing, cut short or unreadable, so that `stamp` may be too low. */
   readonly lostRows: boolean;
 
@@ -52,7 +65,9 @@ export class Replicas {
     runtime: Runtime,
     private readonly store: RowStore,
     private readonly space: SpaceGuard,
+    private readonly notes: LayerNotes,
   ) {
+    this.#chains = new ChainReader(store);
     this.#start = runtime.random.id();
     this.lostRows = store.lostStamps;
     space.volumeBytes = () => store.allocatedBytes;
@@ -61,7 +76,7 @@ export class Replicas {
   static async open(runtime: Runtime, folder: Folder, engine: Engine): Promise<Replicas> {
     const store = new RowStore(runtime, folder, engine);
     await store.start();
-    return new Replicas(runtime, store, engine.space);
+    return new Replicas(runtime, store, engine.space, new LayerNotes(engine));
   }
 
   /** Counts the durable syncs of all rows. No crash lowers it. */
@@ -78,7 +93,9 @@ export class Replicas {
   }
 
   get volumes(): number[] {
-    return [...new Set([...this.store.rows.keys()].map(volumeIn))];
+    return [
+      ...new Set([...[...this.store.rows.keys()].map((name) => parseRowName(name).volume), ...this.notes.volumes]),
+    ];
   }
 
   createRow(share: string, request: RowRequestTag & { emptied: boolean }): Promise<Reply> {
@@ -91,7 +108,7 @@ export class Replicas {
   }
 
   async writeRow(share: string, request: WriteRequest): Promise<Reply> {
-    const { blocks, data, holes, spoiled = [] } = request;
+    const { blocks, data, holes, trims = [], spoiled = [] } = request;
     if (blocks.length !== data.length || data.some(({ length }) => length % BLOCK_BYTES !== 0))
       throw new Fault('INVALID', 'a write must be of whole blocks');
     const reply = await this.#change(request, () =>
@@ -102,13 +119,16 @@ export class Replicas {
         this.space.note(sizeBytes);
         this.store.resize(row, row.allocatedBytes + sizeBytes);
         try {
+          if (file instanceof LayerFile && holes.length + trims.length > 0 && (await file.setCovers(holes, trims)))
+            await this.#syncChange(row);
           await allFinished([
             ...data.map((bytes, index) => file.write(blocks[index] ?? 0, bytes)),
-            ...holes.map((hole) => file.punch(hole)),
+            ...[...holes, ...trims].map((extent) => file.punch(extent)),
             ...spoiled.map((block) => file.spoil(block)),
           ]);
           this.store.checkLength(row, file.file);
         } finally {
+          if (file instanceof LayerFile) this.#chains.changed(row, extentsAddedBy(request));
           row.changes += 1;
           row.changed = true;
           this.space.noteWritten(sizeBytes);
@@ -137,19 +157,50 @@ export class Replicas {
   readRow(share: string, request: RowRequestTag & { extents: Extent[] }): Promise<ReadReply> {
     return this.#look(share, request, async (file) => {
       const reads = await Promise.all(request.extents.map((extent) => file.read(extent)));
-      return { data: reads.map(({ data }) => data), bad: reads.flatMap(({ bad }) => bad) };
+      const absent = file instanceof LayerFile && { absent: reads.flatMap((read) => read.absent ?? []) };
+      return { data: reads.map(({ data }) => data), bad: reads.flatMap(({ bad }) => bad), ...absent };
     });
+  }
+
+  async readChain(share: string, request: ChainRequest): Promise<Reply & { data: Buffer[] }> {
+    const { earlier } = this.#admit(request);
+    if (earlier) await earlier;
+    return { run: this.#run, data: await this.#chains.read(share, request) };
+  }
+
+  coverRow(share: string, request: RowRequestTag & { extent: Extent }): Promise<Reply> {
+    return this.#change(request, () =>
+      this.#use(share, request, async (file, row) => {
+        if (file instanceof LayerFile) await file.coverWritten(request.extent).finally(() => this.#syncChange(row));
+      }),
+    );
+  }
+
+  async surveyRows(share: string, request: RowRequestTag & { note: LayerNote | null }): Promise<SurveyReply> {
+    const { actor, note } = request;
+    const prefix = volumePrefix(share, actor.tablet);
+    this.#admit(request);
+    if (note) {
+      this.notes.keep(prefix, note);
+      const live = new Set(note.layers.map(({ id }) => id));
+      const isDead = (layer: number): boolean => layer < note.next && !live.has(layer);
+      await this.store.remove((name) => name.startsWith(prefix) && isDead(parseRowName(name).layer));
+    }
+    await this.measure();
+    const rows = [...this.store.rows.values()].filter(({ name }) => name.startsWith(prefix));
+    const files = rows.map(({ name, allocatedBytes }): [number, number] => [parseRowName(name).row, allocatedBytes]);
+    return { run: this.#run, files, note: note ? null : this.notes.get(prefix) };
   }
 
   digestRow(share: string, request: RowRequestTag & { extent: Extent; deep: boolean }): Promise<DigestReply> {
     return this.#look(share, request, (file) => file.digest(request.extent, request.deep));
   }
 
-  mapRow(share: string, request: RowRequestTag & { extent: Extent }): Promise<Reply & { allocated: Extent[] }> {
+  mapRow(share: string, request: RowRequestTag & { extent: Extent }): Promise<Reply & RowMap> {
     return this.#look(share, request, async (file, row) => {
       // A tablet asks for no blocks to learn whether the replica is there.
       if (request.extent[1] === 0) await this.store.checkHeader(row, file);
-      return { allocated: await file.map(request.extent) };
+      return file.map(request.extent);
     });
   }
 
@@ -160,7 +211,12 @@ export class Replicas {
 
   /** Removes the unwanted rows, but leaves a file that is in use for the next time. Returns whether all are gone. */
   remove(unwanted: (share: string, volume: number) => boolean): Promise<boolean> {
-    return this.store.remove((name) => unwanted(name.slice(0, name.indexOf('-')), volumeIn(name)));
+    const isUnwanted = (name: string): boolean => {
+      const { share, volume } = parseRowName(name);
+      return unwanted(share, volume);
+    };
+    this.notes.remove(isUnwanted);
+    return this.store.remove(isUnwanted);
   }
 
   /** The run that replies name. It also changes when a lost file is replaced, so no tablet counts on what that held. */
@@ -168,10 +224,16 @@ export class Replicas {
     return `${this.#start}.${this.store.replaced}`;
   }
 
+  #syncChange(row: Row): Promise<void> {
+    row.changes += 1;
+    row.changed = true;
+    return this.store.sync(row);
+  }
+
   /** A full disk still takes writes to blocks that it holds already. */
   async #admitNew(file: RowFile, { blocks, data, essential }: WriteRequest): Promise<void> {
     const maps = await Promise.all(
-      data.map(({ length }, index) => file.map([blocks[index] ?? 0, length / BLOCK_BYTES])),
+      data.map(({ length }, index) => file.written([blocks[index] ?? 0, length / BLOCK_BYTES])),
     );
     const newBytes = sum(data.map(({ length }) => length)) - BLOCK_BYTES * sum(maps.flat().map(([, count]) => count));
     if (newBytes === 0) return;

@@ -5,16 +5,21 @@ import { allFinished } from '../../runtime/tasks.js';
 import { checksumOf, correctOneBit, passes } from './checksum.js';
 import {
   BLOCK_BYTES,
+  blockIn,
+  blocksOf,
   DIGEST_BYTES,
   type DigestReply,
   type Extent,
   extentsOf,
+  type ReadReply,
   ROW_BYTES,
+  type RowMap,
   SPOILED_BLOCK,
+  ZERO_BLOCK,
 } from './requests.js';
 import { decodeHeader, encodeHeader, HEADER_BYTES } from './row-header.js';
 
-const ENTRY_BYTES = 4;
+export const ENTRY_BYTES = 4;
 /** Also the length of a new file. */
 export const TABLE_BYTES = (ROW_BYTES / BLOCK_BYTES) * ENTRY_BYTES;
 /** The two places of which one holds the header, and the other the table's last page. */
@@ -25,7 +30,14 @@ const GAP_BLOCKS = 8;
 /** Bounds the search for flipped bits in one read, at about 0.1 ms each. */
 const CORRECTED_BLOCKS = 64;
 
-const blockIn = (data: Buffer, index: number): Buffer => data.subarray(index * BLOCK_BYTES, (index + 1) * BLOCK_BYTES);
+const digestOf = (block: Buffer): Buffer => hash('sha256', block, 'buffer').subarray(0, DIGEST_BYTES);
+const ZERO_DIGEST = digestOf(ZERO_BLOCK);
+
+export interface RowRead extends Pick<ReadReply, 'bad' | 'absent'> {
+  data: Buffer;
+  /** The blocks' checksums. */
+  table: Buffer;
+}
 
 function allocatedIn(table: Buffer, first: number): Extent[] {
   const blocks: number[] = [];
@@ -80,7 +92,7 @@ export class RowFile {
   async punch(extent: Extent): Promise<void> {
     const { file } = this;
     const [block, count] = extent;
-    const allocated = await this.map(extent);
+    const allocated = await this.written(extent);
     await file.punch(TABLE_BYTES + block * BLOCK_BYTES, count * BLOCK_BYTES).catch(async (error: unknown) => {
       if (!hasCode(error, 'ENOTSUP', 'EOPNOTSUPP', 'ENOSYS')) throw error;
       for (const [first, length] of allocated)
@@ -96,9 +108,9 @@ export class RowFile {
    * flipped bit put right, since a resync that finds it bad everywhere takes it for a torn write, and gives it a new
    * checksum.
    */
-  async read(extent: Extent): Promise<{ data: Buffer; bad: number[] }> {
+  async read(extent: Extent): Promise<RowRead> {
     const [table, data] = await Promise.all([
-      this.#readTable(extent),
+      this.readTable(extent),
       this.#readPadded(TABLE_BYTES + extent[0] * BLOCK_BYTES, extent[1] * BLOCK_BYTES),
     ]);
     const bad: number[] = [];
@@ -106,18 +118,25 @@ export class RowFile {
       const [block, checksum] = [blockIn(data, index), table.readUInt32LE(index * ENTRY_BYTES)];
       if (!passes(block, checksum) && bad.push(extent[0] + index) <= CORRECTED_BLOCKS) correctOneBit(block, checksum);
     }
-    return { data, bad };
+    return { data, bad, table };
   }
 
-  async map(extent: Extent): Promise<Extent[]> {
-    return allocatedIn(await this.#readTable(extent), extent[0]);
+  /** The blocks that have a checksum. */
+  async written(extent: Extent): Promise<Extent[]> {
+    return allocatedIn(await this.readTable(extent), extent[0]);
+  }
+
+  async map(extent: Extent): Promise<RowMap> {
+    return this.mapOf(extent, await this.readTable(extent));
   }
 
   /** Replicas are not compared by their CRCs: all blocks that end in a CRC of their own have the same one. */
   async digest(extent: Extent, deep: boolean): Promise<Omit<DigestReply, 'run'>> {
-    const table = await this.#readTable(extent);
+    const table = await this.readTable(extent);
+    const { allocated, trimmed = [] } = await this.mapOf(extent, table);
+    const zeroed = new Set(blocksOf(trimmed));
     const reads: Extent[] = [];
-    for (const [block, count] of deep ? [extent] : allocatedIn(table, extent[0])) {
+    for (const [block, count] of deep ? [extent] : allocated) {
       const last = reads.at(-1);
       if (last && block - (last[0] + last[1]) < GAP_BLOCKS) last[1] = block + count - last[0];
       else reads.push([block, count]);
@@ -128,18 +147,24 @@ export class RowFile {
       for (let index = 0; index < read[1]; index++) {
         const block = read[0] + index;
         const checksum = table.readUInt32LE((block - extent[0]) * ENTRY_BYTES);
-        if (checksum === 0 && (!deep || index * BLOCK_BYTES >= data.length)) continue;
+        const isHole = checksum === 0 && !zeroed.has(block);
+        if (isHole && (!deep || index * BLOCK_BYTES >= data.length)) continue;
 
         const found = blockIn(data, index);
         const bytes = found.length === BLOCK_BYTES ? found : Buffer.concat([found], BLOCK_BYTES);
         if (!passes(bytes, checksum)) bad.push(block);
-        else if (checksum !== 0) {
+        else if (!isHole) {
           blocks.push(block);
-          digests.push(hash('sha256', bytes, 'buffer').subarray(0, DIGEST_BYTES));
+          digests.push(checksum === 0 ? ZERO_DIGEST : digestOf(bytes));
         }
       }
     }
-    return { blocks, bad, data: [Buffer.concat(digests)] };
+    const sound = trimmed.length > 0 && { trimmed: extentsOf(blocks.filter((block) => zeroed.has(block))) };
+    return { blocks, bad, data: [Buffer.concat(digests)], ...sound };
+  }
+
+  protected mapOf([first]: Extent, table: Buffer): Promise<RowMap> {
+    return Promise.resolve({ allocated: allocatedIn(table, first) });
   }
 
   async #write(block: number, data: Buffer, table: Buffer): Promise<void> {
@@ -163,7 +188,7 @@ export class RowFile {
     );
   }
 
-  async #readTable(extent: Extent): Promise<Buffer> {
+  protected async readTable(extent: Extent): Promise<Buffer> {
     return Buffer.concat(
       await Promise.all(this.#piecesOf(extent).map(([offset, length]) => this.#readPadded(offset, length))),
     );

@@ -8,12 +8,13 @@ import { allFinished, ignore, mapLimited } from '../../runtime/tasks.js';
 import type { Engine } from '../engine/engine.js';
 import { isOutOfSpace } from '../engine/space-guard.js';
 import { DamagedFiles } from './damaged-files.js';
+import { behindCovers, COVER_BYTES, LayerFile } from './layer-file.js';
 import { ROW_BYTES } from './requests.js';
 import { AFTER_BLOCKS, RowFile, TABLE_BYTES } from './row-file.js';
 import { HEADER_BYTES } from './row-header.js';
 import { RowLedger } from './row-ledger.js';
+import { parseRowName, ROW_NAME } from './row-names.js';
 
-const ROW_NAME = /^[0-9a-f]{12}-[0-9a-f]{8}-[0-9a-f]{4}$/;
 const OPENED_AT_ONCE = 16;
 
 export interface Row {
@@ -35,6 +36,9 @@ export interface Row {
   /** `allocatedBytes` may be too high. */
   changed: boolean;
 }
+
+const isAboveBase = (name: string): boolean => parseRowName(name).layer > 0;
+const rowPartOf = (name: string, whole: File): File => (isAboveBase(name) ? behindCovers(whole) : whole);
 
 const CUT_SHORT = 'is cut short';
 const OLDER = 'is older than recorded';
@@ -90,7 +94,7 @@ export class RowStore {
     for (const { name, sizeBytes, allocatedBytes } of listing.filter((file) => ROW_NAME.test(file.name))) {
       const row = this.#add(name, true);
       this.resize(row, allocatedBytes);
-      if (sizeBytes < row.lengthBytes) this.#condemn(row, CUT_SHORT);
+      if (sizeBytes < row.lengthBytes + (isAboveBase(name) ? COVER_BYTES : 0)) this.#condemn(row, CUT_SHORT);
     }
     for (const name of records.keys()) if (!this.rows.has(name)) this.#condemn(this.#add(name, true), NOT_THERE);
     const unknown = [...this.rows.values()].filter(({ name, flaw }) => !flaw && (records.get(name)?.active ?? true));
@@ -214,7 +218,7 @@ export class RowStore {
   }
 
   async #release(name: string): Promise<void> {
-    const file = await this.folder.open(name, true);
+    const file = rowPartOf(name, await this.folder.open(name, true));
     await file.punch(TABLE_BYTES, ROW_BYTES).finally(() => file.close());
   }
 
@@ -227,7 +231,7 @@ export class RowStore {
     const file = await this.folder.open(name);
     try {
       await file.truncate(0);
-      await new RowFile(file, this.#titleOf(name)).writeHeader(stamp);
+      await new RowFile(rowPartOf(name, file), this.#titleOf(name)).writeHeader(stamp);
       await this.#syncOrStop(() => Promise.all([file.sync(), this.folder.sync()]));
     } finally {
       await file.close();
@@ -276,9 +280,10 @@ export class RowStore {
   }
 
   async #open(row: Row): Promise<RowFile> {
-    const file = await this.folder.open(row.name, true).catch((error: unknown) => {
+    const whole = await this.folder.open(row.name, true).catch((error: unknown) => {
       throw hasCode(error, 'ENOENT') ? this.#condemn(row, NOT_THERE) : error;
     });
+    const file = rowPartOf(row.name, whole);
     try {
       // The last run's writes become durable here, or are seen to be lost, as after a power loss.
       if (row.inherited) {
@@ -295,7 +300,7 @@ export class RowStore {
       if (row.inherited && (record?.stamp !== stamp || record.lengthBytes !== row.lengthBytes))
         this.ledger.found(row.name, stamp, row.lengthBytes);
       row.inherited = false;
-      return opened;
+      return file === whole ? opened : new LayerFile(whole, this.#titleOf(row.name));
     } catch (error) {
       await file.close().catch(ignore);
       throw error;

@@ -7,11 +7,12 @@ import { type ServerContext, Transmission } from './transmission.js';
 import { Hangup, Wire } from './wire.js';
 
 const GATE_MS = 500;
-const HOLD_MS = 1000;
+const SESSION_MS = 1000;
 
 /**
  * Serves one client from its greeting to its end. QEMU and the kernel take any error reply as final, and connect again
- * after a closed connection. So a server that stops serving, or whose session was superseded, closes.
+ * after a closed connection. So a server that stops serving, or whose session was superseded or rolled back,
+ * closes.
  *
  * `exportsFor` is given the stream as it is after TLS, and a signal that aborts when the connection closes.
  */
@@ -45,14 +46,14 @@ export async function serveConnection(
       patiently: (wire, step) => wire.unlessStalled(runtime.clock, context.stallMs, step),
     }).run();
     if (!session) return;
-    const { hold } = session.export;
-    if (hold) {
+    const { hold, check = hold?.check } = session.export;
+    if (check) {
       const round = (): Promise<void> =>
-        hold.check().catch((error: unknown) => {
+        check().catch((error: unknown) => {
           if (!isFault(error)) throw error;
-          if (error.code === 'FENCED') runtime.stop();
+          if (isFault(error, 'FENCED', 'STOPPED')) runtime.stop();
         });
-      startRoutine(runtime, { name: 'checking a hold', everyMs: HOLD_MS, round });
+      startRoutine(runtime, { name: 'checking a session', everyMs: SESSION_MS, round });
     }
     transmission = new Transmission(session, context);
     if ((await transmission.run()) !== 'disconnected' || !hold) return;

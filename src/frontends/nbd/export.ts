@@ -14,11 +14,14 @@ export interface Description {
   readOnly: boolean;
   /** Whether a client may spread its requests over several connections. */
   multiConn: boolean;
+  /** For a snapshot: those that its changes can be asked against. */
+  others?: OpenedVolume['others'];
 }
 
 export interface Export extends Description {
   device: Device;
   hold: OpenedVolume['hold'];
+  check?: OpenedVolume['check'];
 }
 
 /** What a server offers to one client. Each method may throw a `Refusal`. */

@@ -2,6 +2,7 @@ import type { Duplex } from 'node:stream';
 import { BLOCK_BYTES } from '../../disk/rows/requests.js';
 import { PilebridgeError } from '../../runtime/errors.js';
 import { isFault } from '../../runtime/fault.js';
+import { chooseContexts, type Context, listContexts } from './contexts.js';
 import { type Description, type Export, type Exports, Refusal } from './export.js';
 import {
   ALLOCATION_CONTEXT,
@@ -38,7 +39,7 @@ export interface Session {
   wire: Wire;
   export: Export;
   structured: boolean;
-  allocation: boolean;
+  contexts: Context[];
 }
 
 type Reply = (type: number, ...parts: Buffer[]) => Promise<void>;
@@ -90,8 +91,8 @@ class Fields {
 /** Fixed newstyle negotiation. */
 export class Handshake {
   #structured = false;
-  /** The export for which the client has chosen `base:allocation`. */
-  #allocationOf: string | null = null;
+  /** The metadata contexts that the client has chosen, and for which export. */
+  #chosen: { name: string; contexts: Context[] } | null = null;
   #padded = true;
   /** Null until TLS has started, if it is required. */
   #exports: Exports | null;
@@ -180,23 +181,18 @@ export class Handshake {
       case OPTION.listMetaContext:
       case OPTION.setMetaContext: {
         const choosing = option === OPTION.setMetaContext;
-        if (choosing) this.#allocationOf = null;
+        if (choosing) this.#chosen = null;
         const name = fields.string();
         const queries = fields.list(fields.number(4), () => fields.string());
         if (choosing && !this.#structured)
           throw new Refusal(OPTION_REPLY.invalid, 'Negotiate structured replies first.');
-        await exports.describe(name);
-        if (
-          !queries.includes(ALLOCATION_CONTEXT.name) &&
-          (choosing || (queries.length > 0 && !queries.includes('base:')))
-        )
-          return null;
-        if (choosing) this.#allocationOf = name;
-        await reply(
-          OPTION_REPLY.metaContext,
-          pack([4, choosing ? ALLOCATION_CONTEXT.id : 0]),
-          text(ALLOCATION_CONTEXT.name),
-        );
+        const description = await exports.describe(name);
+        const contexts = choosing
+          ? chooseContexts(description, queries)
+          : listContexts(description, queries).map((listed) => ({ id: 0, name: listed }));
+        if (choosing) this.#chosen = { name, contexts };
+        for (const context of contexts)
+          await reply(OPTION_REPLY.metaContext, pack([4, context.id]), text(context.name));
         return null;
       }
       default: {
@@ -204,7 +200,7 @@ export class Handshake {
         if (!answered) throw new Refusal(OPTION_REPLY.unsupported, `Option ${option} is not supported.`);
         await reply(OPTION_REPLY.answer, answered.answer);
         return answered.export
-          ? { wire: this.wire, export: answered.export, structured: true, allocation: true }
+          ? { wire: this.wire, export: answered.export, structured: true, contexts: [ALLOCATION_CONTEXT] }
           : null;
       }
     }
@@ -218,7 +214,8 @@ export class Handshake {
 
   async #open(exports: Exports, name: string): Promise<Session> {
     const opened = await exports.open(name);
-    return { wire: this.wire, export: opened, structured: this.#structured, allocation: this.#allocationOf === name };
+    const contexts = this.#chosen?.name === name ? this.#chosen.contexts : [];
+    return { wire: this.wire, export: opened, structured: this.#structured, contexts };
   }
 
   #describe({ sizeBytes, readOnly, multiConn }: Description): Buffer {

@@ -61,6 +61,8 @@ export const CHUNK_DONE = 1;
 export const HOLE_OF_ZEROS = 3;
 export const ERRNO = { permission: 1, io: 5, invalid: 22, noSpace: 28 };
 
+export const DIRTY = 1;
+
 export const ALLOCATION_CONTEXT = { id: 1, name: 'base:allocation' };
 export const MAX_PAYLOAD_BYTES = 32 * MiB;
 export const MAX_OPTION_BYTES = 64 * KiB;

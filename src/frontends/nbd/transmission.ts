@@ -4,21 +4,21 @@ import { messageOf } from '../../runtime/errors.js';
 import { isFault } from '../../runtime/fault.js';
 import { Notifier } from '../../runtime/notifier.js';
 import type { Runtime } from '../../runtime/runtime.js';
+import { allFinished } from '../../runtime/tasks.js';
 import { KiB, MiB } from '../../runtime/units.js';
 import { ZEROING_BYTES } from '../../volumes/client/volume.js';
 import type { Gate } from '../gate.js';
 import type { TrafficMeter } from '../traffic-meter.js';
 import type { BusyPoller } from './busy-poller.js';
+import { statusIn } from './contexts.js';
 import { Failure } from './export.js';
 import type { Session } from './handshake.js';
 import {
-  ALLOCATION_CONTEXT,
   CHUNK,
   CHUNK_DONE,
   COMMAND,
   COMMAND_FLAG,
   ERRNO,
-  HOLE_OF_ZEROS,
   MAGIC,
   MAX_PAYLOAD_BYTES,
   pack,
@@ -182,7 +182,7 @@ export class Transmission {
   }
 
   #check({ command, flags, offset, length }: Request): void {
-    const { structured, allocation } = this.session;
+    const { structured, contexts } = this.session;
     const { sizeBytes, readOnly } = this.session.export;
     const special = command === COMMAND.read && !structured ? 0 : (SPECIAL_FLAGS.get(command) ?? 0);
     if (!NAMES.has(command)) throw new Failure(ERRNO.invalid, `Command ${command} is not supported.`);
@@ -192,7 +192,7 @@ export class Transmission {
       throw new Failure(ERRNO.invalid, 'The length or the offset is not allowed.');
     if (command === COMMAND.read && length > MAX_PAYLOAD_BYTES)
       throw new Failure(ERRNO.invalid, `A read is of at most ${MAX_PAYLOAD_BYTES} bytes.`);
-    if (command === COMMAND.blockStatus && !allocation)
+    if (command === COMMAND.blockStatus && contexts.length === 0)
       throw new Failure(ERRNO.invalid, 'No metadata context was negotiated.');
     if (readOnly && CHANGES.includes(command)) throw new Failure(ERRNO.permission, 'This connection is read-only.');
     if (offset + length <= sizeBytes) return;
@@ -201,7 +201,7 @@ export class Transmission {
   }
 
   async #execute(request: Received, payload: Buffer[]): Promise<Buffer[]> {
-    const { structured } = this.session;
+    const { structured, contexts } = this.session;
     const { device } = this.session.export;
     const { command, flags, offset, length } = request;
     const sync = Boolean(flags & COMMAND_FLAG.fua);
@@ -211,9 +211,11 @@ export class Transmission {
       return structured ? this.#chunk(request, CHUNK.data, data) : [...this.#simple(request, 0), ...data];
     }
     if (command === COMMAND.blockStatus) {
-      const ranges = (await device.map(offset, length)).slice(0, flags & COMMAND_FLAG.one ? 1 : undefined);
-      const descriptors = ranges.map((range) => pack([4, range.length], [4, range.hole ? HOLE_OF_ZEROS : 0]));
-      return this.#chunk(request, CHUNK.blockStatus, [pack([4, ALLOCATION_CONTEXT.id]), Buffer.concat(descriptors)]);
+      const asked = { offset, length, onlyOne: Boolean(flags & COMMAND_FLAG.one) };
+      const payloads = await allFinished(contexts.map((context) => statusIn(context, device, asked)));
+      return payloads.flatMap((parts, index) =>
+        this.#chunk(request, CHUNK.blockStatus, parts, index === payloads.length - 1),
+      );
     }
     if (command === COMMAND.write) await device.write(offset, payload, sync);
     else if (command !== COMMAND.flush) await device.zero(offset, length, sync, Boolean(flags & COMMAND_FLAG.noHole));
@@ -232,11 +234,11 @@ export class Transmission {
   }
 
   /** The data of a read gets its offset in front. */
-  #chunk({ cookie: [high, low], offset }: Received, type: number, parts: Buffer[]): Buffer[] {
+  #chunk({ cookie: [high, low], offset }: Received, type: number, parts: Buffer[], isLast = true): Buffer[] {
     const offsetBytes = type === CHUNK.data ? 8 : 0;
     const header = Buffer.allocUnsafe(20 + offsetBytes);
     header.writeUInt32BE(MAGIC.structured);
-    header.writeUInt16BE(CHUNK_DONE, 4);
+    header.writeUInt16BE(isLast ? CHUNK_DONE : 0, 4);
     header.writeUInt16BE(type, 6);
     header.writeUInt32BE(high, 8);
     header.writeUInt32BE(low, 12);

@@ -1,8 +1,9 @@
 import type { VolumeRights } from '../../config/volume-rights.js';
 import { PilebridgeError } from '../../runtime/errors.js';
-import { checkHolder, parseExport } from '../../volumes/client/names.js';
+import { noSuchVolume } from '../../volumes/client/errors.js';
+import { checkHolder, parseExport, parseVersion } from '../../volumes/client/names.js';
 import type { OpenedVolume, VolumeOpener } from '../../volumes/client/opener.js';
-import { noSuchVolume, type Volumes } from '../../volumes/client/volumes.js';
+import type { Volumes } from '../../volumes/client/volumes.js';
 import type { Gate } from '../gate.js';
 import {
   ATTACH_OPTION,
@@ -71,21 +72,34 @@ export class VolumeExports implements Exports {
     holding: boolean,
     open: (opener: VolumeOpener) => Promise<OpenedVolume | null>,
   ): Promise<Export> {
-    const { volume, readOnly, hold } = await this.#use(name, holding, open);
+    const { volume, readOnly, ...opened } = await this.#use(name, holding, open);
     const { sizeBytes } = volume;
-    return { device: volume, sizeBytes, readOnly: readOnly || this.rights.readOnly, multiConn: !hold, hold };
+    return {
+      ...opened,
+      device: volume,
+      sizeBytes,
+      readOnly: readOnly || this.rights.readOnly,
+      multiConn: !opened.hold,
+    };
   }
 
   async #use<T>(name: string, holding: boolean, work: (opener: VolumeOpener) => Promise<T | null>): Promise<T> {
     const hint = '"pilebridge certs client" makes a certificate with other rights.';
-    if (!this.#mayUse(name))
-      throw new PilebridgeError('REFUSED', `This client's certificate is not for volume "${name}".`, hint);
+    const { volume, snapshot } = parseVersion(name);
+    if (!this.#mayUse(volume))
+      throw new PilebridgeError('REFUSED', `This client's certificate is not for volume "${volume}".`, hint);
+    if (holding && snapshot !== null)
+      throw new PilebridgeError(
+        'REFUSED',
+        `${name} is a snapshot, which is only read, so nobody holds it.`,
+        'Open it without a holder.',
+      );
     if (holding && this.rights.readOnly)
       throw new PilebridgeError('REFUSED', "This client's certificate is only for reading, so it holds nothing.", hint);
     this.#admit();
     const result = await work(this.source.opener);
     if (result) return result;
-    throw noSuchVolume(name);
+    throw noSuchVolume(volume);
   }
 
   #mayUse(name: string): boolean {

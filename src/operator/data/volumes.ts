@@ -17,12 +17,16 @@ export class Volumes {
 
   async list(): Promise<(VolumeEntry & VolumeCondition)[]> {
     const { volumes } = await this.#request<{ volumes: (VolumeInfo & Partial<VolumeCondition>)[] }>('GET', {});
-    return volumes.map(({ damage = null, holder = null, barred = [], ...volume }) => ({
-      ...this.#located(volume),
-      damage,
-      holder,
-      barred,
-    }));
+    return volumes.map(
+      ({ damage = null, holder = null, barred = [], usedBytes = null, cloning = null, ...volume }) => ({
+        ...this.#located(volume),
+        damage,
+        holder,
+        barred,
+        usedBytes,
+        cloning,
+      }),
+    );
   }
 
   /** A volume that exists with this size is left as it is. */
@@ -47,7 +51,7 @@ export class Volumes {
     return this.admin.salvage('volume', name, options);
   }
 
-  /** Without `force`, a volume that is held is refused. */
+  /** Without `force`, a volume that is held or has snapshots is refused. */
   remove(
     name: string,
     { force = false }: { force?: boolean | undefined } = {},
@@ -70,9 +74,7 @@ export class Volumes {
   }
 
   #located<T extends VolumeInfo>(volume: T): T & VolumeEntry {
-    const { spec, node } = this.admin;
-    const scheme = spec.security.certs === undefined ? 'nbd' : 'nbds';
-    return { ...volume, uri: node.nbd && `${scheme}://${node.nbd}/${volume.name}` };
+    return { ...volume, uri: this.admin.uriOf(volume.name) };
   }
 
   #request<T>(method: string, query: Record<string, string>): Promise<T> {

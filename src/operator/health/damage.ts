@@ -19,6 +19,11 @@ export function tabletProblems(report: NodeTabletReport): string[] {
     : 'Overwrite or delete what is lost, or start a node that has it.';
   return [
     ...(volume?.alert ? [`In volume ${volume.name}, ${volume.alert}.`] : []),
+    ...(volume?.overdue
+      ? [
+          `The schedule of volume ${volume.name} has missed its snapshots. Run "pilebridge snapshot create ${volume.name} --name check" to see why.`,
+        ]
+      : []),
     ...(damage
       ? [`The tablet of ${name} is stopped: ${damage}. Start any node that may have what it lacks, or run ${salvage}.`]
       : []),

@@ -140,7 +140,9 @@ function volumesOf(reports: Reports): VolumeStatus[] {
   );
   const volumes = all
     .sort((left, right) => (left.generation ?? 0) - (right.generation ?? 0))
-    .flatMap(({ volume, host }) => (volume ? { holder: null, barred: [], ...volume, host } : []));
+    .flatMap(({ volume, host }) =>
+      volume ? { holder: null, barred: [], usedBytes: null, snapshots: [], overdue: false, ...volume, host } : [],
+    );
   return [...new Map(volumes.map((volume) => [volume.name, volume])).values()].sort((left, right) =>
     left.name < right.name ? -1 : 1,
   );

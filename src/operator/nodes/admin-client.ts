@@ -37,6 +37,12 @@ export class AdminClient {
     return this.request('PUT', '/salvage', query, SALVAGE_MS);
   }
 
+  /** Of an NBD export at this node. Null if it has no NBD address. */
+  uriOf(name: string): string | null {
+    const { spec, node } = this;
+    return node.nbd && `${spec.security.certs === undefined ? 'nbd' : 'nbds'}://${node.nbd}/${name}`;
+  }
+
   async request<T>(
     method: string,
     path: string,

@@ -1,4 +1,5 @@
 import { type ClusterConfig, nodesOf } from '../../distconf/config.js';
+import { isFirstLevel } from '../../distconf/level.js';
 import { hasInLineage } from '../../distconf/lineage.js';
 import { refuse } from '../../piles/operations.js';
 import { sleep } from '../../runtime/clock.js';
@@ -10,6 +11,8 @@ import type { Client } from '../../tablets/tablet.js';
 import { type Claim, NEVER_HELD } from '../tablet/holds.js';
 import type { Taken } from '../tablet/sessions.js';
 import type { VolumeApi } from '../tablet/tablet.js';
+import { noSuchSnapshot, requireWhole } from './errors.js';
+import { parseVersion } from './names.js';
 import { Volume } from './volume.js';
 
 /** How long a request waits while service is paused. */
@@ -27,6 +30,10 @@ export interface OpenedVolume {
     check: () => Promise<void>;
     release: () => Promise<void>;
   } | null;
+  /** For a connection that holds nothing: throws STOPPED once the volume has been rolled back. */
+  check?: () => Promise<void>;
+  /** For a snapshot: the volume's other snapshots, by name, with their ids. Those taken before it are `older`. */
+  others?: Map<string, { id: string; older: boolean }>;
 }
 
 /** A config, as far as is needed to tell whether another comes from it. */
@@ -36,6 +43,8 @@ export type ConfigName = Pick<ClusterConfig, 'id' | 'generation'> & { epoch: str
 export interface Standing {
   /** Differs for a volume that was made anew under the same name. */
   tablet: number;
+  /** Differs after a rollback, and for a snapshot that was taken anew under the same name. */
+  version?: string;
   sizeBytes: number;
   session: string;
   holder: string | null;
@@ -63,6 +72,13 @@ export interface OpenerParts {
   config: () => ClusterConfig;
   /** Throws unless the format level allows the feature. */
   requireLevel: (feature: string) => void;
+}
+
+interface Found {
+  entry: Entry;
+  tablet: Client<VolumeApi>;
+  sizeBytes: number;
+  snapshot?: { id: string; others: NonNullable<OpenedVolume['others']> };
 }
 
 /** Why a claim was refused. A `Fault` means that another try may succeed. */
@@ -97,20 +113,28 @@ export class VolumeOpener {
     private readonly parts: OpenerParts,
   ) {}
 
-  /** The connection may write until the volume is taken, and not at all if it is held now. */
+  /** The connection may write until the volume is taken, and not at all if it is held now or is a snapshot. */
   async open(name: string, closed: AbortSignal): Promise<OpenedVolume | null> {
     const found = await this.#find(name, closed);
     if (!found) return null;
-    const { mark, holds = NEVER_HELD } = await found.tablet.mark({});
+    const { tablet, sizeBytes, snapshot } = found;
+    const { mark, holds = NEVER_HELD, rollbacks } = await tablet.mark({});
+    const version = snapshot ? { snapshot: snapshot.id } : { rollbacks: rollbacks ?? 0 };
     // No session has the empty id once there has been a hold.
-    const access = { session: holds.hold ? '' : holds.session, known: mark, hold: null };
-    const volume = new Volume(this.runtime.clock, found.tablet, found.entry.sizeBytes, access);
-    return { volume, readOnly: holds.hold !== null, hold: null };
+    const access = { session: holds.hold ? '' : holds.session, known: mark, hold: null, version };
+    const volume = new Volume(this.runtime.clock, tablet, sizeBytes, access);
+    if (snapshot) return { volume, readOnly: true, hold: null, others: snapshot.others };
+    // A tablet of the first release has no such call, and one may come to run the volume until the level is raised.
+    const check = async (): Promise<void> => {
+      if (!isFirstLevel(this.parts.config())) await tablet.checkRollbacks({ rollbacks: rollbacks ?? 0 });
+    };
+    return { volume, readOnly: holds.hold !== null, hold: null, check };
   }
 
   async hold(name: string, claim: Claim, closed: AbortSignal, ifPrimary?: string): Promise<OpenedVolume | null> {
     const { clock, random } = this.runtime;
     this.parts.requireLevel('Holding a volume');
+
     const found = await this.#find(name, closed);
     if (!found) return null;
     const { entry, tablet } = found;
@@ -151,11 +175,13 @@ export class VolumeOpener {
     const found = await this.#find(name, closed);
     if (!found) return null;
     const { entry, tablet } = found;
-    const { session, hold } = (await tablet.mark({})).holds ?? NEVER_HELD;
+    const { holds = NEVER_HELD, rollbacks = 0 } = await tablet.mark({});
+    const { session, hold } = holds;
     const [host, config] = [directory.router.hostOf(entry), sameHistory()];
     return {
       tablet: entry.id,
-      sizeBytes: entry.sizeBytes,
+      version: found.snapshot?.id ?? String(rollbacks),
+      sizeBytes: found.sizeBytes,
       session,
       holder: hold?.holder ?? null,
       instance: hold?.instance ?? null,
@@ -165,9 +191,20 @@ export class VolumeOpener {
     };
   }
 
-  async #find(name: string, closed: AbortSignal): Promise<{ entry: Entry; tablet: Client<VolumeApi> } | null> {
-    const { directory } = this.parts;
-    const entry = await directory.catalog(PATIENCE_MS, closed).find({ kind: 'volume', name });
-    return entry && { entry, tablet: directory.router.open<VolumeApi>(entry, PATIENCE_MS, closed) };
+  async #find(name: string, closed: AbortSignal): Promise<Found | null> {
+    const { directory, requireLevel } = this.parts;
+    const { volume, snapshot: wanted } = parseVersion(name);
+    const entry = await directory.catalog(PATIENCE_MS, closed).find({ kind: 'volume', name: volume });
+    if (!entry) return null;
+    requireWhole(entry);
+    const tablet = directory.router.open<VolumeApi>(entry, PATIENCE_MS, closed);
+    if (wanted === null) return { entry, tablet, sizeBytes: entry.sizeBytes };
+    requireLevel('Opening a snapshot');
+    const { snapshots } = await tablet.layers({ measured: false });
+    const at = snapshots.findIndex((one) => one.name === wanted);
+    const { id, sizeBytes } = snapshots[at] ?? {};
+    if (id === undefined || sizeBytes === undefined) throw noSuchSnapshot(volume, wanted);
+    const others = new Map(snapshots.map((one, index) => [one.name, { id: one.id, older: index < at }]));
+    return { entry, tablet, sizeBytes, snapshot: { id, others } };
   }
 }

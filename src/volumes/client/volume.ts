@@ -4,7 +4,7 @@ import { type Clock, shared } from '../../runtime/clock.js';
 import { required } from '../../runtime/errors.js';
 import { mapLimited } from '../../runtime/tasks.js';
 import type { Client } from '../../tablets/tablet.js';
-import { CHUNK_BYTES, type Range, REGION_BYTES } from '../geometry.js';
+import { CHUNK_BYTES, pieces, type Range, REGION_BYTES } from '../geometry.js';
 import { isAfter, latest, type Mark } from '../mark.js';
 import type { HolderTag } from '../tablet/sessions.js';
 import type { VolumeApi } from '../tablet/tablet.js';
@@ -29,17 +29,8 @@ export interface Access {
    */
   known: Mark;
   hold: Pick<HolderTag, 'replays'> | null;
-}
-
-/** Cuts a range at the multiples of `unit`. */
-function pieces(offset: number, length: number, unit: number): Range[] {
-  const all = [];
-  for (let at = offset, end = offset + length; at < end;) {
-    const piece = { offset: at, length: Math.min(end, (Math.floor(at / unit) + 1) * unit) - at };
-    at += piece.length;
-    all.push(piece);
-  }
-  return all;
+  /** Without a hold: the id of the snapshot that it reads, or else how many rollbacks there had been when it opened. */
+  version?: { snapshot: string } | { rollbacks: number };
 }
 
 /** One client's use of a volume, by byte ranges of any size. */
@@ -55,7 +46,7 @@ export class Volume {
     readonly sizeBytes: number,
     private readonly access: Access,
   ) {
-    const { session } = access;
+    const { session, version } = access;
     this.#known = access.known;
     const writes = (sync: boolean): Batcher<Write> =>
       new Batcher(clock, async (items) => ({
@@ -64,6 +55,7 @@ export class Volume {
           data: items.map(({ bytes }) => bytes),
           sync,
           session,
+          ...version,
         }),
       }));
     this.#flush = shared(clock, () => tablet.flush(this.#tag()));
@@ -88,7 +80,7 @@ export class Volume {
     const zeros = (_: number, size: number): Buffer => ZEROS.subarray(0, size);
     await this.#fill(offset, first - offset, sync, zeros);
     await mapLimited(pieces(first, last - first, REGION_BYTES), PIECES_AT_ONCE, (piece) =>
-      this.tablet.punch({ ...piece, sync, session: this.access.session }),
+      this.tablet.punch({ ...piece, sync, session: this.access.session, ...this.access.version }),
     );
     await this.#fill(last, end - last, sync, zeros);
   }
@@ -101,9 +93,12 @@ export class Volume {
     return !isAfter(lost, before);
   }
 
-  /** The ranges from `offset` on, in turn holes and data. They may end before `length`. */
-  async map(offset: number, length: number): Promise<{ length: number; hole: boolean }[]> {
-    const { end, ranges } = await this.tablet.allocated({ offset, length, ...this.#tag() });
+  /**
+   * The ranges from `offset` on, in turn holes and data. They may end before `length`. With `since`, another snapshot's
+   * id, a hole stands for what is the same there.
+   */
+  async map(offset: number, length: number, since?: string): Promise<{ length: number; hole: boolean }[]> {
+    const { end, ranges } = await this.tablet.allocated({ offset, length, ...this.#tag(), ...(since && { since }) });
     const bounds = [offset, ...ranges.flatMap((range) => [range.offset, range.offset + range.length]), end].map((at) =>
       Math.min(end, Math.max(offset, at)),
     );
@@ -113,9 +108,9 @@ export class Volume {
       .filter((range) => range.length > 0);
   }
 
-  #tag(): { holder?: HolderTag } {
-    const { session, hold } = this.access;
-    return hold ? { holder: { session, known: this.#known, replays: hold.replays } } : {};
+  #tag(): { holder?: HolderTag; snapshot?: string; rollbacks?: number } {
+    const { session, hold, version } = this.access;
+    return hold ? { holder: { session, known: this.#known, replays: hold.replays } } : { ...version };
   }
 
   #fill(

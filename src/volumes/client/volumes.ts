@@ -2,8 +2,9 @@ import { refuse } from '../../piles/operations.js';
 import { PilebridgeError } from '../../runtime/errors.js';
 import { type FaultCode, isFault } from '../../runtime/fault.js';
 import { mapLimited } from '../../runtime/tasks.js';
+import { counted } from '../../runtime/text.js';
 import { formatBytes } from '../../runtime/units.js';
-import { type Entry, MAX_ENTRIES } from '../../tablets/catalog.js';
+import { type Entry, MAX_ENTRIES, type Origin } from '../../tablets/catalog.js';
 import {
   ASK_HOST_MS,
   type Directory,
@@ -13,8 +14,10 @@ import {
 } from '../../tablets/directory.js';
 import type { Client } from '../../tablets/tablet.js';
 import { MAX_VOLUME_BYTES } from '../geometry.js';
+import type { LayerListing } from '../layers/snapshotter.js';
 import { type Holds, NEVER_HELD } from '../tablet/holds.js';
 import type { VolumeApi } from '../tablet/tablet.js';
+import { noSuchVolume, requireWhole } from './errors.js';
 import { checkHolder, checkVolumeName } from './names.js';
 
 const SECTOR_BYTES = 512;
@@ -32,6 +35,10 @@ export interface VolumeCondition {
   /** The client that holds the volume, and those whose hold was broken. */
   holder: string | null;
   barred: string[];
+  /** What one copy takes, with all snapshots. Null if the volume does not answer, and at format level 1. */
+  usedBytes: number | null;
+  /** The snapshot that it is still being cloned from. */
+  cloning: string | null;
 }
 
 export interface HoldChange {
@@ -41,7 +48,7 @@ export interface HoldChange {
   changed: boolean;
 }
 
-const infoOf = ({ name, sizeBytes, createdMs }: Entry): VolumeInfo => ({
+export const infoOf = ({ name, sizeBytes, createdMs }: Entry): VolumeInfo => ({
   name,
   sizeBytes,
   created: new Date(createdMs).toISOString(),
@@ -55,9 +62,6 @@ function checkSize(sizeBytes: number): void {
     `Give a multiple of ${SECTOR_BYTES} bytes up to ${formatBytes(MAX_VOLUME_BYTES)}, such as 10GiB.`,
   );
 }
-
-export const noSuchVolume = (name: string): PilebridgeError =>
-  new PilebridgeError('USAGE', `There is no volume "${name}".`, '"pilebridge volume list" shows the volumes.');
 
 /** The cluster's volumes, as any node sees them. */
 export class Volumes {
@@ -76,11 +80,14 @@ export class Volumes {
     const { directory } = this;
     const entries = (await directory.list()).entries.filter(({ kind }) => kind === 'volume');
     return mapLimited(entries, TABLETS_AT_ONCE, async (entry) => {
-      const [damage, { hold, barred }] = await Promise.all([
+      const passed: FaultCode[] = [...STOPPED_TABLET, 'TIMEOUT'];
+      const [damage, { hold, barred }, layers] = await Promise.all([
         directory.damageOf(entry),
-        this.#holdsOf(entry, [...STOPPED_TABLET, 'TIMEOUT'], ASK_HOST_MS),
+        this.#holdsOf(entry, passed, ASK_HOST_MS),
+        this.#layersOf(entry, passed, ASK_HOST_MS),
       ]);
-      return { ...infoOf(entry), damage, holder: hold?.holder ?? null, barred };
+      const [usedBytes, cloning] = [layers?.usedBytes ?? null, entry.origin?.name ?? null];
+      return { ...infoOf(entry), damage, holder: hold?.holder ?? null, barred, usedBytes, cloning };
     });
   }
 
@@ -93,7 +100,25 @@ export class Volumes {
   async create(name: string, sizeBytes: number, pool?: string): Promise<VolumeInfo & { changed: boolean }> {
     checkVolumeName(name);
     checkSize(sizeBytes);
-    const outcome = await this.directory.create({ kind: 'volume', name }, { pool, sizeBytes }, (entry) =>
+    const { entry, created } = await this.make(name, sizeBytes, pool);
+    requireWhole(entry);
+    if (entry.sizeBytes === sizeBytes) return { ...infoOf(entry), changed: created };
+    throw new PilebridgeError(
+      'REFUSED',
+      `Volume ${name} exists, with ${formatBytes(entry.sizeBytes)}.`,
+      'Choose another name, or use "pilebridge volume resize".',
+    );
+  }
+
+  /** A volume that exists is returned as it is. */
+  async make(
+    name: string,
+    sizeBytes: number,
+    pool?: string,
+    origin?: Origin,
+  ): Promise<{ entry: Entry; created: boolean }> {
+    const wanted = { pool, sizeBytes, ...(origin && { origin }) };
+    const outcome = await this.directory.create({ kind: 'volume', name }, wanted, (entry) =>
       this.directory.router.open<VolumeApi>(entry).flush({}),
     );
     if (outcome === 'no-such-pool')
@@ -104,12 +129,7 @@ export class Volumes {
       );
     if (outcome === 'too-many')
       throw new PilebridgeError('REFUSED', `A cluster has at most ${MAX_ENTRIES} volumes.`, 'Delete one.');
-    if (outcome.entry.sizeBytes === sizeBytes) return { ...infoOf(outcome.entry), changed: outcome.created };
-    throw new PilebridgeError(
-      'REFUSED',
-      `Volume ${name} exists, with ${formatBytes(outcome.entry.sizeBytes)}.`,
-      'Choose another name, or use "pilebridge volume resize".',
-    );
+    return outcome;
   }
 
   async resize(name: string, sizeBytes: number): Promise<VolumeInfo & { changed: boolean }> {
@@ -126,12 +146,18 @@ export class Volumes {
     );
   }
 
-  /** Without `force`, a volume that is held is refused. */
+  /** Without `force`, a volume that is held or has snapshots is refused. */
   async remove(name: string, force = false): Promise<{ name: string; changed: boolean }> {
     const catalog = this.directory.catalog();
     const found = force ? null : await catalog.find({ kind: 'volume', name });
     const holder = found && (await this.#holdsOf(found, STOPPED_TABLET)).hold?.holder;
     if (holder) throw refuse(`Volume ${name} is held by ${holder}.`, 'Stop that client, or add --force.');
+    const count = (found && (await this.#layersOf(found, STOPPED_TABLET))?.snapshots.length) ?? 0;
+    if (count > 0)
+      throw refuse(
+        `Volume ${name} has ${counted(count, 'snapshot')}, which would go with it.`,
+        `"pilebridge snapshot list ${name}" shows them. Add --force to erase them too.`,
+      );
     const entry = await catalog.remove({ kind: 'volume', name });
     if (entry) await this.directory.purge(entry);
     return { name, changed: entry !== null };
@@ -163,6 +189,14 @@ export class Volumes {
     const entry = await this.directory.catalog().find({ kind: 'volume', name });
     if (!entry) throw noSuchVolume(name);
     return [this.directory.router.open<VolumeApi>(entry), await this.#holdsOf(entry, [])];
+  }
+
+  /** Null for a tablet that fails with one of `passed`, or is of the first release. */
+  #layersOf(entry: Entry, passed: FaultCode[], timeoutMs?: number): Promise<LayerListing | null> {
+    return this.directory.router
+      .open<VolumeApi>(entry, timeoutMs)
+      .layers({ measured: true })
+      .catch((error: unknown) => (isFault(error, 'INVALID', ...passed) ? null : Promise.reject(error as Error)));
   }
 
   /** A tablet that fails with one of `passed` counts as having no hold. */

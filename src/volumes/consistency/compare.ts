@@ -1,11 +1,15 @@
 import {
   BLOCK_BYTES,
+  blockIn,
   DIGEST_BYTES,
   type DigestReply,
   type Extent,
   extentsOf,
+  layerOfRow,
   SPOILED_BLOCK,
+  without,
   type WriteRequest,
+  ZERO_BLOCK,
 } from '../../disk/rows/requests.js';
 import { CHUNK_BLOCKS, type Replica } from '../geometry.js';
 
@@ -17,7 +21,7 @@ const BAD = null;
 /** What a replica holds of a block: a digest, a hole, or bytes that fail their checksum. */
 type Content = string | typeof BAD;
 
-export type Patch = Pick<WriteRequest, 'blocks' | 'data' | 'holes' | 'spoiled'>;
+export type Patch = Pick<WriteRequest, 'blocks' | 'data' | 'holes' | 'trims' | 'spoiled'>;
 
 /** How to make some replicas alike in one span. */
 export interface Differences {
@@ -112,12 +116,25 @@ export function patchOf(wrong: number[], fetched: Map<number, Buffer>): Patch {
 }
 
 /** Punches what a replica's checksum table calls holes, since a crash in mid-write may have left bytes there. */
-export function clearingOf({ blocks, bad }: Pick<DigestReply, 'blocks' | 'bad'>, [first, count]: Extent): Patch {
-  const holes: Extent[] = [];
-  let from = first;
-  for (const block of [...blocks, ...bad, first + count].sort((left, right) => left - right)) {
-    if (block > from) holes.push([from, block - from]);
-    from = block + 1;
+export function clearingOf({ blocks, bad }: Pick<DigestReply, 'blocks' | 'bad'>, extent: Extent): Patch {
+  const taken = extentsOf([...blocks, ...bad].sort((left, right) => left - right));
+  return { blocks: [], data: [], holes: without(extent, taken) };
+}
+
+/** A patch as a row takes it. The base has no trims, and the layers above it store blocks of zeros as trims. */
+export function fitted(patch: Patch, row: number): Patch {
+  const { blocks, data, holes, trims = [], spoiled = [] } = patch;
+  if (layerOfRow(row) === 0) return patch.trims ? { blocks, data, holes: [...holes, ...trims], spoiled } : patch;
+  const layered = { blocks: [] as number[], data: [] as Buffer[], holes, trims: [...trims], spoiled };
+  for (const [index, bytes] of data.entries()) {
+    const [first, count, zeros] = [blocks[index] ?? 0, bytes.length / BLOCK_BYTES, [] as number[]];
+    for (let at = 0; at < count; at++)
+      if (bytes.readInt32LE(at * BLOCK_BYTES) === 0 && blockIn(bytes, at).equals(ZERO_BLOCK)) zeros.push(first + at);
+    layered.trims.push(...extentsOf(zeros));
+    for (const [block, length] of without([first, count], extentsOf(zeros))) {
+      layered.blocks.push(block);
+      layered.data.push(bytes.subarray((block - first) * BLOCK_BYTES, (block - first + length) * BLOCK_BYTES));
+    }
   }
-  return { blocks: [], data: [], holes };
+  return layered;
 }

@@ -1,8 +1,9 @@
 import {
   BLOCK_BYTES,
+  blocksOf,
   type DigestReply,
-  type Extent,
   extentsOf,
+  type RowMap,
   SPOILED_BLOCK,
   type WriteRequest,
 } from '../../disk/rows/requests.js';
@@ -11,7 +12,7 @@ import { Fault, isFault } from '../../runtime/fault.js';
 import { allFinished } from '../../runtime/tasks.js';
 import type { Replica, Row, Span } from '../geometry.js';
 import type { Mirror, Send } from '../tablet/mirror.js';
-import { clearingOf, type Differences, patchOf } from './compare.js';
+import { clearingOf, type Differences, fitted, patchOf } from './compare.js';
 
 export type Digests = Map<Replica, DigestReply>;
 /** Whether holes are read too. */
@@ -32,9 +33,9 @@ export const clearing =
 export const patching =
   ({ wrong }: Differences, fetched: Map<number, Buffer>, how: PatchOptions): Send<unknown> =>
   (replica, stamp) =>
-    replica.disk.writeRow({ ...stamp, ...patchOf(wrong.get(replica) ?? [], fetched), ...how });
+    replica.disk.writeRow({ ...stamp, ...fitted(patchOf(wrong.get(replica) ?? [], fetched), stamp.row), ...how });
 export const mapping =
-  ({ extent }: Span): Send<{ allocated: Extent[] }> =>
+  ({ extent }: Span): Send<RowMap> =>
   ({ disk }, stamp) =>
     disk.mapRow({ ...stamp, extent });
 
@@ -63,7 +64,11 @@ export class Patcher {
     const fetched = new Map<number, Buffer>();
     for (const source of new Set([...sources.values()].filter((replica) => replica !== null))) {
       const extents = extentsOf([...sources].filter(([, from]) => from === source).map(([block]) => block));
-      const { data, bad } = await this.mirror
+      const {
+        data,
+        bad,
+        absent = [],
+      } = await this.mirror
         .direct(source, row.row, ({ disk }, stamp) => disk.readRow({ ...stamp, extents }))
         .catch((error: unknown) => {
           // The next comparison leaves out a source that goes on failing.
@@ -74,6 +79,8 @@ export class Patcher {
         for (let at = 0; at < count; at++)
           fetched.set(first + at, required(data[index], 'data').subarray(at * BLOCK_BYTES, (at + 1) * BLOCK_BYTES));
       });
+      // A first write to a layer whose data has not landed must not hide what lies beneath.
+      for (const block of blocksOf(absent)) fetched.delete(block);
       // A block that is known to be lost is no torn write, and must not be given a checksum.
       for (const block of bad) if (fetched.get(block)?.equals(SPOILED_BLOCK)) fetched.set(block, SPOILED_BLOCK);
     }

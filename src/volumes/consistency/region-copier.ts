@@ -8,13 +8,13 @@ import {
   CHUNK_BLOCKS,
   chunkSpan,
   chunksOf,
-  offsetOf,
   REGION_CHUNKS,
   type Replica,
   type Row,
   rowOf,
   type Span,
 } from '../geometry.js';
+import { describeOffset, placeOf } from '../tablet/lost-blocks.js';
 import type { Mirror } from '../tablet/mirror.js';
 import type { Join } from '../tablet/write-epochs.js';
 import { compare, type Differences, strideAfter } from './compare.js';
@@ -24,7 +24,7 @@ import type { Resync } from './resync.js';
 export interface Joined {
   copiedBytes: number;
   done: boolean;
-  /** The offsets of the blocks that this step found sound on no holder. */
+  /** The blocks that this step found sound on no holder. */
   lost: number[];
   /** The copy has ended, but the targets have not become holders, because they lack blocks that are lost. */
   refused?: boolean;
@@ -73,6 +73,7 @@ export class RegionCopier {
     if (!urgent) await this.resync.settle(chunkSpan(region), waits);
     const join = await this.#joining(region, targets);
     const alive = (): void => {
+      this.mirror.requireRegion(region);
       if (epochs.joins.get(region) !== join)
         throw new Fault('RACE', 'a replica has missed a write while it was copied to');
     };
@@ -97,7 +98,7 @@ export class RegionCopier {
         copiedBytes += BLOCK_BYTES * sum([...differences.sources.values()].map((source) => Number(source !== null)));
         stride = strideAfter(differences);
         if (differences.undecided.length === 0) return;
-        lost.push(...differences.undecided.map((block) => offsetOf(rowOf(region), block)));
+        lost.push(...differences.undecided);
         if (await this.#maySpoil(span, join, differences.undecided, atLoss))
           await this.#spoil(region, join, differences.undecided);
         else this.#lacking.add(join);
@@ -119,6 +120,7 @@ export class RegionCopier {
     await lock.hold([chunkSpan(region)], 'exclusive', async () => {
       if (join.targets.every((key) => this.mirror.holdersOf(region).includes(key))) return;
       await flush();
+      if (!this.mirror.machine.regions.get(region)?.open) await this.mirror.cover(region, join.targets);
       await this.mirror.changeRow(row, async () => {
         alive();
         await this.mirror.log.submit(['include', region, join.targets, join.unsure]);
@@ -153,6 +155,7 @@ export class RegionCopier {
     const row = mirror.geometry.row(rowOf(region));
     const all = [...new Set([...(running?.targets ?? []), ...targets])];
     await mirror.changeRow(row, async () => {
+      mirror.requireRegion(region);
       const fresh = this.#replicasOf(row, targets).filter(({ key }) => !mirror.machine.hasFile(region, key));
       await this.patcher.each(row, fresh, ({ disk }, stamp) => disk.createRow({ ...stamp, emptied: false }));
     });
@@ -167,8 +170,10 @@ export class RegionCopier {
     const targets = this.#replicasOf(row, keys);
     const sources = mirror.sourcesOf(row, span.region);
     const live = sources.filter((replica) => mirror.isThere(replica) && !targets.includes(replica));
-    if (sources.length === 0)
-      throw mirror.raiseAlert(`no replica is left of the data at offset ${offsetOf(row.row, span.extent[0])}`);
+    if (sources.length === 0) {
+      const place = placeOf(mirror.machine.tree, span.region, span.extent[0]);
+      throw mirror.raiseAlert(`no replica is left of the data at ${describeOffset(place)}`);
+    }
     for (let readable = live; readable.length > 0;) {
       try {
         return await (mirror.epochs.inDoubt(span)

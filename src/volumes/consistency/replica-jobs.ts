@@ -4,20 +4,17 @@ import { sleep } from '../../runtime/clock.js';
 import { Fault, isFault } from '../../runtime/fault.js';
 import { sum } from '../../runtime/tasks.js';
 import type { ShortOfHolders, RequestWaits } from '../attempts.js';
+import { CHUNK_BLOCKS, chunkSpan, REGION_CHUNKS, type Replica, rowOf, type Span } from '../geometry.js';
+import type { BlockMaps } from '../tablet/block-maps.js';
 import {
-  CHUNK_BLOCKS,
-  chunkSpan,
-  offsetOf,
-  type Range,
-  REGION_BYTES,
-  REGION_CHUNKS,
-  type Replica,
-  rowOf,
-  type Span,
-  wholeOf,
-} from '../geometry.js';
-import type { VolumeIo } from '../tablet/io.js';
-import { describeRange, lostBlockFault, type LostBlocks, rangesOf } from '../tablet/lost-blocks.js';
+  describeOffset,
+  describeRange,
+  lostBlockFault,
+  type LostBlocks,
+  type Place,
+  placeOf,
+  placesIn,
+} from '../tablet/lost-blocks.js';
 import type { Mirror } from '../tablet/mirror.js';
 import { compare, type Differences, strideAfter } from './compare.js';
 import type { Patcher } from './patcher.js';
@@ -50,7 +47,7 @@ export interface Copied {
   /** Null when no region is dirty. */
   next: number | null;
   /** What this step found on no replica in sync. */
-  lost?: Range[];
+  lost?: Place[];
   /**
    * A region that stays dirty: `refused` if lost blocks kept the targets from becoming holders, and otherwise because
    * no replica in sync holds it.
@@ -68,27 +65,27 @@ export interface Copied {
  */
 export class ReplicaJobs {
   readonly #copier: RegionCopier;
-  #lostRegions = { under: '', ranges: [] as Range[] };
+  #lostRegions = { under: '', ranges: [] as Place[] };
 
   constructor(
     private readonly mirror: Mirror,
     private readonly patcher: Patcher,
     private readonly resync: Resync,
-    private readonly io: VolumeIo,
+    private readonly maps: BlockMaps,
     private readonly lostBlocks: LostBlocks,
   ) {
     this.#copier = new RegionCopier(mirror, patcher, resync);
   }
 
   /** The regions that no replica in sync holds. Reports ask often, so they are looked for again only after a change. */
-  get lostRegions(): Range[] {
+  get lostRegions(): Place[] {
     const under = `${this.mirror.bridge.config().id} ${this.mirror.machine.version}`;
     if (this.#lostRegions.under !== under)
       this.#lostRegions = {
         under,
         ranges: this.#written()
           .filter((region) => this.#hasNoSource(region))
-          .map(wholeOf),
+          .map((region) => placeOf(this.mirror.machine.tree, region)),
       };
     return this.#lostRegions.ranges;
   }
@@ -110,7 +107,7 @@ export class ReplicaJobs {
       return {
         copiedBytes: 0,
         next: region + 1,
-        lost: held ? [] : [wholeOf(region)],
+        lost: held ? [] : placesIn(this.mirror.machine.tree, region),
         left: { region, refused: false },
       };
     }
@@ -120,12 +117,13 @@ export class ReplicaJobs {
       { urgent: false, atLoss },
       waits,
     );
-    this.lostBlocks.note(lost);
+    const { tree } = this.mirror.machine;
+    this.lostBlocks.note(region, lost);
     const next = region + Number(done);
-    if (skip) return { copiedBytes, next, lost: rangesOf(lost), ...(refused && { left: { region, refused } }) };
+    if (skip)
+      return { copiedBytes, next, lost: placesIn(tree, region, lost), ...(refused && { left: { region, refused } }) };
     if (!refused) return { copiedBytes, next };
-    const [first = wholeOf(region)] = this.lostBlocks.ranges.filter(({ offset }) => offset >= region * REGION_BYTES);
-    throw lostBlockFault(first.offset);
+    throw lostBlockFault(this.lostBlocks.in(region)[0] ?? placeOf(tree, region));
   }
 
   /** At most what `copy` has left to do. */
@@ -144,7 +142,7 @@ export class ReplicaJobs {
       const chunks = [...Array(REGION_CHUNKS).keys()].filter(
         (chunk) => lacking?.some((key) => this.mirror.epochs.mayLack(region, key, chunk)) ?? true,
       );
-      const allocated = sum((await this.io.allocated(chunkSpan(region), waits, false)).map(([, count]) => count));
+      const allocated = sum((await this.maps.estimate(region, waits)).map(([, count]) => count));
       sizeBytes += BLOCK_BYTES * Math.min(allocated, chunks.length * CHUNK_BLOCKS);
     }
     return { sizeBytes, next: regions[REGIONS_MEASURED_AT_ONCE] ?? null };
@@ -159,7 +157,7 @@ export class ReplicaJobs {
       try {
         for (let done = holders.length === 0; !done;) {
           const joined = await this.#copier.join(region, [replica.key], { urgent: true, atLoss: 'spare' }, waits);
-          this.lostBlocks.note(joined.lost);
+          this.lostBlocks.note(region, joined.lost);
           done = joined.done;
         }
       } catch (error) {
@@ -177,7 +175,7 @@ export class ReplicaJobs {
     const region = this.#written().find((candidate) => (candidate + 1) * REGION_CHUNKS > after);
     if (region === undefined) return { tally, next: null };
     if (this.#hasNoSource(region)) {
-      const named = [`${describeRange(wholeOf(region))} are on no replica in sync`];
+      const named = [`${describeRange(placeOf(this.mirror.machine.tree, region))} are on no replica in sync`];
       return { tally: { ...tally, faults: 1, named }, next: (region + 1) * REGION_CHUNKS };
     }
     const row = this.mirror.geometry.row(rowOf(region), 'bulk');
@@ -204,12 +202,11 @@ export class ReplicaJobs {
           .filter(({ side }) => side.submode === null)
           .flatMap(({ present }) => present)
           .filter((replica) => !sources.includes(replica)).length;
+      const where = (block: number): string => describeOffset(placeOf(this.mirror.machine.tree, region, block));
       const wrong = [...found.wrong].flatMap(([{ node }, blocks]) =>
-        blocks.map((block) => `on node ${node}, the block at offset ${offsetOf(row.row, block)} is wrong`),
+        blocks.map((block) => `on node ${node}, the block at ${where(block)} is wrong`),
       );
-      const undecided = found.undecided.map(
-        (block) => `the block at offset ${offsetOf(row.row, block)} has no sound majority`,
-      );
+      const undecided = found.undecided.map((block) => `the block at ${where(block)} has no sound majority`);
       tally.faults += wrong.length + undecided.length;
       tally.named.push(...[...wrong, ...undecided].slice(0, NAMED_FAULTS));
       if (repair && wrong.length > 0) {

@@ -14,7 +14,7 @@ const CHECK_MS = 5000;
  */
 export function startRowCheck(mirror: Mirror): void {
   const { runtime, machine, bridge } = mirror;
-  let known = { regions: 0, rows: [] as number[] };
+  let known = { version: 0, rows: [] as number[] };
   let [turn, owed, circumstances] = [0, 0, ''];
 
   const ask = (row: number): Promise<unknown> =>
@@ -34,8 +34,8 @@ export function startRowCheck(mirror: Mirror): void {
     name: "looking for volumes' lost files",
     everyMs: CHECK_MS,
     async round() {
-      if (known.regions !== machine.regions.size)
-        known = { regions: machine.regions.size, rows: [...new Set([...machine.regions.keys()].map(rowOf))] };
+      if (known.version !== machine.version)
+        known = { version: machine.version, rows: [...new Set([...machine.regions.keys()].map(rowOf))] };
       do {
         const row = known.rows[turn++ % known.rows.length];
         if (row === undefined) return;

@@ -15,7 +15,7 @@ export interface Hold {
 export interface Holds {
   /**
    * Changes whenever the volume is taken or becomes free, and only a connection that was opened under it may write. It
-   * is a random id, so that no salvage or force recovery can make an old one valid again. Empty until the first hold.
+   * is a random id, so that no salvage or force recovery can make an old one valid again. Empty until the first hold, or in a clone until that is whole.
    */
   session: string;
   hold: Hold | null;
@@ -41,7 +41,9 @@ export type HoldCommand =
   | ['allow', holder: string]
   | ['told', from: string, known: Mark]
   /** Ends all sessions, and keeps the holder. */
-  | ['fence', session: string];
+  | ['fence', session: string]
+  /** A clone is whole, so the session in which it was filled ends, unless it has already. */
+  | ['filled', session: string];
 
 export const NEVER_HELD: Holds = { session: '', hold: null, barred: [] };
 
@@ -86,6 +88,10 @@ export function applyToHolds(holds: Holds, command: HoldCommand): Holds {
     case 'told': {
       const [, from, known] = command;
       return hold && from === holds.session ? { ...holds, hold: { ...hold, known: latest(hold.known, known) } } : holds;
+    }
+    case 'filled': {
+      const [, session] = command;
+      return holds.session === '' ? { ...holds, session } : holds;
     }
     case 'fence': {
       const [, session] = command;

@@ -1,4 +1,4 @@
-import { overlap, rowOf, type Span } from '../geometry.js';
+import { inLayer, overlap, rowOf, type Span } from '../geometry.js';
 
 interface Claim {
   spans: Span[];
@@ -13,13 +13,16 @@ function conflict(left: Claim, right: Claim): boolean {
   return false;
 }
 
-/** Locks ranges of blocks in the order asked. A claim that still waits holds back later ones too, so none starves. */
+/**
+ * Locks ranges of blocks, in all layers at once, in the order asked. A claim that still waits holds back later ones too,
+ * so none starves.
+ */
 export class IntervalLock {
   readonly #claims = new Map<number, Claim[]>();
 
   /** The spans are of one row. They are claimed at one instant, so two claims never wait for each other. */
   async hold<T>(spans: Span[], mode: 'shared' | 'exclusive', work: () => Promise<T>): Promise<T> {
-    const row = rowOf(spans[0]?.region ?? 0);
+    const row = rowOf(inLayer(0, spans[0]?.region ?? 0));
     const claims = this.#claims.get(row) ?? [];
     const claim: Claim = { spans, shared: mode === 'shared', grant: null };
     const blocked = claims.some((earlier) => conflict(earlier, claim));

@@ -1,9 +1,10 @@
 import type { Machine } from '../../tablets/tablet.js';
-import { ROW_REGIONS, rowOf } from '../geometry.js';
+import { layerOf, ROW_REGIONS, rowOf } from '../geometry.js';
+import { FLAT, type Tree } from '../layers/tree.js';
 import { latest, type Mark } from '../mark.js';
 import { applyToHolds, type HoldCommand, type Holds, NEVER_HELD } from './holds.js';
 
-/** A region that has been written. Any other reads as zeros. */
+/** A region that has been written in one layer. Where none of its layers has one, a volume reads as zeros. */
 export interface Region {
   /** The replicas that have all that was flushed to the region. For every other replica the region is dirty. */
   holders: string[];
@@ -30,14 +31,20 @@ export type VolumeCommand =
   | ['resynced', region: number, replicas: string[]]
   /** A resync has found all its sources behind, so unflushed writes up to the mark may be lost. */
   | ['lost', upTo: Mark]
-  /** Only at format level 2. */
+  // The rest only at format level 2.
+  | ['layers', Tree]
+  /** Like `layers`, unless the volume is held. */
+  | ['rollback', Tree]
+  /** A merge has emptied the region. */
+  | ['drop', region: number]
   | HoldCommand;
 
 type Row =
   | ['region', region: number, state: Region]
   | ['run', store: string, run: string]
   | ['lost', upTo: Mark]
-  | ['holds', Holds];
+  | ['holds', Holds]
+  | ['layers', Tree];
 
 /** A volume's metadata. It grows with what was written, not with the size. */
 export class VolumeMachine implements Machine<VolumeCommand, null> {
@@ -46,7 +53,8 @@ export class VolumeMachine implements Machine<VolumeCommand, null> {
   /** The last acknowledged but unflushed write that may have been lost on all replicas. */
   lost: Mark = [0, 0];
   holds = NEVER_HELD;
-  /** Rises with each change of a region's holders. */
+  tree = FLAT;
+  /** Rises with each change of the layers, or of a region's holders. */
   version = 0;
   /** Most regions have the same holders, and share one list. */
   readonly #lists = new Map<string, string[]>();
@@ -55,6 +63,8 @@ export class VolumeMachine implements Machine<VolumeCommand, null> {
     switch (command[0]) {
       case 'open': {
         const [, region, holders] = command;
+        // A rollback may have dropped the layer meanwhile.
+        if (!this.tree.layers.some(({ id }) => id === layerOf(region))) break;
         this.#set(region, { holders, behind: [], ...this.regions.get(region), open: true });
         break;
       }
@@ -101,6 +111,18 @@ export class VolumeMachine implements Machine<VolumeCommand, null> {
         this.lost = latest(this.lost, upTo);
         break;
       }
+      case 'layers':
+      case 'rollback': {
+        const [kind, tree] = command;
+        if (kind === 'layers' || !this.holds.hold) this.#setTree(tree);
+        break;
+      }
+      case 'drop': {
+        const [, region] = command;
+        this.regions.delete(region);
+        this.version += 1;
+        break;
+      }
       default:
         this.holds = applyToHolds(this.holds, command);
     }
@@ -122,7 +144,8 @@ export class VolumeMachine implements Machine<VolumeCommand, null> {
   rows(): Iterable<Row> {
     return [
       ['lost', this.lost] satisfies Row,
-      // The first release cannot read this row.
+      // The first release cannot read these two rows.
+      ...(this.tree === FLAT ? [] : [['layers', this.tree] satisfies Row]),
       ...(this.holds.session === '' ? [] : [['holds', this.holds] satisfies Row]),
       ...[...this.runs].map(([store, run]): Row => ['run', store, run]),
       ...[...this.regions].map(([region, state]): Row => ['region', region, state]),
@@ -137,6 +160,9 @@ export class VolumeMachine implements Machine<VolumeCommand, null> {
     } else if (row[0] === 'holds') {
       const [, holds] = row;
       this.holds = holds;
+    } else if (row[0] === 'layers') {
+      const [, tree] = row;
+      this.#setTree(tree);
     } else if (row[0] === 'run') {
       const [, store, run] = row;
       this.runs.set(store, run);
@@ -148,6 +174,14 @@ export class VolumeMachine implements Machine<VolumeCommand, null> {
 
   blobs(): never[] {
     return [];
+  }
+
+  #setTree(tree: Tree): void {
+    const live = new Set(tree.layers.map(({ id }) => id));
+    if (this.tree.layers.some(({ id }) => !live.has(id)))
+      for (const region of this.regions.keys()) if (!live.has(layerOf(region))) this.regions.delete(region);
+    this.tree = tree;
+    this.version += 1;
   }
 
   #drop(region: number, replicas: string[]): void {

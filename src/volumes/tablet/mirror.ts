@@ -1,4 +1,4 @@
-import type { Reply, RowRequestTag } from '../../disk/rows/requests.js';
+import { LAYER_ROWS, type Reply, type RowRequestTag } from '../../disk/rows/requests.js';
 import type { Member } from '../../groups/members.js';
 import { poll } from '../../groups/poll.js';
 import type { Bridge } from '../../proxyproxy/view.js';
@@ -6,20 +6,23 @@ import { Budget } from '../../runtime/budget.js';
 import { within } from '../../runtime/clock.js';
 import { required } from '../../runtime/errors.js';
 import { Fault, isFault } from '../../runtime/fault.js';
-import { allFinished } from '../../runtime/tasks.js';
+import { allFinished, deferred } from '../../runtime/tasks.js';
 import type { TabletContext, TabletLog, TabletRuntime } from '../../tablets/log/tablet-log.js';
 import { ShortOfHolders, type RequestWaits } from '../attempts.js';
 import {
+  chunkSpan,
   Geometry,
   keepsQuorum,
-  REGION_BYTES,
+  layerOf,
   type Replica,
   type Row,
   ROW_REGIONS,
   rowOf,
   type RowSide,
 } from '../geometry.js';
+import { Chains } from '../layers/chains.js';
 import { IntervalLock } from './interval-lock.js';
+import { describeOffset, placeOf } from './lost-blocks.js';
 import type { VolumeCommand, VolumeMachine } from './machine.js';
 import { WriteEpochs } from './write-epochs.js';
 
@@ -44,6 +47,7 @@ export class Mirror {
   readonly machine: VolumeMachine;
   readonly geometry: Geometry;
   readonly epochs: WriteEpochs;
+  readonly chains: Chains;
   /** Held for one attempt at a time. Whoever has it finds every earlier write to its blocks answered or given up. */
   readonly lock = new IntervalLock();
   /** Why the operator must look at this volume. */
@@ -53,6 +57,8 @@ export class Mirror {
   readonly #restarts = new Map<string, Promise<void>>();
   readonly #rowTurns = new Map<number, Budget>();
   readonly #changes = new Set<Promise<unknown>>();
+  /** For each row: the regions that wait for its next turn, to be opened together. */
+  readonly #opening = new Map<number, { regions: Set<number>; opened: Promise<void> }>();
   #dagtag = 0;
 
   constructor(
@@ -64,6 +70,7 @@ export class Mirror {
     this.machine = log.machine;
     this.geometry = new Geometry(bridge, record.groups.slice(1));
     this.epochs = new WriteEpochs(runtime.clock, log.machine, log.generation);
+    this.chains = new Chains(log.machine);
     this.#actor = { tablet: record.id, generation: log.generation };
   }
 
@@ -92,6 +99,11 @@ export class Mirror {
     return sources.toSorted(
       (left, right) => Number(this.isBehind(region, left)) - Number(this.isBehind(region, right)),
     );
+  }
+
+  /** A merge, a rollback or the deletion of a snapshot may drop a region at any time. */
+  requireRegion(region: number): void {
+    if (!this.machine.regions.has(region)) throw new Fault('RACE', 'a layer has been dropped');
   }
 
   isThere({ node }: Replica): boolean {
@@ -140,7 +152,11 @@ export class Mirror {
   /** The first answer, asking in the order given. */
   async fromOne<T>(row: Row, region: number, sources: Replica[], waits: RequestWaits, send: Send<T>): Promise<T> {
     const [first] = sources;
-    if (!first) throw this.raiseAlert(`no replica is left of the 64 MiB at offset ${region * REGION_BYTES}`);
+    this.requireRegion(region);
+    if (!first)
+      throw this.raiseAlert(
+        `no replica is left of the 64 MiB at ${describeOffset(placeOf(this.machine.tree, region))}`,
+      );
     const broken = new Set<Member>();
     const some = ({ size }: { size: number }): boolean => size > 0;
     const ask = (member: Member): Promise<T> => this.#noting(broken, member as Replica, row.row, send);
@@ -160,6 +176,7 @@ export class Mirror {
    * answered, or its exclusion is in the log.
    */
   async toAll<T>(row: Row, regions: number[], waits: RequestWaits, send: Send<T>): Promise<Map<Replica, T>> {
+    for (const region of regions) this.requireRegion(region);
     const holders = new Map(regions.map((region) => [region, this.holdersOf(region)]));
     const wanted = new Set(
       regions.flatMap((region) => [...this.holdersOf(region), ...(this.epochs.joins.get(region)?.targets ?? [])]),
@@ -193,26 +210,37 @@ export class Mirror {
   async open(region: number, waits: RequestWaits): Promise<void> {
     if (this.machine.regions.get(region)?.open) return;
     const row = this.geometry.row(rowOf(region));
-    await this.changeRow(row, async () => {
-      const known = this.machine.regions.get(region);
-      if (known?.open) return;
-      const emptied = this.machine.regionsIn(row.row).length === 0;
-      const created = known
-        ? []
-        : await this.#gather(row, row.replicas, new Map([[region, null]]), waits, ({ disk, key }, stamp) =>
-            this.machine.hasFile(region, key)
-              ? disk.mapRow({ ...stamp, extent: [0, 0] })
-              : disk.createRow({ ...stamp, emptied }),
-          );
-      await this.log.submit(['open', region, [...created].map(([{ key }]) => key)]);
-      this.epochs.of(region);
-    });
+    const waiting = this.#opening.get(row.row);
+    if (waiting) {
+      waiting.regions.add(region);
+      return waiting.opened;
+    }
+    const [regions, opened] = [new Set([region]), deferred()];
+    const close = (): unknown => this.#opening.get(row.row)?.regions === regions && this.#opening.delete(row.row);
+    this.#opening.set(row.row, { regions, opened: opened.promise });
+    await this.changeRow(row, () => {
+      close();
+      return this.#openAll(row, [...regions], waits);
+    })
+      .finally(close)
+      .then(opened.resolve, opened.reject);
+    return opened.promise;
+  }
+
+  /** Gives the written blocks of a flushed region above the base their covers. A replica does without if it must. */
+  async cover(region: number, keys: string[]): Promise<void> {
+    if (layerOf(region) === 0) return;
+    const { row, replicas } = this.geometry.row(rowOf(region));
+    const send: Send<unknown> = ({ disk }, stamp) => disk.coverRow({ ...stamp, extent: chunkSpan(region).extent });
+    const asked = replicas.filter((replica) => keys.includes(replica.key) && this.isThere(replica));
+    for (const outcome of await Promise.allSettled(asked.map((replica) => this.direct(replica, row, send))))
+      if (outcome.status === 'rejected' && !isFault(outcome.reason)) throw outcome.reason;
   }
 
   /** Changes of a row's holders go one at a time, and only under the config that they were decided on. */
   async changeRow(row: Row, change: () => Promise<void>): Promise<void> {
-    const turns = this.#rowTurns.get(row.row) ?? new Budget(1);
-    this.#rowTurns.set(row.row, turns);
+    const turns = this.#rowTurns.get(row.row % LAYER_ROWS) ?? new Budget(1);
+    this.#rowTurns.set(row.row % LAYER_ROWS, turns);
     const done = turns.spend(1, () =>
       row.view.config === this.bridge.config() ? change() : Promise.reject(new Fault('RACE', 'the config has changed')),
     );
@@ -223,6 +251,24 @@ export class Mirror {
   /** Resolves when the changes of holders that an older config may have decided are in the log. */
   async changesEnded(): Promise<void> {
     await Promise.allSettled(this.#changes);
+  }
+
+  async #openAll(row: Row, wanted: number[], waits: RequestWaits): Promise<void> {
+    const { machine } = this;
+    const regions = wanted.filter((region) => !machine.regions.get(region)?.open);
+    const fresh = regions.find((region) => !machine.regions.has(region));
+    const emptied = machine.regionsIn(row.row).length === 0;
+    const created =
+      fresh === undefined
+        ? []
+        : await this.#gather(row, row.replicas, new Map([[fresh, null]]), waits, ({ disk, key }, stamp) =>
+            machine.hasFile(fresh, key)
+              ? disk.mapRow({ ...stamp, extent: [0, 0] })
+              : disk.createRow({ ...stamp, emptied }),
+          );
+    const holders = [...created].map(([{ key }]) => key);
+    await allFinished(regions.map((region) => this.log.submit(['open', region, holders])));
+    for (const region of regions) this.epochs.of(region);
   }
 
   async #gather<T>(

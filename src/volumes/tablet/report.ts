@@ -23,6 +23,10 @@ export interface VolumeReport {
   /** The client that holds the volume, and those whose hold was broken. The first release reports neither. */
   holder?: string | null;
   barred?: string[];
+  /** Nor these: what one copy takes, with all snapshots, and whether the schedule has failed to take its snapshot. */
+  usedBytes?: number | null;
+  snapshots?: { name: string; usedBytes: number | null }[];
+  overdue?: boolean;
 }
 
 const STATES = ['clean', 'stale', 'primary', 'inconsistent', 'resyncing', 'lagging'] as const;

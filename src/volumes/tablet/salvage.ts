@@ -1,5 +1,12 @@
 import type { Actor } from '../../disk/requests.js';
-import { BLOCK_BYTES, type Extent, ROW_BYTES, type RowRequestTag } from '../../disk/rows/requests.js';
+import {
+  BLOCK_BYTES,
+  type Extent,
+  layerOfRow,
+  ROW_BYTES,
+  type RowRequestTag,
+  type SurveyReply,
+} from '../../disk/rows/requests.js';
 import { type ClusterConfig, pileOf } from '../../distconf/config.js';
 import { isInSync, stateOf } from '../../piles/states.js';
 import { Deadline } from '../../runtime/clock.js';
@@ -12,15 +19,16 @@ import { compare } from '../consistency/compare.js';
 import {
   chunkSpan,
   Geometry,
-  offsetOf,
+  layerOf,
   overlap,
   REGION_CHUNKS,
   type Replica,
   ROW_REGIONS,
+  rowOf,
   type Span,
-  wholeOf,
 } from '../geometry.js';
-import { describeRange, rangesOf } from './lost-blocks.js';
+import { changed, FLAT, type Tree } from '../layers/tree.js';
+import { describeRange, placeOf, placesIn } from './lost-blocks.js';
 import { type Region, type VolumeCommand, VolumeMachine } from './machine.js';
 
 const ROWS_AT_ONCE = 8;
@@ -69,8 +77,10 @@ class HolderSurvey {
     for (let region = row * ROW_REGIONS; region < (row + 1) * ROW_REGIONS; region++) {
       const known = this.machine.regions.get(region);
       const written = [...files].filter(([, extents]) => holdsAny(extents, chunkSpan(region))).map(([one]) => one);
-      const holders = known ? [...files.keys()].filter(({ key }) => known.holders.includes(key)) : written;
-      const whole = describeRange(wholeOf(region));
+      // A merge empties only a region's holders, so in a layer above the base an empty file has its say too.
+      const heard = layerOf(region) > 0 && written.length > 0 ? [...files.keys()] : written;
+      const holders = known ? [...files.keys()].filter(({ key }) => known.holders.includes(key)) : heard;
+      const whole = describeRange(placeOf(this.machine.tree, region));
       if (holders.length > 0) {
         if (this.distrust) states.set(region, await this.#vote(row, region, holders, files, lost));
       } else if (known && this.#mayComeBack(known, inSync)) {
@@ -79,7 +89,9 @@ class HolderSurvey {
       } else if (known) {
         const heirs = written.length > 0 ? written : present;
         const warning = this.#isOutOfSync(known) ? ', even if a pile that is out of sync still has them' : '';
-        lost.push(`${whole} are lost, and will read as ${written.length > 0 ? 'older data' : 'zeros'}${warning}`);
+        lost.push(
+          `${whole} are lost, and will read as ${written.length > 0 || layerOf(region) > 0 ? 'older data' : 'zeros'}${warning}`,
+        );
         const fresh = heirs.filter((heir) => !files.has(heir));
         // While the log says that a replica holds the row, a new, empty file would pass for its data after a kill.
         const waits = fresh.some(({ key }) => this.machine.hasFile(region, key));
@@ -94,6 +106,38 @@ class HolderSurvey {
     for (const { key } of missing) this.machine.apply(['lose', row, key]);
     for (const [region, state] of states) this.machine.restore(['region', region, state]);
     return lost;
+  }
+
+  /**
+   * Takes the disks' copy of the layers if that is newer than the log's, and returns the rows above the base that may
+   * hold something. Layers that neither knows of are given up.
+   */
+  async mendLayers(): Promise<{ rows: number[]; lost: string[] }> {
+    const { machine } = this;
+    const { availability } = this.context.bridge;
+    const replies: SurveyReply[] = [];
+    for (const { row, replicas } of this.#geometry.sampleRows('bulk'))
+      for (const { disk, node, side } of replicas)
+        if (side.submode === null && !availability.skips(node))
+          replies.push(await disk.surveyRows({ ...this.#stamp(row), note: null }));
+    const notes = this.distrust ? replies.flatMap(({ note }) => (note as Tree | null) ?? []) : [];
+    const newest = notes.reduce((best, note) => (note.version > best.version ? note : best), machine.tree);
+    const files = replies.flatMap((reply) => reply.files.map(([row]) => row)).filter((row) => layerOfRow(row) > 0);
+    const next = files.reduce((most, row) => Math.max(most, layerOfRow(row) + 1), newest.next);
+    if (newest !== FLAT || next > FLAT.next) machine.apply(['layers', changed(newest, { next })]);
+    const live = new Set(machine.tree.layers.map(({ id }) => id));
+    const rows = [...files, ...[...machine.regions.keys()].map(rowOf)];
+    return {
+      rows: [...new Set(rows)].filter((row) => layerOfRow(row) > 0 && live.has(layerOfRow(row))),
+      lost: [
+        ...(this.distrust && newest !== FLAT
+          ? ['the last change of the snapshots or of their schedule may be undone']
+          : []),
+        ...(next > newest.next
+          ? ['the newest snapshots, and all that was written since the first of them, are lost']
+          : []),
+      ],
+    };
   }
 
   async #filesOf(row: number, replicas: Replica[]): Promise<Files> {
@@ -139,10 +183,10 @@ class HolderSurvey {
         voters.includes(replica) ? [] : (differences.wrong.get(replica) ?? []).filter((block) => !bad.includes(block)),
       );
       const blocks = [...new Set([...disputed, ...outvoted])].sort((left, right) => left - right);
-      unsure.push(...blocks.map((block) => offsetOf(row, block)));
+      unsure.push(...blocks);
       differ ||= differences.wrong.size + disputed.length > 0;
     }
-    for (const range of rangesOf(unsure))
+    for (const range of placesIn(this.machine.tree, region, unsure))
       lost.push(`${describeRange(range)} differ between the replicas, and may read as older data`);
     return { holders: keys, open: open || differ, behind: [...behind] };
   }
@@ -195,16 +239,14 @@ async function survey(context: TabletContext, forReal: boolean, spares?: boolean
       async mend(machine, { holes, lostParts }, actor) {
         const distrust = holes.length + lostParts.length > 0;
         const rows = new HolderSurvey(context, machine, actor, distrust, spares ?? distrust, forReal);
-        const numbers = [...Array(Math.ceil((record.sizeBytes ?? 0) / ROW_BYTES)).keys()];
-        const lost = await mapLimited(numbers, ROWS_AT_ONCE, (row) =>
-          retryUntil(
-            runtime,
-            bridge,
-            new Deadline(runtime.clock, ROW_PATIENCE_MS),
-            () => rows.mendRow(row),
-            () => Promise.resolve(),
-          ),
-        );
+        const patiently = <T>(attempt: () => Promise<T>): Promise<T> =>
+          retryUntil(runtime, bridge, new Deadline(runtime.clock, ROW_PATIENCE_MS), attempt, () => Promise.resolve());
+        const layers = await patiently(() => rows.mendLayers());
+        const numbers = [...Array(Math.ceil((record.sizeBytes ?? 0) / ROW_BYTES)).keys(), ...layers.rows];
+        const lost = [
+          layers.lost,
+          ...(await mapLimited(numbers, ROWS_AT_ONCE, (row) => patiently(() => rows.mendRow(row)))),
+        ];
         if (rows.unfinished && spares === undefined) again = { spares: distrust };
         // The next flush of each open connection fails, as its client's caches may no longer be true.
         machine.apply(['lost', [actor.generation, 0]]);

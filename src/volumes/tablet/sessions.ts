@@ -25,8 +25,8 @@ export type Taken =
     };
 
 export interface SessionApi {
-  /** `holds` is absent from a tablet of the first release. */
-  mark(request: object, context: CallContext): Promise<{ mark: Mark; holds?: Holds }>;
+  /** A tablet of the first release gives only `mark`. */
+  mark(request: object, context: CallContext): Promise<{ mark: Mark; holds?: Holds; rollbacks?: number }>;
   /** With `ifPrimary`, the claim is forced only if the tablet runs in that pile. */
   take(
     request: { session: string; claim: Claim; ifPrimary?: string | undefined },
@@ -34,6 +34,10 @@ export interface SessionApi {
   ): Promise<Taken>;
   /** Throws FENCED unless the session is the newest. */
   check(request: { session: string }, context: CallContext): Promise<void>;
+  /** Throws STOPPED after any further rollback. */
+  checkRollbacks(request: { rollbacks: number }, context: CallContext): Promise<void>;
+  /** Ends the session that a volume is made with, in which a clone is filled. */
+  endFirstSession(request: object, context: CallContext): Promise<void>;
   release(request: { session: string }, context: CallContext): Promise<void>;
   /** Does nothing unless that holder has the volume. */
   breakHold(request: { holder: string }, context: CallContext): Promise<void>;
@@ -56,7 +60,7 @@ export class Sessions {
   readonly api: SessionApi = {
     mark: async () => {
       await this.mirror.log.confirm();
-      return { mark: this.mirror.epochs.mark, holds: this.#holds };
+      return { mark: this.mirror.epochs.mark, holds: this.#holds, rollbacks: this.mirror.machine.tree.rollbacks };
     },
     take: async ({ session, claim: asked, ifPrimary }, call) => {
       const { bridge, epochs, log, machine } = this.mirror;
@@ -79,6 +83,8 @@ export class Sessions {
       if (session !== this.#holds.session) await this.mirror.log.confirm();
       this.require(session);
     },
+    checkRollbacks: ({ rollbacks }) => Promise.resolve().then(() => this.requireNoRollbackSince(rollbacks)),
+    endFirstSession: (_, call) => this.#submit(['filled', this.mirror.runtime.random.id()], call),
     release: ({ session }, call) => this.#submit(['release', this.mirror.runtime.random.id(), session], call),
     breakHold: ({ holder }, call) => this.#submit(['break', this.mirror.runtime.random.id(), holder], call),
     allow: ({ holder }, call) => this.mirror.log.submit(['allow', holder], call).then(() => undefined),
@@ -99,6 +105,16 @@ export class Sessions {
     } finally {
       this.#changing.delete(work);
     }
+  }
+
+  /** Resolves when the clients' changes that are under way now have ended. */
+  async changesEnded(): Promise<void> {
+    await Promise.allSettled(this.#changing);
+  }
+
+  /** Closes a connection that was opened before a rollback, since its client's caches are stale. */
+  requireNoRollbackSince(rollbacks = Infinity): void {
+    if (this.mirror.machine.tree.rollbacks > rollbacks) throw new Fault('STOPPED', 'the volume has been rolled back');
   }
 
   /** Whether a holder may see what a read or flush has found. A loss that it ran into is in the log by then. */
@@ -125,6 +141,6 @@ export class Sessions {
 
   async #submit(command: HoldCommand, call: CallContext): Promise<void> {
     await this.mirror.log.submit(command, call);
-    await Promise.allSettled(this.#changing);
+    await this.changesEnded();
   }
 }

@@ -1,51 +1,55 @@
 import type { Tally } from '../../copy/copy-job.js';
-import { BLOCK_BYTES, ROW_BYTES } from '../../disk/rows/requests.js';
-import { Deadline } from '../../runtime/clock.js';
+
 import { required } from '../../runtime/errors.js';
-import { Fault } from '../../runtime/fault.js';
-import { Notifier } from '../../runtime/notifier.js';
-import { allFinished, mapLimited } from '../../runtime/tasks.js';
+import { Fault, isFault } from '../../runtime/fault.js';
+
+import { allFinished } from '../../runtime/tasks.js';
 import { RequestTable } from '../../tablets/log/request-table.js';
-import { startTabletRoutine, type TabletContext, TabletLog } from '../../tablets/log/tablet-log.js';
+import { type TabletContext, TabletLog } from '../../tablets/log/tablet-log.js';
 import type { CallContext } from '../../tablets/tablet.js';
 import { retryUntil, type Refusals, type ShortOfHolders, togetherOrAlone, RequestWaits } from '../attempts.js';
 import { Patcher } from '../consistency/patcher.js';
 import { type Copied, type CopyStep, type Selection, ReplicaJobs } from '../consistency/replica-jobs.js';
 import { Resync } from '../consistency/resync.js';
 import { startRowCheck } from '../consistency/row-check.js';
-import { type Range, REGION_BYTES, rowOf, type Span, spanOf } from '../geometry.js';
+import { byRow, type Range, type Span, spanOf } from '../geometry.js';
+import type { Version } from '../layers/chains.js';
+import { FileSurvey } from '../layers/file-survey.js';
+import { Merger } from '../layers/merger.js';
+import { type SnapshotApi, Snapshotter } from '../layers/snapshotter.js';
+import { TreeEditor } from '../layers/tree-editor.js';
 import type { Mark } from '../mark.js';
+import { BlockMaps, type MapQuery } from './block-maps.js';
 import { IntervalLock } from './interval-lock.js';
-import { VolumeIo } from './io.js';
+
 import { describeRange, LostBlocks } from './lost-blocks.js';
 import { VolumeMachine } from './machine.js';
 import { Mirror, type VolumeLog } from './mirror.js';
+import { VolumeReader } from './reader.js';
 import { reporter, type VolumeReport } from './report.js';
+import { Sealer } from './sealer.js';
 import { type HolderTag, type SessionApi, Sessions } from './sessions.js';
-
-const SEAL_AFTER_MS = 2000;
-const SEALS_AT_ONCE = 8;
-/** Bounds what a crash leaves to compare. A write to one more region waits until the idlest is sealed. */
-const MAX_OPEN_REGIONS = 512;
-const JOIN_EXPIRY_MS = 60_000;
-/** An idle tablet asks this often whether it has been replaced or deleted. */
-const CONFIRM_EVERY_MS = 5000;
+import { VolumeWriter, type Writing } from './writer.js';
 
 interface Changing {
   sync: boolean;
   /** The one that the connection was opened under. The first release names none, and knows no holds. */
   session?: string;
+  rollbacks?: number | undefined;
 }
 
 interface Looking {
   holder?: HolderTag | undefined;
+  snapshot?: Version;
+  /** How many rollbacks there had been when the connection was opened. A holder's and a snapshot's name none. */
+  rollbacks?: number | undefined;
 }
 
 /**
  * No range crosses a region, and none with data is longer than a chunk. Several ranges in one request are of whole
  * blocks of one row, and those of a write do not overlap.
  */
-export interface VolumeApi extends SessionApi {
+export interface VolumeApi extends SessionApi, SnapshotApi {
   read(request: Looking & { ranges: Range[] }, context: CallContext): Promise<{ data: Buffer[]; refused: Refusals }>;
   write(request: Changing & { offsets: number[]; data: Buffer[] }, context: CallContext): Promise<Refusals>;
   /** Makes a range of whole blocks a hole. */
@@ -53,9 +57,10 @@ export interface VolumeApi extends SessionApi {
   /** The writes up to `covered` are durable now, except that those up to `lost` may be gone. */
   flush(request: Looking & { untold?: boolean }, context: CallContext): Promise<{ covered: Mark; lost: Mark }>;
 
-  /** The allocated parts of a range, which may be of any length. The answer covers the range up to `end`. */
-  allocated(request: Looking & Range, context: CallContext): Promise<{ end: number; ranges: Range[] }>;
+  /** The parts of a range, of any length, that a query asks for. The answer covers the range up to `end`. */
+  allocated(request: Looking & MapQuery & Range, context: CallContext): Promise<{ end: number; ranges: Range[] }>;
   copy(request: CopyStep, context: CallContext): Promise<Copied>;
+  merge(request: object, context: CallContext): Promise<{ copiedBytes: number; done: boolean }>;
   measure(
     request: { selection: Selection | null; after: number },
     context: CallContext,
@@ -71,6 +76,7 @@ export interface RunningVolume {
   log: VolumeLog;
   volume: { report: () => VolumeReport; lagging: () => string[]; lost: () => string[] };
   needsSalvage: () => boolean;
+  hasChores: () => boolean;
 }
 
 /**
@@ -78,23 +84,27 @@ export interface RunningVolume {
  * replicas hold each region, which regions are open, and who may write. Overlapping writes are applied in the order of
  * their arrival, however often one is retried. A read or flush also confirms that no newer generation has started.
  *
- * `TabletHost` calls this, and passes requests to `api`. Clients' requests go to `VolumeIo` and the controller's to
- * `ReplicaJobs`, and both are retried until their deadline. In the background the tablet seals idle regions, and checks
- * that the holders still have their files.
+ * `TabletHost` calls this, and passes requests to `api`. Clients' requests go to `VolumeReader` and `VolumeWriter`, and
+ * the controller's to `ReplicaJobs` and `Merger`. All are retried until their deadline. In the background the tablet
+ * seals idle regions, and checks that the holders have their files and no others.
  */
 export async function startVolume(context: TabletContext): Promise<RunningVolume> {
   const { runtime, bridge } = context;
-  const { clock } = runtime;
+
   const log: VolumeLog = await TabletLog.start(context, () => new VolumeMachine());
   const mirror = new Mirror(context, log);
   const { epochs, machine } = mirror;
   startRowCheck(mirror);
   const patcher = new Patcher(mirror);
   const resync = new Resync(mirror, patcher);
-  const lostBlocks = new LostBlocks();
-  const io = new VolumeIo(mirror, resync, lostBlocks);
-  const jobs = new ReplicaJobs(mirror, patcher, resync, io, lostBlocks);
+  const lostBlocks = new LostBlocks(machine);
+  const reader = new VolumeReader(mirror, resync, lostBlocks);
+  const writer = new VolumeWriter(mirror, resync, reader, lostBlocks);
+  const maps = new BlockMaps(mirror, resync, reader);
+  const jobs = new ReplicaJobs(mirror, patcher, resync, maps, lostBlocks);
   const sessions = new Sessions(mirror);
+  const editor = new TreeEditor(mirror);
+  const merger = new Merger({ mirror, patcher, resync, reader, writer, sessions, lostBlocks, editor });
 
   const replenishing = new Map<number, Promise<void>>();
   const replenish = (short: ShortOfHolders): Promise<void> => {
@@ -114,35 +124,13 @@ export async function startVolume(context: TabletContext): Promise<RunningVolume
     attempt: (waits: RequestWaits) => Promise<T>,
   ): Promise<T> => retryUntil(runtime, bridge, deadline, attempt, replenish);
 
-  const crowded = new Notifier();
-  const sealed = new Notifier();
-  let confirmed = new Deadline(clock, CONFIRM_EVERY_MS);
-  startTabletRoutine(runtime, {
-    name: 'sealing regions',
-    everyMs: SEAL_AFTER_MS / 4,
-    on: [crowded],
-    async round() {
-      const nowMs = clock.monotonicMs();
-      for (const [region, { usedMs }] of epochs.joins) if (nowMs - usedMs > JOIN_EXPIRY_MS) epochs.joins.delete(region);
-      const surplus = epochs.open.size - (3 * MAX_OPEN_REGIONS) / 4;
-      const idle = [...epochs.open]
-        .sort(([, left], [, right]) => left.usedMs - right.usedMs)
-        .filter(([, { usedMs }], rank) => rank < surplus || nowMs - usedMs >= SEAL_AFTER_MS);
-      // A region that cannot be sealed must not keep the others open.
-      const failures: unknown[] = [];
-      await mapLimited(idle, SEALS_AT_ONCE, ([region]) =>
-        withRetries({ deadline: new Deadline(clock, SEAL_AFTER_MS) }, (waits) => io.seal(region, waits)).then(
-          () => sealed.notify(),
-          (error: unknown) => void failures.push(error),
-        ),
-      );
-      if (confirmed.passed()) {
-        confirmed = new Deadline(clock, CONFIRM_EVERY_MS);
-        await log.confirm();
-      }
-      if (failures.length > 0) throw failures[0];
-    },
-  });
+  const flush = (call: CallContext): Promise<unknown> =>
+    allFinished(byRow(epochs.unflushed).map((regions) => withRetries(call, (waits) => writer.flush(regions, waits))));
+  const sealer = new Sealer(mirror, (region, deadline) =>
+    withRetries({ deadline }, (waits) => writer.seal(region, waits)),
+  );
+  const survey = new FileSurvey(mirror, editor.changes);
+  const snapshotter = new Snapshotter({ mirror, resync, writer, sessions, editor, survey, flush, withRetries });
 
   // Unlike the mirror's lock this one is held across attempts, so a write that is retried is never overtaken.
   const order = new IntervalLock();
@@ -150,49 +138,65 @@ export async function startVolume(context: TabletContext): Promise<RunningVolume
   const change = (spans: Span[], call: CallContext, work: () => Promise<Refusals>): Promise<Refusals> => {
     const inOrder = (): Promise<Refusals> =>
       order.hold(spans, 'exclusive', async () => {
-        while (
-          epochs.open.size >= MAX_OPEN_REGIONS &&
-          spans.some(({ region }) => !epochs.open.has(region)) &&
-          !runtime.signal.aborted &&
-          !call.deadline.passed()
-        ) {
-          crowded.notify();
-          await sealed.next(clock, SEAL_AFTER_MS);
-        }
+        while (sealer.isCrowdedFor(spans) && !runtime.signal.aborted && !call.deadline.passed())
+          await sealer.nextSeal();
         return work();
       });
-    const run = (): Promise<Refusals> => sessions.change(inOrder());
+    const run = (): Promise<Refusals> =>
+      sessions.change(inOrder()).then((refused) => snapshotter.paused?.then(() => refused) ?? refused);
     return (
       (call.requestId ? requests.once(call.requestId, run).result : run()) ??
       Promise.reject(new Fault('TIMEOUT', 'its sender has given up on the write'))
     );
   };
-  const withConfirmation = async <T>(work: Promise<T>): Promise<T> => (await Promise.all([work, log.confirm()]))[0];
+  /** A newer generation may have taken writes and snapshots that this one knows nothing of. */
+  const seen = async <T>({ holder, rollbacks }: Looking, work: () => Promise<T>): Promise<T> => {
+    const confirmed = log.confirm();
+    const [result] = await Promise.all([
+      work().catch(async (error: unknown) => {
+        if (isFault(error, 'DELETED')) await confirmed;
+        throw error;
+      }),
+      confirmed,
+    ]);
+    const { paused } = snapshotter;
+    if (paused) await paused;
+    sessions.requireSight(holder);
+    sessions.requireNoRollbackSince(rollbacks);
+    return result;
+  };
+  const writing = ({ sync, session = '', rollbacks }: Changing): Writing => ({
+    sync,
+    check() {
+      sessions.require(session);
+      sessions.requireNoRollbackSince(rollbacks);
+    },
+  });
 
   const api: VolumeApi = {
     ...sessions.api,
-    async read({ ranges, holder }, call) {
-      const { results, refused } = await withConfirmation(
-        togetherOrAlone(
-          runtime,
-          bridge,
-          ranges.length,
-          (waits) =>
-            io.readTogether(
-              ranges.map(({ offset, length }) => spanOf(offset, length)),
-              waits,
-            ),
-          (index) => withRetries(call, (waits) => io.read(required(ranges[index], 'range'), waits)),
-        ),
+    ...snapshotter.api,
+    async read(request, call) {
+      const { ranges, snapshot } = request;
+      const together = (waits: RequestWaits): Promise<Buffer[] | null> =>
+        reader.readTogether(
+          snapshot,
+          ranges.map(({ offset, length }) => spanOf(offset, length)),
+          waits,
+        );
+      const alone = (index: number): Promise<Buffer> =>
+        withRetries(call, (waits) => reader.read(snapshot, required(ranges[index], 'range'), waits));
+      const { results, refused } = await seen(request, () =>
+        togetherOrAlone(runtime, bridge, ranges.length, together, alone),
       );
-      sessions.requireSight(holder);
       return { data: results.map((data) => data ?? Buffer.alloc(0)), refused };
     },
-    write({ offsets, data, sync, session = '' }, call) {
+    write(request, call) {
+      const [{ offsets, data }, how] = [request, writing(request)];
       const spans = offsets.map((offset, index) => spanOf(offset, required(data[index], 'data').length));
       const attempt = (from: number, to: number, waits: RequestWaits): Promise<void> => {
-        sessions.require(session);
-        return io.write(offsets.slice(from, to), data.slice(from, to), sync, waits);
+        how.check();
+        return writer.write(offsets.slice(from, to), data.slice(from, to), how, waits);
       };
       const writeAlone = (index: number): Promise<void> =>
         withRetries(call, (waits) => attempt(index, index + 1, waits));
@@ -203,45 +207,31 @@ export async function startVolume(context: TabletContext): Promise<RunningVolume
         async () => (await togetherOrAlone(runtime, bridge, spans.length, writeAll, writeAlone)).refused,
       );
     },
-    punch({ offset, length, sync, session = '' }, call) {
-      const span = spanOf(offset, length);
-      const attempt = (waits: RequestWaits): Promise<void> => {
-        sessions.require(session);
-        return io.punch(span, sync, waits);
-      };
-      return change([span], call, () => withRetries(call, attempt).then(() => []));
-    },
-    async flush({ holder, untold }, call) {
-      if (holder && !untold) await sessions.noteKnown(holder);
-      const covered = epochs.mark;
-      const rows = new Map<number, number[]>();
-      for (const region of epochs.unflushed) rows.set(rowOf(region), [...(rows.get(rowOf(region)) ?? []), region]);
-      // A newer generation may have taken writes that this one knows nothing of.
-      await withConfirmation(
-        allFinished([...rows.values()].map((regions) => withRetries(call, (waits) => io.flush(regions, waits)))),
+    punch(request, call) {
+      const span = spanOf(request.offset, request.length);
+      return change([span], call, () =>
+        withRetries(call, (waits) => writer.punch(span, writing(request), waits)).then(() => []),
       );
-      sessions.requireSight(holder);
+    },
+    async flush(request, call) {
+      if (request.holder && !request.untold) await sessions.noteKnown(request.holder);
+      const covered = epochs.mark;
+      await seen(request, () => flush(call));
       return { covered, lost: machine.lost };
     },
-
-    async allocated({ offset, length, holder }, call) {
-      let region = Math.floor(offset / REGION_BYTES);
-      const endOf = (last: number): number => Math.min(offset + length, (last + 1) * REGION_BYTES);
-      const span = spanOf(offset, endOf(region) - offset);
-      while (!machine.regions.has(region) && !machine.regions.has(region + 1) && endOf(region) < offset + length)
-        region++;
-      const extents = await withConfirmation(withRetries(call, (waits) => io.allocated(span, waits, true)));
-      sessions.requireSight(holder);
-      const ranges = extents.map(([block, count]) => ({
-        offset: rowOf(span.region) * ROW_BYTES + block * BLOCK_BYTES,
-        length: count * BLOCK_BYTES,
-      }));
-      return { end: endOf(region), ranges };
-    },
+    allocated: (request, call) => seen(request, () => withRetries(call, (waits) => maps.map(request, waits))),
+    merge: (_, call) => withRetries(call, (waits) => merger.step(waits)),
     copy: (request, call) => withRetries(call, (waits) => jobs.copy(request, waits)),
     measure: ({ selection, after }, call) => withRetries(call, (waits) => jobs.measure(selection, after, waits)),
     verify: ({ after, repair }, call) => withRetries(call, (waits) => jobs.verify(after, repair, waits)),
   };
-  const lost = (): string[] => [...jobs.lostRegions, ...lostBlocks.ranges].map(describeRange);
-  return { api, log, volume: { ...reporter(mirror), lost }, needsSalvage: () => jobs.lostRegions.length > 0 };
+  const lost = (): string[] => [...jobs.lostRegions, ...lostBlocks.places].map(describeRange);
+  const { report, lagging } = reporter(mirror);
+  return {
+    api,
+    log,
+    volume: { report: () => ({ ...report(), ...snapshotter.report() }), lagging, lost },
+    needsSalvage: () => jobs.lostRegions.length > 0,
+    hasChores: () => snapshotter.hasChores,
+  };
 }

@@ -1,3 +1,4 @@
+import type { Extent } from '../../disk/rows/requests.js';
 import type { Clock } from '../../runtime/clock.js';
 import { chunkSpan, chunksOf, overlap, type Span } from '../geometry.js';
 import type { Mark } from '../mark.js';
@@ -58,6 +59,8 @@ export class WriteEpochs {
   readonly watches = new Set<Watch>();
   /** Rises whenever a store is found to have restarted. */
   restarts = 0;
+  /** How many changes have ended. */
+  ended = 0;
   mark: Mark;
   readonly #writing = new Set<Span[]>();
   /** For each region and replica that was excluded from it: the chunks that it has missed since. */
@@ -133,6 +136,11 @@ export class WriteEpochs {
     return doubtful !== undefined && doubtful.size > 0 && chunksOf(span).some((chunk) => doubtful.has(chunk));
   }
 
+  anyInDoubt(regions: number[], extent: Extent): boolean {
+    for (const region of regions) if (this.open.has(region) && this.inDoubt({ region, extent })) return true;
+    return false;
+  }
+
   /** Runs a change, and records it. `send` returns the replicas that took it. A failure puts the spans in doubt. */
   async changing(spans: Span[], unflushed: boolean, send: () => Promise<string[]>): Promise<void> {
     const changes = spans.map((span) => ({ span, epoch: this.of(span.region) }));
@@ -152,6 +160,7 @@ export class WriteEpochs {
       throw error;
     } finally {
       this.#writing.delete(spans);
+      this.ended += 1;
       for (const { span, epoch } of changes) {
         epoch.running -= 1;
         if (unflushed || reached.length === 0) {
@@ -168,7 +177,9 @@ export class WriteEpochs {
   watch(span: Span): Watch {
     const watch = {
       span,
-      touched: this.inDoubt(span) || [...this.#writing].flat().some((other) => overlap(other, span)),
+      touched:
+        this.inDoubt(span) ||
+        [...this.#writing].flat().some((other) => other.region === span.region && overlap(other, span)),
     };
     this.watches.add(watch);
     return watch;
@@ -194,11 +205,17 @@ export class WriteEpochs {
     }
   }
 
+  /** For the regions that the log no longer has. */
+  forgetDropped(machine: VolumeMachine): void {
+    for (const known of [this.open, this.joins, this.#missed])
+      for (const region of known.keys()) if (!machine.regions.has(region)) known.delete(region);
+  }
+
   cancelJoins(unwanted: (key: string) => boolean, regions: Iterable<number> = this.joins.keys()): void {
     for (const region of regions) if (this.joins.get(region)?.targets.some(unwanted)) this.joins.delete(region);
   }
 
   #touch(span: Span): void {
-    for (const watch of this.watches) watch.touched ||= overlap(watch.span, span);
+    for (const watch of this.watches) watch.touched ||= watch.span.region === span.region && overlap(watch.span, span);
   }
 }
