@@ -22,7 +22,8 @@ export class RequestWaits {
     try {
       const result = await work();
       pendingWaits.end(pile, waiting, true);
-      this.#waiting.delete(pile);
+      // Work that runs side by side may have begun another wait by now.
+      if (this.#waiting.get(pile) === waiting) this.#waiting.delete(pile);
       return result;
     } catch (error) {
       if (isFault(error)) waiting.cause = error.message;

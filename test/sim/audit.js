@@ -12,6 +12,7 @@ import { catalogRecord, CatalogMachine } from '../../dist/tablets/catalog.js';
 import { Channels } from '../../dist/tablets/log/channels.js';
 import { LogReader } from '../../dist/tablets/log/recovery.js';
 import { TabletState } from '../../dist/tablets/log/state.js';
+import { StoredLog } from '../../dist/tablets/log/stored-log.js';
 import { Geometry, inLayer, REGION_BYTES } from '../../dist/volumes/geometry.js';
 import { mergeable, pathFrom, snapshotsOf } from '../../dist/volumes/layers/tree.js';
 import { VolumeMachine } from '../../dist/volumes/tablet/machine.js';
@@ -83,13 +84,13 @@ export async function audit(world, blocks, snapshots = new Map()) {
   try {
     const [wanted, machines] = [new Set(), new Map()];
     for (const record of [catalogRecord(config), ...entries]) {
-      const reader = new LogReader(
-        runtime.clock,
-        new Channels(runtime, bridge, record),
-        null,
-        () => new TabletState(new MACHINES[record.kind]()),
-      );
-      const { machine, checkpoint } = await reader.read(null);
+      const channels = new Channels(runtime, bridge, record);
+      const newState = () => new TabletState(new MACHINES[record.kind]());
+      const state = await new LogReader(runtime.clock, channels, null, newState).read(null);
+      // A reader leaves out the last entry, which for a volume may be a change of its layers.
+      const rest = record.kind === 'volume' && (await StoredLog.read(runtime.clock, channels, null, state.position));
+      for (const { id, entry } of rest ? rest.links.values() : []) state.apply(id, entry);
+      const { machine, checkpoint } = state;
       machines.set(record.id, machine);
       if (checkpoint) world.count('a checkpoint');
       for (const id of [...machine.blobs(), ...(checkpoint?.parts ?? [])]) wanted.add(id);
