@@ -67,12 +67,13 @@ async function startQuorum({ dir, start, nextPort }) {
 export const timed = (uri, flags) => () =>
   fio(uri, `${flags} --time_based --runtime=${SECONDS}`).finally(() => run('sync', []));
 
-/** Runs the seven jobs on our side and on the peer's. */
-export async function compareJobs(uris) {
+/** Runs the seven jobs on our side and on the peer's. If they are `filled` already, the reads come first. */
+export async function compareJobs(uris, { filled = false } = {}) {
   // In small pieces, since the size of a write decides that of the page cache's folios, and so the cost of later ones.
-  for (const uri of uris) await fio(uri, '--rw=write --bs=64k --iodepth=8 --end_fsync=1');
+  for (const uri of filled ? [] : uris) await fio(uri, '--rw=write --bs=64k --iodepth=8 --end_fsync=1');
   const ratios = [];
-  for (const [name, flags] of Object.entries(JOBS)) {
+  const isWrite = ([, flags]) => Number(filled && flags.includes('write'));
+  for (const [name, flags] of Object.entries(JOBS).sort((left, right) => isWrite(left) - isWrite(right))) {
     const sides = uris.map((uri) => timed(uri, flags));
     for (const warmUp of sides) await warmUp();
     ratios.push(await compare(name, ...sides));

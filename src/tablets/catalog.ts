@@ -29,6 +29,8 @@ export interface Entry extends TabletRecord {
   origin?: Origin;
   /** What it was filled from, once that has ended. */
   copyOf?: Pick<Origin, 'tablet' | 'snapshot'>;
+  /** It has been in a committed agreement. So a volume that cannot be asked may have snapshots. */
+  hasAgreed?: boolean;
 }
 
 export interface Listing {
@@ -121,6 +123,9 @@ export class CatalogMachine implements Machine<CatalogCommand, Entry | null> {
     }
     if (command[0] === 'propose' || command[0] === 'decide' || command[0] === 'told') {
       applyToAgreements(this.agreements, command);
+      const { committed, tablets = [] } = this.agreements.get(command[1]) ?? {};
+      for (const [key, entry] of committed ? this.entries : [])
+        if (tablets.includes(entry.id)) this.entries.set(key, { ...entry, hasAgreed: true });
       return null;
     }
     const [, name] = command;

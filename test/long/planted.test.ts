@@ -7,6 +7,7 @@ import {
   PAIR_PLANTS,
   SIM_PLANTS,
   SITE_PLANTS,
+  SNAPSHOT_PLANTS,
   UNIT_PLANTS,
 } from '../sim/plant.js';
 import { exec } from '../support/programs.js';
@@ -17,6 +18,7 @@ const MODES = {
   '--holders': HOLDER_PLANTS,
   '--sites': SITE_PLANTS,
   '--pairs': PAIR_PLANTS,
+  '--snapshots': SNAPSHOT_PLANTS,
 };
 
 test.each(Object.keys(SIM_PLANTS))('without %s, a check fails', async (PLANT) => {

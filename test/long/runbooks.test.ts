@@ -14,6 +14,7 @@ const RUNBOOKS = 'docs/operating/runbooks';
 const runbooks = readdirSync(RUNBOOKS).filter((name) => !/^(README|certificates)\.md$/.test(name));
 /** These need a witness, or leave the cluster in another shape. */
 const APART = {
+  'backup.md': {},
   'etcd.md': { witness: true },
   'power-cut.md': { witness: true },
   'replaced-host.md': {},
@@ -30,7 +31,7 @@ async function rehearse(names: string[], shape = {}) {
       /^(.*)# exits (\d)$/gm,
       'code=0; $1 || code=$?; test $code = $2',
     );
-    const { code, output } = await exec('bash', ['-exc', script], withCli({ XDG_STATE_HOME }));
+    const { code, output } = await exec('bash', ['-exc', script], withCli({ XDG_STATE_HOME, TMPDIR: XDG_STATE_HOME }));
     expect(code, `${name}\n${output}`).toBe(0);
     expect((await cluster.states()).split(' ').sort()).toEqual(['PRIMARY', 'SYNCHRONIZED']);
     expect(String((await cluster.s3('b1', 'GET', '/test/key')).body)).toBe('value');

@@ -1,6 +1,6 @@
 import { BucketMachine } from '../../dist/buckets/machine.js';
 import { blobChannelIndex, describeBlob, END, hex } from '../../dist/disk/blob-id.js';
-import { COVER_BYTES } from '../../dist/disk/rows/layer-file.js';
+import { COVER_BYTES } from '../../dist/disk/rows/cover-map.js';
 import { LAYER_ROWS, ROW_BYTES } from '../../dist/disk/rows/requests.js';
 import { parseRowName, rowName, volumePrefix } from '../../dist/disk/rows/row-names.js';
 import { Availability } from '../../dist/groups/availability.js';

@@ -243,6 +243,36 @@ export const UNIT_PLANTS = {
     /if \(written > epoch\.flushed\)/,
     'if (false)',
   ],
+  'the sync before a trim of a layer': [
+    'volumes/snapshots',
+    'disk/rows/replicas.ts',
+    /\(await file\.setCovers\(holes, trims\)\)/,
+    '(await file.setCovers(holes, trims)) && false',
+  ],
+  'the hole for a torn first write': [
+    'volumes/snapshots',
+    'volumes/consistency/patcher.ts',
+    /fetched\.delete\(block\)/,
+    'null',
+  ],
+  'the covers of flushed blocks': [
+    'volumes/snapshots',
+    'disk/rows/cover-map.ts',
+    /fill\(this\.#open, extent, COVERED\)/,
+    '',
+  ],
+  'the trim in a merging top': [
+    'volumes/snapshots',
+    'volumes/tablet/writer.ts',
+    /machine\.tree\.merging\.includes/,
+    '[].includes',
+  ],
+  "the disks' copy of the layers": [
+    'volumes/snapshots',
+    'disk/rows/replicas.ts',
+    /this\.notes\.keep\(prefix, note\)/,
+    '',
+  ],
   'the vote for data over a hole': [
     'disk/damaged-rows',
     'volumes/consistency/compare.ts',
@@ -251,12 +281,48 @@ export const UNIT_PLANTS = {
   ],
 };
 
+/** These are looked for with `--snapshots`. */
+export const SNAPSHOT_PLANTS = {
+  "a snapshot's flush": [
+    'volumes/layers/snapshotter.js',
+    /await sessions\.changesEnded\(\);\s+const frozenRegions/,
+    'return true; const frozenRegions',
+  ],
+  'the pause of a joint snapshot': ['volumes/client/snapshot-taker.js', /entries\.length > 1/, 'false'],
+  "the catalog's decision": [
+    'volumes/client/snapshot-taker.js',
+    /const commit = agreement\?\.committed \?\? false;/,
+    'const commit = pendingIn.length > 0 && Boolean(agreement?.committed);',
+  ],
+  'the mark of a trim': ['volumes/tablet/writer.js', /isBare \? 'hole' : 'trim'/, "'hole'"],
+  "a merge's trims": ['volumes/layers/merger.js', /\.\.\.extentsOf\(zeros\)/, '...[]'],
+  "a merge's sync": [
+    'volumes/layers/merger.js',
+    /writer\.change\(changes, ESSENTIAL/,
+    'writer.change(changes, { essential: true, sync: false }',
+  ],
+  'the hidden parent of a merge': [
+    'volumes/layers/tree.js',
+    /layers\.filter\(\(\{ snapshot \}\) => !snapshot\)/,
+    'layers',
+  ],
+  'the other branch in changed blocks': ['volumes/tablet/block-maps.js', /\[\.\.\.own, \.\.\.other\]/, '[...own]'],
+  'the holders of every layer': ['volumes/layers/chains.js', /others\.every\(/, '[].every('],
+  "the end of a clone's copy": [
+    'controller/snapshot-streams.js',
+    /written\(Number\(after\)\)/,
+    'written(Number(after) + 4096)',
+  ],
+  'the removal of dead layers': ['disk/rows/replicas.js', /layer < note\.next/, 'false'],
+};
+
 export const SIM_PLANTS = {
   ...PLANTS,
   ...MISHAP_PLANTS,
   ...HOLDER_PLANTS,
   ...SITE_PLANTS,
   ...PAIR_PLANTS,
+  ...SNAPSHOT_PLANTS,
   ...Object.fromEntries(Object.entries(EXPLORER_PLANTS).map(([name, [, ...plant]]) => [name, plant])),
 };
 

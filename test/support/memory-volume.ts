@@ -1,4 +1,7 @@
 import { expect } from 'vitest';
+import { hex } from '../../src/disk/blob-id.js';
+import { LAYER_ROWS } from '../../src/disk/rows/requests.js';
+import { rowName } from '../../src/disk/rows/row-names.js';
 import { SUBMODES } from '../../src/piles/states.js';
 import { Deadline, systemClock } from '../../src/runtime/clock.js';
 import { Volume } from '../../src/volumes/client/volume.js';
@@ -34,8 +37,8 @@ export async function start(pileA = 'none', pileB = 'none') {
         tablet.api[method](request, { requestId: null, deadline: new Deadline(systemClock, 30_000) }),
     },
   );
-  const connect = async () =>
-    new Volume(systemClock, api, 4 * GiB, { session: '', known: (await api.mark({})).mark, hold: null });
+  const connect = async (version = undefined) =>
+    new Volume(systemClock, api, 4 * GiB, { session: '', known: (await api.mark({})).mark, hold: null, version });
   const volume = await connect();
 
   async function steps(method: string, request: object, each: (reply) => unknown) {
@@ -52,9 +55,9 @@ export async function start(pileA = 'none', pileB = 'none') {
   }
   const all = () => [...world.disksIn('a'), ...world.disksIn('b')].map(({ node }) => node);
   // A node that left the group and came back may still have the files of its old share.
-  const fileOn = (node: string, row = 0) => {
+  const fileOn = (node: string, row = 0, layer = 0) => {
     const { since = 0 } = world.disksIn(node[0]).find((disk) => disk.node === node);
-    return world.nodes[node].storage.volumes.files.get(`${since.toString(16).padStart(12, '0')}-00000002-000${row}`);
+    return world.nodes[node].storage.volumes.files.get(rowName(hex(since, 12), 2, layer * LAYER_ROWS + row));
   };
   return {
     ...world,
@@ -67,6 +70,22 @@ export async function start(pileA = 'none', pileB = 'none') {
     states: () => Object.fromEntries(tablet.volume.report().replicas.map(({ node, state }) => [node, state])),
     async idle(leftOpen = 0) {
       await expect.poll(() => ((skewMs += 3000), tablet.volume.report().openRegions), { interval: 5 }).toBe(leftOpen);
+    },
+    /** Its name is also its id. Returns whether it was committed. */
+    async snapshot(id: string, between = async () => {}) {
+      await api.freeze({
+        snapshot: { id, name: id, createdMs: 0, sizeBytes: 4 * GiB, scheduled: false },
+        pause: false,
+      });
+      await between();
+      const commit = await api.secure({ id });
+      await api.conclude({ id, commit });
+      return commit;
+    },
+    readIn: async (snapshot: string, offset: number) =>
+      textOf(Buffer.concat(await (await connect({ snapshot })).read(offset, BLOCK))),
+    async merge(each = async () => {}) {
+      while (!(await api.merge({})).done) await each();
     },
     async verify(repair = false) {
       const named = [];

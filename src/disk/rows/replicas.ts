@@ -171,7 +171,8 @@ export class Replicas {
   coverRow(share: string, request: RowRequestTag & { extent: Extent }): Promise<Reply> {
     return this.#change(request, () =>
       this.#use(share, request, async (file, row) => {
-        if (file instanceof LayerFile) await file.coverWritten(request.extent).finally(() => this.#syncChange(row));
+        if (!(file instanceof LayerFile)) return;
+        await file.covers.coverDurable(await file.written(request.extent)).finally(() => this.#syncChange(row));
       }),
     );
   }

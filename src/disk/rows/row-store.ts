@@ -7,8 +7,9 @@ import type { Runtime } from '../../runtime/runtime.js';
 import { allFinished, ignore, mapLimited } from '../../runtime/tasks.js';
 import type { Engine } from '../engine/engine.js';
 import { isOutOfSpace } from '../engine/space-guard.js';
+import { COVER_BYTES } from './cover-map.js';
 import { DamagedFiles } from './damaged-files.js';
-import { behindCovers, COVER_BYTES, LayerFile } from './layer-file.js';
+import { behindCovers, LayerFile } from './layer-file.js';
 import { ROW_BYTES } from './requests.js';
 import { AFTER_BLOCKS, RowFile, TABLE_BYTES } from './row-file.js';
 import { HEADER_BYTES } from './row-header.js';
@@ -142,13 +143,17 @@ export class RowStore {
     }
   }
 
-  /** Finds out what the files that were written really hold, and brings their records up to date. */
+  /** Finds out what the files that were written really hold, and brings their records and covers up to date. */
   async measure(): Promise<void> {
     this.ledger.recordChanges((name) => Boolean(this.rows.get(name)?.syncing));
     for (const row of this.rows.values()) {
       if (!row.changed) continue;
       row.changed = false;
-      const sizeBytes = await this.use(row, ({ file }) => file.allocatedBytes()).catch(() => row.allocatedBytes);
+      const sizeBytes = await this.use(row, async (file) => {
+        // A full disk does without, until the region is sealed.
+        if (file instanceof LayerFile) await file.covers.coverDurable().catch(ignore);
+        return file.file.allocatedBytes();
+      }).catch(() => row.allocatedBytes);
       if (this.rows.get(row.name) === row) this.resize(row, sizeBytes);
     }
   }
@@ -243,6 +248,7 @@ export class RowStore {
   async #stampAndSync(row: Row, file: RowFile): Promise<void> {
     const { ledger } = this;
     const { changes, name } = row;
+    const onDurable = file instanceof LayerFile ? file.covers.beginSync() : null;
     const [stamp, activated] = [ledger.nextStamp(), ledger.activate(name)];
     const stamped = await file.writeHeader(stamp).then(
       () => true,
@@ -255,6 +261,8 @@ export class RowStore {
     this.checkLength(row, file.file);
     const { lengthBytes } = row;
     await this.#syncOrStop(() => file.file.sync());
+    onDurable?.();
+    row.changed ||= onDurable !== null;
     await activated;
     // Nothing but its length would show that a file has lost the page of the table at its end.
     const gainedEnd = lengthBytes > AFTER_BLOCKS && (ledger.records.get(name)?.lengthBytes ?? 0) <= AFTER_BLOCKS;

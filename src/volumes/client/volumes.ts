@@ -136,6 +136,7 @@ export class Volumes {
     checkSize(sizeBytes);
     const catalog = this.directory.catalog();
     const before = await catalog.find({ kind: 'volume', name });
+    if (before) requireWhole(before);
     const entry = before && (await catalog.grow({ kind: 'volume', name, sizeBytes }));
     if (!entry) throw noSuchVolume(name);
     if (entry.sizeBytes === sizeBytes) return { ...infoOf(entry), changed: before.sizeBytes !== sizeBytes };
@@ -152,7 +153,13 @@ export class Volumes {
     const found = force ? null : await catalog.find({ kind: 'volume', name });
     const holder = found && (await this.#holdsOf(found, STOPPED_TABLET)).hold?.holder;
     if (holder) throw refuse(`Volume ${name} is held by ${holder}.`, 'Stop that client, or add --force.');
-    const count = (found && (await this.#layersOf(found, STOPPED_TABLET))?.snapshots.length) ?? 0;
+    const layers = found && (await this.#layersOf(found, STOPPED_TABLET));
+    if (found?.hasAgreed && !layers)
+      throw refuse(
+        `Volume ${name} is stopped, and may have snapshots.`,
+        `Run "pilebridge volume salvage ${name}", or add --force.`,
+      );
+    const count = layers?.snapshots.length ?? 0;
     if (count > 0)
       throw refuse(
         `Volume ${name} has ${counted(count, 'snapshot')}, which would go with it.`,

@@ -64,7 +64,7 @@ export class Chains {
     const { tree, regions } = this.machine;
     if (tree.top === 0) return span;
     const inTop = { region: inLayer(tree.top, span.region), extent: span.extent };
-    if (tree.merging !== tree.top) return inTop;
+    if (!tree.merging.includes(tree.top)) return inTop;
     const isMoved = this.moved.region === inTop.region && chunksOf(span).every((chunk) => chunk < this.moved.chunk);
     if (regions.has(inTop.region) && !isMoved) return inTop;
     return { region: inLayer(parentOf(tree, tree.top) ?? 0, span.region), extent: span.extent };

@@ -42,8 +42,8 @@ export interface Tree {
   top: number;
   /** The id that the next layer gets. None is given out twice. */
   next: number;
-  /** The layer whose blocks are being moved into its parent, which is hidden and has no other child. */
-  merging: number | null;
+  /** The layers whose blocks are being moved into their parents, which are hidden and have no other child. */
+  merging: number[];
   rollbacks: number;
   schedule: Schedule | null;
 }
@@ -53,7 +53,7 @@ export const FLAT: Tree = {
   layers: [{ id: 0, parent: null, snapshot: null }],
   top: 0,
   next: 1,
-  merging: null,
+  merging: [],
   rollbacks: 0,
   schedule: null,
 };
@@ -87,7 +87,7 @@ export function changed(tree: Tree, change: Partial<Tree>): Tree {
   // A parent comes before its children.
   for (const { id, parent, snapshot } of next.layers.toReversed())
     if (snapshot || needed.has(id)) needed.add(id).add(parent ?? id);
-  const merging = next.merging !== null && needed.has(next.merging) ? next.merging : null;
+  const merging = next.merging.filter((layer) => needed.has(layer));
   return { ...next, layers: next.layers.filter(({ id }) => needed.has(id)), merging };
 }
 
@@ -122,10 +122,23 @@ export function mergeable({ layers }: Tree): number[] {
   return [...children.values()].filter(({ length }) => length === 1).flat();
 }
 
-/** The merging layer is empty, and its parent takes its place. */
-export function merged(tree: Tree): Tree {
+/** Starts each merge that shares no layer with another. Null if there is none. */
+export function withMerges(tree: Tree): Tree | null {
+  const merging = [...tree.merging];
+  const parents = new Map(tree.layers.map(({ id, parent }) => [id, parent ?? id]));
+  const busy = new Set(merging.flatMap((layer) => [layer, parents.get(layer)]));
+  for (const layer of mergeable(tree)) {
+    if (busy.has(layer) || busy.has(parents.get(layer))) continue;
+    busy.add(layer).add(parents.get(layer));
+    merging.push(layer);
+  }
+  return merging.length > tree.merging.length ? changed(tree, { merging }) : null;
+}
+
+/** A merging layer is empty, and its parent takes its place. */
+export function merged(tree: Tree, empty: number): Tree {
   const from = required(
-    tree.layers.find(({ id }) => id === tree.merging),
+    tree.layers.find(({ id }) => id === empty),
     'merging layer',
   );
   const into = required(from.parent, 'parent');
@@ -136,7 +149,7 @@ export function merged(tree: Tree): Tree {
       parent: layer.parent === from.id ? into : layer.parent,
       snapshot: layer.id === into ? from.snapshot : layer.snapshot,
     }));
-  return changed(tree, { layers, top: tree.top === from.id ? into : tree.top, merging: null });
+  return changed(tree, { layers, top: tree.top === from.id ? into : tree.top });
 }
 
 /** The first snapshot, or else the top, that a layer's blocks belong to. Null stands for the top. */

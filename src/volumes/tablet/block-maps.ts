@@ -1,4 +1,4 @@
-import { BLOCK_BYTES, type Extent, extentsOf, type RowMap } from '../../disk/rows/requests.js';
+import { BLOCK_BYTES, blocksOf, type Extent, extentsOf, type RowMap } from '../../disk/rows/requests.js';
 import { mapLimited } from '../../runtime/tasks.js';
 import type { RequestWaits } from '../attempts.js';
 import { digesting, mapping } from '../consistency/patcher.js';
@@ -106,6 +106,8 @@ export class BlockMaps {
     // A sealed layer's covers show a lost page, so its holes need not be read.
     const isCovered = layerOf(span.region) > 0 && !secondSource && !mirror.machine.regions.get(span.region)?.open;
     const { blocks, bad, trimmed = [] } = await reader.ask(span, waits, digesting(span, !isCovered));
-    return { allocated: extentsOf([...blocks, ...bad].sort((left, right) => left - right)), trimmed };
+    // Of two sources that differ, either may be the one that has lost something.
+    const all = new Set([...blocks, ...bad, ...blocksOf(confirmed?.allocated ?? [])]);
+    return { allocated: extentsOf([...all].sort((left, right) => left - right)), trimmed: confirmed ? [] : trimmed };
   }
 }

@@ -18,7 +18,10 @@ export const describeOffset = ({ offset, snapshot }: Omit<Place, 'length'>): str
 export const describeRange = (place: Place): string => `the ${place.length} bytes at ${describeOffset(place)}`;
 
 export const lostBlockFault = (place: Place): Fault =>
-  new Fault('CORRUPT', `no replica has a sound block at ${describeOffset(place)}; overwrite it`);
+  new Fault(
+    'CORRUPT',
+    `no replica has a sound block at ${describeOffset(place)}; overwrite it${place.snapshot === undefined ? '' : ' in the volume, and delete the snapshots that have it'}`,
+  );
 
 /** Some blocks of a region's row, or else the whole region. */
 export function placesIn(tree: Tree, region: number, blocks?: Iterable<number>): Place[] {

@@ -44,7 +44,8 @@ type Row =
   | ['run', store: string, run: string]
   | ['lost', upTo: Mark]
   | ['holds', Holds]
-  | ['layers', Tree];
+  | ['layers', Tree]
+  | ['drop', region: number];
 
 /** A volume's metadata. It grows with what was written, not with the size. */
 export class VolumeMachine implements Machine<VolumeCommand, null> {
@@ -54,6 +55,8 @@ export class VolumeMachine implements Machine<VolumeCommand, null> {
   lost: Mark = [0, 0];
   holds = NEVER_HELD;
   tree = FLAT;
+  /** The regions that merges under way have emptied. A replica that was away may have old blocks there. */
+  readonly dropped = new Set<number>();
   /** Rises with each change of the layers, or of a region's holders. */
   version = 0;
   /** Most regions have the same holders, and share one list. */
@@ -119,6 +122,7 @@ export class VolumeMachine implements Machine<VolumeCommand, null> {
       }
       case 'drop': {
         const [, region] = command;
+        if (this.tree.merging.includes(layerOf(region))) this.dropped.add(region);
         this.regions.delete(region);
         this.version += 1;
         break;
@@ -144,9 +148,10 @@ export class VolumeMachine implements Machine<VolumeCommand, null> {
   rows(): Iterable<Row> {
     return [
       ['lost', this.lost] satisfies Row,
-      // The first release cannot read these two rows.
+      // The first release cannot read these three kinds of rows.
       ...(this.tree === FLAT ? [] : [['layers', this.tree] satisfies Row]),
       ...(this.holds.session === '' ? [] : [['holds', this.holds] satisfies Row]),
+      ...[...this.dropped].map((region): Row => ['drop', region]),
       ...[...this.runs].map(([store, run]): Row => ['run', store, run]),
       ...[...this.regions].map(([region, state]): Row => ['region', region, state]),
     ];
@@ -163,6 +168,9 @@ export class VolumeMachine implements Machine<VolumeCommand, null> {
     } else if (row[0] === 'layers') {
       const [, tree] = row;
       this.#setTree(tree);
+    } else if (row[0] === 'drop') {
+      const [, region] = row;
+      this.dropped.add(region);
     } else if (row[0] === 'run') {
       const [, store, run] = row;
       this.runs.set(store, run);
@@ -179,7 +187,8 @@ export class VolumeMachine implements Machine<VolumeCommand, null> {
   #setTree(tree: Tree): void {
     const live = new Set(tree.layers.map(({ id }) => id));
     if (this.tree.layers.some(({ id }) => !live.has(id)))
-      for (const region of this.regions.keys()) if (!live.has(layerOf(region))) this.regions.delete(region);
+      for (const known of [this.regions, this.dropped])
+        for (const region of known.keys()) if (!live.has(layerOf(region))) known.delete(region);
     this.tree = tree;
     this.version += 1;
   }

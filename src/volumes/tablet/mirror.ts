@@ -227,7 +227,7 @@ export class Mirror {
     return opened.promise;
   }
 
-  /** Gives the written blocks of a flushed region above the base their covers. A replica does without if it must. */
+  /** For a flushed region above the base: makes up for any covers that a replica's crash has cost. */
   async cover(region: number, keys: string[]): Promise<void> {
     if (layerOf(region) === 0) return;
     const { row, replicas } = this.geometry.row(rowOf(region));

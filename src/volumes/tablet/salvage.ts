@@ -75,6 +75,7 @@ class HolderSurvey {
     const states = new Map<number, Region>();
     const lost: string[] = [];
     for (let region = row * ROW_REGIONS; region < (row + 1) * ROW_REGIONS; region++) {
+      if (this.machine.dropped.has(region)) continue;
       const known = this.machine.regions.get(region);
       const written = [...files].filter(([, extents]) => holdsAny(extents, chunkSpan(region))).map(([one]) => one);
       // A merge empties only a region's holders, so in a layer above the base an empty file has its say too.

@@ -68,12 +68,14 @@ export class VolumeWriter {
   }
 
   punch(span: Span, how: Writing, waits: RequestWaits): Promise<void> {
-    const { chains, lock, log } = this.mirror;
+    const { chains, lock, log, machine } = this.mirror;
     return lock.hold([span], 'exclusive', () => {
       how.check();
       const lowest = chains.of(undefined, span.region).regions.at(-1);
       if (lowest === undefined) return log.confirm();
-      return this.#changeTop([{ span, to: lowest === chains.target(span).region ? 'hole' : 'trim' }], how, waits);
+      // With nothing beneath, a hole will do. But a merge takes a hole for durable, and sends later writes past it.
+      const isBare = lowest === chains.target(span).region && !machine.tree.merging.includes(layerOf(lowest));
+      return this.#changeTop([{ span, to: isBare ? 'hole' : 'trim' }], how, waits);
     });
   }
 
