@@ -1,7 +1,7 @@
 import type { SnapshotEntry } from '../operator/data/snapshots.js';
 import { counted } from '../runtime/text.js';
 import { formatBytes, formatDuration } from '../runtime/units.js';
-import type { ScheduleRule } from '../volumes/client/snapshots.js';
+import type { ScheduleRule } from '../volumes/layers/tree.js';
 
 export function snapshotLine({ volume, name, created, usedBytes, uri }: SnapshotEntry): string {
   const used = usedBytes === null ? [] : [`${formatBytes(usedBytes)} used`];

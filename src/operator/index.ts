@@ -21,7 +21,8 @@ export type { JobEvent } from '../distconf/quorum.js';
 export type { RepairStatus, Verified } from './changes/jobs.js';
 export { type VolumeEntry, Volumes } from './data/volumes.js';
 export { type CloneOptions, type SnapshotEntry, Snapshots } from './data/snapshots.js';
-export type { ScheduleChange, ScheduleInfo, ScheduleRule } from '../volumes/client/snapshots.js';
+export type { ScheduleChange, ScheduleInfo } from '../volumes/client/snapshots.js';
+export type { ScheduleRule } from '../volumes/layers/tree.js';
 export { createKey, type KeyEntry, listKeys } from './security/keys.js';
 export { type EtcdInitOptions, type EtcdInitResult, initEtcd } from './security/etcd-users.js';
 export {

@@ -6,11 +6,11 @@ import { checkVolumeName, parseSnapshot } from '../../volumes/client/names.js';
 import type {
   CloneInfo,
   ScheduleChange,
-  ScheduleRule,
   SnapshotInfo,
   SnapshotListing,
   SnapshotName,
 } from '../../volumes/client/snapshots.js';
+import type { ScheduleRule } from '../../volumes/layers/tree.js';
 import { STALL_MS } from '../changes/completion.js';
 import type { Following } from '../changes/jobs.js';
 import { jobsOf } from '../health/diagnosis.js';

@@ -8,7 +8,7 @@ import type { Entry } from '../../tablets/catalog.js';
 import { type Directory, TABLETS_AT_ONCE } from '../../tablets/directory.js';
 import type { Client } from '../../tablets/tablet.js';
 import type { LayerListing } from '../layers/snapshotter.js';
-import type { Schedule } from '../layers/tree.js';
+import type { ScheduleRule } from '../layers/tree.js';
 import type { VolumeApi } from '../tablet/tablet.js';
 import { noSuchSnapshot, noSuchVolume, requireNoClone, requireWhole } from './errors.js';
 import { checkSnapshotName, checkVolumeName } from './names.js';
@@ -33,7 +33,6 @@ export interface SnapshotInfo extends SnapshotName {
   scheduled: boolean;
 }
 
-export type ScheduleRule = Omit<Schedule, 'sinceMs'>;
 export type ScheduleInfo = ScheduleRule & { volume: string };
 
 export interface SnapshotListing {
@@ -80,7 +79,7 @@ export class Snapshots {
   readonly #taker: SnapshotTaker;
 
   constructor(
-    private readonly runtime: Runtime,
+    runtime: Runtime,
     private readonly directory: Directory,
     private readonly volumes: Volumes,
     /** Throws unless the format level allows the feature. */
@@ -192,8 +191,7 @@ export class Snapshots {
     requireWhole(entry);
     const { schedule, snapshots } = await this.#open(entry).layers({ measured: false });
     const changed = schedule?.everyMs !== rule?.everyMs || schedule?.keep !== rule?.keep;
-    if (changed && forReal)
-      await this.#open(entry).setSchedule({ schedule: rule && { ...rule, sinceMs: this.runtime.clock.wallMs() } });
+    if (changed && forReal) await this.#open(entry).setSchedule({ rule });
     const surplus = rule ? snapshots.filter(({ scheduled }) => scheduled).slice(0, -rule.keep) : [];
     return { volume, schedule: rule, surplus: surplus.map(({ name }) => name), changed };
   }

@@ -21,7 +21,7 @@ import {
   ownerOf,
   parentOf,
   rolledBack,
-  type Schedule,
+  type ScheduleRule,
   type Snapshot,
   snapshotsOf,
   type Tree,
@@ -41,7 +41,7 @@ export interface LayerListing {
   pending: string[];
   /** Of all layers. */
   usedBytes: number | null;
-  schedule: Schedule | null;
+  schedule: ScheduleRule | null;
   /** Whether the schedule's turn has come, and whether it has too many snapshots. */
   due: boolean;
   surplus: boolean;
@@ -68,7 +68,7 @@ export interface SnapshotApi {
   deleteSnapshot(request: { id: string }, context: CallContext): Promise<void>;
   deleteSurplus(request: { spared: string[] }, context: CallContext): Promise<void>;
   rollBack(request: { id: string; forReal: boolean }, context: CallContext): Promise<RollbackOutcome>;
-  setSchedule(request: { schedule: Schedule | null }, context: CallContext): Promise<void>;
+  setSchedule(request: { rule: ScheduleRule | null }, context: CallContext): Promise<void>;
 }
 
 export interface SnapshotterParts {
@@ -158,12 +158,17 @@ export class Snapshotter {
         return ids.length > 0 ? ids.reduce((left, id) => concluded(left, id, false), tree) : null;
       }),
     rollBack: ({ id, forReal }, call) => this.#rollBack(id, forReal, call),
-    setSchedule: ({ schedule }, call) => this.parts.editor.edit((tree) => changed(tree, { schedule }), call),
+    setSchedule: ({ rule }, call) => {
+      const schedule = rule && { ...rule, sinceMs: this.parts.mirror.runtime.clock.wallMs() };
+      return this.parts.editor.edit((tree) => changed(tree, { schedule }), call);
+    },
   };
 
   async #freeze(snapshot: Snapshot, pause: boolean, call: CallContext): Promise<FreezeRefusal | null> {
     const { editor, mirror } = this.parts;
-    const { id, name, scheduled, createdMs } = snapshot;
+    const { id, name, scheduled } = snapshot;
+    // A schedule goes by one clock, which is its tablet's.
+    const createdMs = scheduled ? mirror.runtime.clock.wallMs() : snapshot.createdMs;
     let refusal = null as FreezeRefusal | null;
     await editor
       .edit((tree) => {
@@ -174,7 +179,7 @@ export class Snapshotter {
         else if (isFull(tree)) refusal = 'full';
         if (refusal) return null;
         this.#taking.set(id, { lost: mirror.machine.lost, pause: pause ? this.#pause(id) : null });
-        return frozen(tree, snapshot);
+        return frozen(tree, { ...snapshot, createdMs });
       }, call)
       .catch((error: unknown) => {
         this.#forget(id);

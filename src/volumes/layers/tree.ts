@@ -24,11 +24,9 @@ export interface Layer {
   snapshot: (Snapshot & { serial: number; pending: boolean }) | null;
 }
 
-export interface Schedule {
+export interface ScheduleRule {
   everyMs: number;
   keep: number;
-  /** When it was set. */
-  sinceMs: number;
 }
 
 /**
@@ -45,7 +43,8 @@ export interface Tree {
   /** The layers whose blocks are being moved into their parents, which are hidden and have no other child. */
   merging: number[];
   rollbacks: number;
-  schedule: Schedule | null;
+  /** With the time at which it was set. */
+  schedule: (ScheduleRule & { sinceMs: number }) | null;
 }
 
 export const FLAT: Tree = {
