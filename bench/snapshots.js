@@ -47,19 +47,23 @@ async function pauses({ volumes, snapshots }) {
     const names = ['data', 'log'].map((name) => name + sizeBytes);
     const [{ uri }] = await Promise.all(names.map((name) => volumes.create(name, sizeBytes)));
     await fio(uri, '--rw=write --bs=1m --iodepth=8 --end_fsync=1');
-    const [alone, joint, none] = [[], [], []];
-    for (let round = 0; round < PAUSES; round++) {
-      none.push(await longestWriteMs(uri, sizeBytes, () => run('qemu-io', ['-f', 'raw', '-c', 'flush', uri])));
-      alone.push(await longestWriteMs(uri, sizeBytes, () => snapshots.create(names.slice(0, 1), `alone${round}`)));
-      joint.push(await longestWriteMs(uri, sizeBytes, () => snapshots.create(names, `joint${round}`)));
+    for (const reachBytes of new Set([100 * MiB, sizeBytes])) {
+      const [alone, joint, none] = [[], [], []];
+      const during = (work) => longestWriteMs(uri, reachBytes, work);
+      for (let round = 0; round < PAUSES; round++) {
+        none.push(await during(() => run('qemu-io', ['-f', 'raw', '-c', 'flush', uri])));
+        alone.push(await during(() => snapshots.create(names.slice(0, 1), `alone${reachBytes}-${round}`)));
+        joint.push(await during(() => snapshots.create(names, `joint${reachBytes}-${round}`)));
+      }
+      const where = `${words} written, writing in ${reachBytes < sizeBytes ? '100 MiB' : 'all'} of it`;
+      for (const [kind, values] of Object.entries({ 'a snapshot': alone, 'one of two volumes': joint }))
+        row(
+          `Longest write during ${kind}, ${where}, against a flush (ms)`,
+          `${summary(values)}, at most ${rounded(Math.max(...values))}`,
+          summary(none),
+          rounded(median(values) / median(none)),
+        );
     }
-    for (const [kind, values] of Object.entries({ 'a snapshot': alone, 'one of two volumes': joint }))
-      row(
-        `Longest write during ${kind}, ${words} written, against a flush (ms)`,
-        `${summary(values)}, at most ${rounded(Math.max(...values))}`,
-        summary(none),
-        rounded(median(values) / median(none)),
-      );
     for (const name of names) await volumes.remove(name, { force: true });
   }
 }

@@ -156,6 +156,12 @@ groups:
         annotations:
           summary: 'Volume {{ $labels.volume }} has given its clients an error. "pilebridge status" says where.'
 
+      - alert: PilebridgeSnapshotsMissed
+        expr: pilebridge_volume_schedule_overdue == 1
+        labels: { severity: warning }
+        annotations:
+          summary: 'The schedule of volume {{ $labels.volume }} has missed its snapshots. "pilebridge status" says what to try.'
+
       - alert: PilebridgeCertificateExpiring
         expr: pilebridge_certificate_expiry_time_seconds - time() < 30 * 86400
         labels: { severity: warning }

@@ -158,6 +158,11 @@ export function gaugesOf(report: NodeReport): Registry {
     eachVolume(({ snapshots = [] }) => snapshots.length),
   );
   gauge(
+    'volume_schedule_overdue',
+    "Whether the volume's schedule has missed its snapshots.",
+    eachVolume(({ overdue = false }) => Number(overdue)),
+  );
+  gauge(
     'snapshot_used_bytes',
     'What one copy takes of the blocks written between the snapshot before and this one.',
     volumes.flatMap(({ name: volume, snapshots = [] }) =>

@@ -13,6 +13,8 @@ import { KiB } from './units.js';
 export interface File {
   /** Shorter than `length` only at the end of the file. */
   read(offset: number, length: number): Promise<Buffer>;
+  /** Fills a small buffer without leaving the turn. False if that would hold up the node, or the file ends. */
+  readNow(offset: number, into: Buffer): boolean;
   write(offset: number, parts: Buffer[]): Promise<void>;
   sync(): Promise<void>;
   /**
@@ -139,6 +141,8 @@ async function openFile(path: string, mustExist: boolean): Promise<File> {
       }
       return filled === length ? buffer : buffer.subarray(0, filled);
     },
+    readNow: (offset, into) =>
+      inline.attempt(into.length, () => readSync(handle.fd, into, 0, into.length, offset)) === into.length,
     async write(offset, parts) {
       const sizeBytes = sum(parts.map((part) => part.length));
       if (sizeBytes <= INLINE_BYTES) await inline.turn();

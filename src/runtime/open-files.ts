@@ -6,7 +6,7 @@ const MAX_IDLE_FILES = 128;
 /** Keeps the files that were used last open. */
 export class OpenFiles<Key, File extends { close(): Promise<void> }> {
   /** Least recently used first. */
-  readonly #open = new Map<Key, { file: Promise<File>; users: number }>();
+  readonly #open = new Map<Key, { file: Promise<File>; opened?: File; users: number }>();
 
   constructor(
     folder: Folder,
@@ -27,11 +27,16 @@ export class OpenFiles<Key, File extends { close(): Promise<void> }> {
         this.#open.delete(key);
         throw error;
       });
-      return await work(file);
+      return await work((slot.opened = file));
     } finally {
       slot.users -= 1;
       if (this.#open.size > MAX_IDLE_FILES) await this.#closeIdle(MAX_IDLE_FILES);
     }
+  }
+
+  /** The file if it is open, for use within this turn. */
+  peek(key: Key): File | undefined {
+    return this.#open.get(key)?.opened;
   }
 
   isIdle(key: Key): boolean {

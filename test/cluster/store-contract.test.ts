@@ -25,7 +25,7 @@ test('files in memory behave as real ones', () => {
     'write',
     'write',
     'read',
-    'read',
+    'readNow',
     'punch',
     'truncate',
     'evict',
@@ -44,6 +44,9 @@ test('files in memory behave as real ones', () => {
       const done = {
         write: () => file.write(offset, [Buffer.alloc(length, length), Buffer.from('end')]),
         read: async () => (await file.read(offset, length)).toString('hex'),
+        // A real file may decline, and then says so.
+        readNow: async (into = Buffer.alloc(length)) =>
+          (file.readNow(offset, into) ? into : await file.read(offset, length)).toString('hex'),
         punch: async () => void (await file.punch(offset - (offset % 4096), 4096)),
         truncate: () => file.truncate(offset),
         evict: () => file.evict(),

@@ -1,15 +1,14 @@
-import { chmodSync, existsSync, mkdirSync, readdirSync, readFileSync } from 'node:fs';
-import { join, resolve } from 'node:path';
+import { chmodSync, mkdirSync, readdirSync, readFileSync } from 'node:fs';
+import { resolve } from 'node:path';
 import { expect, onTestFinished, test } from 'vitest';
 import { CLI_PATH } from '../../dist/dev/members.js';
 import { background } from '../support/background.js';
+import { asPostgres, HAS_POSTGRES, pg } from '../support/postgres.js';
 import { exec, lacks, withCli } from '../support/programs.js';
 import { scratch, startCluster } from '../support/real-cluster.js';
 import { healthy } from '../support/redundancy.js';
 import { succeeds, uriOf } from '../support/volumes.js';
 
-const PG = '/usr/lib/postgresql';
-const bin = (name: string) => join(PG, readdirSync(PG).sort().at(-1), 'bin', name);
 const EXAMPLE = resolve('config/follow-primary.sh');
 const CLIENTS = 4;
 
@@ -18,7 +17,7 @@ function withDescendants(pid: number): number[] {
   return [pid, ...children.flatMap((child) => withDescendants(Number(child)))];
 }
 
-test.skipIf(process.getuid() !== 0 || !existsSync(PG) || lacks('nbdfuse'))(
+test.skipIf(process.getuid() !== 0 || !HAS_POSTGRES || lacks('nbdfuse'))(
   'when its site freezes, the example brings PostgreSQL up in the other pile with every commit, and no command typed',
   async () => {
     const dir = scratch();
@@ -27,15 +26,7 @@ test.skipIf(process.getuid() !== 0 || !existsSync(PG) || lacks('nbdfuse'))(
     await cluster.cli('volume create db --size 512MiB');
     mkdirSync(`${dir}/tree/data`, { recursive: true });
     await succeeds('chown', 'postgres', `${dir}/tree/data`);
-    await succeeds(
-      'runuser',
-      '-u',
-      'postgres',
-      '--',
-      'sh',
-      '-c',
-      `cd / && ${bin('initdb')} --no-sync ${dir}/tree/data`,
-    );
+    await asPostgres(pg('initdb'), '--no-sync', `${dir}/tree/data`);
     await succeeds('mkfs.ext4', '-q', '-d', `${dir}/tree`, `${dir}/image`, '512M');
     await succeeds('nbdcopy', '--flush', `${dir}/image`, uriOf(cluster, 'a1', 'db'));
 
@@ -58,7 +49,7 @@ test.skipIf(process.getuid() !== 0 || !existsSync(PG) || lacks('nbdfuse'))(
         hook,
         login,
         frozen: [],
-        sql: async (query: string) => (await exec(bin('psql'), [...login, '-Atc', query])).output.trim(),
+        sql: async (query: string) => (await exec(pg('psql'), [...login, '-Atc', query])).output.trim(),
         pids: () => [
           hook.child.pid,
           ...['attach', 'nbdfuse', 'postgres'].flatMap((name) =>
@@ -80,8 +71,8 @@ test.skipIf(process.getuid() !== 0 || !existsSync(PG) || lacks('nbdfuse'))(
       return site;
     });
     await Promise.all([a.called('primary'), b.called('standby')]);
-    await succeeds(bin('pgbench'), ...a.login, '--initialize', '--quiet', 'postgres');
-    const bench = background(bin('pgbench'), [
+    await succeeds(pg('pgbench'), ...a.login, '--initialize', '--quiet', 'postgres');
+    const bench = background(pg('pgbench'), [
       ...a.login,
       '-n',
       '-c',
@@ -131,6 +122,6 @@ test.skipIf(process.getuid() !== 0 || !existsSync(PG) || lacks('nbdfuse'))(
     await Promise.all([a.called('primary'), b.called('standby')]);
     b.sql = a.sql;
     expect(await contents()).toBe(found);
-    await succeeds(bin('pg_amcheck'), ...a.login, '--install-missing', '--heapallindexed', 'postgres');
+    await succeeds(pg('pg_amcheck'), ...a.login, '--install-missing', '--heapallindexed', 'postgres');
   },
 );

@@ -6,6 +6,7 @@ import { exec } from '../support/programs.js';
 import { scratch, startCluster, Workload } from '../support/real-cluster.js';
 import { healthy, nodeStatus } from '../support/redundancy.js';
 import { buildRelease } from '../support/release.js';
+import { checksumOf, filesOf } from '../support/snapshots.js';
 import { underFio, uriOf } from '../support/volumes.js';
 
 const RELEASE = buildRelease();
@@ -74,6 +75,8 @@ test.each([[[]], [['--redundancy', 'mirror-3']]])(
       const needsUpgrade = [
         `volume attach disk --socket ${cluster.dir}/nbd`,
         'volume detach disk --yes',
+        'snapshot create disk --name early',
+        'snapshot schedule disk --every 1h --keep 1',
         'switchover --new-primary a --at 1h --yes',
       ];
       for (const line of needsUpgrade) expect((await cluster.cli(line, 3)).error.hint).toContain('node a1');
@@ -93,6 +96,13 @@ test.each([[[]], [['--redundancy', 'mirror-3']]])(
     await expect.poll(async () => (await cluster.cli('status')).format).toEqual({ level: 2, waitingFor: [] });
     expect(await old('failover --pile b --yes', 3)).toContain('Upgrade pilebridge on this host');
     await healthy(cluster);
+    // A snapshot of what the release has written copies nothing.
+    const sum = await checksumOf(cluster, 'a1', 'disk', [0]);
+    await cluster.cli('snapshot create disk --name old');
+    expect(filesOf(cluster, 'b1').filter(({ isLayer }) => isLayer)).toEqual([]);
+    await written.write('a1');
+    expect(await checksumOf(cluster, 'b1', 'disk@old', [0])).toBe(sum);
+    expect(await checksumOf(cluster, 'b1', 'disk', [0])).not.toBe(sum);
     for (const node of ['a1', 'b1']) {
       await written.verify(node);
       await workload.verify(node);

@@ -153,6 +153,7 @@ export class MemoryFolder {
         life === this.#life ? later(() => work(...args)) : new Promise(() => {});
     const handleOf = (file) => ({
       read: (offset, length) => later(() => file.read(offset, length)),
+      readNow: (offset, into) => file.read(offset, into.length).copy(into) === into.length,
       write: step((offset, parts) => {
         const bytes = Buffer.concat(parts);
         if (this.failWrites) throw failure('EIO');

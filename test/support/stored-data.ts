@@ -4,7 +4,7 @@ import { buffer } from 'node:stream/consumers';
 import { Etcd3 } from 'etcd3';
 import { expect } from 'vitest';
 import { addressesOf } from '../../dist/config/schema.js';
-import { BLOCKS, OBJECTS, PART, PREFIX, SHAPE } from '../fixtures/contents.js';
+import { BLOCKS, OBJECTS, OLDER_BLOCKS, PART, PREFIX, SHAPE } from '../fixtures/contents.js';
 import { NbdClient, READ } from './nbd-client.js';
 import { prepareCluster } from './real-cluster.js';
 import { sdk } from './s3-client.js';
@@ -56,6 +56,12 @@ export async function expectToOpenWhole(archive: string) {
   expect(await cluster.cli('verify')).toMatchObject({ mismatches: 0, unchecked: 0 });
   expect((await cluster.cli('history')).entries.map(({ reason }) => reason)).toContain('switchover b');
   if (archive === 'format-1.tar.gz') return;
+  const older = await NbdClient.open(cluster.node('b1').nbd, 'disk@older');
+  for (const [offset, bytes] of OLDER_BLOCKS) {
+    expect(await older.must(READ, offset, bytes.length)).toEqual(bytes);
+    expect(await disk.must(READ, offset, bytes.length)).toEqual(BLOCKS.get(offset) ?? Buffer.alloc(bytes.length));
+  }
+  expect((await cluster.cli('snapshot list')).schedules).toMatchObject([{ volume: 'disk', keep: 2 }]);
   expect((await cluster.cli('volume list')).volumes).toMatchObject([{ holder: 'kept', barred: ['barred'] }]);
   await expect.poll(async () => (await cluster.cli('status')).scheduledSwitchover.missed).toContain('within 60s');
 }

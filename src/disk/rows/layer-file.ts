@@ -9,6 +9,7 @@ export function behindCovers(whole: File): File {
   return {
     ...whole,
     read: (offset, length) => whole.read(COVER_BYTES + offset, length),
+    readNow: (offset, into) => whole.readNow(COVER_BYTES + offset, into),
     write: (offset, parts) => whole.write(COVER_BYTES + offset, parts),
     punch: (offset, length) => whole.punch(COVER_BYTES + offset, length),
     truncate: (length) => whole.truncate(COVER_BYTES + length),

@@ -9,6 +9,7 @@ import type { SpaceGuard } from '../engine/space-guard.js';
 import { ChainReader } from './chain-reader.js';
 import { LayerFile } from './layer-file.js';
 import { LayerNotes } from './layer-notes.js';
+import { LayerPages } from './layer-pages.js';
 import {
   BLOCK_BYTES,
   type ChainRequest,
@@ -57,6 +58,7 @@ export class Replicas {
   readonly #orders = new Map<number, Order>();
   readonly #recounts = new Budget(1);
   readonly #creating = new Set<string>();
+  readonly #pages: LayerPages;
   readonly #chains: ChainReader;
   /** Whether this start found a row's file missing, cut short or unreadable, so that `stamp` may be too low. */
   readonly lostRows: boolean;
@@ -67,7 +69,8 @@ export class Replicas {
     private readonly space: SpaceGuard,
     private readonly notes: LayerNotes,
   ) {
-    this.#chains = new ChainReader(store);
+    this.#pages = new LayerPages(store);
+    this.#chains = new ChainReader(store, this.#pages);
     this.#start = runtime.random.id();
     this.lostRows = store.lostStamps;
     space.volumeBytes = () => store.allocatedBytes;
@@ -128,7 +131,7 @@ export class Replicas {
           ]);
           this.store.checkLength(row, file.file);
         } finally {
-          if (file instanceof LayerFile) this.#chains.changed(row, extentsAddedBy(request));
+          if (file instanceof LayerFile) this.#pages.changed(row, extentsAddedBy(request));
           row.changes += 1;
           row.changed = true;
           this.space.noteWritten(sizeBytes);

@@ -120,8 +120,11 @@ export function extentsOf(blocks: Iterable<number>): Extent[] {
   return extents;
 }
 
-export const blocksOf = (extents: Extent[]): number[] =>
-  extents.flatMap(([first, count]) => Array.from({ length: count }, (_, index) => first + index));
+export function blocksOf(extents: Extent[]): number[] {
+  const blocks: number[] = [];
+  for (const [first, count] of extents) for (let block = first; block < first + count; block++) blocks.push(block);
+  return blocks;
+}
 
 export const blockIn = (data: Buffer, index: number): Buffer =>
   data.subarray(index * BLOCK_BYTES, (index + 1) * BLOCK_BYTES);

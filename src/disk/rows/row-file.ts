@@ -121,6 +121,10 @@ export class RowFile {
     return { data, bad, table };
   }
 
+  readNow(block: number, checksum: number, into: Buffer): boolean {
+    return this.file.readNow(TABLE_BYTES + block * BLOCK_BYTES, into) && passes(into, checksum);
+  }
+
   /** The blocks that have a checksum. */
   async written(extent: Extent): Promise<Extent[]> {
     return allocatedIn(await this.readTable(extent), extent[0]);
@@ -188,7 +192,7 @@ export class RowFile {
     );
   }
 
-  protected async readTable(extent: Extent): Promise<Buffer> {
+  async readTable(extent: Extent): Promise<Buffer> {
     return Buffer.concat(
       await Promise.all(this.#piecesOf(extent).map(([offset, length]) => this.#readPadded(offset, length))),
     );

@@ -119,6 +119,16 @@ export class RowStore {
       .catch((error: unknown) => this.#explain(error));
   }
 
+  /** Reads one block if that costs no wait, and if it has this checksum. */
+  readNow(row: Row, block: number, checksum: number, into: Buffer): boolean {
+    try {
+      return row.flaw === null && (this.#files.peek(row)?.readNow(block, checksum, into) ?? false);
+    } catch {
+      // An ordinary read meets the error again, and explains it.
+      return false;
+    }
+  }
+
   /** Keeps a file that is sound, unless it must be emptied. Calls for one row must not overlap. */
   async create(name: string, emptied: boolean): Promise<void> {
     const old = this.rows.get(name);
