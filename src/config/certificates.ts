@@ -89,3 +89,10 @@ export function loadIdentity(folder: string, files: IdentityFiles): LoadedIdenti
   }
   return { ca, cert, key, certificate, authorities, expiresMs: Math.min(expiresMs, factsOf(issuer).expiresMs) };
 }
+
+/** The alternative names of these types, such as `DNS`. */
+export function namesIn(certificate: X509Certificate | null, ...types: string[]): string[] {
+  return (certificate?.subjectAltName ?? '')
+    .split(', ')
+    .flatMap((name) => (types.includes(name.split(':')[0] ?? '') ? name.slice(name.indexOf(':') + 1) : []));
+}

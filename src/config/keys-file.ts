@@ -16,6 +16,7 @@ const key = z.strictObject({
   accessKey: matching('3 to 128 letters, digits, "-", "_" or "."', /^[\w.-]{3,128}$/),
   secretKey: matching('16 to 128 ASCII characters without a blank', /^[!-~]{16,128}$/),
   readOnly: flag.default(false),
+  bypassGovernance: flag.default(false),
   buckets: z
     .preprocess(
       (value) => (typeof value === 'string' && value !== '' ? value.split(',') : value),
@@ -54,8 +55,8 @@ export function parseKeysFile(bytes: Buffer, path: string): AccessKey[] {
  * is short and slow to compute, and no good for guessing a secret.
  */
 export function fingerprintOf(keys: AccessKey[], cluster: string): Promise<string> {
-  const entries = keys.map(({ accessKey, secretKey, readOnly, buckets }) =>
-    JSON.stringify([accessKey, secretKey, readOnly, buckets && [...new Set(buckets)].sort()]),
+  const entries = keys.map(({ accessKey, secretKey, readOnly, buckets, bypassGovernance }) =>
+    JSON.stringify([accessKey, secretKey, readOnly, buckets && [...new Set(buckets)].sort(), bypassGovernance]),
   );
   return new Promise((resolve, reject) =>
     scrypt(entries.sort().join(), cluster, 4, (error, digest) =>

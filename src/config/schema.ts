@@ -3,15 +3,16 @@ import { REDUNDANCIES } from '../piles/redundancy.js';
 import { parseState } from '../piles/states.js';
 import { parseAddress } from '../runtime/address.js';
 import { listed } from '../runtime/text.js';
-import { formatBytes, formatDuration, MiB, parseDurationMs, parseSizeBytes } from '../runtime/units.js';
-import { DEFAULT_SETTINGS, type Settings } from './settings.js';
+import { formatBytes, formatDuration, KiB, MiB, parseDurationMs, parseSizeBytes } from '../runtime/units.js';
+import { DEFAULT_SETTINGS, DEFAULT_TIMINGS } from './settings.js';
 
 export const CLUSTER_FILE_VERSION = 1;
 /** These two, for all pools together, keep a config far below etcd's limit for one value. */
 export const MAX_GROUPS = 256;
 export const MAX_GROUP_DISKS = 2400;
 const LEAST_DURATION_MS = 100;
-const LEAST_CAPACITY_BYTES = 32 * MiB;
+const [LEAST_CAPACITY_BYTES, LEAST_CACHE_BYTES] = [32 * MiB, 64 * KiB];
+const MAX_DOMAINS = 32;
 
 /** Every scalar arrives as the text that was typed, so `007` and `no` stay what they look like. */
 export function scalar<T>(expected: string, read: (text: string) => T | null): z.ZodType<T, string> {
@@ -28,6 +29,10 @@ export const isName = (text: string): boolean => /^[a-z0-9][\w.-]{0,62}$/i.test(
 
 const name = scalar(NAME_RULE, (text) => (isName(text) ? text : null));
 const readAddress = (text: string): string | null => (parseAddress(text) ? text.toLowerCase() : null);
+function readDomain(text: string): string | null {
+  const domain = text.toLowerCase().replace(/\.$/, '');
+  return /^([a-z0-9][a-z0-9-]{0,62}\.)*[a-z][a-z0-9-]{0,62}$/.test(domain) && domain.length <= 253 ? domain : null;
+}
 const address = scalar('host:port, such as 10.0.0.1:7000', readAddress);
 const endpoint = scalar('host:port, such as 10.0.0.1:2379', (text) =>
   readAddress(text.replace(/^https?:\/\/|\/$/g, '')),
@@ -45,9 +50,10 @@ const duration = scalar(
   `a duration of ${formatDuration(LEAST_DURATION_MS)} or more, with its unit, such as 10s`,
   (text) => atLeast(LEAST_DURATION_MS, parseDurationMs(text)),
 );
-const capacity = scalar(`a size of ${formatBytes(LEAST_CAPACITY_BYTES)} or more, such as 500GiB`, (text) =>
-  atLeast(LEAST_CAPACITY_BYTES, parseSizeBytes(text)),
-);
+const size = (leastBytes: number, example: string): z.ZodType<number, string> =>
+  scalar(`a size of ${formatBytes(leastBytes)} or more, such as ${example}`, (text) =>
+    atLeast(leastBytes, parseSizeBytes(text)),
+  );
 const firstState = scalar('PRIMARY, SYNCHRONIZED or DISCONNECTED', (text) => {
   const state = parseState(text);
   return state === 'PRIMARY' || state === 'SYNCHRONIZED' || state === 'DISCONNECTED' ? state : null;
@@ -69,7 +75,7 @@ const node = z.strictObject({
   nbd: address.optional(),
   admin: address,
   rack: name.optional(),
-  capacity: capacity.optional(),
+  capacity: size(LEAST_CAPACITY_BYTES, '500GiB').optional(),
 });
 
 const pile = z.strictObject({
@@ -80,11 +86,16 @@ const pile = z.strictObject({
   nodes: z.array(node).min(1).max(64),
 });
 
-const settings = z.strictObject(
-  Object.fromEntries(Object.entries(DEFAULT_SETTINGS).map(([key, value]) => [key, duration.default(value)])) as Record<
-    keyof Settings,
-    z.ZodDefault<typeof duration>
-  >,
+const settings = z.strictObject({
+  ...(Object.fromEntries(
+    Object.entries(DEFAULT_TIMINGS).map(([key, value]) => [key, duration.default(value)]),
+  ) as Record<keyof typeof DEFAULT_TIMINGS, z.ZodDefault<typeof duration>>),
+  indexCache: size(LEAST_CACHE_BYTES, '128MiB').default(DEFAULT_SETTINGS.indexCache),
+});
+
+const domains = z.preprocess(
+  (value) => (typeof value === 'string' ? value.split(',').filter((domain) => domain !== '') : value),
+  z.array(scalar('a host name without a scheme or a port, such as s3.example', readDomain)).max(MAX_DOMAINS),
 );
 
 const pool = z.strictObject({ name, groups: count(MAX_GROUPS) });
@@ -109,6 +120,7 @@ export const clusterSchema = z.strictObject({
   security: security.prefault({}),
   insecure: flag.default(false),
   settings: settings.prefault({}),
+  domains: domains.default([]),
   routes: z.record(address, address).default({}),
 });
 

@@ -1,5 +1,7 @@
-/** Timings, in milliseconds. Each node reads them from the cluster file when it starts. */
-export const DEFAULT_SETTINGS = {
+import { MiB } from '../runtime/units.js';
+
+/** In milliseconds. */
+export const DEFAULT_TIMINGS = {
   /** How long an S3 request waits while service is paused. */
   requestTimeout: 10_000,
   /** How long a node may be silent before the others route around it. */
@@ -22,6 +24,13 @@ export const DEFAULT_SETTINGS = {
   multipartExpiry: 7 * 24 * 3_600_000,
   /** How long a client may take over its headers, or over the next step of a body. */
   clientTimeout: 60_000,
+};
+
+/** Each node reads them from the cluster file when it starts. */
+export const DEFAULT_SETTINGS = {
+  ...DEFAULT_TIMINGS,
+  /** The size of a node's cache of the pages of buckets' indexes, in bytes. */
+  indexCache: 128 * MiB,
 };
 
 export type Settings = typeof DEFAULT_SETTINGS;

@@ -4,7 +4,7 @@ import { type Clock, Deadline, within } from '../runtime/clock.js';
 import { isFault } from '../runtime/fault.js';
 import { ignore } from '../runtime/tasks.js';
 import { catalogRecord, type Listing } from '../tablets/catalog.js';
-import { type Ensured, TABLET_SERVICE, type TabletService } from '../tablets/host.js';
+import { type Ensured, TABLET_SERVICE } from '../tablets/host.js';
 import { hostAmong, hostsOf } from '../tablets/placement.js';
 import type { TabletRecord } from '../tablets/tablet.js';
 import type { ControllerContext } from './context.js';
@@ -47,16 +47,9 @@ export class Placer {
     });
     const ensured = await this.#ensure(hosts, entries);
     this.placed = { entries, agreements, busy: ensured.flatMap(({ busy = [] }) => busy) };
-    const [closed, large] = [ensured.flatMap((some) => some.closed), ensured.flatMap((some) => some.large)];
-    for (const pile of pilesWhere(config.piles, (state) => state === 'SYNCHRONIZED')) {
-      const heirs = hostsOf(config, pile, (name) => context.peer(name).beat !== null);
-      this.#share(
-        'standBy',
-        heirs,
-        entries.filter(({ id }) => large.includes(id)),
-      ).catch(ignore);
-    }
+    const closed = ensured.flatMap((some) => some.closed);
     for (const entry of entries.filter(({ id }) => closed.includes(id))) await context.directory.removeClosed(entry);
+    for (const entry of entries) await context.directory.spread(entry);
     for (const entry of doomed) await context.directory.purge(entry);
   }
 
@@ -73,18 +66,14 @@ export class Placer {
     else await quorum.swapHint('board', revision, board, BOARD_TIMEOUT_MS);
   }
 
-  #ensure(hosts: string[], all: TabletRecord[]): Promise<Ensured[]> {
-    return this.#share('ensure', hosts, all) as Promise<Ensured[]>;
-  }
-
   /** Tells each host of its own tablets. */
-  #share(method: keyof TabletService, hosts: string[], all: TabletRecord[]): Promise<unknown[]> {
+  #ensure(hosts: string[], all: TabletRecord[]): Promise<Ensured[]> {
     const calls = hosts.map((host) => {
       const tablets = all.filter(({ id }) => hostAmong(hosts, id) === host);
       return within(
         this.clock,
         ENSURE_TIMEOUT_MS,
-        this.context.bridge.rpc.call(host, TABLET_SERVICE, method, { tablets }),
+        this.context.bridge.rpc.call(host, TABLET_SERVICE, 'ensure', { tablets }) as Promise<Ensured>,
         `node ${host}`,
       );
     });

@@ -44,6 +44,7 @@ export function isBlobId(text: string): text is BlobId {
 export const blobChannel = (id: BlobId): Channel => id.slice(0, 10) as Channel;
 export const blobChannelIndex = (id: BlobId): number => parseInt(id.slice(8, 10), 16);
 export const blobPosition = (id: BlobId): Position => id.slice(10, 30) as Position;
+export const blobCookie = (id: BlobId): number => parseInt(id.slice(30, 34), 16);
 export const blobSize = (id: BlobId): number => parseInt(id.slice(34), 16);
 export const generationAt = (position: Position): number => parseInt(position.slice(0, 8), 16);
 export const stepAt = (position: Position): number => parseInt(position.slice(8), 16);
@@ -51,5 +52,5 @@ export const stepAt = (position: Position): number => parseInt(position.slice(8)
 export function describeBlob(id: BlobId): string {
   const position = blobPosition(id);
   const parts = [parseInt(id.slice(0, 8), 16), blobChannelIndex(id), generationAt(position), stepAt(position)];
-  return `[${[...parts, parseInt(id.slice(30, 34), 16), blobSize(id)].join(':')}]`;
+  return `[${[...parts, blobCookie(id), blobSize(id)].join(':')}]`;
 }

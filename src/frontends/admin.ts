@@ -1,5 +1,5 @@
 import type { IncomingMessage, ServerResponse } from 'node:http';
-import type { ObjectStore } from '../buckets/object-store.js';
+import type { ObjectStore } from '../buckets/client/object-store.js';
 import { type ErrorCode, messageOf, PilebridgeError } from '../runtime/errors.js';
 import { isFault } from '../runtime/fault.js';
 import { listed } from '../runtime/text.js';
@@ -77,6 +77,15 @@ const MANAGERS = new Map<string, Manager>(
         force: isSet(query, 'force'),
         forReal: isSet(query, 'forReal'),
       });
+    },
+    '/quotas'({ objects: store }, method, query) {
+      if (method !== 'PUT')
+        throw new PilebridgeError('USAGE', 'A quota is set with PUT.', 'Use "pilebridge bucket quota".');
+      const [bytes = null, objects = null] = ['bytes', 'objects'].map((name) =>
+        query.get(name) ? Number(query.get(name)) : null,
+      );
+      const quota = (bytes ?? objects) === null ? null : { bytes, objects };
+      return store.setQuota(query.get('name') ?? '', quota, isSet(query, 'forReal'));
     },
     '/salvage'({ objects, volumes }, method, query) {
       if (method !== 'PUT')

@@ -62,6 +62,10 @@ export async function serveHttp(
   server.on('request', listener);
   // The handler asks for the body once it knows that it wants it.
   server.on('checkContinue', listener);
+  // Some clients send an empty Expect to turn it off.
+  server.on('checkExpectation', (request: IncomingMessage, response: ServerResponse) =>
+    request.headers.expect === '' ? listener(request, response) : void response.writeHead(417).end(),
+  );
   server.timeout = Math.max(IDLE_SOCKET_MS, 2 * clientTimeoutMs);
   signal.addEventListener('abort', () => server.closeAllConnections());
   await listenOn(server, address, signal);

@@ -1,4 +1,5 @@
 import { Gauge, Registry } from 'prom-client';
+import type { Summary } from '../buckets/api.js';
 import { isUnderWay, type JobReport } from '../controller/job-report.js';
 import { sidesOf, submodeOf } from '../distconf/config.js';
 import { levelOf } from '../distconf/level.js';
@@ -8,6 +9,15 @@ import { sum } from '../runtime/tasks.js';
 import type { NodeReport } from './report.js';
 
 type Sample = [labels: Record<string, string>, value: number | boolean];
+
+const BUCKET_GAUGES: [name: string, help: string, value: (bucket: Summary) => number | null | undefined][] = [
+  ['objects', 'The current objects of each bucket whose tablet runs here.', ({ objects }) => objects],
+  ['versions', 'All versions and delete markers of the bucket.', ({ versions }) => versions],
+  ['bytes', 'The size of all versions of the bucket.', ({ bytes }) => bytes],
+  ['upload_bytes', "The size of the parts of the bucket's unfinished uploads.", ({ uploadBytes }) => uploadBytes],
+  ['quota_bytes', "The bucket's quota, if it limits the size.", ({ quota }) => quota?.bytes],
+  ['quota_objects', "The bucket's quota, if it limits the count.", ({ quota }) => quota?.objects],
+];
 
 /** A node's report as metrics. They are made anew for each scrape, so none outlives what it is about. */
 export function gaugesOf(report: NodeReport): Registry {
@@ -134,6 +144,11 @@ export function gaugesOf(report: NodeReport): Registry {
       (pile) => (config ? sidesOf(config, pile) : []).flatMap(({ disks }) => disks).filter(({ fill }) => fill).length,
     ),
   );
+  const eachBucket = (value: (bucket: Summary) => number | null | undefined): Sample[] =>
+    tablets.flatMap(({ bucket }) =>
+      bucket ? [value(bucket) ?? []].flat().map((one): Sample => [{ bucket: bucket.name }, one]) : [],
+    );
+  for (const [name, help, value] of BUCKET_GAUGES) gauge(`bucket_${name}`, help, eachBucket(value));
   const volumes = tablets.flatMap(({ volume }) => volume ?? []);
   const eachVolume = (value: (volume: (typeof volumes)[number]) => number | boolean): Sample[] =>
     volumes.map((volume) => [{ volume: volume.name }, value(volume)]);

@@ -8,6 +8,7 @@ import { Deadline } from '../runtime/clock.js';
 import { PilebridgeError } from '../runtime/errors.js';
 import { type Runtime, startRoutine } from '../runtime/runtime.js';
 import { tcpTransport, tlsTransport, type Transport } from '../runtime/transport.js';
+import { followHostNames } from './host-names.js';
 import { NodeCredentials } from './node-credentials.js';
 import type { StorageNode } from './storage-node.js';
 
@@ -52,7 +53,8 @@ export class Listeners {
     const { objects, gate, meter } = storageNode;
     const clientTimeoutMs = Math.ceil(this.cluster.settings.clientTimeout);
     const common = { signal: runtime.signal, trust, clientTimeoutMs };
-    const parts = { objects, gate, meter, keys: keys && (() => keys.keys), clientTimeoutMs };
+    const hostNames = followHostNames(this.cluster, node, trust);
+    const parts = { objects, gate, meter, keys: keys && (() => keys.keys), hostNames, clientTimeoutMs };
     const s3 = await serveHttp(node.s3, common, s3Handler(runtime, parts));
     s3.on('connection', (socket) => meter.connection(socket));
     // An idle connection has had no reply that told it to leave, and its next request would fail.

@@ -1,3 +1,4 @@
+import type { Summary } from '../buckets/api.js';
 import type { JobReport } from '../controller/job-report.js';
 import type { Beat } from '../controller/peers.js';
 import type { Usage } from '../disk/engine/space-guard.js';
@@ -10,6 +11,7 @@ import type { CredentialsReport } from './credentials-report.js';
 
 /** A tablet's report, with the fields that its kind adds. */
 export interface NodeTabletReport extends TabletReport {
+  bucket?: Summary & { name: string };
   volume?: VolumeReport & { name: string; sizeBytes: number };
 }
 

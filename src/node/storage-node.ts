@@ -1,4 +1,4 @@
-import { ObjectStore } from '../buckets/object-store.js';
+import { ObjectStore } from '../buckets/client/object-store.js';
 import type { NodeSpec } from '../config/schema.js';
 import type { Settings } from '../config/settings.js';
 import { Election } from '../controller/election.js';
@@ -158,13 +158,13 @@ export class StorageNode implements AdminSource {
       bridge,
       new TabletRouter(runtime, bridge, placement, settings.requestTimeout),
     );
-    this.objects = new ObjectStore(runtime, this.#directory);
     const requireLevel = (feature: string): void => {
       // Every ping of `volume attach` comes here.
       if (levelOf(config()) >= HIGHEST_LEVEL) return;
       const releases = config().nodes.map(({ name }) => [name, neighbours.peer(name).beat ?? {}] as const);
       requireHighestLevel(config(), new Map(releases), feature);
     };
+    this.objects = new ObjectStore(runtime, this.#directory, requireLevel);
     this.volumes = new Volumes(this.#directory, requireLevel);
     this.snapshots = new Snapshots(runtime, this.#directory, this.volumes, requireLevel);
     this.opener = new VolumeOpener(runtime, { directory: this.#directory, config, requireLevel });

@@ -29,6 +29,8 @@ export interface Recovery {
   restore?: boolean;
   /** Does not take the own pile's word that a blob is absent. */
   anywhere?: boolean;
+  /** Pings no other pile, for a caller that confirms its generation in another way. */
+  unconfirmed?: boolean;
 }
 
 export interface PutOptions extends Pick<PutRequest, 'essential'> {
@@ -70,8 +72,9 @@ export class ProxyProxy implements BlobOperations {
     return this.#run((round) => this.#put(round, request));
   }
 
-  get({ restore, anywhere, ...request }: GetRequest & Recovery): Promise<GetResult> {
+  get({ restore, anywhere, unconfirmed, ...request }: GetRequest & Recovery): Promise<GetResult> {
     return this.#run(async (round) => {
+      if (unconfirmed) return this.#read(round, request);
       if (!restore) return this.#confirmed(round, request.actor, () => this.#read(round, request, anywhere));
       const verdicts = await round.askAll(round.view.inSync, (group) => group.judge(request));
       await this.#restore(round, request.actor, verdicts);

@@ -74,3 +74,14 @@ export function* batches<T>(items: Iterable<T>, most: number, weigh: (item: T) =
 export function sum(values: number[]): number {
   return values.reduce((total, value) => total + value, 0);
 }
+
+/** The lowest index below `count` that passes, or else `count`. All after one that passes must pass too. */
+export function firstWhere(count: number, test: (index: number) => boolean): number {
+  let [low, high] = [0, count];
+  while (low < high) {
+    const middle = (low + high) >>> 1;
+    if (test(middle)) high = middle;
+    else low = middle + 1;
+  }
+  return low;
+}

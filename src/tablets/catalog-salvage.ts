@@ -7,7 +7,7 @@ import { tabletsOnDisks } from './generation-blocks.js';
 import type { TabletKinds } from './kind.js';
 import { Channels } from './log/channels.js';
 import type { Findings } from './log/salvage.js';
-import { StoredLog } from './log/stored-log.js';
+import { onAllGroups, StoredLog } from './log/stored-log.js';
 import { type TabletContext, TabletLog } from './log/tablet-log.js';
 import { describeTablet } from './tablet.js';
 
@@ -22,16 +22,18 @@ async function identify(
     pool.map((group) => new ProxyProxy(runtime, bridge, group).discover({ actor: null, tablet: id })),
   );
   const withLog = discoveries.findIndex(({ lastLogBlob }) => lastLogBlob !== null);
-  const groups = channelsOn(pool, withLog < 0 ? id : withLog);
-  const log = await StoredLog.read(runtime.clock, new Channels(runtime, bridge, { id, groups }), null, ORIGIN);
+  const { groups, log } = await onAllGroups(channelsOn(pool, withLog < 0 ? id : withLog), async (all) => ({
+    groups: all,
+    log: await StoredLog.read(runtime.clock, new Channels(runtime, bridge, { id, groups: all }), null, ORIGIN),
+  }));
   const entries = [...log.links.values()].map(({ entry }) => entry);
   const commands = entries.flatMap((entry) => entry.commands.map(([command]) => (command as string[])[0] ?? ''));
   const [guess] = Object.entries(kinds).flatMap(([kind, { recognise }]) => {
     const known = recognise?.(commands);
     return known ? { kind, name: `lost-${id}`, ...known } : [];
   });
-  const { kind, name, sizeBytes } = entries.findLast(({ owner }) => owner)?.owner ?? required(guess, 'kind of tablet');
-  return { id, kind, name, groups, mayBeNew: false, createdMs: runtime.clock.wallMs(), sizeBytes: sizeBytes ?? 0 };
+  const owner = entries.findLast((entry) => entry.owner)?.owner ?? required(guess, 'kind of tablet');
+  return { id, groups, ...owner, mayBeNew: false, createdMs: runtime.clock.wallMs(), sizeBytes: owner.sizeBytes ?? 0 };
 }
 
 /** Lists every tablet that the disks know and that is not deleted, so that no data is taken for a deleted tablet's. */
@@ -58,7 +60,7 @@ async function mend(
     machine.entries.set(keyOf(entry), entry);
     found.push(entry);
   }
-  for (const [command] of later) if (command[0] === 'grow') machine.apply(command);
+  for (const [command] of later) if (['grow', 'spread', 'lock'].includes(command[0])) machine.apply(command);
   const sizeOf = (entry: Entry): string =>
     entry.sizeBytes > 0 ? `, with ${formatBytes(machine.entries.get(keyOf(entry))?.sizeBytes ?? 0)}` : '';
   return [

@@ -31,6 +31,8 @@ export interface Entry extends TabletRecord {
   copyOf?: Pick<Origin, 'tablet' | 'snapshot'>;
   /** It has been in a committed agreement. So a volume that cannot be asked may have snapshots. */
   hasAgreed?: boolean;
+  /** Object lock has been asked for. So a bucket that cannot be asked may have locked versions. */
+  hasLock?: boolean;
 }
 
 export interface Listing {
@@ -57,6 +59,9 @@ export type CatalogCommand =
   | ['fill', Name, tablet: number, progress: Pick<Origin, 'offset' | 'copiedBytes'> | null]
   /** Deletes a tablet unless it is whole by now. */
   | ['abandon', Name, tablet: number]
+  /** `groups` go on from those that the tablet has. */
+  | ['spread', Name, tablet: number, groups: number[]]
+  | ['lock', Name]
   | AgreementCommand;
 
 export interface CatalogApi {
@@ -75,6 +80,8 @@ export interface CatalogApi {
     context: CallContext,
   ): Promise<unknown>;
   abandon(request: Name & { tablet: number }, context: CallContext): Promise<unknown>;
+  spread(request: Name & { tablet: number; groups: number[] }, context: CallContext): Promise<unknown>;
+  lock(request: Name, context: CallContext): Promise<unknown>;
   /** Returns the agreement as it stands afterwards. */
   agree(request: { command: AgreementCommand }, context: CallContext): Promise<Agreement | null>;
   find(request: Name): Promise<Entry | null>;
@@ -143,6 +150,12 @@ export class CatalogMachine implements Machine<CatalogCommand, Entry | null> {
       if (tablet === known.id) this.entries.set(key, progress ? withOrigin(known, { ...origin, ...progress }) : whole);
     }
     if (known && command[0] === 'open') this.entries.set(key, { ...known, mayBeNew: false });
+    if (known && command[0] === 'lock') this.entries.set(key, { ...known, hasLock: true });
+    if (known && command[0] === 'spread') {
+      const [, , tablet, groups] = command;
+      if (tablet === known.id && known.groups.every((group, index) => group === groups[index]))
+        this.entries.set(key, { ...known, groups });
+    }
     if (known && command[0] === 'grow') {
       const [, , sizeBytes] = command;
       this.entries.set(key, { ...known, sizeBytes: Math.max(known.sizeBytes, sizeBytes) });
@@ -176,10 +189,6 @@ export class CatalogMachine implements Machine<CatalogCommand, Entry | null> {
       if (kind === 'entry') this.entries.set(keyOf(entry), entry);
       else this.doomed.set(entry.id, entry);
     }
-  }
-
-  blobs(): never[] {
-    return [];
   }
 
   #reserve({ kind, name }: Name, pool: number[], createdMs: number): Entry | null {
@@ -251,6 +260,8 @@ export async function startCatalog(
     forget: ({ tablet }, call) => log.submit(['forget', tablet], call),
     fill: ({ kind, name, tablet, progress }, call) => log.submit(['fill', { kind, name }, tablet, progress], call),
     abandon: ({ kind, name, tablet }, call) => log.submit(['abandon', { kind, name }, tablet], call),
+    spread: ({ kind, name, tablet, groups }, call) => log.submit(['spread', { kind, name }, tablet, groups], call),
+    lock: ({ kind, name }, call) => log.submit(['lock', { kind, name }], call),
     async agree({ command }, call) {
       await log.submit(command, call);
       return machine.agreements.get(command[1]) ?? null;

@@ -15,6 +15,8 @@ import type { TabletRouter } from './router.js';
 import { type Client, describeTablet, type TabletRecord } from './tablet.js';
 
 const PURGE_MS = 10_000;
+/** The most data channels of a bucket. Each costs a request in every round of its garbage collection. */
+const MOST_SPREAD = 64;
 /** For a call that a tablet's host answers at once. */
 export const ASK_HOST_MS = 2000;
 /** A salvage may have to read all of its tablet's data. */
@@ -73,6 +75,16 @@ export class Directory {
     if (!entry.mayBeNew) return { entry, created: false };
     await start(entry);
     return { entry: (await this.catalog().open(name)) ?? entry, created: true };
+  }
+
+  /** Gives a bucket the groups that its pool has gained. A volume's rows stay on the groups that it began with. */
+  async spread({ kind, name, id, groups }: Entry): Promise<void> {
+    const config = this.bridge.config();
+    if (kind !== 'bucket' || isFirstLevel(config)) return;
+    const [pool, highest] = [config.groups.find((pair) => pair.id === groups[0])?.pool, Math.max(...groups)];
+    const added = config.groups.filter((pair) => pair.pool === pool && pair.id > highest).map((pair) => pair.id);
+    const all = [...groups, ...added.sort((left, right) => left - right)].slice(0, 1 + MOST_SPREAD);
+    if (all.length > groups.length) await this.catalog().spread({ kind, name, tablet: id, groups: all });
   }
 
   /** Takes a closed tablet from the catalog. */

@@ -1,6 +1,6 @@
 import { payloadsOf } from '../interconnect/link.js';
 import { methodOf } from '../interconnect/rpc.js';
-import { isInSync, isLeading, type PileState } from '../piles/states.js';
+import { isLeading, type PileState } from '../piles/states.js';
 import type { Bridge } from '../proxyproxy/view.js';
 import { Budget } from '../runtime/budget.js';
 import { Deadline, within } from '../runtime/clock.js';
@@ -17,7 +17,6 @@ import { inspectionOf } from './log/inspection.js';
 import { SpaceShortage } from './log/space-shortage.js';
 import type { TabletContext, TabletRuntime } from './log/tablet-log.js';
 import type { Placement } from './placement.js';
-import { Standbys } from './standby.js';
 import { describeTablet, type RequestId, type TabletRecord } from './tablet.js';
 
 export const TABLET_SERVICE = 'tablets';
@@ -28,8 +27,6 @@ const REVIEW_MS = 1000;
 const RETRY_MS = 30_000;
 /** The most losses that a salvage lists. */
 const MAX_LISTED = 10_000;
-/** A tablet whose checkpoint and log exceed this gets standbys, if its kind has them. */
-const LARGE_BYTES = 256 * KiB;
 /** What the requests on one node may hold, those that their clients gave up on included. */
 const MAX_PENDING_BYTES = 256 * MiB;
 const LEAST_REQUEST_BYTES = 16 * KiB;
@@ -39,15 +36,13 @@ export interface TabletCall {
   data?: Buffer[];
 }
 
-/** The tablets that are closed, that would be slow to start elsewhere, and that have work for the controller. */
+/** The tablets that are closed, and that have work for the controller. The first release's expects an empty `large`. */
 export type Ensured = Record<'closed' | 'large', number[]> & { busy?: number[] };
 
 export interface TabletService {
   request(request: TabletCall): Promise<unknown>;
   /** Starts tablets, and returns when each runs or is known to be damaged. */
   ensure(request: { tablets: TabletRecord[] }): Promise<Ensured>;
-  /** Keeps standbys of tablets that run in another pile, and would come to this node in a failover. */
-  standBy(request: { tablets: TabletRecord[] }): Promise<void>;
 }
 
 export interface Salvaged {
@@ -116,7 +111,6 @@ export interface HostOptions {
 export class TabletHost {
   readonly #instances = new Map<number, Instance>();
   readonly #starts = new Budget(STARTS_AT_ONCE);
-  readonly #standbys: Standbys;
   readonly #shortage: SpaceShortage;
   #pendingBytes = 0;
   #changes = 0;
@@ -125,7 +119,6 @@ export class TabletHost {
     private readonly runtime: Runtime,
     private readonly options: HostOptions,
   ) {
-    this.#standbys = new Standbys(runtime, options.bridge, (record) => this.#kindOf(record));
     this.#shortage = new SpaceShortage(runtime.clock);
     runtime.signal.addEventListener(
       'abort',
@@ -146,27 +139,23 @@ export class TabletHost {
       for (const start of await Promise.allSettled(starts)) {
         if (start.status === 'rejected' && !isFault(start.reason, 'DAMAGED', 'CORRUPT', 'GONE')) throw start.reason;
       }
-      const idsWhere = (test: (running: RunningTablet, kind: TabletKind) => boolean | undefined): number[] =>
-        tablets.flatMap((record) => {
-          const running = this.#instances.get(record.id)?.running;
-          return running && test(running, this.#kindOf(record)) ? record.id : [];
+      const idsWhere = (test: (running: RunningTablet) => boolean | undefined): number[] =>
+        tablets.flatMap(({ id }) => {
+          const running = this.#instances.get(id)?.running;
+          return running && test(running) ? id : [];
         });
       return {
         closed: idsWhere(({ isClosed }) => isClosed?.()),
         busy: idsWhere(({ hasChores }) => hasChores?.()),
-        large: idsWhere(({ log }, { newStandby }) => newStandby && log.recoveryBytes > LARGE_BYTES),
+        large: [],
       };
     },
-    standBy: ({ tablets }) =>
-      Promise.resolve().then(() => {
-        if (this.options.pileState() === 'SYNCHRONIZED') this.#standbys.follow(tablets);
-      }),
   };
 
   report(): TabletReport[] {
     return [...this.#instances.values()].map(({ record, running, damage }) => {
       const lost = running ? lostIn(running) : [];
-      const stuck = running?.log.stuck;
+      const stuck = running?.log.stuck ?? running?.stuck?.();
       return {
         name: describeTablet(record),
         generation: running?.log.generation ?? null,
@@ -239,6 +228,9 @@ export class TabletHost {
   }
 
   #instance(record: TabletRecord): Instance {
+    const { running, runtime } = this.#instances.get(record.id) ?? {};
+    if (running && record.groups.length > running.log.losses.channels.groupIds.length)
+      runtime?.stop('it spreads onto more groups');
     const known = this.#instances.get(record.id);
     if (known) {
       if ((record.sizeBytes ?? 0) > (known.record.sizeBytes ?? 0)) known.record = record;
@@ -297,13 +289,7 @@ export class TabletHost {
   #start(record: TabletRecord, damage: string | null, before?: (context: TabletContext) => Promise<void>): Instance {
     const { bridge } = this.options;
     const runtime = childRuntime(this.runtime);
-    const context = {
-      runtime,
-      record,
-      bridge,
-      shortage: this.#shortage,
-      standby: () => this.#standbys.take(record.id),
-    };
+    const context = { runtime, record, bridge, shortage: this.#shortage };
     const started = this.#starts.spend<RunningTablet>(1, async () => {
       await before?.(context);
       return this.#kindOf(record).start(context);
@@ -341,7 +327,6 @@ export class TabletHost {
    * Stops or retries tablets. One that belongs elsewhere serves on until a ping finds that its successor has started.
    */
   #review(): void {
-    if (!isInSync(this.options.pileState())) this.#standbys.follow([]);
     for (const { record, runtime, running, damage, retry, changes } of [...this.#instances.values()]) {
       const state = this.options.pileState();
       if (!isLeading(state) && state !== 'DEMOTED') runtime.stop(`its pile is ${state}`);

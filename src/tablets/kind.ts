@@ -1,13 +1,15 @@
 import type { Losses } from './log/losses.js';
 import type { TabletContext } from './log/tablet-log.js';
-import type { Machine, TabletRecord } from './tablet.js';
+import type { TabletRecord } from './tablet.js';
 
 /** A tablet that serves, as its host sees it. */
 export interface RunningTablet {
   api: object;
-  log: { generation: number; recoveryBytes: number; stuck: string | null; losses: Losses; confirm(): Promise<void> };
+  log: { generation: number; stuck: string | null; losses: Losses; confirm(): Promise<void> };
   /** What cannot be read, for a kind whose data lies outside its blobs. */
   lost?: () => string[];
+  /** Why the space that is the kind's own to free is not being given back. */
+  stuck?: () => string | null;
   /** The nodes that have missed writes to the data outside the blobs. */
   lagging?: () => string[];
   /** The fields that the kind adds to the tablet's report. */
@@ -25,8 +27,6 @@ export interface TabletKind {
   start(context: TabletContext): Promise<RunningTablet>;
   /** Returns what may be lost. Without `forReal` nothing changes. */
   salvage(context: TabletContext, forReal: boolean): Promise<string[]>;
-  /** An empty state, for a kind that can grow large enough to need a standby. */
-  newStandby?: () => Machine<unknown, unknown>;
   /** Tells from the names of a lost tablet's logged commands whether it is of this kind, and what size to give it. */
   recognise?: (commands: string[]) => { sizeBytes: number } | null;
 }

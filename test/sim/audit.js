@@ -1,4 +1,4 @@
-import { BucketMachine } from '../../dist/buckets/machine.js';
+import { BucketMachine } from '../../dist/buckets/tablet/machine.js';
 import { blobChannelIndex, describeBlob, END, hex } from '../../dist/disk/blob-id.js';
 import { COVER_BYTES } from '../../dist/disk/rows/cover-map.js';
 import { LAYER_ROWS, ROW_BYTES } from '../../dist/disk/rows/requests.js';

@@ -180,7 +180,7 @@ export const UNIT_PLANTS = {
   ],
   'the skip of a deletion in a salvage': [
     'buckets/damage',
-    'buckets/salvage.ts',
+    'buckets/tablet/salvage.ts',
     /new SalvagedBucket/,
     'new BucketMachine',
   ],
@@ -243,6 +243,12 @@ export const UNIT_PLANTS = {
     /if \(written > epoch\.flushed\)/,
     'if (false)',
   ],
+  "a snapshot's flush": [
+    'volumes/snapshots',
+    'volumes/layers/snapshotter.ts',
+    /await sessions\.changesEnded\(\);\s+const frozenRegions/,
+    'return true; const frozenRegions',
+  ],
   'the sync before a trim of a layer': [
     'volumes/snapshots',
     'disk/rows/replicas.ts',
@@ -283,11 +289,6 @@ export const UNIT_PLANTS = {
 
 /** These are looked for with `--snapshots`. */
 export const SNAPSHOT_PLANTS = {
-  "a snapshot's flush": [
-    'volumes/layers/snapshotter.js',
-    /await sessions\.changesEnded\(\);\s+const frozenRegions/,
-    'return true; const frozenRegions',
-  ],
   'the pause of a joint snapshot': ['volumes/client/snapshot-taker.js', /entries\.length > 1/, 'false'],
   "the catalog's decision": [
     'volumes/client/snapshot-taker.js',

@@ -1,3 +1,6 @@
+import { stub } from '../../dist/interconnect/rpc.js';
+import { Fault } from '../../dist/runtime/fault.js';
+import { Snapshots } from '../../dist/volumes/client/snapshots.js';
 import { anyNodeOf, onNode } from './sim-port.js';
 import { BLOCK_BYTES, BLOCKS as WORKLOAD_BLOCKS, contentOf, valueIn, VOLUME, Workload } from './workload.js';
 
@@ -196,13 +199,25 @@ export class SnapshotWorkload extends Workload {
     ])();
   }
 
+  /** A node's snapshots, but each step towards a volume may come late, and the taker may give up before the last. */
+  #falteringOn({ runtime, snapshots: { directory }, volumes }) {
+    const { dice, port } = this;
+    const open = (record, ...rest) =>
+      stub(async (method, request) => {
+        if (method === 'freeze' && dice.chance(0.3)) await port.sleep(dice.between(1, 700));
+        if (method === 'conclude' && dice.chance(0.15)) throw new Fault('TIMEOUT', 'the taker gives up');
+        return directory.router.open(record, ...rest)[method](request);
+      });
+    return new Snapshots(runtime, Object.create(directory, { router: { value: { open } } }), volumes, () => {});
+  }
+
   async #take(volumes) {
     const taking = this.#taking;
     const name = `s${++this.#count}`;
     const work = async () => {
       const [first, sinceMs] = [this.#acknowledged, this.#flushedMs];
       if (volumes.length > 1) this.#joint.push(name);
-      const taken = await this.#try((node) => node.snapshots.create(volumes, name, true));
+      const taken = await this.#try((node) => this.#falteringOn(node).create(volumes, name, true));
       // Unflushed writes that a power loss has taken are missing from the volume too.
       const isExact = volumes[0] !== VOLUME.name && !this.world.powerLossesMs.some((atMs) => atMs >= sinceMs);
       const group = { volumes, name, states: isExact ? this.#states.slice(first) : null };

@@ -1,6 +1,6 @@
 import fc from 'fast-check';
 import { expect } from 'vitest';
-import { startBucket } from '../../src/buckets/tablet.js';
+import { startBucket } from '../../src/buckets/tablet/tablet.js';
 import { DEFAULT_SETTINGS } from '../../src/config/settings.js';
 import { channelOf } from '../../src/disk/blob-id.js';
 import { Deadline, systemClock } from '../../src/runtime/clock.js';

@@ -9,7 +9,9 @@ export default class BucketDelete extends BaseCommand {
   static override examples = ['<%= config.bin %> <%= command.id %> photos --force'];
   static override flags = {
     ...planFlags,
-    force: Flags.boolean({ description: 'Also if it is damaged or holds objects, which are erased' }),
+    force: Flags.boolean({
+      description: 'Also if it is damaged or holds objects, which are erased. Never a locked version',
+    }),
   };
 
   async run(): Promise<void> {

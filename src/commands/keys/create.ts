@@ -7,6 +7,10 @@ export default class KeysCreate extends BaseCommand {
   static override flags = {
     ...clusterFlags,
     'read-only': Flags.boolean({ description: 'It may only read and list' }),
+    'bypass-governance': Flags.boolean({
+      description: 'It may delete versions that are retained in governance mode',
+      exclusive: ['read-only'],
+    }),
     bucket: Flags.string({ description: 'A bucket that it may use. Default: all', multiple: true }),
   };
 
@@ -15,6 +19,7 @@ export default class KeysCreate extends BaseCommand {
     const { createKey } = await import('../../operator/security/keys.js');
     const key = await createKey(await this.loadSpec(flags.config), {
       readOnly: flags['read-only'],
+      bypassGovernance: flags['bypass-governance'],
       buckets: flags.bucket,
     });
     this.note(`Added to ${key.file}. Copy that to each node.`);

@@ -9,8 +9,8 @@ export default class KeysList extends BaseCommand {
     const { flags } = await this.parse(KeysList);
     const keys = await (await import('../../operator/security/keys.js')).listKeys(await this.loadSpec(flags.config));
     const lines = keys.map(
-      ({ accessKey, readOnly, buckets }) =>
-        `${accessKey}: may ${readOnly ? 'read' : 'read and write'} ${buckets?.join(', ') ?? 'all buckets'}`,
+      ({ accessKey, readOnly, buckets, bypassGovernance }) =>
+        `${accessKey}: may ${readOnly ? 'read' : 'read and write'} ${buckets?.join(', ') ?? 'all buckets'}${bypassGovernance ? ', and bypass governance' : ''}`,
     );
     this.print(flags.json, { keys }, lines);
   }

@@ -248,6 +248,10 @@ export class RowStore {
       await file.truncate(0);
       await new RowFile(rowPartOf(name, file), this.#titleOf(name)).writeHeader(stamp);
       await this.#syncOrStop(() => Promise.all([file.sync(), this.folder.sync()]));
+    } catch (error) {
+      // Nothing else knows of the file.
+      await this.folder.remove(name).catch(ignore);
+      throw error;
     } finally {
       await file.close();
     }

@@ -1,5 +1,5 @@
 import type { Socket } from 'node:net';
-import { CHUNK_BYTES } from '../../buckets/client.js';
+import { CHUNK_BYTES } from '../../buckets/client/bucket.js';
 import type { Cancel, Clock } from '../../runtime/clock.js';
 import { KiB, MiB } from '../../runtime/units.js';
 import { S3Error } from './errors.js';

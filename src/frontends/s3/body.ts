@@ -1,14 +1,14 @@
 import { createHash, hash } from 'node:crypto';
 import type { IncomingMessage, ServerResponse } from 'node:http';
-import { CHUNK_BYTES, MAX_PIECES, type Source } from '../../buckets/client.js';
-import type { Headers } from '../../buckets/machine.js';
+import { CHUNK_BYTES, MAX_PIECES, type Source } from '../../buckets/client/bucket.js';
+import type { Headers } from '../../buckets/objects.js';
 import { formatBytes, GiB, MiB } from '../../runtime/units.js';
-import type { Sender } from './access.js';
+import type { Sender } from './auth/access.js';
 import type { Lease } from './admission.js';
 import { checksummerFor, isChecksum } from './checksums.js';
 import { ChunkDecoder } from './chunked.js';
 import { notImplemented, S3Error } from './errors.js';
-import { ALGORITHM, UNSIGNED_PAYLOAD } from './signature.js';
+import { ALGORITHM, UNSIGNED_PAYLOAD } from './auth/signature.js';
 import type { RequestHeaders } from './target.js';
 
 export const MAX_PUT_BYTES = 5 * GiB;
@@ -21,12 +21,23 @@ export function checkPutSize(sizeBytes: number): void {
     throw new S3Error(
       'EntityTooLarge',
       `One request stores at most ${formatBytes(MAX_PUT_BYTES)}. Use a multipart upload.`,
+      { ProposedSize: sizeBytes, MaxSizeAllowed: MAX_PUT_BYTES },
     );
 }
 
 function checkXmlSize(sizeBytes: number): void {
   if (sizeBytes > MAX_XML_BYTES)
     throw new S3Error('MaxMessageLengthExceeded', `The XML of a request has at most ${formatBytes(MAX_XML_BYTES)}.`);
+}
+
+export function md5Check(headers: RequestHeaders): (md5: Buffer) => void {
+  const claimed = headers['content-md5'];
+  if (claimed !== undefined && !/^[\w+/]{22}==$/.test(claimed))
+    throw new S3Error('InvalidDigest', 'Content-MD5 is not an MD5 in base64.');
+  return (md5) => {
+    if (claimed !== undefined && claimed !== md5.toString('base64'))
+      throw new S3Error('BadDigest', 'The body does not match its Content-MD5.');
+  };
 }
 
 interface Reader {
@@ -45,6 +56,7 @@ function moved(request: IncomingMessage): Promise<void> {
 export class Body {
   /** The checksum that it came with, once it has been read. */
   checksum: Headers = [];
+  #usualChecksum: string | undefined;
 
   constructor(
     private readonly request: IncomingMessage,
@@ -54,16 +66,17 @@ export class Body {
     private readonly lease: Lease,
   ) {}
 
-  /** For an object or a part, which is stored with these headers and its checksum. */
-  async source(headers: Headers): Promise<Source> {
+  /** For an object or a part, which is stored with these headers and its checksum. Without one, it gets the `usual`. */
+  async source(headers: Headers, usual?: string): Promise<Source> {
+    this.#usualChecksum = usual;
     if ((this.headers['content-length'] ?? this.headers['transfer-encoding']) === undefined)
       throw new S3Error('MissingContentLength', 'The request must say how long its body is.');
     const sizeBytes = this.#declaredBytes();
     checkPutSize(sizeBytes ?? 0);
-    const checkMd5 = this.#md5Check();
+    const checkMd5 = md5Check(this.headers);
     return {
       chunksInFlight: this.lease.transfer(sizeBytes ?? Infinity),
-      pieces: sizeBytes !== null && sizeBytes <= CHUNK_BYTES ? await this.#whole(checkPutSize, true) : this.#stream(),
+      pieces: sizeBytes !== null && sizeBytes <= CHUNK_BYTES ? await this.#whole(checkPutSize, true) : this.pieces(),
       finish: (md5) => {
         checkMd5(md5);
         return [...headers, ...this.checksum];
@@ -75,7 +88,7 @@ export class Body {
   async text(ownChecksum = true): Promise<string> {
     const sizeBytes = this.#declaredBytes() ?? MAX_XML_BYTES;
     checkXmlSize(sizeBytes);
-    const checkMd5 = this.#md5Check();
+    const checkMd5 = md5Check(this.headers);
     this.lease.take(2 * sizeBytes);
     const bytes = await this.#whole(checkXmlSize, ownChecksum);
     checkMd5(hash('md5', bytes, 'buffer'));
@@ -102,17 +115,7 @@ export class Body {
     return Number(text);
   }
 
-  #md5Check(): (md5: Buffer) => void {
-    const claimed = this.headers['content-md5'];
-    if (claimed !== undefined && !/^[\w+/]{22}==$/.test(claimed))
-      throw new S3Error('InvalidDigest', 'Content-MD5 is not an MD5 in base64.');
-    return (md5) => {
-      if (claimed !== undefined && claimed !== md5.toString('base64'))
-        throw new S3Error('BadDigest', 'The body does not match its Content-MD5.');
-    };
-  }
-
-  async *#stream(): AsyncGenerator<Buffer> {
+  async *pieces(): AsyncGenerator<Buffer> {
     const reader = await this.#begin(checkPutSize, true);
     // The connection must outlive a refusal, or the client would never see it.
     for await (const bytes of this.request.iterator({ destroyOnReturn: false }) as AsyncIterable<Buffer>)
@@ -145,8 +148,14 @@ export class Body {
       throw notImplemented(`The x-amz-content-sha256 "${payloadHash}"`);
     const decoder = this.#isChunked ? new ChunkDecoder(SIGNED_CHUNKS.includes(payloadHash) ? this.seed : null) : null;
     const announced = headers['x-amz-trailer']?.toLowerCase().split(/\s*,\s*/) ?? [];
-    const [name, second] = ownChecksum ? [...Object.keys(headers), ...announced].filter(isChecksum) : [];
+    const [given, second] = ownChecksum ? [...Object.keys(headers), ...announced].filter(isChecksum) : [];
     if (second !== undefined) throw new S3Error('InvalidRequest', 'A request may have only one checksum.');
+    const name = given ?? this.#usualChecksum;
+    if (name !== (this.#usualChecksum ?? name))
+      throw new S3Error(
+        'InvalidRequest',
+        `The upload was begun with ${this.#usualChecksum ?? ''}, and this part has ${name ?? ''}.`,
+      );
     const checksummer = name === undefined ? null : await checksummerFor(name);
     const declaredBytes = this.#declaredBytes();
 
@@ -173,10 +182,10 @@ export class Body {
       if ([...(trailers?.keys() ?? [])].some((trailer) => !announced.includes(trailer)))
         throw new S3Error('MalformedTrailerError', 'The body has a trailer that x-amz-trailer does not name.');
       if (name === undefined || !checksummer) return;
-      const claimed = headers[name] ?? trailers?.get(name);
+      const computed = checksummer.digest().toString('base64');
+      const claimed = given === undefined ? computed : (headers[name] ?? trailers?.get(name));
       if (claimed === undefined) throw new S3Error('MalformedTrailerError', `The trailer ${name} is missing.`);
-      if (claimed !== checksummer.digest().toString('base64'))
-        throw new S3Error('BadDigest', `The body does not match its ${name}.`);
+      if (claimed !== computed) throw new S3Error('BadDigest', `The body does not match its ${name}.`);
       this.checksum = [[name, claimed]];
     };
     return { push, end };

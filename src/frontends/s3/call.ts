@@ -1,7 +1,7 @@
 import type { ServerResponse } from 'node:http';
-import type { ObjectStore } from '../../buckets/object-store.js';
+import type { ObjectStore } from '../../buckets/client/object-store.js';
 import type { Runtime } from '../../runtime/runtime.js';
-import type { Rights } from './access.js';
+import type { Rights } from './auth/access.js';
 import type { Lease } from './admission.js';
 import type { Body } from './body.js';
 import type { RequestHeaders, Target } from './target.js';
@@ -10,6 +10,8 @@ import type { RequestHeaders, Target } from './target.js';
 export interface Call extends Target {
   /** The request's headers, with those that a presigned URL has in its query. */
   headers: RequestHeaders;
+  /** What the URL of a key begins with, as the client reaches the bucket. */
+  bucketUrl: string;
   body: Body;
   response: ServerResponse;
   rights: Rights;

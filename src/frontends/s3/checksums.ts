@@ -1,6 +1,6 @@
 import { createHash } from 'node:crypto';
 import { crc32, crc32c } from '@node-rs/crc32';
-import type { Headers } from '../../buckets/machine.js';
+import type { Headers } from '../../buckets/objects.js';
 import { notImplemented } from './errors.js';
 
 const PREFIX = 'x-amz-checksum-';
@@ -21,6 +21,12 @@ export const headerOf = (algorithm: string): string => PREFIX + algorithm.toLowe
 export const isChecksum = (header: string): boolean => /^x-amz-checksum-(?!(algorithm|mode|type)$)/.test(header);
 export const isCrc = (header: string): boolean => header.startsWith(`${PREFIX}crc`);
 export const checksumIn = (headers: Headers): Headers[number] | undefined => headers.find(([name]) => isChecksum(name));
+export const TYPE_HEADER = `${PREFIX}type`;
+/** A checksum of the parts' checksums ends in their count. */
+export function checksumTypeOf(headers: Headers): 'COMPOSITE' | 'FULL_OBJECT' | undefined {
+  const [, value] = checksumIn(headers) ?? [];
+  return value === undefined ? undefined : value.includes('-') ? 'COMPOSITE' : 'FULL_OBJECT';
+}
 /** Checksum headers, under the names that the XML gives them. */
 export const asElements = (headers: Headers): Record<string, string> =>
   Object.fromEntries(

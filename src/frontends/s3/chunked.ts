@@ -1,7 +1,7 @@
 import { createHash } from 'node:crypto';
-import type { Sender } from './access.js';
+import type { Sender } from './auth/access.js';
 import { S3Error } from './errors.js';
-import { sameSignature } from './signature.js';
+import { sameSignature } from './auth/signature.js';
 
 const MAX_LINE_BYTES = 1024;
 const MAX_TRAILER_LINES = 16;

@@ -1,20 +1,24 @@
 import type { IncomingMessage, ServerResponse } from 'node:http';
 import type { Socket } from 'node:net';
 import { finished } from 'node:stream/promises';
-import type { ObjectStore } from '../../buckets/object-store.js';
+import type { ObjectStore } from '../../buckets/client/object-store.js';
 import type { AccessKey } from '../../config/keys-file.js';
 import { messageOf } from '../../runtime/errors.js';
 import type { Runtime } from '../../runtime/runtime.js';
 import { ignore } from '../../runtime/tasks.js';
 import type { Gate } from '../gate.js';
 import type { TrafficMeter } from '../traffic-meter.js';
-import { ANYONE, authenticate, authorize } from './access.js';
+import { ANYONE, authenticate, authorize } from './auth/access.js';
 import { Admission, type Lease } from './admission.js';
+import { authenticateForm } from './auth/form-policy.js';
 import { Body } from './body.js';
+import { allowOrigin, preflight } from './bucket/cors.js';
 import { asS3Error, S3Error } from './errors.js';
-import { headersOf, routeOf } from './routes.js';
-import { parseTarget, type RequestHeaders } from './target.js';
-import { sendXml } from './xml.js';
+import { bucketInHost, type HostNames } from './hosts.js';
+import { postObject } from './object/form.js';
+import { HOST_ID, REQUEST_ID, sendRefusal } from './refusal.js';
+import { headersOf, isForm, routeOf } from './routes.js';
+import { parseTarget, type RequestHeaders, type Target } from './target.js';
 
 /** Clients choose the method, so only these become labels. */
 const METERED = ['GET', 'HEAD', 'PUT', 'POST', 'DELETE'];
@@ -30,6 +34,7 @@ export interface S3Parts {
   meter: TrafficMeter;
   /** Null lets anyone do anything. */
   keys: (() => ReadonlyMap<string, AccessKey>) | null;
+  hostNames: () => HostNames;
   clientTimeoutMs: number;
 }
 
@@ -52,34 +57,57 @@ function turnOf(socket: Socket, response: ServerResponse): Promise<boolean> {
 
 export function s3Handler(
   runtime: Runtime,
-  { objects: store, gate, meter, keys, clientTimeoutMs }: S3Parts,
+  { objects: store, gate, meter, keys, hostNames, clientTimeoutMs }: S3Parts,
 ): (request: IncomingMessage, response: ServerResponse) => Promise<void> {
   const { log, clock } = runtime;
   const admission = new Admission(clock, clientTimeoutMs);
+  // A request's id is this and its number. It tells a stranger nothing of the node.
+  const run = runtime.random.id().slice(0, 6);
+  let count = 0;
 
-  async function serve(request: IncomingMessage, response: ServerResponse, lease: Lease): Promise<void> {
-    const { method = '', url = '' } = request;
-    const target = parseTarget(url);
-    const { rights, seed } = keys ? authenticate(request, target.query, keys(), clock.wallMs()) : ANYONE;
-    authorize(rights, target.bucket, method !== 'GET' && method !== 'HEAD');
-    const headers = headersOf(request.headers as RequestHeaders, target.query);
-    const body = new Body(request, response, headers, seed, lease);
-    await routeOf(method, target, headers)({ headers, body, response, rights, lease, store, runtime, ...target });
+  async function serve(
+    request: IncomingMessage,
+    response: ServerResponse,
+    lease: Lease,
+    inHost: string | null,
+    target: Target,
+  ): Promise<void> {
+    const { method = '' } = request;
+    const sent = request.headers as RequestHeaders;
+    const { origin, host = '' } = sent;
+    const asked = { store, bucket: target.bucket, headers: sent, response };
+    if (method === 'OPTIONS') return preflight(asked);
+    if (origin !== undefined) await allowOrigin(asked, origin, method);
+    const path = inHost === null ? `${encodeURIComponent(target.bucket)}/` : '';
+    const bucketUrl = `http${'encrypted' in request.socket ? 's' : ''}://${host}/${path}`;
+    const common = { response, lease, store, runtime, bucketUrl, ...target };
+    if (isForm(method, target, sent)) {
+      const body = new Body(request, response, sent, null, lease);
+      await postObject({ headers: sent, body, ...common }, (fields) =>
+        keys ? authenticateForm(fields, keys()) : ANYONE.rights,
+      );
+    } else {
+      const { rights, seed } = keys ? authenticate(request, target.query, keys(), clock.wallMs(), inHost) : ANYONE;
+      authorize(rights, target.bucket, method !== 'GET' && method !== 'HEAD');
+      const headers = headersOf(sent, target.query);
+      const body = new Body(request, response, headers, seed, lease);
+      await routeOf(method, target, headers)({ headers, body, rights, ...common });
+    }
     if (response.writableFinished) return;
     lease.note(response.writableLength);
     lease.watch(true);
     await finished(response).catch(ignore);
   }
 
-  function refuse(request: IncomingMessage, response: ServerResponse, error: unknown): void {
+  function refuse(request: IncomingMessage, response: ServerResponse, error: unknown, target: Target | null): void {
     // Once an object's bytes have begun, only a cut connection tells the client that they are not whole.
     if ((response.headersSent && request.method === 'GET') || request.socket.destroyed) return void response.destroy();
     const known = asS3Error(error);
     if (!known) log.error({ err: error }, 'an S3 request failed');
-    const { status, code, message } = known ?? new S3Error('InternalError', messageOf(error));
+    const refusal = known ?? new S3Error('InternalError', messageOf(error));
     // Behind a load balancer, a new connection may get to a node that serves.
-    if (status === 503 && !response.headersSent) response.setHeader('connection', 'close');
-    sendXml(response, status, 'Error', { Code: code, Message: message, Resource: request.url?.split('?')[0] });
+    if (refusal.status === 503 && !response.headersSent) response.setHeader('connection', 'close');
+    sendRefusal(response, refusal, target);
     request.resume();
     if (!request.complete)
       request.once(
@@ -92,14 +120,18 @@ export function s3Handler(
     const startMs = clock.monotonicMs();
     if (!response.socket && !(await turnOf(request.socket, response))) return;
     const refusal = gate.refusal();
-    let lease: Lease | null = null;
+    const requestId = (run + (++count).toString(16).padStart(10, '0')).toUpperCase();
+    let [lease, target] = [null as Lease | null, null as Target | null];
+    response.setHeader(REQUEST_ID, requestId).setHeader(HOST_ID, run);
     if (gate.leaving()) response.setHeader('connection', 'close');
     if (refusal === null) gate.inFlight += 1;
     try {
       if (refusal !== null) throw new S3Error('ServiceUnavailable', refusal);
-      await serve(request, response, (lease = admission.admit(request.socket)));
+      const inHost = bucketInHost(request.headers.host, hostNames());
+      target = parseTarget(request.url ?? '', inHost);
+      await serve(request, response, (lease = admission.admit(request.socket)), inHost, target);
     } catch (error) {
-      refuse(request, response, error);
+      refuse(request, response, error, target);
     } finally {
       lease?.release();
       if (refusal === null) gate.inFlight -= 1;
@@ -108,7 +140,7 @@ export function s3Handler(
       const [path] = url.split('?');
       const [status, durationMs] = [response.writableEnded ? response.statusCode : CUT, clock.monotonicMs() - startMs];
       meter.request(METERED.includes(method) ? method : 'other', status, durationMs);
-      log.debug({ method, path, status, durationMs }, 'an S3 request ended');
+      log.debug({ method, bucket: target?.bucket, path, status, durationMs, requestId }, 'an S3 request ended');
     }
   };
 }

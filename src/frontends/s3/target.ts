@@ -15,13 +15,18 @@ export const toStored = (text: string): string => Buffer.from(text).toString('la
 export const fromStored = (key: string): string => Buffer.from(key, 'latin1').toString();
 
 export function checkKey(key: string): string {
-  if (key.length > MAX_KEY_BYTES) throw new S3Error('KeyTooLongError', `A key has at most ${MAX_KEY_BYTES} bytes.`);
+  if (key.length > MAX_KEY_BYTES)
+    throw new S3Error('KeyTooLongError', `A key has at most ${MAX_KEY_BYTES} bytes.`, {
+      Size: key.length,
+      MaxSizeAllowed: MAX_KEY_BYTES,
+    });
   return key;
 }
 
 /** The path is never normalised: `..` and `//` are just part of a key. */
-export function parseTarget(url: string): Target {
-  const [, bucket, key = '', query = ''] = /^\/([^/?]*)(?:\/([^?]*))?(?:\?(.*))?$/s.exec(url) ?? [];
+export function parseTarget(url: string, bucketInHost: string | null = null): Target {
+  const whole = bucketInHost !== null && url.startsWith('/') ? `/${encodeURIComponent(bucketInHost)}${url}` : url;
+  const [, bucket, key = '', query = ''] = /^\/([^/?]*)(?:\/([^?]*))?(?:\?(.*))?$/s.exec(whole) ?? [];
   let target: Target;
   try {
     if (bucket === undefined) throw new URIError();
@@ -37,8 +42,17 @@ export function parseTarget(url: string): Target {
   return target;
 }
 
-export function wholeNumber(query: URLSearchParams, name: string, otherwise: number): number {
+export function wholeNumber(query: Pick<URLSearchParams, 'get'>, name: string, otherwise: number): number {
   const text = query.get(name) ?? String(otherwise);
-  if (!/^\d{1,10}$/.test(text)) throw new S3Error('InvalidArgument', `${name} must be a whole number.`);
+  if (!/^\d{1,10}$/.test(text))
+    throw new S3Error('InvalidArgument', `${name} must be a whole number.`, {
+      ArgumentName: name,
+      ArgumentValue: text,
+    });
   return Number(text);
+}
+
+export function asHeaderValue(name: string, text: string): string {
+  if (/\p{Cc}/u.test(text)) throw new S3Error('InvalidArgument', `${name} has a control character.`);
+  return toStored(text);
 }

@@ -1,4 +1,4 @@
-import type { ServerResponse } from 'node:http';
+import type { OutgoingHttpHeaders, ServerResponse } from 'node:http';
 import XMLBuilder from 'fast-xml-builder';
 import { XMLParser } from 'fast-xml-parser';
 import { S3Error } from './errors.js';
@@ -61,12 +61,31 @@ const parser = new XMLParser({
   isArray: () => true,
 });
 
+/** `content` may be a list of parts, for children of several names that must stay in order. */
+export function buildXml(root: string, content: object | object[]): string {
+  const inner = [content]
+    .flat()
+    .map((part: object) => builder.build(part))
+    .join('');
+  return `<${root}${root === 'Error' ? '' : ` xmlns="${NAMESPACE}"`}>${inner}</${root}>`;
+}
+
 /** Once a slow reply has begun, its status can no longer change, and clients look for an error in the body. */
-export function sendXml(response: ServerResponse, status: number, root: string, content: object): void {
-  const element = builder.build({ [root]: root === 'Error' ? content : { '@_xmlns': NAMESPACE, ...content } });
+export function sendXml(
+  response: ServerResponse,
+  status: number,
+  root: string,
+  content: object,
+  headers?: OutgoingHttpHeaders,
+): void {
+  const element = buildXml(root, content);
   if (response.headersSent) return void response.end(element);
   const body = DECLARATION + element;
-  response.writeHead(status, { ...XML_TYPE, 'content-length': Buffer.byteLength(body) }).end(body);
+  response.writeHead(status, { ...XML_TYPE, ...headers, 'content-length': Buffer.byteLength(body) }).end(body);
+}
+
+export function sendEmpty(response: ServerResponse, status: number, headers?: OutgoingHttpHeaders): void {
+  response.writeHead(status, { ...headers, ...(status !== 204 && { 'content-length': 0 }) }).end();
 }
 
 export function parseXml(text: string, root: string): Element {
@@ -93,9 +112,43 @@ export function parseXml(text: string, root: string): Element {
 export const childrenOf = (element: Element, name: string): Element[] =>
   typeof element === 'string' ? [] : (element[name] ?? []);
 
-export function textOf(element: Element, name: string): string | undefined {
+export function childOf(element: Element, name: string): Element | undefined {
   const [child, second] = childrenOf(element, name);
-  if (child === undefined) return undefined;
-  if (typeof child !== 'string' || second !== undefined) throw malformedXml(`must have one text in ${name}`);
-  return unescape(child);
+  if (second !== undefined) throw malformedXml(`must have one ${name} at most`);
+  return child;
+}
+
+export function textsOf(element: Element, name: string): string[] {
+  return childrenOf(element, name).map((child) => {
+    if (typeof child !== 'string') throw malformedXml(`must have text in ${name}`);
+    return unescape(child);
+  });
+}
+
+export function textOf(element: Element, name: string): string | undefined {
+  return childOf(element, name) === undefined ? undefined : textsOf(element, name)[0];
+}
+
+export function numberOf(element: Element, name: string): number | undefined {
+  const text = textOf(element, name)?.trim();
+  if (text === undefined || /^-?\d{1,15}$/.test(text)) return text === undefined ? text : Number(text);
+  throw malformedXml(`must have a whole number in ${name}`);
+}
+
+/** Reads a date, or a time with its zone, in ISO 8601. */
+export function timeOf(text: string): number | null {
+  const [whole, day = ''] =
+    /^(\d{4}-\d\d-\d\d)(T\d\d:\d\d(:\d\d(\.\d{1,9})?)?(Z|[+-]\d\d:?\d\d))?$/.exec(text.trim()) ?? [];
+  const timeMs = Date.parse(whole ?? '');
+  // The parser would take February 30 for a day in March.
+  return Number.isNaN(timeMs) || !new Date(day).toISOString().startsWith(day) ? null : timeMs;
+}
+
+/** For an element that would mean something else without a child that is not understood. */
+export function requireOnly(element: Element, ...names: string[]): void {
+  const { '#text': text, ...children } = typeof element === 'string' ? { '#text': element } : element;
+  const [odd] = Object.keys(children).filter((name) => !names.includes(name));
+  if (odd !== undefined) throw malformedXml(`has an element ${odd} where none belongs`);
+  if ([text ?? ''].flat().some((part) => typeof part !== 'string' || part.trim() !== ''))
+    throw malformedXml('has text where none belongs');
 }

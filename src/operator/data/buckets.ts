@@ -1,8 +1,9 @@
-import type { BucketInfo, BucketRemoval } from '../../buckets/object-store.js';
+import type { BucketInfo, BucketRemoval } from '../../buckets/client/object-store.js';
+import type { Quota } from '../../buckets/settings.js';
 import type { ClusterSpec } from '../../config/schema.js';
 import { AdminClient, type Salvage, type SalvageOptions } from '../nodes/admin-client.js';
 
-export type { BucketInfo, BucketRemoval };
+export type { BucketInfo, BucketRemoval, Quota };
 
 /** Lists, salvages and deletes buckets, also those that are stopped. */
 export class Buckets {
@@ -21,7 +22,17 @@ export class Buckets {
     return this.admin.salvage('bucket', name, options);
   }
 
-  /** Without `force`, only a bucket that runs and is empty. */
+  /** Null removes the quota, and a limit that is left out does not apply. */
+  setQuota(
+    name: string,
+    quota: Partial<Quota> | null,
+    { dryRun }: { dryRun?: boolean | undefined } = {},
+  ): Promise<BucketInfo & { changed: boolean }> {
+    const query = { name, bytes: String(quota?.bytes ?? ''), objects: String(quota?.objects ?? '') };
+    return this.admin.request('PUT', '/quotas', { ...query, forReal: String(!dryRun) });
+  }
+
+  /** Without `force`, only a bucket that runs and is empty. Never one with a locked version. */
   remove(
     name: string,
     { force, dryRun }: { force?: boolean | undefined; dryRun?: boolean | undefined } = {},

@@ -3,7 +3,7 @@ import { text } from 'node:stream/consumers';
 import { XMLParser } from 'fast-xml-parser';
 import { type AccessKey, loadKeysFile } from '../../config/keys-file.js';
 import type { ClusterSpec } from '../../config/schema.js';
-import { ALGORITHM, Signer, stampOf, UNSIGNED_PAYLOAD, uriEncode } from '../../frontends/s3/signature.js';
+import { ALGORITHM, Signer, stampOf, UNSIGNED_PAYLOAD, uriEncode } from '../../frontends/s3/auth/signature.js';
 import { messageOf, PilebridgeError } from '../../runtime/errors.js';
 import { type HttpRequest, sendToNode } from '../nodes/http.js';
 import { servingNode } from '../nodes/reports.js';

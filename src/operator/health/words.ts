@@ -61,8 +61,16 @@ export function describePiles({ piles }: Pick<HistoryEntry, 'piles'>): string {
   return piles.map((pile) => describeStates([pile]) + (pile.submode ? ` (${pile.submode})` : '')).join(', ');
 }
 
-export function describeContents({ objects, bytes }: BucketInfo): string {
-  return objects === null ? 'unknown contents' : `${counted(objects, 'object')}, ${formatBytes(bytes ?? 0)}`;
+export function describeContents({ objects, bytes, versions, uploadBytes, quota }: BucketInfo): string {
+  if (objects === null) return 'unknown contents';
+  const limits = [quota?.bytes ?? []].flat().map(formatBytes);
+  if (typeof quota?.objects === 'number') limits.push(counted(quota.objects, 'object'));
+  return [
+    counted(objects, 'object') + (versions && versions > objects ? ` in ${counted(versions, 'version')}` : ''),
+    formatBytes(bytes ?? 0),
+    ...(uploadBytes ? [`${formatBytes(uploadBytes)} in unfinished uploads`] : []),
+    ...(limits.length > 0 ? [`quota ${listed(limits)}`] : []),
+  ].join(', ');
 }
 
 export function holdWords({ holder, barred = [] }: Pick<VolumeStatus, 'holder' | 'barred'>): string[] {

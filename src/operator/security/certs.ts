@@ -1,7 +1,7 @@
 import type { X509Certificate } from 'node:crypto';
 import { isIP, SocketAddress } from 'node:net';
 import { basename, dirname, join } from 'node:path';
-import { factsOf } from '../../config/certificates.js';
+import { factsOf, namesIn } from '../../config/certificates.js';
 import { CA, CLIENTS_FOLDER, etcdHolderOf, holderOf, NBD_CA, NBD_CLIENT, OPERATOR } from '../../config/credentials.js';
 import { clientFoldersIn } from '../../config/inventory.js';
 import { REVOKED_FILE } from '../../config/revocation-list.js';
@@ -58,7 +58,13 @@ function nbdClient(folder: string, uris: string[] = []): Subject {
   };
 }
 
-function subjectsOf({ piles, witness, routes }: ClusterSpec, extra: string[]): Subject[] {
+/** Adds the names under which buckets are reached. Clients refuse a wildcard above a single label, such as `localhost`. */
+function withWildcards(subject: Subject): Subject {
+  const names = subject.hosts.filter((host) => !isIP(host) && host.includes('.') && !host.startsWith('*'));
+  return { ...subject, hosts: [...new Set([...subject.hosts, ...names.map((name) => `*.${name}`)])] };
+}
+
+function subjectsOf({ piles, witness, routes, domains }: ClusterSpec, extra: string[]): Subject[] {
   const subject = (name: string, role: Role, addresses: string[], more: string[] = []): Subject => {
     const hosts = addresses
       .flatMap((address) => [address, routes[address] ?? address])
@@ -70,24 +76,19 @@ function subjectsOf({ piles, witness, routes }: ClusterSpec, extra: string[]): S
     ...piles.flatMap(({ name, etcd, nodes }) => [
       subject(etcdHolderOf(name), 'etcd', etcd),
       ...nodes.map((node) =>
-        subject(
-          holderOf(node.name),
-          'node',
-          addressesOf(node).map(([, address]) => address),
-          extra,
+        withWildcards(
+          subject(
+            holderOf(node.name),
+            'node',
+            addressesOf(node).map(([, address]) => address),
+            [...extra, ...domains],
+          ),
         ),
       ),
     ]),
     ...(witness ? [subject(etcdHolderOf(null), 'etcd', witness.etcd)] : []),
     nbdClient(NBD_CLIENT.folder),
   ];
-}
-
-/** The alternative names of these types, such as `DNS`. */
-function namesIn(certificate: X509Certificate | null, ...types: string[]): string[] {
-  return (certificate?.subjectAltName ?? '')
-    .split(', ')
-    .flatMap((name) => (types.includes(name.split(':')[0] ?? '') ? name.slice(name.indexOf(':') + 1) : []));
 }
 
 /** A folder of the first release has the names only in the nodes' certificates, beside the nodes' own. */

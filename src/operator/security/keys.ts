@@ -18,8 +18,16 @@ import { makeDurableFolder, replaceFile } from '../../runtime/files.js';
 export interface KeyEntry {
   accessKey: string;
   readOnly: boolean;
+  /** It may go past a retention in governance mode. */
+  bypassGovernance: boolean;
   /** Null is all. */
   buckets: string[] | null;
+}
+
+export interface KeyOptions {
+  readOnly?: boolean | undefined;
+  bypassGovernance?: boolean | undefined;
+  buckets?: string[] | undefined;
 }
 
 function pathOf({ security }: ClusterSpec): string {
@@ -27,9 +35,10 @@ function pathOf({ security }: ClusterSpec): string {
   throw new PilebridgeError('BAD_CLUSTER_FILE', 'The cluster file names no keys file.', 'Add "keys" under "security".');
 }
 
-const entryOf = ({ accessKey, readOnly, buckets }: AccessKey): KeyEntry => ({
+const entryOf = ({ accessKey, readOnly, bypassGovernance, buckets }: AccessKey): KeyEntry => ({
   accessKey,
   readOnly,
+  bypassGovernance,
   buckets: buckets ?? null,
 });
 
@@ -40,7 +49,7 @@ export async function listKeys(spec: ClusterSpec): Promise<KeyEntry[]> {
 /** Adds a key to this host's keys file, whose comments it keeps. */
 export async function createKey(
   spec: ClusterSpec,
-  { readOnly = false, buckets }: { readOnly?: boolean | undefined; buckets?: string[] | undefined } = {},
+  { readOnly = false, bypassGovernance = false, buckets }: KeyOptions = {},
 ): Promise<KeyEntry & { secretKey: string; file: string }> {
   const file = pathOf(spec);
   const odd = buckets?.find((name) => !isBucketName(name));
@@ -59,11 +68,16 @@ export async function createKey(
   };
   document.addIn(
     ['keys'],
-    document.createNode({ ...pair, ...(readOnly && { readOnly: 'true' }), ...(buckets && { buckets }) }),
+    document.createNode({
+      ...pair,
+      ...(readOnly && { readOnly: 'true' }),
+      ...(bypassGovernance && { bypassGovernance: 'true' }),
+      ...(buckets && { buckets }),
+    }),
   );
   const text = document.toString();
   parseKeysFile(Buffer.from(text), file);
   await makeDurableFolder(dirname(file));
   await replaceFile(file, text, 0o600);
-  return { ...pair, ...entryOf({ ...pair, readOnly, buckets }), file };
+  return { ...pair, ...entryOf({ ...pair, readOnly, bypassGovernance, buckets }), file };
 }

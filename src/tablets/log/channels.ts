@@ -3,6 +3,7 @@ import { type Actor, blobBatches, type BlobFacts } from '../../disk/requests.js'
 import { ProxyProxy, type Recovery } from '../../proxyproxy/proxy-proxy.js';
 import type { Bridge } from '../../proxyproxy/view.js';
 import { required } from '../../runtime/errors.js';
+import { Fault } from '../../runtime/fault.js';
 import type { Runtime } from '../../runtime/runtime.js';
 import { batches } from '../../runtime/tasks.js';
 import type { TabletRecord } from '../tablet.js';
@@ -24,11 +25,20 @@ export function* channelBatches(ids: Iterable<BlobId>, mostIds?: number): Genera
     for (const batch of mostIds ? batches(own, mostIds) : blobBatches(own)) yield [channel, batch];
 }
 
+/** The tablet has spread onto more groups than the record says that it was started with. */
+export class OutdatedRecord extends Fault {
+  constructor(readonly groups: number[]) {
+    super('RACE', 'it has spread onto more groups');
+  }
+}
+
 /** The groups that a tablet's channels lie on. */
 export class Channels {
   readonly tablet: number;
   /** Each group once. */
   readonly groups: ProxyProxy[];
+  /** The group of each channel. */
+  readonly groupIds: number[];
   readonly dataIndexes: number[];
   readonly #byIndex: ProxyProxy[];
 
@@ -39,6 +49,7 @@ export class Channels {
   ) {
     const proxies = new Map(record.groups.map((group) => [group, new ProxyProxy(runtime, bridge, group)]));
     this.tablet = record.id;
+    this.groupIds = record.groups;
     this.groups = [...proxies.values()];
     this.#byIndex = record.groups.map((group) => required(proxies.get(group), 'proxy'));
     this.dataIndexes = record.groups.map((_, index) => index).slice(FIRST_DATA_CHANNEL);
@@ -58,20 +69,12 @@ export class Channels {
   }
 
   /** The blobs of a channel that lie after the given start of an id, and the Keep flags whose blobs are missing. */
-  async list(index: number, after: string, actor: Actor, recovery: Recovery = {}): Promise<BlobFacts[]> {
-    const items: BlobFacts[] = [];
+  async *pages(index: number, after: string, actor: Actor, recovery: Recovery = {}): AsyncGenerator<BlobFacts[]> {
     for (let next: string | null = this.name(index) + after; next !== null;) {
       const page = await this.group(index).range({ actor, after: next, before: this.name(index) + END, ...recovery });
-      items.push(...page.items);
+      yield page.items;
       next = page.next;
     }
-    return items;
-  }
-
-  /** What any pile in sync lists of the data channels. */
-  async listData(actor: Actor): Promise<Map<BlobId, BlobFacts>> {
-    const lists = await Promise.all(this.dataIndexes.map((index) => this.list(index, '', actor, { anywhere: true })));
-    return new Map(lists.flat().map((facts) => [facts.id, facts]));
   }
 
   /** What the stores that are not in sync list of a channel. */

@@ -106,7 +106,7 @@ export class Collector {
     const parts: BlobId[] = [];
     try {
       for (const part of encodeParts(rows)) {
-        const ids = this.data.name([part]);
+        const ids = [this.data.open()(0, part)];
         parts.push(...ids);
         await this.data.write(ids, [part], { essential: mayUseReserve, mayFail: true });
         this.#unfinished &&= this.#begun();

@@ -13,6 +13,9 @@ import { required } from '../../runtime/errors.js';
 import type { Channels } from './channels.js';
 import type { SpaceShortage } from './space-shortage.js';
 
+/** Gives the id of a blob within one step. */
+export type Namer = (cookie: number, blob: Buffer) => BlobId;
+
 /** Names and writes a generation's data blobs, and knows how far a barrier may go without harming one in flight. */
 export class DataWriter {
   /** The steps whose blobs are neither in the log nor given up, lowest first. */
@@ -43,16 +46,15 @@ export class DataWriter {
     return positionOf(this.actor.generation, this.#lastStepIn.get(channel) ?? 0);
   }
 
-  /** Gives the blobs one step, by default on the next channel in turn. They must be settled together. */
-  name(blobs: Buffer[], on?: number): BlobId[] {
-    if (blobs.length === 0) return [];
+  /** Begins a step, by default on the next channel in turn. Its blobs must be settled together. */
+  open(on?: number): Namer {
     const { dataIndexes } = this.channels;
     const step = ++this.#step;
     const channel = on ?? required(dataIndexes[step % dataIndexes.length], 'data channel');
     this.#unsettled.add(step);
     this.#lastStepIn.set(channel, step);
-    const position = positionOf(this.actor.generation, step);
-    return blobs.map((blob, cookie) => blobId(this.channels.name(channel), position, cookie, blob.length));
+    const [name, position] = [this.channels.name(channel), positionOf(this.actor.generation, step)];
+    return (cookie, blob) => blobId(name, position, cookie, blob.length);
   }
 
   async write(ids: BlobId[], data: Buffer[], options: PutOptions): Promise<void> {

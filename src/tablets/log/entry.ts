@@ -34,8 +34,8 @@ export interface LogEntry<Command> {
   snapshot?: Checkpoint & { replaces: BlobId[] };
   /** All payloads that are known to be lost. Given when the list may have changed, and beside a checkpoint. */
   lost?: BlobId[];
-  /** In a generation's first entry and beside a checkpoint, so that a damaged catalog can be rebuilt. */
-  owner?: Pick<TabletRecord, 'kind' | 'name' | 'sizeBytes'>;
+  /** In a generation's first entry and beside a checkpoint, to rebuild a damaged catalog and correct an old record. */
+  owner?: Pick<TabletRecord, 'kind' | 'name' | 'sizeBytes'> & { groups?: number[] };
 }
 
 /** The position of the entry before this one. It is the same in every pile, whatever leftovers lie there. */

@@ -1,9 +1,8 @@
 import type { Tally } from '../../copy/copy-job.js';
 import { blobChannelIndex, type BlobId, describeBlob, LOG_CHANNEL } from '../../disk/blob-id.js';
-import { blobBatches, MAX_IDS, type Verdict } from '../../disk/requests.js';
+import { blobBatches, type Verdict } from '../../disk/requests.js';
 import { listed } from '../../runtime/text.js';
 import type { CallContext, Holding } from '../tablet.js';
-import { channelBatches } from './channels.js';
 import type { Losses } from './losses.js';
 
 export type Mismatches = Pick<Tally, 'faults' | 'mended' | 'named'>;
@@ -24,19 +23,9 @@ export interface InspectionApi {
   arbitrate(request: { ids: BlobId[]; repair: boolean }, context: CallContext): Promise<Mismatches>;
 }
 
-type Verdicts = Map<BlobId, [pile: string, verdict: Verdict][]>;
-
-async function verdictsOn({ channels, actor }: Losses, ids: BlobId[]): Promise<Verdicts> {
-  const verdicts: Verdicts = new Map(ids.map((id) => [id, []]));
-  for (const [channel, batch] of channelBatches(ids, MAX_IDS))
-    for (const [pile, ofPile] of await channels.group(channel).judgeEach({ actor, ids: batch }))
-      for (const verdict of ofPile) verdicts.get(verdict.id)?.push([pile, verdict]);
-  return verdicts;
-}
-
 /** The blobs that some piles keep. */
 async function keptOf(losses: Losses, ids: BlobId[]): Promise<{ id: BlobId; piles: string[] }[]> {
-  return [...(await verdictsOn(losses, ids))]
+  return [...(await losses.verdictsOn(ids))]
     .map(([id, of]) => ({ id, piles: of.filter(([, { keep }]) => keep).map(([pile]) => pile) }))
     .filter(({ piles }) => piles.length > 0);
 }
@@ -52,7 +41,7 @@ function lackingIn(verdicts: [string, Verdict][]): string[] {
 
 async function inspectLog(losses: Losses, repair: boolean, { deadline }: CallContext): Promise<Mismatches> {
   const { tail, checkpoint } = losses.state;
-  const verdicts = await verdictsOn(losses, [...(checkpoint?.parts ?? []), ...tail]);
+  const verdicts = await losses.verdictsOn([...(checkpoint?.parts ?? []), ...tail]);
   // An entry that only some piles lack is left to `GroupVerify`, which infers it from the entry after it.
   const piles = [...verdicts]
     .filter(([id]) => losses.isOfLog(id))
@@ -69,14 +58,11 @@ async function inspectLog(losses: Losses, repair: boolean, { deadline }: CallCon
 
 async function inspectHoldings(losses: Losses, holdings: Holding[], repair: boolean): Promise<Mismatches> {
   const mismatches: Mismatches = { faults: 0, mended: 0, named: [] };
-  const verdicts = await verdictsOn(
-    losses,
-    holdings.flatMap(({ blobs }) => blobs),
-  );
+  const verdicts = await losses.verdictsOn(holdings.flatMap(({ blobs }) => blobs));
   for (const holding of holdings) {
     const ids = holding.blobs.filter((id) => lackingIn(verdicts.get(id) ?? []).length > 0);
     // A blob that the state still refers to was needed all along, so no collect explains its absence.
-    if (ids.length === 0 || !holding.isHeld()) continue;
+    if (ids.length === 0 || !(await holding.isHeld())) continue;
     const piles = new Set(ids.flatMap((id) => lackingIn(verdicts.get(id) ?? [])));
     const isLost = ids.some((id) => verdicts.get(id)?.every(([, { stored }]) => !stored));
     let [found, mended] = [true, repair || isLost];
@@ -101,16 +87,9 @@ export function inspectionOf(losses: Losses): InspectionApi {
     explain: ({ ids }, { deadline }) => losses.explain(ids, deadline),
     async inspect({ after, repair }, call) {
       if (after === null) return { mismatches: await inspectLog(losses, repair, call), next: '' };
-      const holdings: Holding[] = [];
-      let [count, next] = [0, null as string | null];
-      for (const holding of state.machine.holdings?.(after) ?? []) {
-        if (holding.name !== null) holdings.push(holding);
-        count += 1 + holding.blobs.length;
-        if (count < MAX_IDS || holding.key === undefined) continue;
-        next = holding.key;
-        break;
-      }
-      return { mismatches: await inspectHoldings(losses, holdings, repair), next };
+      const { holdings, next } = await losses.holdings.page(after);
+      const named = holdings.filter(({ name, opaque }) => name !== null && !opaque);
+      return { mismatches: await inspectHoldings(losses, named, repair), next };
     },
     async arbitrate({ ids, repair }) {
       const disputed = (

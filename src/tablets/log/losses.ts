@@ -1,24 +1,41 @@
 import { blobChannelIndex, type BlobId, blobPosition, LOG_CHANNEL, ORIGIN } from '../../disk/blob-id.js';
-import { type Actor, type BlobFacts, blobBatches } from '../../disk/requests.js';
-import type { Clock, Deadline } from '../../runtime/clock.js';
-import type { Holding } from '../tablet.js';
+import { type Actor, blobBatches, MAX_IDS, type Verdict } from '../../disk/requests.js';
+import { type Clock, Deadline } from '../../runtime/clock.js';
+import { ignore } from '../../runtime/tasks.js';
+import { counted } from '../../runtime/text.js';
+import type { Holding, Holdings } from '../tablet.js';
 import { type Blobs, channelBatches, type Channels } from './channels.js';
 import type { Collector } from './collector.js';
 import type { LogWriter } from './log-writer.js';
 import type { AnyState } from './state.js';
-import { inSlices } from './stored-log.js';
 
 /** The log remembers this many lost blobs. A verify finds the others again. */
 export const MAX_LOST = 1000;
-/** What looking at one blob id weighs in a slice. */
-const ID_BYTES = 16;
+/** A search that takes longer may outlast its caller, so its result is kept for the call that is sent again. */
+const LONG_SEARCH_MS = 5000;
+
+const NO_HOLDINGS: Holdings = { page: () => Promise.resolve({ holdings: [], next: null }), watch: () => ignore };
+
+export type Verdicts = Map<BlobId, [pile: string, verdict: Verdict][]>;
+type Holders = Map<BlobId, Holding>;
+
+async function stillHeld(holders: Holders): Promise<Holders> {
+  const holdings = [...new Set(holders.values())];
+  const held = await Promise.all(holdings.map(({ isHeld }) => isHeld()));
+  const gone = new Set(holdings.filter((_, index) => !held[index]));
+  return new Map([...holders].filter(([, holding]) => !gone.has(holding)));
+}
 
 /**
  * What a running tablet knows to be lost, and its attempts to get that back. A lost payload fails only what holds it.
- * A lost part of the log costs nothing, since the state is in memory and is saved again.
+ * A lost part of the log costs nothing, since what it says is in memory and is saved again.
  */
 export class Losses {
-  #holders = new Map<BlobId, Holding>();
+  holdings = NO_HOLDINGS;
+  readonly #holders: Holders = new Map();
+  /** What the log remembers as lost, until `load` has found what holds it. */
+  #unplaced: BlobId[];
+  #search: { ids: string; found: Promise<Holders> } | null = null;
 
   constructor(
     private readonly clock: Clock,
@@ -27,52 +44,87 @@ export class Losses {
     readonly state: AnyState,
     private readonly log: LogWriter,
     private readonly collector: Collector,
-  ) {}
+    /** After a force recovery nothing vouches for the pile's data, so every blob is looked for. */
+    private mayLackAny: boolean,
+  ) {
+    this.#unplaced = mayLackAny ? [] : state.lost;
+  }
 
   /** What cannot be read, and has not been overwritten or deleted since. */
   get names(): string[] {
-    return [...new Set([...this.#current().values()].flatMap(({ name }) => name ?? []))];
+    const { length } = this.#unplaced;
+    const unplaced = length > 0 ? [`${counted(length, 'piece')} whose keys are being looked up`] : [];
+    return [...new Set([...this.#holders.values()].flatMap(({ name }) => name ?? [])), ...unplaced];
   }
 
-  /** The index of the first of these blobs that is known to be lost, or -1. */
-  indexOfLost(ids: BlobId[]): number {
-    return this.#holders.size === 0 ? -1 : ids.findIndex((id) => this.#holders.has(id));
+  get ids(): BlobId[] {
+    return [...this.#holders.keys(), ...this.#unplaced];
   }
 
-  /** Finds out what holds each of the blobs that the log remembers as lost. */
+  /** Those of a key's blobs that are known to be lost. */
+  lostOf(key: string): Holders {
+    return new Map([...this.#holders].filter(([, holding]) => holding.key === key));
+  }
+
+  /** Finds out what is lost. It may read all holdings, and does nothing once it has succeeded. */
   async load(): Promise<void> {
-    this.#holders = await this.holdersOf(this.state.lost);
-  }
-
-  /** For each thing that a client may ask for, such as a key: its first blob that `listed` lacks. */
-  missingFrom(listed: Map<BlobId, BlobFacts>): BlobId[] {
-    const missing: BlobId[] = [];
-    for (const { name, blobs } of this.state.machine.holdings?.() ?? []) {
-      const id = name === null ? undefined : blobs.find((blob) => !listed.get(blob)?.stored);
-      if (id && missing.push(id) === MAX_LOST) break;
+    if (this.#unplaced.length > 0) {
+      for (const [id, holding] of await stillHeld(await this.holdersOf(this.#unplaced))) this.#holders.set(id, holding);
+      this.#unplaced = [];
     }
-    return missing;
+    if (!this.mayLackAny) return;
+    for await (const holdings of this.#pages()) {
+      const verdicts = await this.verdictsOn(holdings.flatMap(({ blobs }) => blobs));
+      const isMissing = (id: BlobId): boolean => !verdicts.get(id)?.some(([, { stored }]) => stored);
+      const firsts = holdings.flatMap((holding) =>
+        holding.blobs
+          .filter(isMissing)
+          .slice(0, 1)
+          .map((id) => [id, holding] as const),
+      );
+      await this.#remember(new Map(firsts), []);
+    }
+    this.mayLackAny = false;
   }
 
-  /** What holds each blob, by a walk over the whole state as of this call. Blobs that nothing holds are left out. */
-  async holdersOf(ids: BlobId[]): Promise<Map<BlobId, Holding>> {
-    const wanted = new Set(ids);
-    const holders = new Map<BlobId, Holding>();
-    await inSlices(
-      this.clock,
-      (wanted.size > 0 && this.state.machine.holdings?.()) || [],
-      ({ blobs }) => ID_BYTES * (1 + blobs.length),
-      (holding) => holding.blobs.forEach((id) => wanted.has(id) && holders.set(id, holding)),
-    );
-    return holders;
+  /** Forgets what has been replaced or deleted, of one key or of all. */
+  async review(key?: string): Promise<void> {
+    const known = key === undefined ? new Map(this.#holders) : this.lostOf(key);
+    if (known.size === 0) return;
+    const held = await stillHeld(known);
+    for (const id of known.keys()) if (!held.has(id)) this.#holders.delete(id);
+  }
+
+  /** What holds each blob, by a walk over the whole state. A blob that is left out is garbage, if it was logged before. */
+  async holdersOf(ids: BlobId[]): Promise<Holders> {
+    if (ids.length === 0) return new Map();
+    if (this.#search?.ids === ids.join()) return this.#search.found;
+    const [search, quick] = [{ ids: ids.join(), found: this.#walk(ids) }, new Deadline(this.clock, LONG_SEARCH_MS)];
+    let isKept = false;
+    this.#search = search;
+    try {
+      const found = await search.found;
+      isKept = quick.passed();
+      return found;
+    } finally {
+      if (!isKept && this.#search === search) this.#search = null;
+    }
+  }
+
+  async verdictsOn(ids: BlobId[]): Promise<Verdicts> {
+    const verdicts: Verdicts = new Map(ids.map((id) => [id, []]));
+    for (const [channel, batch] of channelBatches(ids, MAX_IDS))
+      for (const [pile, ofPile] of await this.channels.group(channel).judgeEach({ actor: this.actor, ids: batch }))
+        for (const verdict of ofPile) verdicts.get(verdict.id)?.push([pile, verdict]);
+    return verdicts;
   }
 
   /** Notes blobs that no store has, and returns the names of what is lost with them. */
   async explain(ids: BlobId[], deadline: Deadline): Promise<string[]> {
     if (ids.some((id) => this.isOfLog(id))) await this.replaceLog(deadline);
-    const holders = await this.holdersOf(ids.filter((id) => blobChannelIndex(id) !== LOG_CHANNEL));
+    const holders = await stillHeld(await this.holdersOf(ids.filter((id) => blobChannelIndex(id) !== LOG_CHANNEL)));
     await this.#remember(holders, []);
-    return [...new Set([...holders.values()].flatMap(({ name, isHeld }) => (isHeld() ? (name ?? []) : [])))];
+    return [...new Set([...holders.values()].flatMap(({ name }) => name ?? []))];
   }
 
   /** Whether a start would need this entry or part of a checkpoint. */
@@ -89,14 +141,15 @@ export class Losses {
   /**
    * Looks everywhere for blobs that a plain read did not give, stores again those that it finds, and notes the others.
    */
-  async recover(holders: Map<BlobId, Holding>): Promise<{ found: Blobs; stored: boolean }> {
+  async recover(holders: Holders): Promise<{ found: Blobs; stored: boolean }> {
     const { actor, channels } = this;
-    const isHeld = (id: BlobId): boolean => holders.get(id)?.isHeld() ?? false;
     const found = await channels.seek([...holders.keys()], actor);
-    const needed = new Map([...found].filter(([id]) => isHeld(id)));
+    const before = await stillHeld(holders);
+    const needed = new Map([...found].filter(([id]) => before.has(id)));
     const stored = await channels.storeAgain(needed, actor);
     // If a blob was dropped meanwhile, storing it again may have undone its DoNotKeep, so that is sent again.
-    const dropped = [...needed.keys()].filter((id) => !isHeld(id));
+    const after = await stillHeld(before);
+    const dropped = [...needed.keys()].filter((id) => !after.has(id));
     const held = await this.holdersOf(dropped);
     await this.discard(dropped.filter((id) => !held.has(id)));
     await this.#remember(new Map([...holders].filter(([id]) => !found.has(id))), [...found.keys()]);
@@ -105,9 +158,10 @@ export class Losses {
 
   /** A node that has come back may have what was lost. */
   async seekAgain(): Promise<void> {
-    const lost = this.#current();
-    for (const ids of blobBatches(lost.keys()))
-      await this.recover(new Map([...lost].filter(([id]) => ids.includes(id))));
+    await this.review();
+    const lost = [...this.#holders];
+    for (const ids of blobBatches(lost.map(([id]) => id)))
+      await this.recover(new Map(lost.filter(([id]) => ids.includes(id))));
   }
 
   /** Sends DoNotKeep for blobs that the state has dropped for good. */
@@ -116,19 +170,41 @@ export class Losses {
       await this.channels.group(channel).collect({ actor: this.actor, keep: [], doNotKeep, barriers: [] });
   }
 
-  #current(): Map<BlobId, Holding> {
-    for (const [id, { isHeld }] of this.#holders) if (!isHeld()) this.#holders.delete(id);
-    return this.#holders;
+  async *#pages(): AsyncGenerator<Holding[]> {
+    for (let after: string | null = ''; after !== null;) {
+      const { holdings, next } = await this.holdings.page(after);
+      yield holdings;
+      after = next;
+    }
   }
 
-  async #remember(lost: Map<BlobId, Holding>, found: BlobId[]): Promise<void> {
-    const holders = this.#current();
+  async #walk(ids: BlobId[]): Promise<Holders> {
+    const [wanted, holders] = [new Set(ids), new Map<BlobId, Holding>()];
+    let opaque: Holding | undefined;
+    const note = (holding: Holding): void => {
+      if (holding.opaque) opaque = holding;
+      for (const id of holding.blobs) if (wanted.has(id)) holders.set(id, holding);
+    };
+    // A blob may move to a place that the walk has passed.
+    const unwatch = this.holdings.watch(note);
+    try {
+      for await (const holdings of this.#pages()) holdings.forEach(note);
+    } finally {
+      unwatch();
+    }
+    for (const id of ids) if (opaque && !holders.has(id)) holders.set(id, opaque);
+    return holders;
+  }
+
+  async #remember(lost: Holders, found: BlobId[]): Promise<void> {
+    const holders = this.#holders;
+    const fresh = await stillHeld(new Map([...lost].filter(([id, { name }]) => name !== null && !holders.has(id))));
     let changed = found.filter((id) => holders.delete(id)).length > 0;
-    for (const [id, holding] of lost) {
-      if (holders.has(id) || holders.size >= MAX_LOST || holding.name === null || !holding.isHeld()) continue;
+    for (const [id, holding] of fresh) {
+      if (holders.size >= MAX_LOST) break;
       holders.set(id, holding);
       changed = true;
     }
-    if (changed) await this.log.append({ lost: [...holders.keys()] });
+    if (changed) await this.log.append({ lost: [...new Set(this.ids)] });
   }
 }

@@ -42,6 +42,10 @@ export class RequestTable<Result> {
     return { fresh, result: session.results.get(sequence) };
   }
 
+  sessionOf(id: string): Readonly<Session<Result>> | undefined {
+    return this.#sessions.get(id);
+  }
+
   rows(): RequestRows<Result> {
     return [...this.#sessions].map(([id, { floor, results }]) => [id, floor, [...results]]);
   }

@@ -1,10 +1,19 @@
-import { type BlobId, blobPosition, blobSize, LOG_CHANNEL, ORIGIN, type Position } from '../../disk/blob-id.js';
-import type { Actor, BlobFacts } from '../../disk/requests.js';
+import {
+  blobCookie,
+  type BlobId,
+  blobPosition,
+  blobSize,
+  LOG_CHANNEL,
+  ORIGIN,
+  type Position,
+} from '../../disk/blob-id.js';
+import type { Actor } from '../../disk/requests.js';
 import type { Clock } from '../../runtime/clock.js';
 import { pipelined } from '../../runtime/tasks.js';
 import type { Machine } from '../tablet.js';
 import type { Channels } from './channels.js';
 import { decodePart, type LogEntry, predecessorOf, type Checkpoint } from './entry.js';
+import { Listed } from './listed.js';
 import { PARTS_IN_FLIGHT } from './recovery.js';
 import { isRequestRows } from './request-table.js';
 import type { TabletState } from './state.js';
@@ -12,6 +21,8 @@ import { inSlices, type StoredEntry, StoredLog } from './stored-log.js';
 
 /** Bounds the search for a checkpoint whose entry is lost. An entry brings at most 512 blobs. */
 const MAX_STRAYS = 2048;
+/** Those, and the parts of the largest checkpoint. */
+const MAX_CANDIDATES = 65_536;
 
 /** What reading past the holes of a log has found. */
 export interface Findings<Command, Result> {
@@ -21,8 +32,9 @@ export interface Findings<Command, Result> {
   lostParts: { before: unknown[]; after: unknown[] }[];
   /** The commands after the first loss, which may have had other results at their time. */
   later: [command: Command, result: Result | undefined][];
-  /** What the piles in sync hold of the data channels. */
-  listed: Map<BlobId, BlobFacts>;
+  /** A salvager marks here which blobs it needs. All others are freed. */
+  listed: Listed;
+  channels: Channels;
 }
 
 /** What one kind of tablet does about a damaged log. */
@@ -62,16 +74,18 @@ async function findParts(
   channels: Channels,
   actor: Actor,
   chain: (StoredEntry | null)[],
-  listed: Map<BlobId, BlobFacts>,
+  listed: Listed,
 ): Promise<{ parts: BlobId[]; whole: boolean }> {
   const named = new Set(chain.flatMap((link) => link?.entry.commands.map(([, blob]) => blob) ?? []));
-  const strays = [...listed.values()]
-    .filter(({ id, keep }) => keep && !named.has(id))
-    .map(({ id }) => id)
-    .sort((left, right) => (blobPosition(left) < blobPosition(right) ? 1 : -1));
+  const newest = (ids: BlobId[]): BlobId[] =>
+    ids.sort((left, right) => (blobPosition(left) < blobPosition(right) ? 1 : -1)).slice(0, MAX_CANDIDATES);
+  let strays: BlobId[] = [];
+  // A part is alone in its step.
+  for (const id of listed.idsWhere((facts) => facts.keep && blobCookie(facts.id) === 0 && !named.has(facts.id)))
+    if (strays.push(id) > 2 * MAX_CANDIDATES) strays = newest(strays);
   const parts: BlobId[] = [];
   let others = 0;
-  for (const id of strays) {
+  for (const id of newest(strays)) {
     const bytes = (await channels.seek([id], actor)).get(id);
     const rows = bytes && decodePart(bytes);
     // A blob that cannot be read is taken for a part. The lost entry's own blobs may lie between the parts.
@@ -97,7 +111,8 @@ export async function readPastLosses<Command, Result>(
     holes: [],
     lostParts: [],
     later: [],
-    listed: await channels.listData(actor),
+    listed: await Listed.read(channels, actor),
+    channels,
   };
 
   const { parts, whole } =

@@ -26,7 +26,7 @@ export class TabletState<Command, Result, M extends Machine<Command, Result>> {
   tail: BlobId[] = [];
   /** The payloads that were last known to be lost. */
   lost: BlobId[] = [];
-  #requests = new RequestTable<Result>();
+  requests = new RequestTable<Result>();
 
   constructor(readonly machine: M) {}
 
@@ -43,11 +43,12 @@ export class TabletState<Command, Result, M extends Machine<Command, Result>> {
     const position = blobPosition(id);
     const flags: Flags = { position, keep: [], doNotKeep: [] };
     const drop = (id: BlobId): void => void flags.doNotKeep.push(id);
+    const keep = (id: BlobId): void => void flags.keep.push(id);
     const results = entry.commands.map(([command, blob, requestId]) => {
-      if (blob) flags.keep.push(blob);
-      const apply = (): Result => this.machine.apply(command, blob, drop);
+      if (blob) keep(blob);
+      const apply = (): Result => this.machine.apply(command, blob, drop, keep);
       if (!requestId) return apply();
-      const { fresh, result } = this.#requests.once(requestId, apply);
+      const { fresh, result } = this.requests.once(requestId, apply);
       if (!fresh && blob) drop(blob);
       return result;
     });
@@ -76,7 +77,7 @@ export class TabletState<Command, Result, M extends Machine<Command, Result>> {
 
   /** The state as of this call, however much later it is read. */
   rows(): Iterable<unknown> {
-    const requests = this.#requests.rows();
+    const requests = this.requests.rows();
     const rows = this.machine.rows();
     return (function* () {
       yield requests;
@@ -91,7 +92,7 @@ export class TabletState<Command, Result, M extends Machine<Command, Result>> {
   }
 
   restoreRow(row: unknown): void {
-    if (isRequestRows(row)) this.#requests = new RequestTable(row as RequestRows<Result>);
+    if (isRequestRows(row)) this.requests = new RequestTable(row as RequestRows<Result>);
     else this.machine.restore(row);
   }
 }

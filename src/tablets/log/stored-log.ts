@@ -3,7 +3,7 @@ import type { Actor, BlobFacts } from '../../disk/requests.js';
 import type { Clock } from '../../runtime/clock.js';
 import { batches } from '../../runtime/tasks.js';
 import { KiB } from '../../runtime/units.js';
-import type { Blobs, Channels } from './channels.js';
+import { type Blobs, type Channels, OutdatedRecord } from './channels.js';
 import { decodeBlob, type LogEntry, predecessorOf } from './entry.js';
 
 const SLICE_BYTES = 128 * KiB;
@@ -13,12 +13,6 @@ export interface StoredEntry {
   position: Position;
   entry: LogEntry<unknown>;
 }
-
-const linkOf = (id: BlobId, bytes: Buffer): StoredEntry => ({
-  id,
-  position: blobPosition(id),
-  entry: decodeBlob(bytes) as LogEntry<unknown>,
-});
 
 /** Lets other work in between slices. A long log would otherwise hold up every request on this node. */
 export async function inSlices<T>(
@@ -35,6 +29,16 @@ export async function inSlices<T>(
   }
 }
 
+/** Runs `work` again for as long as the log names more groups than it was given. */
+export async function onAllGroups<T>(groups: number[], work: (groups: number[]) => Promise<T>): Promise<T> {
+  try {
+    return await work(groups);
+  } catch (error) {
+    if (error instanceof OutdatedRecord) return onAllGroups(error.groups, work);
+    throw error;
+  }
+}
+
 /**
  * What the disks hold of a tablet's log. An unreadable entry matters only once it is asked for. With an actor, it is
  * then looked for in the other stores.
@@ -46,7 +50,7 @@ export class StoredLog {
   readonly rescued: Blobs = new Map();
   /** The last entry that counts, whether or not it can be read. */
   head = ORIGIN;
-  #listed: BlobFacts[] = [];
+  readonly #listed: BlobFacts[] = [];
   #elsewhere: Map<Position, [BlobId, Buffer]> | null = null;
 
   private constructor(
@@ -57,13 +61,14 @@ export class StoredLog {
 
   static async read(clock: Clock, channels: Channels, actor: Actor, after: Position): Promise<StoredLog> {
     const log = new StoredLog(channels, actor, after);
-    log.#listed = await channels.list(LOG_CHANNEL, after + END, actor, { restore: actor !== null });
+    for await (const items of channels.pages(LOG_CHANNEL, after + END, actor, { restore: actor !== null }))
+      log.#listed.push(...items);
     const stored = log.#listed.filter((facts) => facts.stored).map(({ id }) => id);
     await inSlices(
       clock,
       (await channels.read(stored, actor)).found,
       ([id]) => blobSize(id),
-      ([id, bytes]) => log.links.set(blobPosition(id), linkOf(id, bytes)),
+      ([id, bytes]) => log.#link(id, bytes),
     );
     log.head = await log.#findHead(stored.at(-1));
     return log;
@@ -74,7 +79,7 @@ export class StoredLog {
     const blob = (await this.#searchElsewhere()).get(position);
     if (!blob) return undefined;
     this.rescued.set(...blob);
-    this.links.set(position, linkOf(...blob));
+    this.#link(...blob);
     return this.links.get(position);
   }
 
@@ -93,6 +98,14 @@ export class StoredLog {
       if (bytes) this.rescued.set(id, bytes);
     }
     return bytes && (decodeBlob(bytes) as unknown[]);
+  }
+
+  /** A generation's first entry names its groups before any blob lies there, and each checkpoint's names them again. */
+  #link(id: BlobId, bytes: Buffer): void {
+    const entry = decodeBlob(bytes) as LogEntry<unknown>;
+    const { groups = [] } = entry.owner ?? {};
+    if (groups.length > this.channels.groupIds.length) throw new OutdatedRecord(groups);
+    this.links.set(blobPosition(id), { id, position: blobPosition(id), entry });
   }
 
   async #findHead(lastStored: BlobId | undefined): Promise<Position> {

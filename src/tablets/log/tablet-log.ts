@@ -1,23 +1,26 @@
 import { type BlobId, blobChannelIndex, LOG_CHANNEL, ORIGIN, positionOf } from '../../disk/blob-id.js';
 import { codec } from '../../disk/engine/entry.js';
 import type { Actor } from '../../disk/requests.js';
+import type { PutOptions } from '../../proxyproxy/proxy-proxy.js';
 import type { Bridge } from '../../proxyproxy/view.js';
-import { shared } from '../../runtime/clock.js';
+import { shared, within } from '../../runtime/clock.js';
 import { required } from '../../runtime/errors.js';
 import { Fault, isFault } from '../../runtime/fault.js';
+import type { Notifier } from '../../runtime/notifier.js';
 import { type Routine, type Runtime, startRoutine } from '../../runtime/runtime.js';
-import { batches } from '../../runtime/tasks.js';
+import { batches, deferred, ignore } from '../../runtime/tasks.js';
 import { KiB } from '../../runtime/units.js';
-import { type CallContext, describeTablet, type Machine, type TabletRecord } from '../tablet.js';
-import { Channels, FIRST_DATA_CHANNEL } from './channels.js';
+import { type CallContext, type Holdings, type Machine, type TabletRecord } from '../tablet.js';
+import { type Blobs, Channels, FIRST_DATA_CHANNEL } from './channels.js';
 import { Collector } from './collector.js';
 import { DataWriter } from './data-writer.js';
-import { LogWriter } from './log-writer.js';
+import { LogWriter, type Submission } from './log-writer.js';
 import { Losses } from './losses.js';
 import { LogReader, winGeneration } from './recovery.js';
 import { readPastLosses, type Salvager } from './salvage.js';
 import { SpaceShortage } from './space-shortage.js';
-import { type AnyState, TabletState } from './state.js';
+import { TabletState } from './state.js';
+import { onAllGroups, StoredLog } from './stored-log.js';
 
 /** Up to this size a blob is written beside its entry, which saves a round trip and a sync. */
 const PARALLEL_BLOB_BYTES = 128 * KiB;
@@ -25,17 +28,19 @@ const PARALLEL_BLOB_BYTES = 128 * KiB;
 const WARM_UP_PASSES = 2;
 const COLLECT_RETRY_MS = 5000;
 const SEEK_LOST_MS = 60_000;
+/** A start waits this long to learn what is lost, and then serves while the search goes on. */
+const LOAD_LOST_MS = 500;
 /** Keeps an entry far below the size of a blob. */
 const DROPS_IN_ENTRY = 65_536;
 
 export type TabletRuntime = Runtime & { stop: (reason: unknown) => void };
 
+export type Staged = Pick<Submission, 'blob' | 'data'>;
+
 export interface TabletContext {
   runtime: TabletRuntime;
   bridge: Bridge;
   record: TabletRecord;
-  /** An earlier state of this tablet, which saves reading it. */
-  standby?: () => Promise<AnyState | null>;
   shortage?: SpaceShortage;
 }
 
@@ -74,7 +79,6 @@ export class TabletLog<Command, Result, M extends Machine<Command, Result>> {
   readonly #data: DataWriter;
   readonly #log: LogWriter;
   readonly #collector: Collector;
-  readonly #state: AnyState;
   readonly #ping: () => Promise<void>;
 
   private constructor(
@@ -83,9 +87,9 @@ export class TabletLog<Command, Result, M extends Machine<Command, Result>> {
     actor: NonNullable<Actor>,
     state: TabletState<Command, Result, M>,
   ) {
+    const isForced = state.epoch !== null && state.epoch !== channels.epoch;
     this.machine = state.machine;
     this.generation = actor.generation;
-    this.#state = state;
     this.#runtime = runtime;
     this.#channels = channels;
     this.#actor = actor;
@@ -93,19 +97,26 @@ export class TabletLog<Command, Result, M extends Machine<Command, Result>> {
     this.#data = new DataWriter(channels, actor, shortage);
     this.#log = new LogWriter(runtime, channels, actor, record, state, this.#data, shortage);
     this.#collector = new Collector(runtime, channels, actor, state, this.#data, this.#log);
-    this.losses = new Losses(runtime.clock, channels, actor, state, this.#log, this.#collector);
+    this.losses = new Losses(runtime.clock, channels, actor, state, this.#log, this.#collector, isForced);
   }
 
-  static async start<Command, Result, M extends Machine<Command, Result>>(
+  static start<Command, Result, M extends Machine<Command, Result>>(
     context: TabletContext,
     newMachine: () => M,
   ): Promise<TabletLog<Command, Result, M>> {
-    const { runtime, bridge, record, standby } = context;
-    const channels = new Channels(runtime, bridge, record);
+    return onAllGroups(context.record.groups, (groups) => TabletLog.#startOn(groups, context, newMachine));
+  }
+
+  static async #startOn<Command, Result, M extends Machine<Command, Result>>(
+    groups: number[],
+    context: TabletContext,
+    newMachine: () => M,
+  ): Promise<TabletLog<Command, Result, M>> {
+    const { runtime, bridge, record } = context;
+    const channels = new Channels(runtime, bridge, { id: record.id, groups });
     const newState = (): TabletState<Command, Result, M> => new TabletState(newMachine());
-    // Most of the state is read while a running instance still serves, so the pause does not grow with the data.
-    let warm = ((await standby?.()) ?? null) as TabletState<Command, Result, M> | null;
-    if (warm) runtime.log.info({ tablet: describeTablet(record) }, 'a tablet starts from its standby');
+    // Most of the state is read while a running instance still serves, which keeps the pause short.
+    let warm: TabletState<Command, Result, M> | null = null;
     for (let pass = 0; pass < WARM_UP_PASSES; pass++) {
       warm = await new LogReader(runtime.clock, channels, null, newState).read(warm).catch((error: unknown) => {
         if (isFault(error, 'DAMAGED')) return null;
@@ -120,23 +131,13 @@ export class TabletLog<Command, Result, M extends Machine<Command, Result>> {
     if (state.position === ORIGIN && (hasRun || !record.mayBeNew)) throw new Fault('DAMAGED', 'its log is missing');
 
     const tablet = new TabletLog(context, channels, actor, state);
-    // After a force recovery nothing vouches for the pile's data, so every blob is looked for.
-    const forced = state.epoch !== null && state.epoch !== channels.epoch;
-    const lost = forced ? tablet.losses.missingFrom(await channels.listData(actor)) : state.lost;
-    await tablet.#log.append({ lost });
-    await tablet.losses.load();
+    await tablet.#log.append({});
     if (reader.needsCheckpoint) tablet.#collector.wantCheckpoint();
     startTabletRoutine(runtime, {
       name: 'garbage collection',
       everyMs: COLLECT_RETRY_MS,
       on: [tablet.#log.commits],
       round: () => tablet.#collector.round(),
-    });
-    startTabletRoutine(runtime, {
-      name: 'looking for lost blobs',
-      everyMs: SEEK_LOST_MS,
-      on: [bridge.changes],
-      round: () => tablet.losses.seekAgain(),
     });
     return tablet;
   }
@@ -153,7 +154,11 @@ export class TabletLog<Command, Result, M extends Machine<Command, Result>> {
     forReal: boolean,
   ): Promise<string[]> {
     const { runtime, bridge, record } = context;
-    const channels = new Channels(runtime, bridge, record);
+    const channels = await onAllGroups(record.groups, async (groups) => {
+      const all = new Channels(runtime, bridge, { id: record.id, groups });
+      await StoredLog.read(runtime.clock, all, null, ORIGIN);
+      return all;
+    });
     const { generation } = await winGeneration(channels, runtime.random.id());
     const actor = { tablet: record.id, generation };
     const state = new TabletState<Command, Result, M>(machine);
@@ -161,24 +166,40 @@ export class TabletLog<Command, Result, M extends Machine<Command, Result>> {
     const lost = await salvager.mend(machine, findings, actor);
     if (!forReal) return lost;
 
-    // No standby has seen this position, so none will carry on from the state that it read before the salvage.
+    // No warm-up has seen this position, so none will carry on from the state that it read before the salvage.
     Object.assign(state, { position: positionOf(generation, 0), unconfirmed: [], lost: [] });
     const tablet = new TabletLog(context, channels, actor, state);
-    const live = new Set(machine.blobs());
-    await tablet.#collector.keep([...live]);
+    const { listed } = findings;
+    for (const ids of batches(
+      listed.idsWhere(({ needed, keep }) => needed && !keep),
+      DROPS_IN_ENTRY,
+    ))
+      await tablet.#collector.keep(ids);
     const parts = await tablet.#collector.writeParts(state.rows(), true);
     const checkpoint = { position: state.position, logBytes: state.logBytes, parts };
-    const missing = tablet.losses.missingFrom(findings.listed);
-    const garbage = [...findings.listed.keys()].filter((id) => !live.has(id));
-    for (const replaces of garbage.length > 0 ? batches(garbage, DROPS_IN_ENTRY) : [[]])
-      await tablet.#log.append({ checkpoint: { ...checkpoint, replaces }, lost: missing });
+    const commit = (replaces: BlobId[]): Promise<unknown> =>
+      tablet.#log.append({ checkpoint: { ...checkpoint, replaces }, lost: listed.missing });
+    for (const garbage of batches(
+      listed.idsWhere(({ needed }) => !needed),
+      DROPS_IN_ENTRY,
+    ))
+      await commit(garbage);
+    if (state.checkpoint?.position !== checkpoint.position) await commit([]);
     await tablet.#log.append({});
     return lost;
   }
 
-  /** What a start would have to read. */
-  get recoveryBytes(): number {
-    return this.#state.checkpointBytes + this.#state.tailBytes;
+  /** Says that an entry has been applied. */
+  get commits(): Notifier {
+    return this.#log.commits;
+  }
+
+  get hasSpareRoom(): boolean {
+    return this.#log.hasSpareRoom;
+  }
+
+  get isStalled(): boolean {
+    return this.#log.isStalled;
   }
 
   /** Why the tablet's space is not being given back. */
@@ -186,12 +207,53 @@ export class TabletLog<Command, Result, M extends Machine<Command, Result>> {
     return this.#collector.stuck;
   }
 
+  /** Follows the blobs that the state holds, and keeps looking for those that are lost. */
+  async follow(holdings: Holdings, changes: Notifier): Promise<void> {
+    const { losses } = this;
+    const loaded = deferred();
+    losses.holdings = holdings;
+    startTabletRoutine(this.#runtime, {
+      name: 'looking for lost blobs',
+      everyMs: SEEK_LOST_MS,
+      on: [changes],
+      round: () =>
+        losses
+          .load()
+          .finally(loaded.resolve)
+          .then(() => losses.seekAgain()),
+    });
+    await within(this.#runtime.clock, LOAD_LOST_MS, loaded.promise, 'the search').catch(ignore);
+  }
+
   /** Logs a command, with the blob that it brings, and returns its result. */
   async submit(command: Command, context?: CallContext, data?: Buffer): Promise<Result> {
-    if (!data?.length) return (await this.#log.append({ command, context })) as Result;
-    if (data.length <= PARALLEL_BLOB_BYTES && this.#data.hasSpareRoom && this.#log.hasSpareRoom)
-      return (await this.#log.append({ command, context, data })) as Result;
-    return (await this.#log.append({ command, context, blob: await this.#writeAhead(data) })) as Result;
+    return (await this.#log.append({ command, context, ...(data && (await this.stage(data))) })) as Result;
+  }
+
+  /** Prepares the blob of a command. It must be passed to `submitDecided` or `giveUp`. */
+  async stage(data: Buffer | undefined): Promise<Staged> {
+    if (!data?.length) return {};
+    if (data.length <= PARALLEL_BLOB_BYTES && this.#data.hasSpareRoom && this.#log.hasSpareRoom) return { data };
+    return { blob: await this.#writeAhead(data) };
+  }
+
+  giveUp({ blob }: Staged): void {
+    if (blob) this.#data.settle([blob]);
+  }
+
+  /** Like `submit`, for a command that later ones may build on before it is durable. See `Submission.decide`. */
+  submitDecided(decide: (blob: BlobId | null) => Command, context?: CallContext, staged?: Staged): Promise<Result> {
+    return this.#log.append({ decide, context, ...staged }) as Promise<Result>;
+  }
+
+  /** Writes blobs in one step, under the given cookies, and then logs a command that keeps them. */
+  async submitWith(
+    blobs: [cookie: number, bytes: Buffer][],
+    mayUseReserve: boolean,
+    command: (ids: BlobId[]) => Command,
+  ): Promise<void> {
+    const written = blobs.length > 0 ? await this.#writeStep(blobs, { essential: mayUseReserve, mayFail: true }) : [];
+    await this.#log.append({ command: command(written), written });
   }
 
   /** Like `submit`, for a command that makes the state grow. It fails with NO_SPACE instead of using the reserve. */
@@ -204,7 +266,7 @@ export class TabletLog<Command, Result, M extends Machine<Command, Result>> {
    * Throws NO_SPACE unless the command's entry fits. An entry cannot be refused once it is sent, so an ordinary blob of
    * the same size is written as a test, and left for a barrier to collect.
    */
-  async requireRoom(command: Command): Promise<void> {
+  async requireRoom(command: unknown): Promise<void> {
     this.#data.settle([await this.#writeAhead(Buffer.alloc(codec.pack(command).length), FIRST_DATA_CHANNEL)]);
   }
 
@@ -219,16 +281,26 @@ export class TabletLog<Command, Result, M extends Machine<Command, Result>> {
     return this.#ping();
   }
 
+  /** Reads in the own pile alone, so it proves nothing. Blobs that are absent or corrupt are left out. */
+  async readNearby(ids: BlobId[]): Promise<Blobs> {
+    return (await this.#guard(this.#channels.read(ids, this.#actor, { unconfirmed: true }))).found;
+  }
+
   async #writeAhead(data: Buffer, channel?: number): Promise<BlobId> {
-    const ids = this.#data.name([data], channel);
+    return required((await this.#writeStep([[0, data]], { essential: false }, channel))[0], 'id');
+  }
+
+  async #writeStep(blobs: [cookie: number, bytes: Buffer][], options: PutOptions, channel?: number): Promise<BlobId[]> {
+    const name = this.#data.open(channel);
+    const [ids, data] = [blobs.map((blob) => name(...blob)), blobs.map(([, bytes]) => bytes)];
     try {
-      await this.#guard(this.#data.write(ids, [data], { essential: false }));
+      await this.#guard(this.#data.write(ids, data, options));
     } catch (error) {
       this.#data.settle(ids);
       this.#log.commits.notify();
       throw error;
     }
-    return required(ids[0], 'id');
+    return ids;
   }
 
   async #guard<T>(work: Promise<T>): Promise<T> {

@@ -180,10 +180,6 @@ export class VolumeMachine implements Machine<VolumeCommand, null> {
     }
   }
 
-  blobs(): never[] {
-    return [];
-  }
-
   #setTree(tree: Tree): void {
     const live = new Set(tree.layers.map(({ id }) => id));
     if (this.tree.layers.some(({ id }) => !live.has(id)))

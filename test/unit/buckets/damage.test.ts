@@ -1,6 +1,6 @@
 import { describe, expect, test } from 'vitest';
-import { salvageBucket } from '../../../src/buckets/salvage.js';
-import { startBucket } from '../../../src/buckets/tablet.js';
+import { salvageBucket } from '../../../src/buckets/tablet/salvage.js';
+import { startBucket } from '../../../src/buckets/tablet/tablet.js';
 import { DEFAULT_SETTINGS } from '../../../src/config/settings.js';
 import { CopyJob } from '../../../src/copy/copy-job.js';
 import { Pacer } from '../../../src/copy/pacer.js';

@@ -1,6 +1,6 @@
 import { expect, test } from 'vitest';
-import { listMultiparts } from '../../../src/buckets/listing.js';
-import { BucketMachine } from '../../../src/buckets/machine.js';
+import { listMultiparts } from '../../../src/buckets/tablet/listing.js';
+import { BucketMachine } from '../../../src/buckets/tablet/machine.js';
 import { codec } from '../../../src/disk/engine/entry.js';
 
 const info = { sizeBytes: 1, etag: 'e', modifiedMs: 0, headers: [] };

@@ -1,5 +1,5 @@
 import { describe, expect, test } from 'vitest';
-import { startBucket } from '../../../src/buckets/tablet.js';
+import { startBucket } from '../../../src/buckets/tablet/tablet.js';
 import { DEFAULT_SETTINGS } from '../../../src/config/settings.js';
 import { channelOf, LAST_GENERATION, ORIGIN, positionOf } from '../../../src/disk/blob-id.js';
 import { tabletKinds } from '../../../src/node/tablet-kinds.js';

@@ -1,7 +1,7 @@
 import { expect, test } from 'vitest';
 import { bucketKind } from '../../../src/buckets/kind.js';
-import { BucketMachine } from '../../../src/buckets/machine.js';
-import { startBucket } from '../../../src/buckets/tablet.js';
+import { BucketMachine } from '../../../src/buckets/tablet/machine.js';
+import { startBucket } from '../../../src/buckets/tablet/tablet.js';
 import { DEFAULT_SETTINGS } from '../../../src/config/settings.js';
 import { blobChannelIndex } from '../../../src/disk/blob-id.js';
 import { Deadline, systemClock } from '../../../src/runtime/clock.js';
