@@ -1,4 +1,9 @@
+import { IndexMemory } from '../../dist/buckets/index/memory.js';
+import { Pages } from '../../dist/buckets/index/pages.js';
+import { Index, PAST } from '../../dist/buckets/index/view.js';
+import { BucketHoldings } from '../../dist/buckets/tablet/holdings.js';
 import { BucketMachine } from '../../dist/buckets/tablet/machine.js';
+import { countEntry, noUsage } from '../../dist/buckets/usage.js';
 import { blobChannelIndex, describeBlob, END, hex } from '../../dist/disk/blob-id.js';
 import { COVER_BYTES } from '../../dist/disk/rows/cover-map.js';
 import { LAYER_ROWS, ROW_BYTES } from '../../dist/disk/rows/requests.js';
@@ -16,6 +21,7 @@ import { StoredLog } from '../../dist/tablets/log/stored-log.js';
 import { Geometry, inLayer, REGION_BYTES } from '../../dist/volumes/geometry.js';
 import { mergeable, pathFrom, snapshotsOf } from '../../dist/volumes/layers/tree.js';
 import { VolumeMachine } from '../../dist/volumes/tablet/machine.js';
+import { contentsOf } from '../support/bucket-contents.js';
 import { Process } from './scheduler.js';
 import { blocksOf } from './snapshots.js';
 import { BLOCK_BYTES, valueIn, VOLUME } from './workload.js';
@@ -27,7 +33,8 @@ function durableIn(file, layer, block) {
   const [start, at] = [layer > 0 ? COVER_BYTES : 0, block % (ROW_BYTES / BLOCK_BYTES)];
   const page = file?.synced.pages.get(start + 2 ** 20 + at * BLOCK_BYTES);
   if (page) return valueIn(page);
-  return layer > 0 && file?.synced.pages.get(at - (at % BLOCK_BYTES))?.[at % BLOCK_BYTES] ? null : undefined;
+  const isCovered = (copy) => file?.synced.pages.get(copy + at - (at % BLOCK_BYTES))?.[at % BLOCK_BYTES];
+  return layer > 0 && [0, COVER_BYTES / 2].some(isCovered) ? null : undefined;
 }
 
 /** `versions` are the name of a snapshot, or null for the volume, each with what its blocks must hold. */
@@ -55,6 +62,15 @@ function auditVolume(world, bridge, entry, { tree, regions }, versions) {
     }
   }
   return null;
+}
+
+async function auditBucket(runtime, channels, machine) {
+  const store = { read: async (ids) => (await channels.read(ids, null)).found, recover: async () => undefined };
+  const pages = new Pages(machine.index, store, new IndexMemory(2 ** 27), runtime.signal);
+  const index = new Index(runtime.clock, machine.index, pages);
+  const code = { BucketHoldings, countEntry, noUsage, PAST };
+  if (machine.usage.garbage > 0) return { flaw: 'it has garbage' };
+  return contentsOf(code, machine, index).catch(({ message }) => ({ flaw: message }));
 }
 
 /** Looks into every disk of a healthy, idle cluster. Returns the first copy that is missing, different or of no use. */
@@ -87,13 +103,16 @@ export async function audit(world, blocks, snapshots = new Map()) {
       const channels = new Channels(runtime, bridge, record);
       const newState = () => new TabletState(new MACHINES[record.kind]());
       const state = await new LogReader(runtime.clock, channels, null, newState).read(null);
-      // A reader leaves out the last entry, which for a volume may be a change of its layers.
-      const rest = record.kind === 'volume' && (await StoredLog.read(runtime.clock, channels, null, state.position));
-      for (const { id, entry } of rest ? rest.links.values() : []) state.apply(id, entry);
+      // A reader leaves out the last entry, which may be a change of layers or of runs.
+      const rest = await StoredLog.read(runtime.clock, channels, null, state.position);
+      for (const { id, entry } of rest.links.values()) state.apply(id, entry);
       const { machine, checkpoint } = state;
       machines.set(record.id, machine);
       if (checkpoint) world.count('a checkpoint');
-      for (const id of [...machine.blobs(), ...(checkpoint?.parts ?? [])]) wanted.add(id);
+      const { blobs = [], flaw } = record.kind === 'bucket' ? await auditBucket(runtime, channels, machine) : {};
+      if (flaw) return `bucket ${record.name}: ${flaw}`;
+      if (machine.index?.runs.some(({ run, age }) => run !== age)) world.count('a merge of runs');
+      for (const id of [...blobs, ...(checkpoint?.parts ?? [])]) wanted.add(id);
     }
     const unseen = new Set(wanted);
     for (const { id: group } of config.groups) {

@@ -7,6 +7,7 @@ import { Deadline, systemClock } from '../../src/runtime/clock.js';
 import { Fault } from '../../src/runtime/fault.js';
 import { testRuntime } from './memory.js';
 import { memoryBridge } from './memory-bridge.js';
+import { heldBy } from './memory-bucket.js';
 
 /** Writes to a bucket in memory while disks fail, lag and are replaced, and checks that nothing acknowledged is lost. */
 export async function bucketUnderFaults(seed: number) {
@@ -93,7 +94,7 @@ export async function bucketUnderFaults(seed: number) {
   await restartTablet();
   await check();
   // No orphan and no deleted blob is left on any disk.
-  const live = [...tablet.log.machine.blobs()].sort();
+  const live = (await heldBy(tablet)).blobs;
   for (const { node } of [...world.disksIn('a'), ...world.disksIn('b')]) {
     await expect
       .poll(

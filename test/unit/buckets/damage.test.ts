@@ -1,91 +1,23 @@
 import { describe, expect, test } from 'vitest';
-import { salvageBucket } from '../../../src/buckets/tablet/salvage.js';
-import { startBucket } from '../../../src/buckets/tablet/tablet.js';
-import { DEFAULT_SETTINGS } from '../../../src/config/settings.js';
-import { CopyJob } from '../../../src/copy/copy-job.js';
-import { Pacer } from '../../../src/copy/pacer.js';
 import { blobChannelIndex, ORIGIN } from '../../../src/disk/blob-id.js';
 import { SUBMODES } from '../../../src/piles/states.js';
 import { GroupSync } from '../../../src/proxyproxy/syncer.js';
 import { GroupVerify } from '../../../src/proxyproxy/verifier.js';
 import { systemClock } from '../../../src/runtime/clock.js';
 import { Fault } from '../../../src/runtime/fault.js';
-import { inspectionOf } from '../../../src/tablets/log/inspection.js';
-import { call, withBlobFaults } from '../../support/blob-faults.js';
-import { testRuntime } from '../../support/memory.js';
-import { memoryBridge } from '../../support/memory-bridge.js';
+import { call } from '../../support/blob-faults.js';
+import { bucketWorld } from '../../support/memory-bucket.js';
 import { MiB } from '../../support/memory-volume.js';
 
 const DAMAGED = { code: 'DAMAGED' };
 
-async function bucketWorld() {
-  const world = withBlobFaults(await memoryBridge());
-  const record = { id: 2, kind: 'bucket', name: 'unit', groups: [0, 0], mayBeNew: true };
-  let tablet;
-  const context = (clock = systemClock) => {
-    tablet?.runtime.stop();
-    return { runtime: { ...testRuntime(), clock }, bridge: world.bridge, record };
-  };
-  const restart = async (clock = systemClock) => {
-    const own = context(clock);
-    tablet = { ...own, ...(await startBucket(own, DEFAULT_SETTINGS)) };
-  };
-  const put = (key: string, value = `value of ${key}`) => {
-    const info = { sizeBytes: value.length, etag: '', headers: [] };
-    return tablet.api.put({ key, info, upload: null, condition: null, data: [Buffer.from(value)] }, call());
-  };
-  const listing = async (node = 'a1') => (await world.direct(node, 'range', { after: '', before: '~' })).items;
-  /** Until the newest entry is marked, which a round of collection does last. */
-  const collected = () =>
-    expect
-      .poll(async () => (await listing()).findLast(({ id }) => !blobChannelIndex(id)).keep, { interval: 20 })
-      .toBe(true);
-  const inspection = () => inspectionOf(tablet.log.losses);
-  const owners = {
-    explain: (ids) => inspection().explain({ ids }, call()),
-    arbitrate: (ids, repair) => inspection().arbitrate({ ids, repair }, call()),
-  };
-  const jobOf = (stream) => {
-    const pacer = new Pacer(
-      () => world.bridge.config().copy,
-      () => false,
-    );
-    return new CopyJob(testRuntime(), pacer, [stream], owners);
-  };
-  await restart();
-  record.mayBeNew = false;
-  return {
-    ...{ ...world, restart, put, listing, collected, jobOf },
-    tablet: () => tablet,
-    get: async (key: string) => (await tablet.api.find({ key, read: true })).data[0]?.toString(),
-    remove: (key: string) => tablet.api.remove({ key, condition: null }, call()),
-    salvage: (forReal = true) => salvageBucket(context(), forReal),
-    payloads: async () => (await listing()).filter(({ id }) => blobChannelIndex(id)).length,
-    async putAll(...keys: string[]) {
-      for (const key of keys) await put(key);
-      await collected();
-    },
-    /** Returns the keys, which take several parts of a checkpoint. */
-    async fillAndCheckpoint() {
-      const keys = Array.from({ length: 700 }, (_, index) => `k${1000 + index}`.padEnd(1000, '.'));
-      await Promise.all(keys.map((key) => put(key, 'v')));
-      await tablet.log.losses.replaceLog(call().deadline);
-      await collected();
-      return keys;
-    },
-    async verify(repair = false) {
-      const job = jobOf(new GroupVerify(world.bridge, 0, { kind: 'verify', job: String(Math.random()) }, repair));
-      await job.run();
-      const named = [...job.progress.named];
-      let after = null;
-      do {
-        const { mismatches, next } = await inspection().inspect({ after, repair }, call());
-        named.push(...mismatches.named);
-        after = next;
-      } while (after !== null);
-      return named;
-    },
-  };
+/** Returns the keys, which take several parts of a checkpoint. */
+async function fillAndCheckpoint(world) {
+  const keys = Array.from({ length: 700 }, (_, index) => `k${1000 + index}`.padEnd(1000, '.'));
+  await Promise.all(keys.map((key) => world.put(key, 'v')));
+  await world.tablet().log.losses.replaceLog(call().deadline);
+  await world.collected();
+  return keys;
 }
 
 describe.each(['corrupt', 'missing'] as const)('a log entry that is %s', (how) => {
@@ -113,7 +45,7 @@ describe.each(['corrupt', 'missing'] as const)('a log entry that is %s', (how) =
     world.spoil(how, world.idsWith('overwritten', true).at(-1));
     const plan = await world.salvage(false);
     expect(plan.join('\n')).toMatch(
-      /changes made after 2.* before 2[^]*key "overwritten" is removed[^]*6 B in 1 piece/,
+      /changes made after 2.* before 2[^]*6 B in 1 piece[^]*key "overwritten" is removed/,
     );
     await expect(world.restart()).rejects.toMatchObject(DAMAGED);
     expect(await world.salvage()).toEqual(plan);
@@ -169,24 +101,24 @@ test('a corrupt entry that a checkpoint has replaced does not stop a start', asy
 
 test('a lost part of a checkpoint costs the range of keys that the salvage names', async () => {
   const world = await bucketWorld();
-  const keys = await world.fillAndCheckpoint();
+  const keys = await fillAndCheckpoint(world);
   world.spoil('corrupt', world.idsWith(keys[350], false).at(-1));
   await expect(world.restart()).rejects.toMatchObject(DAMAGED);
   const [, from, to] = /all keys after key "(.*)" and before key "(.*)" are lost/.exec((await world.salvage())[0]);
   await world.restart();
-  expect([...world.tablet().log.machine.objects.keys()]).toEqual(keys.filter((key) => key <= from || key >= to));
+  expect(await world.keys()).toEqual(keys.filter((key) => key <= from || key >= to));
   expect([await world.get(from), await world.get(to)]).toEqual(['v', 'v']);
 });
 
 test('a checkpoint whose entry is lost is found by the salvage', async () => {
   const world = await bucketWorld();
-  const keys = await world.fillAndCheckpoint();
+  const keys = await fillAndCheckpoint(world);
   await world.putAll('later');
   world.spoil('corrupt', world.idsWith('replaces', true).at(-1));
   await expect(world.restart()).rejects.toMatchObject(DAMAGED);
   await world.salvage();
   await world.restart();
-  expect([...world.tablet().log.machine.objects.keys()]).toEqual([...keys, 'later']);
+  expect(await world.keys()).toEqual([...keys, 'later']);
   expect(await world.get(keys[0])).toBe('v');
 });
 
@@ -197,12 +129,12 @@ test('so are its parts on both sides of a blob that only the lost entry named', 
     const isPart = method === 'put' && data[0].length > 200_000 && blobChannelIndex(ids[0]);
     return isPart && (between ??= world.put('between', 'x'.repeat(140_000)));
   };
-  const keys = await world.fillAndCheckpoint();
+  const keys = await fillAndCheckpoint(world);
   await world.putAll('later');
   for (const text of ['replaces', 'between']) world.spoil('corrupt', world.idsWith(text, true).at(-1));
   await world.salvage();
   await world.restart();
-  expect([...world.tablet().log.machine.objects.keys()]).toEqual(expect.arrayContaining(keys));
+  expect(await world.keys()).toEqual(expect.arrayContaining(keys));
 });
 
 test('a salvage does not take a refused deletion of the bucket for a true one', async () => {

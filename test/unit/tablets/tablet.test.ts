@@ -1,5 +1,4 @@
 import { expect, test } from 'vitest';
-import { bucketKind } from '../../../src/buckets/kind.js';
 import { BucketMachine } from '../../../src/buckets/tablet/machine.js';
 import { startBucket } from '../../../src/buckets/tablet/tablet.js';
 import { DEFAULT_SETTINGS } from '../../../src/config/settings.js';
@@ -8,17 +7,16 @@ import { Deadline, systemClock } from '../../../src/runtime/clock.js';
 import { Channels } from '../../../src/tablets/log/channels.js';
 import { LogReader } from '../../../src/tablets/log/recovery.js';
 import { TabletState } from '../../../src/tablets/log/state.js';
-import { Standbys } from '../../../src/tablets/standby.js';
 import { testRuntime } from '../../support/memory.js';
 import { memoryBridge } from '../../support/memory-bridge.js';
 import { turns } from '../../support/turns.js';
 
 let sequence = 0;
 
-async function start({ bridge }, mayBeNew = false, standby = undefined) {
+async function start({ bridge }, mayBeNew = false) {
   const runtime = testRuntime();
   const record = { id: 2, kind: 'bucket', name: 'unit', groups: [0, 0], mayBeNew };
-  const { api } = await startBucket({ runtime, bridge, record, standby }, DEFAULT_SETTINGS);
+  const { api } = await startBucket({ runtime, bridge, record }, DEFAULT_SETTINGS);
   return {
     stop: runtime.stop,
     put(key: string, value: string, number = ++sequence) {
@@ -104,19 +102,6 @@ async function afterCheckpoint() {
   return { world, tablet };
 }
 
-test('a tablet that starts from a standby reads no checkpoint, and has the latest writes', async () => {
-  const { world, tablet } = await afterCheckpoint();
-  const standbys = new Standbys(testRuntime(), { ...world.bridge, pile: 'b' }, () => bucketKind(DEFAULT_SETTINGS));
-  standbys.follow([{ id: 2, groups: [0, 0] }]);
-  const state = await standbys.take(2);
-  await tablet.put('latest', 'write');
-  const read = [];
-  world.hooks.beforeCall = (_, method, { ids }) => method === 'get' && read.push(...ids);
-  const heir = await start(world, false, async () => state);
-  expect([await heir.get('latest'), await heir.get('0'.padEnd(1000, 'k'))]).toEqual(['write', 'v']);
-  expect(read.filter((id) => state.checkpoint.parts.includes(id))).toEqual([]);
-});
-
 test('a warm-up succeeds when the last thing logged was a checkpoint', async () => {
   const { world } = await afterCheckpoint();
   const channels = new Channels(testRuntime(), world.bridge, { id: 2, groups: [0, 0] });
@@ -126,7 +111,7 @@ test('a warm-up succeeds when the last thing logged was a checkpoint', async () 
     null,
     () => new TabletState(new BucketMachine()),
   ).read(null);
-  expect(warm.machine.objects.size).toBe(300);
+  expect(warm.machine.usage.objects).toBe(300);
 });
 
 test('other work gets its turn while a long log is replayed', async () => {
@@ -138,7 +123,7 @@ test('other work gets its turn while a long log is replayed', async () => {
   const channels = new Channels(testRuntime(), world.bridge, { id: 2, groups: [0, 0] });
   const reading = new LogReader(testRuntime().clock, channels, null, () => state).read(null);
   const sizes = new Set();
-  for (; state.machine.objects.size < 99; await turns(1)) sizes.add(state.machine.objects.size);
+  for (; state.machine.usage.objects < 99; await turns(1)) sizes.add(state.machine.usage.objects);
   await reading;
   expect(sizes.size).toBeGreaterThan(5);
 });
