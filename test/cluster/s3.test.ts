@@ -169,11 +169,8 @@ test('the SDK finds buckets, objects, conditions, copies and multipart uploads a
     s3.putObject({ Bucket, Key, Body: 'x', ChecksumCRC32: 'AAAAAA==' }),
     s3.uploadPart({ Bucket, Key, UploadId: 'absent', PartNumber: 1, Body: 'x' }),
     s3.putObject({ Bucket, Key, Body: 'x', Metadata: { big: 'x'.repeat(9000) } }),
-    s3.putObjectAcl({ Bucket, Key, ACL: 'private' }),
-    s3.putObject({ Bucket, Key, Body: 'x', ACL: 'public-read' }),
-    s3.putObject({ Bucket, Key, Body: 'x', Tagging: 'a=b' }),
     s3.getObject({ Bucket, Key, VersionId: '1' }),
-    s3.deleteObjectTagging({ Bucket, Key }),
+    s3.putObject({ Bucket, Key, Body: 'x', ACL: 'public-read' }),
     s3.deleteBucketPolicy({ Bucket }),
   ];
   expect(await Promise.all(refused.map(codeOf))).toEqual([
@@ -182,7 +179,9 @@ test('the SDK finds buckets, objects, conditions, copies and multipart uploads a
     'BadDigest',
     'NoSuchUpload',
     'MetadataTooLarge',
-    ...Array(6).fill('NotImplemented'),
+    'InvalidArgument',
+    'NotImplemented',
+    'NotImplemented',
   ]);
   await cluster.kill({ node: 'a1' });
   await cluster.start({ node: 'a1' });

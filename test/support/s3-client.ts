@@ -2,7 +2,7 @@ import { readFileSync } from 'node:fs';
 import { Agent, request } from 'node:https';
 import { text } from 'node:stream/consumers';
 import { S3 } from '@aws-sdk/client-s3';
-import { onTestFinished } from 'vitest';
+import { expect, onTestFinished } from 'vitest';
 import type { RealCluster } from './real-cluster.js';
 
 process.env.AWS_SDK_JS_NODE_VERSION_SUPPORT_WARNING_DISABLED = 'true';
@@ -41,3 +41,12 @@ export function https(url: string, options, body = ''): Promise<string> {
       .end(body);
   });
 }
+
+/** The error of a call that must fail, with S3's fields, and the reply's status and headers. */
+export const refusalOf = (call: Promise<unknown>) =>
+  call.then(
+    () => expect.unreachable('it was not refused'),
+    (error) => ({ ...error, status: error.$response.statusCode, headers: error.$response.headers }),
+  );
+
+export const contentOf = async (got) => text((await got).Body);

@@ -87,6 +87,8 @@ export function notImplemented(what: string): S3Error {
   return new S3Error('NotImplemented', `${what} is not implemented.`);
 }
 
+export const noSuchBucket = (): S3Error => new S3Error('NoSuchBucket', 'The bucket does not exist.');
+
 const REFUSALS: Partial<Record<Outcome, [ErrorCode, string]>> = {
   'no-such-key': ['NoSuchKey', 'The key does not exist.'],
   'no-such-version': ['NoSuchVersion', 'The version does not exist.'],
@@ -122,7 +124,7 @@ export function asS3Error(error: unknown): S3Error | null {
   if (error instanceof PilebridgeError) return new S3Error('NotImplemented', `${error.message} ${error.hint}`);
   if (!isFault(error)) return null;
   if (error.code === 'INVALID') return new S3Error('NotImplemented', `${error.message}. Finish the upgrade first.`);
-  if (error.code === 'GONE') return new S3Error('NoSuchBucket', 'The bucket does not exist.');
+  if (error.code === 'GONE') return noSuchBucket();
   if (error.code === 'NO_SPACE')
     return new S3Error('InsufficientStorage', `Not stored: ${error.message}. Delete objects or add space.`);
   const code = isFault(error, 'TIMEOUT', 'STOPPED', 'UNREACHABLE') ? 'ServiceUnavailable' : 'InternalError';

@@ -1,4 +1,4 @@
-import type { ServerResponse } from 'node:http';
+import type { IncomingMessage, ServerResponse } from 'node:http';
 import type { ErrorCode, S3Error } from './errors.js';
 import { fromStored, type Target } from './target.js';
 import { sendXml } from './xml.js';
@@ -7,11 +7,12 @@ export const REQUEST_ID = 'x-amz-request-id';
 export const HOST_ID = 'x-amz-id-2';
 
 /** The fields that S3 gives these errors, as far as they come from the request. */
-function fieldsOf(code: ErrorCode, { bucket, key, query }: Target, method: string): object {
+function fieldsOf(code: ErrorCode, { bucket, key, query }: Target, { method, headers }: IncomingMessage): object {
   if (code === 'NoSuchKey') return { Key: fromStored(key) };
   if (code === 'NoSuchVersion') return { Key: fromStored(key), VersionId: query.get('versionId') ?? undefined };
   if (code === 'NoSuchUpload' || code === 'InvalidPart') return { UploadId: query.get('uploadId') ?? undefined };
   if (code === 'MethodNotAllowed') return { Method: method };
+  if (code === 'PreconditionFailed') return { Condition: headers['if-match'] ? 'If-Match' : 'If-None-Match' };
   return code.includes('Bucket') && bucket !== '' ? { BucketName: bucket } : {};
 }
 
@@ -20,11 +21,11 @@ const readable = (value: unknown): unknown =>
   typeof value === 'string' ? value.replace(/(?![\t\n\r\x7f-\x9f])[\p{Cc}\ufffe\uffff]/gu, '\ufffd') : value;
 
 export function sendRefusal(response: ServerResponse, error: S3Error, target: Target | null): void {
-  const { method = '', url = '' } = response.req;
+  const { url = '' } = response.req;
   const fields = {
     Code: error.code,
     Message: error.message,
-    ...(target && fieldsOf(error.code, target, method)),
+    ...(target && fieldsOf(error.code, target, response.req)),
     ...error.fields,
     Resource: url.split('?')[0],
     RequestId: response.getHeader(REQUEST_ID),

@@ -25,6 +25,9 @@ export type Element = string | { [name: string]: Element[] | undefined };
 
 export const malformedXml = (why: string): S3Error => new S3Error('MalformedXML', `The XML ${why}.`);
 
+/** Whether every client can read a text back. U+FFFD is what bytes that were not UTF-8 have become. */
+export const isPrintable = (text: string): boolean => !/[\p{Cc}\ufffd-\uffff]/u.test(text);
+
 /** Control characters become references, as in S3, since a parser would otherwise turn CR into LF. */
 function escape(value: unknown): string {
   return String(value).replace(

@@ -1,7 +1,7 @@
 import type { IncomingMessage } from 'node:http';
 import type { AccessKey } from '../../../config/keys-file.js';
 import { S3Error } from '../errors.js';
-import { isSignedV2, textToSignV2 } from './signature-v2.js';
+import { isAmbiguousV2, isSignedV2, textToSignV2 } from './signature-v2.js';
 import { ALGORITHM, sameSignature, Signer, stampOf, UNSIGNED_PAYLOAD, uriEncode } from './signature.js';
 
 const MAX_SKEW_MS = 15 * 60_000;
@@ -32,10 +32,11 @@ interface Claim {
 export const notSigned = (): S3Error =>
   new S3Error('AccessDenied', 'The request is not signed. Give the client an access key.');
 
-export const wrongSignature = (): S3Error =>
+export const wrongSignature = ({ accessKey }: AccessKey, signature: string): S3Error =>
   new S3Error(
     'SignatureDoesNotMatch',
     'The signature is wrong. Check the secret key, and that no proxy changes the request.',
+    { AWSAccessKeyId: accessKey, SignatureProvided: signature },
   );
 
 const expired = (endMs: number, nowMs: number): S3Error =>
@@ -60,9 +61,9 @@ function authenticateV2(
   nowMs: number,
   bucketInHost: string | null,
 ): Sender {
-  const [accessKey, expires, signature] = ['AWSAccessKeyId', 'Expires', 'Signature'].map(
-    (name) => query.get(name) ?? '',
-  );
+  const [accessKey, expires] = [query.get('AWSAccessKeyId'), query.get('Expires')];
+  // A "+" that was not encoded arrives as a blank.
+  const signature = query.get('Signature')?.replaceAll(' ', '+') ?? '';
   if (!accessKey || !/^\d{1,12}$/.test(expires ?? ''))
     throw new S3Error('AccessDenied', 'A presigned URL needs the parameters AWSAccessKeyId, Expires and Signature.');
   if (nowMs > 1000 * Number(expires)) throw expired(1000 * Number(expires), nowMs);
@@ -71,10 +72,10 @@ function authenticateV2(
   // Clients differ on the slash after a bucket.
   const [, bucket] = /^(\/[^/]+)\/?$/.exec(path) ?? [];
   const isSigned = (one: string): boolean =>
-    // A "+" that was not encoded arrives as a blank.
-    isSignedV2(key.secretKey, textToSignV2(method, one, query, headersDistinct), signature?.replaceAll(' ', '+') ?? '');
-  if ((bucket === undefined ? [path] : [bucket, `${bucket}/`]).some(isSigned)) return { rights: key, seed: null };
-  throw wrongSignature();
+    isSignedV2(key.secretKey, textToSignV2(method, one, query, headersDistinct), signature);
+  if (!isAmbiguousV2(query) && (bucket === undefined ? [path] : [bucket, `${bucket}/`]).some(isSigned))
+    return { rights: key, seed: null };
+  throw wrongSignature(key, signature);
 }
 
 function claimOf({ headersDistinct }: Request, query: URLSearchParams): Claim {
@@ -179,7 +180,7 @@ export function authenticate(
     matches(path.replace(/[^/]+/g, (part) => uriEncode(decodeURIComponent(Buffer.from(part, 'latin1').toString()))))
   )
     return { rights: key, seed: { signer, signature } };
-  throw wrongSignature();
+  throw wrongSignature(key, signature);
 }
 
 export const maySee = ({ buckets }: Rights, bucket: string): boolean => buckets?.includes(bucket) ?? true;

@@ -35,7 +35,7 @@ export function authenticateForm(fields: Fields, keys: ReadonlyMap<string, Acces
   if (!fields.has('x-amz-signature')) {
     const key = keyOf(keys, fields.get('awsaccesskeyid') ?? '');
     if (/^[ -~\r\n]*$/.test(policy) && isSignedV2(key.secretKey, policy, signature)) return key;
-    throw wrongSignature();
+    throw wrongSignature(key, signature);
   }
   const [, accessKey, scope] =
     /^([^/]+)\/(\d{8}\/[^/]*\/s3\/aws4_request)$/.exec(fields.get('x-amz-credential') ?? '') ?? [];
@@ -43,15 +43,16 @@ export function authenticateForm(fields: Fields, keys: ReadonlyMap<string, Acces
     throw new S3Error('InvalidArgument', `A form needs the x-amz-algorithm ${ALGORITHM}, and an x-amz-credential.`);
   const key = keyOf(keys, accessKey);
   if (sameSignature(new Signer(key.secretKey, '', scope).policy(policy), signature)) return key;
-  throw wrongSignature();
+  throw wrongSignature(key, signature);
 }
 
 function parsePolicy(encoded: string): z.output<typeof schema> {
   try {
-    // A policy may escape a dollar sign, which JSON may not.
+    // Unlike JSON, a policy may escape a dollar sign, and have a comma at the end of a list.
     const json = Buffer.from(encoded, 'base64')
       .toString()
-      .replace(/\\(.)/gs, (pair, next) => (next === '$' ? '$' : pair));
+      .replace(/\\(.)/gs, (pair, next) => (next === '$' ? '$' : pair))
+      .replace(/("(?:[^"\\]|\\.)*"?)|,(?=\s*[\]}])/gs, '$1');
     return schema.parse(JSON.parse(json));
   } catch {
     throw new S3Error('InvalidPolicyDocument', 'The policy must be JSON in base64, with an expiration and conditions.');

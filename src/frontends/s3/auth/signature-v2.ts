@@ -11,6 +11,14 @@ export function isSignedV2(secretKey: string, text: string, claimed: string): bo
   return Buffer.byteLength(claimed) === made.length && timingSafeEqual(made, Buffer.from(claimed));
 }
 
+/** The text to sign escapes nothing, so a signed parameter or header could be dropped by hiding it in another. */
+export const isAmbiguousV2 = (query: URLSearchParams): boolean =>
+  [...query].some(([name, value]) =>
+    SIGNED.test(name)
+      ? [...value.matchAll(/&([^&=]*)/g)].some(([, hidden = '']) => SIGNED.test(hidden))
+      : /^x-amz-/i.test(name) && (/[:\n]/.test(name) || value.includes('\n')),
+  );
+
 /** What a presigned URL signs. `path` begins with the bucket. A header may come in the query instead. */
 export function textToSignV2(
   method: string,

@@ -2,7 +2,17 @@ import type { CorsRule } from '../../../buckets/settings.js';
 import { isFault } from '../../../runtime/fault.js';
 import type { Call } from '../call.js';
 import { S3Error } from '../errors.js';
-import { childrenOf, type Element, malformedXml, numberOf, requireOnly, sendEmpty, textOf, textsOf } from '../xml.js';
+import {
+  childrenOf,
+  type Element,
+  isPrintable,
+  malformedXml,
+  numberOf,
+  requireOnly,
+  sendEmpty,
+  textOf,
+  textsOf,
+} from '../xml.js';
 
 const [MAX_RULES, MAX_ID_LENGTH] = [100, 255];
 /** Keeps a reply's head below what browsers take. */
@@ -35,7 +45,7 @@ function ruleIn(element: Element): CorsRule {
     'A header must be named by a token': [...headers, ...exposed].some((name) => !TOKEN.test(name)),
     [`The exposed headers have at most ${MAX_EXPOSED_LENGTH} characters`]: exposed.join().length > MAX_EXPOSED_LENGTH,
     [`An ID has at most ${MAX_ID_LENGTH} characters, and no control character`]:
-      id !== undefined && (id.length > MAX_ID_LENGTH || /\p{Cc}/u.test(id)),
+      id !== undefined && (id.length > MAX_ID_LENGTH || !isPrintable(id)),
     'MaxAgeSeconds may not be negative': (maxAgeSeconds ?? 0) < 0,
   };
   const [flaw] = Object.entries(flaws).find(([, isThere]) => isThere) ?? [];

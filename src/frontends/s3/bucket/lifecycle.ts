@@ -3,7 +3,17 @@ import type { LifecycleRule } from '../../../buckets/settings.js';
 import { notImplemented, S3Error } from '../errors.js';
 import { checkTags, tagElements, tagIn } from '../object/tags.js';
 import { checkKey, fromStored, toStored } from '../target.js';
-import { childOf, childrenOf, type Element, malformedXml, numberOf, requireOnly, textOf, timeOf } from '../xml.js';
+import {
+  childOf,
+  childrenOf,
+  type Element,
+  isPrintable,
+  malformedXml,
+  numberOf,
+  requireOnly,
+  textOf,
+  timeOf,
+} from '../xml.js';
 
 const [MAX_RULES, MAX_ID_LENGTH, MAX_KEPT] = [1000, 255, 100];
 const MAX_DAYS = 1_000_000;
@@ -62,6 +72,7 @@ function ruleIn(element: Element, index: number): LifecycleRule {
   requireOnly(element, 'ID', 'Status', 'Filter', 'Prefix', ...actions);
   const [expiration, older, abort] = actions.map((name) => childOf(element, name));
   requireOnly(older ?? '', 'NoncurrentDays', 'NewerNoncurrentVersions');
+  requireOnly(abort ?? '', 'DaysAfterInitiation');
   const status = textOf(element, 'Status');
   if (status !== 'Enabled' && status !== 'Disabled')
     throw malformedXml('must have the Status Enabled or Disabled in each Rule');
@@ -76,7 +87,7 @@ function ruleIn(element: Element, index: number): LifecycleRule {
   };
   if ((older !== undefined && !rule.olderDays) || (abort !== undefined && !rule.abortDays))
     throw malformedXml('has an action without its days');
-  if (rule.id.length > MAX_ID_LENGTH || /\p{Cc}/u.test(rule.id))
+  if (rule.id.length > MAX_ID_LENGTH || !isPrintable(rule.id))
     throw invalid(`An ID has at most ${MAX_ID_LENGTH} characters, and no control character`);
   if ((expiration ?? older ?? abort) === undefined) throw new S3Error('InvalidRequest', 'Each rule needs an action.');
   const isNarrow = rule.tags.length > 0 || (rule.aboveBytes ?? rule.belowBytes) !== undefined;

@@ -77,6 +77,7 @@ export function lockIn(element: Element): { retention: DefaultRetention | null }
     throw malformedXml('must have ObjectLockEnabled set to Enabled');
   const rule = childOf(element, 'Rule');
   if (rule === undefined) return { retention: null };
+  requireOnly(rule, 'DefaultRetention');
   const usual = childOf(rule, 'DefaultRetention') ?? '';
   requireOnly(usual, 'Mode', 'Days', 'Years');
   const [mode, days, years] = [textOf(usual, 'Mode'), numberOf(usual, 'Days'), numberOf(usual, 'Years')];

@@ -1,11 +1,12 @@
 import type { Source, Stored } from '../../../buckets/client/bucket.js';
 import type { Headers, ObjectInfo, Version } from '../../../buckets/objects.js';
+import { isFault } from '../../../runtime/fault.js';
 import { authorize } from '../auth/access.js';
 import { checkPutSize } from '../body.js';
 import type { Call } from '../call.js';
 import { asElements, checksumIn, checksummerFor, checksumTypeOf, headerOf } from '../checksums.js';
 import { isUnmodified, quoted, type Range, writeCondition } from './conditions.js';
-import { notImplemented, refusalOf, requireDone, S3Error } from '../errors.js';
+import { noSuchBucket, notImplemented, refusalOf, requireDone, S3Error } from '../errors.js';
 import { labelsIn } from './labels.js';
 import { ALGORITHM_HEADER, partsOf, usualChecksumOf } from './multipart.js';
 import { partNumberOf, shownHeaders, storedHeaders } from './objects.js';
@@ -49,12 +50,16 @@ interface Copy {
 async function copy(call: Call, origin: Target, how: Copy): Promise<void> {
   const { response, runtime } = call;
   const download = await findObject(call, true, origin).catch((error: unknown) => {
+    if (isFault(error, 'GONE')) throw noSuchBucket().with({ BucketName: origin.bucket });
     const isMarker = error instanceof S3Error && error.code === 'MethodNotAllowed';
     throw isMarker ? new S3Error('InvalidRequest', 'A delete marker cannot be copied.') : error;
   });
   const { info, versionId } = download;
   if (versionId !== undefined) response.setHeader(`${SOURCE}-version-id`, versionId);
-  if (isUnmodified(call.headers, info, `${SOURCE}-`)) throw refusalOf('unmet');
+  if (isUnmodified(call.headers, info, `${SOURCE}-`)) {
+    const name = call.headers[`${SOURCE}-if-none-match`] === undefined ? 'If-Modified-Since' : 'If-None-Match';
+    throw refusalOf('unmet').with({ Condition: `${SOURCE}-${name}` });
+  }
   const [start, end] = rangeOf(how.range, info.sizeBytes);
   checkPutSize(end - start);
   const [name, headers] = [how.checksum(info), how.headers(info)];

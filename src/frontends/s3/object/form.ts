@@ -61,6 +61,7 @@ function redirectOf(fields: Fields, parameters: Record<string, string>): string 
 /** A browser's upload. Its signature is among its fields, so `rightsOf` comes only after those. */
 export async function postObject(call: Omit<Call, 'rights'>, rightsOf: (fields: Fields) => Rights): Promise<void> {
   const { bucket, response, runtime } = call;
+  checkHeaders(call.headers, false);
   const done = new AbortController();
   try {
     const { fields, filename, file } = await readForm(

@@ -1,7 +1,7 @@
 import type { Tags } from '../../../buckets/objects.js';
 import { S3Error } from '../errors.js';
 import { fromStored } from '../target.js';
-import { childOf, childrenOf, type Element, malformedXml, requireOnly, textOf } from '../xml.js';
+import { childOf, childrenOf, type Element, isPrintable, malformedXml, requireOnly, textOf } from '../xml.js';
 
 const MOST = { object: 10, bucket: 50 };
 const [MAX_KEY_LENGTH, MAX_VALUE_LENGTH] = [128, 256];
@@ -13,13 +13,14 @@ export function checkTags(tags: Tags, of: keyof typeof MOST): Tags {
   for (const [key, value] of tags) {
     if (key === '' || key.length > MAX_KEY_LENGTH || value.length > MAX_VALUE_LENGTH)
       throw invalid(`A tag's key has 1 to ${MAX_KEY_LENGTH} characters, and its value at most ${MAX_VALUE_LENGTH}`);
-    if (/[\p{Cc}\ufffd-\uffff]/u.test(key + value)) throw invalid('A tag must be UTF-8 without control characters');
+    if (!isPrintable(key + value)) throw invalid('A tag must be UTF-8 without control characters');
     if (/^aws:/i.test(key)) throw invalid('A key that begins with "aws:" is reserved');
   }
   return tags;
 }
 
 export function tagIn(element: Element): Tags[number] {
+  requireOnly(element, 'Key', 'Value');
   const [key, value] = [textOf(element, 'Key'), textOf(element, 'Value')];
   if (key === undefined || value === undefined) throw malformedXml('has a Tag without its Key or Value');
   return [key, value];
