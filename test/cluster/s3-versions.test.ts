@@ -348,9 +348,13 @@ test('deleting a bucket logs no warning', async () => {
       (name) => readFileSync(join(cluster.dir, 'logs', `${name}.log`), 'utf8').match(/.*"warn".*/g) ?? [],
     );
   const before = warnings();
-  await put(randomBytes(2 * MiB));
-  await erase();
-  await s3.deleteBucket({ Bucket });
+  // The deletion races with the collection of the object's blobs.
+  for (let round = 0; round < 8; round++) {
+    await s3.createBucket({ Bucket });
+    await put(randomBytes(2 * MiB));
+    await erase();
+    await s3.deleteBucket({ Bucket });
+  }
   await s3.createBucket({ Bucket: 'erased', ObjectLockEnabledForBucket: true });
   await put('unlocked', { Bucket: 'erased' });
   await cluster.cli('bucket delete erased --force --yes');
