@@ -9,6 +9,7 @@ import {
   SITE_PLANTS,
   SNAPSHOT_PLANTS,
   UNIT_PLANTS,
+  VERSION_PLANTS,
 } from '../sim/plant.js';
 import { exec } from '../support/programs.js';
 
@@ -19,6 +20,7 @@ const MODES = {
   '--sites': SITE_PLANTS,
   '--pairs': PAIR_PLANTS,
   '--snapshots': SNAPSHOT_PLANTS,
+  '--versions': VERSION_PLANTS,
 };
 
 test.each(Object.keys(SIM_PLANTS))('without %s, a check fails', async (PLANT) => {

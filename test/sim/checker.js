@@ -3,16 +3,18 @@ const MAX_CANDIDATES = 20_000;
 
 const describe = (operation) => JSON.stringify(operation);
 
-/** What S3 answers to a write, given the key's value. A condition is null, `absent`, or `{ is: value }`. */
+/** What S3 answers to a write, given the key's value. A condition is null, one of three words, or `{ is: value }`. */
 function answerTo({ condition = null }, value) {
   if (condition === null) return 'done';
   if (condition === 'absent') return value === null ? 'done' : 'unmet';
-  return value === null ? 'no-such-key' : value === condition.is ? 'done' : 'unmet';
+  if (condition === 'unheld') return value === 'held' ? 'locked' : 'done';
+  return value === null ? 'no-such-key' : condition === 'present' || value === condition.is ? 'done' : 'unmet';
 }
 
 /** For each key that an operation says something about, the test of its value just before. */
 function demandsOf(operation, keys) {
   const { kind, key, result } = operation;
+  if (kind === 'census') return Object.entries(result).map(([one, is]) => [one, (value) => is === (value !== null)]);
   if (kind === 'list') return keys.map((listed) => [listed, (value) => value === (result[listed] ?? null)]);
   return [[key, (value) => (kind === 'get' ? value === result : answerTo(operation, value) === result)]];
 }
@@ -49,7 +51,7 @@ export function checkObjects(history) {
   const keys = [
     ...new Set(
       history.flatMap(({ kind, key, result }) =>
-        kind !== 'list' ? key : result === 'unknown' ? [] : Object.keys(result),
+        kind !== 'list' && kind !== 'census' ? key : result === 'unknown' ? [] : Object.keys(result),
       ),
     ),
   ];
@@ -107,6 +109,35 @@ export function checkObjects(history) {
     open.delete(id);
   }
   return null;
+}
+
+/**
+ * Null if the history of one key's versions is linearizable. Each version is a key of its own to `checkObjects`, and is
+ * `free` or `held`. `versions` lists them newest first, and `current` reads the newest. Both become a census, which says
+ * of some versions whether they exist.
+ */
+export function checkVersions(history) {
+  const puts = new Map(
+    history.filter(({ kind, condition }) => kind === 'write' && !condition).map((put) => [put.key, put]),
+  );
+  const isOlder = (one, other) => puts.get(one)?.result === 'done' && puts.get(one).endMs < puts.get(other)?.startMs;
+  const operations = [];
+  for (const operation of history) {
+    const { kind, result } = operation;
+    if (kind === 'write' || kind === 'get') operations.push(operation);
+    else if (result !== 'unknown') {
+      const shown = [result ?? []].flat();
+      if (
+        new Set(shown).size < shown.length ||
+        shown.some((one, at) => shown.slice(at).some((other) => isOlder(one, other)))
+      )
+        return `no order of the puts explains ${describe(operation)}`;
+      const absent = [...puts.keys()].filter((one) => kind === 'versions' || result === null || isOlder(result, one));
+      const census = [...absent.map((one) => [one, false]), ...shown.map((one) => [one, true])];
+      operations.push({ ...operation, kind: 'census', result: Object.fromEntries(census) });
+    }
+  }
+  return checkObjects(operations);
 }
 
 /**

@@ -1,3 +1,4 @@
+import { currentName } from '../../dist/buckets/entries.js';
 import { codec } from '../../dist/disk/engine/entry.js';
 import { pileOf, submodeOf } from '../../dist/distconf/config.js';
 import { leaderOf } from '../../dist/piles/states.js';
@@ -26,8 +27,8 @@ export class Losses {
     ];
     await this.#disconnectOthers();
     await world.scheduler.sleep(dice.between(10, 3000));
-    // A command begins with its name and its key, unlike a row of a checkpoint.
-    const command = Buffer.concat([codec.pack('put'), codec.pack(victim.key)]);
+    // A command has the entry's name at the start of a pair, unlike a page or a row of a checkpoint.
+    const command = codec.pack([currentName(victim.key), 0]).subarray(0, -1);
     if (!this.#rot(inLog ? command : victim.bytes.subarray(0, 32))) return caretaker.heal();
 
     if (isElsewhere) {

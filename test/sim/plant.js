@@ -146,18 +146,8 @@ export const UNIT_PLANTS = {
     /Math\.max\(blockedGeneration \+ 1, \.\.\.used\)/,
     'blockedGeneration + 1',
   ],
-  "a salvage's Keeps": [
-    'buckets/damage',
-    'tablets/log/tablet-log.ts',
-    /await tablet\.#collector\.keep\(\[\.\.\.live\]\);/,
-    ';',
-  ],
-  'the refusal of what grows': [
-    'buckets/damage',
-    'tablets/log/tablet-log.ts',
-    /if \(this\.#log\.hasSpareRoom\)/,
-    'if (true)',
-  ],
+  "a salvage's Keeps": ['buckets/damage', 'tablets/log/tablet-log.ts', /await tablet\.#collector\.keep\(ids\);/, ';'],
+  'the refusal of what grows': ['buckets/damage', 'buckets/tablet/writer.ts', /!log\.hasSpareRoom/, 'false'],
   'the skip of used tablet ids': ['tablets/damaged-catalog', 'tablets/catalog.ts', /await skipOnce\(\);/, ';'],
   "the catalog's stop at a loss": [
     'tablets/damaged-catalog',
@@ -249,6 +239,7 @@ export const UNIT_PLANTS = {
     /await sessions\.changesEnded\(\);\s+const frozenRegions/,
     'return true; const frozenRegions',
   ],
+  'the holders of every layer': ['volumes/snapshots', 'volumes/layers/chains.ts', /others\.every\(/, '[].every('],
   'the sync before a trim of a layer': [
     'volumes/snapshots',
     'disk/rows/replicas.ts',
@@ -308,13 +299,34 @@ export const SNAPSHOT_PLANTS = {
     'layers',
   ],
   'the other branch in changed blocks': ['volumes/tablet/block-maps.js', /\[\.\.\.own, \.\.\.other\]/, '[...own]'],
-  'the holders of every layer': ['volumes/layers/chains.js', /others\.every\(/, '[].every('],
   "the end of a clone's copy": [
     'controller/snapshot-streams.js',
     /written\(Number\(after\)\)/,
     'written(Number(after) + 4096)',
   ],
   'the removal of dead layers': ['disk/rows/replicas.js', /layer < note\.next/, 'false'],
+};
+
+/** These are looked for with `--versions`. */
+export const VERSION_PLANTS = {
+  'the sight of changes in flight': ['buckets/tablet/writer.js', /this\.#unlogged\.set\(name, value\);/, ''],
+  "a key's turns": ['buckets/tablet/writer.js', /this\.#turns\.set\(key, turn\);/, ''],
+  'the check of a lock': ['buckets/tablet/versions.js', /isLocked\(version, draft\.nowMs, bypass\)/, 'false'],
+  'the answer to a change that is sent again': [
+    'tablets/log/log-writer.js',
+    /decide && context && this/,
+    'false && this',
+  ],
+  "a merge's deletions": ['buckets/index/merger.js', /keepsDeletions \|\| /, ''],
+  'the order of runs': ['buckets/index/runs.js', /right\.age - left\.age \|\| /, ''],
+  "a table's Keeps": ['buckets/tablet/machine.js', /kept\.forEach\(keep\);/, ''],
+  'the freeing of merged tables': ['buckets/tablet/machine.js', /dropped\.forEach\(drop\);/, ''],
+  'the recent changes in a checkpoint': ['buckets/index/state.js', /\['frozen', 'recent'\]/, "['frozen']"],
+  'the entries of level 1 in the first run': [
+    'buckets/tablet/machine.js',
+    /(?<=case 'step':\s+)this\.firstLevel = null;/,
+    'if (this.firstLevel) this.index.recent.removeBelow("p"); $&',
+  ],
 };
 
 export const SIM_PLANTS = {
@@ -324,6 +336,7 @@ export const SIM_PLANTS = {
   ...SITE_PLANTS,
   ...PAIR_PLANTS,
   ...SNAPSHOT_PLANTS,
+  ...VERSION_PLANTS,
   ...Object.fromEntries(Object.entries(EXPLORER_PLANTS).map(([name, [, ...plant]]) => [name, plant])),
 };
 

@@ -1,5 +1,5 @@
 // npm run simulate -- [--from N] [--seeds N] [--also N,N] [--jobs N] [--first-failure] [MODE] | --seed N [MODE]
-// MODE is --mishaps, --holders, --sites or --snapshots, each with or without --pairs.
+// MODE is --mishaps, --holders, --sites, --snapshots or --versions, each with or without --pairs.
 import { fork } from 'node:child_process';
 import { once } from 'node:events';
 import { availableParallelism } from 'node:os';
@@ -18,6 +18,7 @@ const { values } = parseArgs({
     holders: { type: 'boolean' },
     sites: { type: 'boolean' },
     snapshots: { type: 'boolean' },
+    versions: { type: 'boolean' },
     pairs: { type: 'boolean' },
   },
 });

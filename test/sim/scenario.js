@@ -9,6 +9,8 @@ import { Nemesis } from './nemesis.js';
 import { simPort } from './sim-port.js';
 import { Sites } from './sites.js';
 import { PAIR as VOLUME_PAIR, SnapshotWorkload } from './snapshots.js';
+import { startAtFirstLevel } from './upgrade.js';
+import { VersionWorkload } from './versions.js';
 import { BUCKETS, VOLUME, Workload } from './workload.js';
 import { World } from './world.js';
 
@@ -54,7 +56,7 @@ const SITE_SHAPES = [
   [3, [ONE, ONE, ONE]],
 ];
 
-function shapeOf(dice, { sites, pairs, mishaps }) {
+function shapeOf(dice, { sites, pairs, mishaps, versions }) {
   const witness = dice.chance(0.5);
   const piles = dice.weighted(
     sites ? SITE_SHAPES : pairs ? [...PAIR_SHAPES, ...(mishaps ? [] : LONE_SHAPES)] : [...SHAPES, ...PAIR_SHAPES],
@@ -69,12 +71,24 @@ function shapeOf(dice, { sites, pairs, mishaps }) {
     drainGrace: '200ms',
     drainTimeout: '5s',
     uploadExpiry: '4s',
+    // A small cache makes small tables, so that a few keys are enough for runs and merges.
+    indexCache: dice.pick(versions ? ['64KiB', '512KiB'] : ['64KiB', '512KiB', '512KiB', '128MiB']),
   };
-  return { piles, witness, auto: witness && dice.chance(0.5), settings, plannedOnly, skewed: dice.chance(0.3) };
+  const upgrades =
+    versions && !sites && !mishaps && piles.flat().every((word) => word !== 'mirror-2') && dice.chance(0.4);
+  return {
+    piles,
+    witness,
+    auto: witness && dice.chance(0.5),
+    settings,
+    plannedOnly,
+    upgrades,
+    skewed: dice.chance(0.3),
+  };
 }
 
 class Scenario {
-  constructor(world, { mishaps: onlyMishaps, holders, sites, snapshots }) {
+  constructor(world, { mishaps: onlyMishaps, holders, sites, snapshots, versions }) {
     const { dice, scheduler } = world;
     const nemesis = new Nemesis(world, dice.pick([1500, 6000]));
     Object.assign(this, {
@@ -82,6 +96,7 @@ class Scenario {
       holders,
       sites,
       snapshots,
+      versions,
       world,
       scheduler,
       dice,
@@ -103,7 +118,9 @@ class Scenario {
       ? new Holders(world, nemesis)
       : this.snapshots
         ? new SnapshotWorkload(world, ...parts())
-        : new Workload(...parts());
+        : this.versions
+          ? new VersionWorkload(world, ...parts())
+          : new Workload(...parts());
     if (!this.holders && dice.chance(0.15)) await workload.fill();
     workload.start();
     workload.ended.catch((error) => world.fail(error));
@@ -148,8 +165,11 @@ class Scenario {
 
   async #create() {
     const { world, caretaker } = this;
-    for (const node of world.nodes.values()) world.start(node);
+    const startAll = () => [...world.nodes.values()].forEach((node) => world.start(node));
+    if (!world.shape.upgrades) startAll();
     await caretaker.operator.init();
+    if (world.shape.upgrades) this.endUpgrade = await startAtFirstLevel(world, caretaker.operator);
+    startAll();
     await caretaker.until(
       () => 'the cluster does not start',
       50,
@@ -170,6 +190,7 @@ class Scenario {
     const { plannedOnly } = world.shape;
     const mishaps =
       !plannedOnly &&
+      !world.shape.upgrades &&
       this.#hasTwoPiles() &&
       dice.chance(this.onlyMishaps ? 1 : 0.45) &&
       new Mishaps(world, nemesis, this.caretaker);
@@ -180,7 +201,9 @@ class Scenario {
     else if (!plannedOnly && !sites && world.spec.piles.length === 1 && dice.chance(0.4)) await nemesis.loseEtcd();
     const strikes = 2 + (this.onlyMishaps ? 0 : dice.below(this.holders || sites ? 12 : dice.pick([10, 20, 40])));
     const mishapsAt = [dice.below(strikes), dice.below(3 * strikes)];
+    const upgradedAt = this.endUpgrade && dice.below(Math.min(4, strikes));
     for (let strike = 0; strike < strikes; strike++) {
+      if (strike === upgradedAt && this.endUpgrade()) world.count('an upgrade of buckets');
       if (mishaps && dice.chance(0.15)) mishaps.backUp();
       if (mishaps && mishapsAt.includes(strike)) await mishaps.strike();
       if (sites && dice.chance(0.4)) await sites.strike();
@@ -225,7 +248,7 @@ class Scenario {
 
 /**
  * Runs one seed. With `mishaps` it is a short one that is sure to have some, and with `holders` its clients are rivals
- * for one volume. With `sites` piles come and go, and with `snapshots` those do. `pairs` takes only clusters of one
+ * for one volume. With `sites` piles come and go, and likewise with `snapshots` and `versions`. `pairs` takes only clusters of one
  * pile or with `mirror-2`. `print` gets its trace, line by line.
  */
 export async function simulate(seed, mode = {}, print = null) {

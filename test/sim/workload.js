@@ -50,7 +50,7 @@ export class Workload {
     Object.assign(this, { port, dice, pauseMs, say });
   }
 
-  /** Makes a bucket large enough to have a standby. */
+  /** Gives a bucket enough for a checkpoint of several parts, or for many runs. */
   fill() {
     const padding = 'p'.repeat(7000);
     return Promise.all(
@@ -78,22 +78,23 @@ export class Workload {
   /** Reads everything once more, which must now work. Returns what each block holds. */
   async readAll() {
     const held = new Map();
-    const must = async (read) => {
-      for (let attempt = 0; attempt < 5; attempt++) {
-        const result = await read();
-        if (result !== 'unknown' && result !== undefined) return result;
-      }
-      throw new Error(`A healthy cluster does not answer: ${this.failures.at(-1)}`);
-    };
     for (const bucket of BUCKETS) {
-      for (const key of KEYS) await must(() => this.#get(bucket, key));
-      await must(() => this.#write(bucket, 'never', null, null));
+      for (const key of KEYS) await this.must(() => this.#get(bucket, key));
+      await this.must(() => this.write(bucket, 'never', null, null));
     }
     for (const [client, blocks] of BLOCKS.entries()) {
-      await must(() => this.#onVolume(client, { kind: 'flush' }, (volume) => this.#flush(volume)));
-      for (const block of blocks) held.set(block, (await must(() => this.#readBlocks(client, [block])))[0]);
+      await this.must(() => this.#onVolume(client, { kind: 'flush' }, (volume) => this.#flush(volume)));
+      for (const block of blocks) held.set(block, (await this.must(() => this.#readBlocks(client, [block])))[0]);
     }
     return held;
+  }
+
+  async must(read) {
+    for (let attempt = 0; attempt < 5; attempt++) {
+      const result = await read();
+      if (result !== 'unknown' && result !== undefined) return result;
+    }
+    throw new Error(`A healthy cluster does not answer: ${this.failures.at(-1)}`);
   }
 
   check(faults) {
@@ -105,7 +106,7 @@ export class Workload {
     );
   }
 
-  async #record(history, operation, work) {
+  async record(history, operation, work) {
     const startMs = this.port.nowMs();
     const result = await work().catch((error) => {
       if (error.fatal) throw new Error(`${JSON.stringify(operation)} got: ${error.message}`, { cause: error });
@@ -129,18 +130,18 @@ export class Workload {
       [1, seen ? { is: seen } : null],
     ]);
     return dice.weighted([
-      [5, () => this.#write(bucket, key, `v${++this.#count}`, condition)],
-      [1, () => this.#write(bucket, key, null, condition === 'absent' ? null : condition)],
+      [5, () => this.write(bucket, key, `v${++this.#count}`, condition)],
+      [1, () => this.write(bucket, key, null, condition === 'absent' ? null : condition)],
       [4, () => this.#get(bucket, key)],
       [1, () => this.#list(bucket)],
     ])();
   }
 
-  #write(bucket, key, value, condition) {
+  write(bucket, key, value, condition) {
     const { dice, port } = this;
     const byEtag = condition?.is ? [this.#etags.get(condition.is)] : condition;
     const record = (work) =>
-      this.#record(this.objects.get(bucket), { kind: 'write', bucket, key, value, condition }, work);
+      this.record(this.objects.get(bucket), { kind: 'write', bucket, key, value, condition }, work);
     if (value === null) return record(() => port.remove(bucket, key, byEtag));
     const body = contentOf(
       value,
@@ -166,7 +167,7 @@ export class Workload {
   }
 
   #get(bucket, key) {
-    return this.#record(this.objects.get(bucket), { kind: 'get', bucket, key }, async () => {
+    return this.record(this.objects.get(bucket), { kind: 'get', bucket, key }, async () => {
       const body = await this.port.get(bucket, key);
       return (
         body &&
@@ -179,7 +180,7 @@ export class Workload {
   }
 
   #list(bucket) {
-    return this.#record(this.objects.get(bucket), { kind: 'list', bucket }, async () =>
+    return this.record(this.objects.get(bucket), { kind: 'list', bucket }, async () =>
       Object.fromEntries(
         (await this.port.list(bucket))
           .filter(({ key }) => !key.startsWith(FILLER))
@@ -230,7 +231,7 @@ export class Workload {
     );
     const connection = this.#connections[client];
     if (!connection) return undefined;
-    const result = await this.#record(this.blocks[client], { ...operation, connection: connection.id }, () =>
+    const result = await this.record(this.blocks[client], { ...operation, connection: connection.id }, () =>
       work(connection.volume),
     );
     if (result !== undefined && result !== 'unknown') return result;

@@ -135,7 +135,6 @@ export class World {
         this.fail('A false alarm about the witness');
       if (/is not trusted/.test(message)) this.count(`a store found ${fields.kind}`);
       if (refilled) this.count('a refill of an index');
-      if (/standby/.test(message)) this.count('a start from a standby');
       if (/checksum/.test(message)) this.count('a bad checksum found');
       if (fields.job?.event === 'done' && fields.job.copiedBytes > 0) this.count(`a ${fields.job.kind} that copied`);
       if (this.print) this.say(process.host, `${message} ${JSON.stringify(fields)}`);

@@ -52,7 +52,7 @@ describe.each(['corrupt', 'missing'] as const)('a log entry that is %s', (how) =
     for (let round = 0; round < 2; round++) {
       await world.restart();
       await expect.poll(world.payloads).toBe(3);
-      expect(await Promise.all(['kept', 'overwritten', 'later'].map(world.get))).toEqual([
+      expect(await Promise.all(['kept', 'overwritten', 'later'].map((key) => world.get(key)))).toEqual([
         'value of kept',
         undefined,
         'value of later',

@@ -1,5 +1,5 @@
 import { expect, test } from 'vitest';
-import { checkBlocks, checkObjects } from '../../sim/checker.js';
+import { checkBlocks, checkObjects, checkVersions } from '../../sim/checker.js';
 
 const during = (startMs: number, endMs: number, operation: object) => ({ startMs, endMs, key: 'x', ...operation });
 /** Operations without times follow one another. */
@@ -46,6 +46,30 @@ test.each([
   ['a refused write that took effect', [put('a'), put('b', 'unmet', { condition: 'absent' }), get('b')]],
   ['a listing that no instant had', [during(5, 99, list({ y: 'b' })), put('a'), put('b', 'done', { key: 'y' })]],
 ])('objects: %s is caught', (_, history) => expect(checkObjects(inOrder(history))).toContain('no order explains'));
+
+const version = (key, result = 'done') => put('free', result, { key });
+const hold = (key, result = 'done') => put('held', result, { key, condition: 'present' });
+const erase = (key, result = 'done') => put(null, result, { key, condition: 'unheld' });
+const [versions, current] = ['versions', 'current'].map((kind) => (result) => ({ kind, result }));
+
+test.each([
+  ['a hold that wins over a delete', [version('a'), during(8, 50, hold('a')), erase('a', 'locked'), get('held', 'a')]],
+  [
+    'a delete that wins over a hold',
+    [version('a'), during(8, 50, hold('a', 'no-such-key')), erase('a'), current(null)],
+  ],
+  ['an unknown put that lands last', [version('a', 'unknown'), version('b'), current('b'), versions(['a', 'b'])]],
+])('versions: %s is linearizable', (_, history) => expect(checkVersions(inOrder(history))).toBeNull());
+
+test.each([
+  ['a held version that is deleted', [version('a'), hold('a'), erase('a')]],
+  ['a hold and a delete that both win', [version('a'), during(8, 50, hold('a')), erase('a'), get('held', 'a')]],
+  ['a lost version', [version('a'), version('b'), versions(['b'])]],
+  ['a deleted version that returns', [version('a'), erase('a'), versions(['a'])]],
+  ['a put that made two versions', [version('a'), versions(['a', 'a'])]],
+  ['a wrong order', [version('a'), version('b'), versions(['a', 'b'])]],
+  ['an old version as the current one', [version('a'), version('b'), current('a')]],
+])('versions: %s is caught', (_, history) => expect(checkVersions(inOrder(history))).toMatch(/^no order/));
 
 const write = (value, more = {}) => ({ kind: 'write', blocks: [0], value, result: 'done', connection: 1, ...more });
 const read = (value, connection = 1) => ({ kind: 'read', blocks: [0], result: [value], connection });

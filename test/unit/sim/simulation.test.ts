@@ -9,6 +9,7 @@ test.each([
   [['--pairs'], '2'],
   [['--sites'], '1'],
   [['--snapshots'], '1'],
+  [['--versions'], '2'],
 ])('a sample of seeds keeps every promise %j', async (mode, count) => {
   const { code, output } = await exec(process.execPath, [sim('run.js'), '--jobs', '1', '--seeds', count, ...mode]);
   expect([code, output]).toEqual([0, expect.stringContaining(`0 of ${count} seeds failed`)]);
