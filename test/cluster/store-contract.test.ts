@@ -1,3 +1,4 @@
+import { statSync } from 'node:fs';
 import { join } from 'node:path';
 import fc from 'fast-check';
 import { expect, onTestFinished, test } from 'vitest';
@@ -95,6 +96,31 @@ test.each([
     expect(await index.inspect((some) => void sound.push(...some))).toMatchObject({ entries: 'missing' });
     expect(sound).toEqual(entries.toSpliced(2, 1));
   }
+});
+
+test('a seal lets one process skip the check of an index, unless the file was touched', async () => {
+  const path = join(scratch(), 'index.mdb');
+  const entries = (value) => Array.from({ length: 3000 }, (_, at) => [`key-${at}`, { value, payload: null }]);
+  let index = openLmdbIndex(path, 0);
+  onTestFinished(() => index.close());
+  const restart = async () => {
+    await index.close();
+    return (index = openLmdbIndex(path, 0)).resume();
+  };
+  await index.replace(async () => {}, ignore);
+  index.seal();
+  await index.write(entries('old'));
+
+  const [inspect, seen] = [await restart(), []];
+  for (const value of ['new', 'newer', 'newest']) await index.write(entries(value));
+  expect(await inspect((some) => void seen.push(...some.map(([, { value }]) => value)))).toBeNull();
+  expect(seen).toEqual(Array(3000).fill('old'));
+  expect([await restart(), await index.inspect(ignore), index.get('key-1').value]).toEqual([null, null, 'newest']);
+
+  index.seal();
+  const { ctimeMs } = statSync(path);
+  await expect.poll(() => (flipIn(path, () => 9000, 0), statSync(path).ctimeMs)).not.toBe(ctimeMs);
+  expect(await restart()).toBeNull();
 });
 
 test('a clone in memory keeps what was unsynced, and shares nothing', async () => {

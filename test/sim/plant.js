@@ -212,6 +212,12 @@ export const UNIT_PLANTS = {
     /entries\.set\(CHECKPOINTED_KEY, position\);/,
     ';',
   ],
+  'the check of a sealed index': [
+    'disk/damaged-engine',
+    'disk/engine/engine.ts',
+    /if \(survey\.recheck\)/,
+    'if (false)',
+  ],
   'mending a running index': ['disk/damaged-engine', 'disk/engine/watched-index.ts', /this\.onDamage\(\);/, ';'],
   "the check of a row's length": [
     'disk/damaged-rows',

@@ -102,7 +102,7 @@ export class World {
       storeId: this.dice.id(),
       journal: new MemoryFolder(),
       volumes: new MemoryFolder(),
-      index: new MemoryIndex(),
+      index: Object.assign(new MemoryIndex(), { isLarge: this.dice.chance(0.5) }),
     };
   }
 
@@ -246,6 +246,7 @@ export class World {
     if (powerLoss || [...node.volumes.files.values()].some(({ stuck }) => stuck.size > 0))
       this.powerLossesMs.push(this.scheduler.nowMs);
     if (!powerLoss) return;
+    node.index.isSealed = false;
     const odds = this.dice.pick([0, 0.5, 0.9]);
     node.journal.losePower(() => this.dice.chance(odds), true);
     node.volumes.losePower(() => this.dice.chance(odds));

@@ -213,9 +213,12 @@ export class MemoryIndex {
   keys = [];
   /** Whether its file is there. */
   exists = false;
+  /** Only a large index is sealed. A flipped bit leaves the seal intact, as rot does. */
+  isLarge = false;
+  isSealed = false;
 
   clone() {
-    const copy = Object.assign(new MemoryIndex(), { keys: this.keys, exists: this.exists });
+    const copy = Object.assign(new MemoryIndex(), { keys: this.keys, exists: this.exists, isLarge: this.isLarge });
     copy.#entries = new Map(this.#entries);
     return copy;
   }
@@ -259,6 +262,13 @@ export class MemoryIndex {
         const isWhole = entries.length === this.keys.length;
         await visit(entries);
         return isWhole ? null : { cause: 'an index entry fails its checksum', entries: 'missing' };
+      },
+      seal: () => void (this.isSealed = this.isLarge),
+      resume: async () => {
+        if (!this.isSealed || !this.exists) return null;
+        this.isSealed = false;
+        const { inspect } = this.clone().open();
+        return (visit) => later(() => null).then(() => inspect(visit));
       },
       replace: async (fill, onSwap) => {
         const fresh = new MemoryIndex();

@@ -14,7 +14,7 @@ import { replay, type Replayed } from './replay.js';
 import { Segments } from './segments.js';
 import { setAside } from './set-aside.js';
 import { isOutOfSpace, SpaceGuard } from './space-guard.js';
-import { type Survey, surveyIndex } from './survey.js';
+import { type Recheck, type Survey, surveyAtStart } from './survey.js';
 import { WatchedIndex } from './watched-index.js';
 
 const MEND_RETRY_MS = 5000;
@@ -33,7 +33,8 @@ export interface EngineParts {
  * `durable` has resolved. Changes survive in the order in which they were made. Keys that begin with `!` are reserved.
  *
  * `open` trusts no file. It reads the index and checks whose the files are, mends the index if it must, replays the
- * journal over it, and sets aside what it skips. Damage never refuses a start: it shows as `loss` or `incomplete`.
+ * journal over it, and sets aside what it skips. Damage never refuses a start: it shows as `loss` or `incomplete`. Only
+ * an index that the last process has sealed is read later, beside the work.
  * `Disk` then calls `maintain` regularly, which takes index checkpoints and compacts the journal.
  */
 export class Engine {
@@ -68,9 +69,11 @@ export class Engine {
   static async open(runtime: Runtime, parts: EngineParts): Promise<Engine> {
     const segments = await Segments.open(parts.folder);
     await requireOwnJournal(segments, parts.storeId);
-    const survey = await surveyIndex({ ...parts, segments });
+    const survey = await surveyAtStart({ ...parts, segments });
     const engine = new Engine(runtime, parts, segments, survey);
     await engine.#turns.spend(1, () => engine.#start(survey));
+    if (survey.recheck) void engine.#recheck(survey.recheck).catch(runtime.crash);
+    else parts.index.seal();
     return engine;
   }
 
@@ -204,6 +207,15 @@ export class Engine {
     this.#maintenance.checkpointDue ||= raised;
   }
 
+  async #recheck(recheck: Recheck): Promise<void> {
+    const seal = (): void => this.#parts.index.seal();
+    // A process that stops by itself was not crashed by the file.
+    this.#runtime.signal.addEventListener('abort', seal);
+    if (!(await this.#index.recheck(recheck))) return;
+    this.#keepWhatIsLeft(false, () => false);
+    seal();
+  }
+
   /** Mending has a loop of its own, since the caller of `maintain` may be stuck on the bad entry. */
   async #mendIndex(): Promise<void> {
     const { clock, signal, log } = this.#runtime;
@@ -214,6 +226,8 @@ export class Engine {
         this.#mendFailure = null;
         this.#findings.load();
         this.#findings.repeat();
+        this.#keepWhatIsLeft(false, () => false);
+        this.#parts.index.seal();
       } catch (error) {
         if (!isOutOfSpace(error) && !isOutOfFiles(error)) throw error;
         this.#mendFailure = `the index cannot be mended: ${messageOf(error)}`;

@@ -3,6 +3,7 @@ import { stat } from 'node:fs/promises';
 import { basename, dirname } from 'node:path';
 import { type Folder, systemFolder } from '../../runtime/files.js';
 import type { Entry, Mutation } from './entry.js';
+import { IndexSeal, LEAST_SEALED_BYTES } from './index-seal.js';
 import { decode, LmdbDatabase, SUM_KEY } from './lmdb-database.js';
 import { LmdbPages } from './lmdb-pages.js';
 
@@ -21,17 +22,56 @@ export interface IndexDamage {
   entries: 'whole' | 'missing' | 'doubtful';
 }
 
-/** Holds the journal's effect up to the last index checkpoint. Safe to use once `inspect` has found no damage. */
+/** Gives `visit` every sound entry, whatever state the file is in, and changes nothing. */
+export type Inspection = (visit: (entries: [string, Entry][]) => Promise<void> | void) => Promise<IndexDamage | null>;
+
+/**
+ * Holds the journal's effect up to the last index checkpoint. Safe to use once `inspect` has found no damage, or after
+ * `resume`.
+ */
 export interface IndexStore extends IndexEntries {
-  /**
-   * Gives `visit` every sound entry, whatever state the file is in, and changes nothing. No write may run meanwhile.
-   */
-  inspect(visit: (entries: [string, Entry][]) => Promise<void> | void): Promise<IndexDamage | null>;
+  /** No write may run meanwhile. */
+  inspect: Inspection;
+  /** Lets the next process `resume`, unless a write fails or anything else touches the file. */
+  seal(): void;
+  /** Null without an intact seal. Otherwise an inspection of the entries as of now, beside which writes may run. */
+  resume(): Promise<Inspection | null>;
   /**
    * Atomically replaces all entries by those that `fill` writes. `onSwap` runs in the turn in which reads change over.
    */
   replace(fill: (fresh: IndexEntries) => Promise<void>, onSwap: () => void): Promise<void>;
   close(): Promise<void>;
+}
+
+async function walk(
+  pages: LmdbPages,
+  visit: Parameters<Inspection>[0],
+): Promise<{ damage: IndexDamage | null; sum: number }> {
+  const tally = { sum: 0, recorded: null as unknown, bad: 0 };
+  const sound: [string, Entry][] = [];
+  const take = (bytes: Buffer, stored: Buffer): boolean => {
+    const [key, entry] = [bytes.toString(), decode(bytes, stored)];
+    if (!entry) tally.bad += 1;
+    else if (key === SUM_KEY) tally.recorded = entry.value;
+    else {
+      tally.sum = (tally.sum + stored.readUInt32LE()) >>> 0;
+      sound.push([key, entry]);
+    }
+    return entry !== null;
+  };
+  await pages.walk(take, () => visit(sound.splice(0)));
+  const { sum, recorded, bad } = tally;
+  if (!pages.sound)
+    return {
+      sum,
+      damage: { cause: 'a page of the index is damaged', entries: recorded === sum ? 'whole' : 'doubtful' },
+    };
+  if (bad > 0) return { sum, damage: { cause: 'an index entry fails its checksum', entries: 'missing' } };
+  return {
+    sum,
+    damage:
+      recorded === sum || recorded === null ? null : { cause: 'the index fails its checksum', entries: 'doubtful' },
+  };
 }
 
 class LmdbIndex implements IndexStore {
@@ -40,10 +80,18 @@ class LmdbIndex implements IndexStore {
   #opened: LmdbDatabase | null = null;
   /** The sum of the entries' checksums, once `inspect` has read them. */
   #sum = 0;
+  readonly #seal: IndexSeal;
+  #isSealed = false;
+  /** A write is under way, or one has failed. */
+  #isUnsure = false;
 
-  constructor(private readonly path: string) {
+  constructor(
+    private readonly path: string,
+    leastSealedBytes: number,
+  ) {
     this.#folder = systemFolder(dirname(path));
     this.#name = basename(path);
+    this.#seal = new IndexSeal(path, leastSealedBytes);
   }
 
   get(key: string): Entry | undefined {
@@ -54,39 +102,48 @@ class LmdbIndex implements IndexStore {
     return this.#database.scan(start, end);
   }
 
-  write(mutations: Iterable<Mutation>): Promise<void> {
-    return this.#database.write(mutations);
+  async write(mutations: Iterable<Mutation>): Promise<void> {
+    this.#isUnsure = true;
+    await this.#database.write(mutations);
+    this.#isUnsure = false;
+    if (this.#isSealed) this.seal();
   }
 
-  async inspect(visit: Parameters<IndexStore['inspect']>[0]): Promise<IndexDamage | null> {
+  seal(): void {
+    this.#isSealed = true;
+    if (!this.#isUnsure) this.#seal.set();
+  }
+
+  async inspect(visit: Parameters<Inspection>[0]): Promise<IndexDamage | null> {
     if (!existsSync(this.path)) return { cause: 'the index is missing', entries: 'missing' };
-    const tally = { sum: 0, recorded: null as unknown, bad: 0 };
-    const sound: [string, Entry][] = [];
-    const take = (bytes: Buffer, stored: Buffer): boolean => {
-      const [key, entry] = [bytes.toString(), decode(bytes, stored)];
-      if (!entry) tally.bad += 1;
-      else if (key === SUM_KEY) tally.recorded = entry.value;
-      else {
-        tally.sum = (tally.sum + stored.readUInt32LE()) >>> 0;
-        sound.push([key, entry]);
-      }
-      return entry !== null;
-    };
     const file = await this.#folder.open(this.#name, true);
-    const pages = new LmdbPages(file, (await stat(this.path)).size);
     try {
       // A commit whose sync failed is void, but the next one would reuse its pages.
       await file.sync();
       await file.evict();
-      await pages.walk(take, () => visit(sound.splice(0)));
+      const { damage, sum } = await walk(await LmdbPages.open(file, (await stat(this.path)).size), visit);
+      this.#sum = sum;
+      return damage;
     } finally {
       await file.close();
     }
-    this.#sum = tally.sum;
-    const isWhole = tally.recorded === tally.sum;
-    if (!pages.sound) return { cause: 'a page of the index is damaged', entries: isWhole ? 'whole' : 'doubtful' };
-    if (tally.bad > 0) return { cause: 'an index entry fails its checksum', entries: 'missing' };
-    return isWhole || tally.recorded === null ? null : { cause: 'the index fails its checksum', entries: 'doubtful' };
+  }
+
+  async resume(): Promise<Inspection | null> {
+    if (!this.#seal.take()) return null;
+    const file = await this.#folder.open(this.#name, true);
+    const pages = await LmdbPages.open(file, (await stat(this.path)).size);
+    if (!pages.sound) return file.close().then(() => null);
+    const database = (this.#opened = new LmdbDatabase(this.path));
+    database.pin();
+    return async (visit) => {
+      try {
+        return (await walk(pages, visit)).damage;
+      } finally {
+        database.unpin();
+        await file.close();
+      }
+    };
   }
 
   async replace(fill: (fresh: IndexEntries) => Promise<void>, onSwap: () => void): Promise<void> {
@@ -120,6 +177,6 @@ class LmdbIndex implements IndexStore {
 }
 
 /** Touches no file yet. */
-export function openLmdbIndex(path: string): IndexStore {
-  return new LmdbIndex(path);
+export function openLmdbIndex(path: string, leastSealedBytes = LEAST_SEALED_BYTES): IndexStore {
+  return new LmdbIndex(path, leastSealedBytes);
 }

@@ -30,6 +30,12 @@ export class LiveBytes {
     if (offset + sizeBytes > this.endOf(segment)) this.#ends.set(segment, offset + sizeBytes);
   }
 
+  /** Learns how far the payloads reach from a count that has seen them. */
+  takeEnds(counted: LiveBytes): void {
+    for (const segment of this.#bytes.keys())
+      this.#ends.set(segment, Math.max(this.endOf(segment), counted.endOf(segment)));
+  }
+
   /** The entries that record the counts which have changed. */
   changes(): Mutation[] {
     return [...this.#changed].map((segment) => [

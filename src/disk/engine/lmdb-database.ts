@@ -2,7 +2,7 @@ import { mkdtempSync, rmSync, symlinkSync, writeFileSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { dirname, join, resolve } from 'node:path';
 import { crc32 } from '@node-rs/crc32';
-import { open, type RootDatabase } from 'lmdb';
+import { open, type RootDatabase, type Transaction } from 'lmdb';
 import { hasCode, messageOf } from '../../runtime/errors.js';
 import { Fault, isFault } from '../../runtime/fault.js';
 import { systemFolder } from '../../runtime/files.js';
@@ -74,13 +74,25 @@ function openBesideLock(path: string): RootDatabase<Buffer, string> {
  */
 export class LmdbDatabase {
   readonly #database: RootDatabase<Buffer, string>;
+  #pinned: Transaction | null = null;
   #gaps: [after: string, before: string][] = [];
 
   constructor(
     private readonly path: string,
-    private sum: number,
+    /** Without it, the recorded one is believed. */
+    private sum?: number,
   ) {
     this.#database = openBesideLock(path);
+  }
+
+  /** Keeps writes from reusing the pages of the present state, until `unpin`. */
+  pin(): void {
+    this.#pinned = this.#database.useReadTransaction();
+  }
+
+  unpin(): void {
+    this.#pinned?.done();
+    this.#pinned = null;
   }
 
   get(key: string): Entry | undefined {
@@ -103,7 +115,7 @@ export class LmdbDatabase {
 
   async write(mutations: Iterable<Mutation>): Promise<void> {
     const changes = new Map([...mutations].map(([key, entry]) => [key, entry && encode(key, entry)]));
-    let { sum } = this;
+    let sum = this.sum ?? (this.get(SUM_KEY)?.value as number);
     for (const [key, stored] of changes) {
       const before = this.#stored(key);
       if (before) checked(key, before);
@@ -124,6 +136,7 @@ export class LmdbDatabase {
   }
 
   close(): Promise<void> {
+    this.unpin();
     return this.#database.close().catch(ignore);
   }
 

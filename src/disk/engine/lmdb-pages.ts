@@ -38,17 +38,25 @@ export class LmdbPages {
   #pageBytes = 4 * KiB;
   #txn = 0;
   #used = new Uint8Array();
+  #meta: Buffer | null = null;
 
-  constructor(
+  private constructor(
     private readonly file: File,
     private readonly sizeBytes: number,
   ) {}
 
+  /** The walk is of the newest commit as of now. Later ones must leave its pages alone. */
+  static async open(file: File, sizeBytes: number): Promise<LmdbPages> {
+    const pages = new LmdbPages(file, sizeBytes);
+    pages.#meta = await pages.#newestMeta();
+    return pages;
+  }
+
   async walk(take: Take, afterLeaf: Tree['afterLeaf']): Promise<void> {
+    const meta = this.#meta;
+    if (!meta) return;
     // One sequential pass fills the page cache, which spares a spinning disk a seek for each page.
     for (let at = 0; at < this.sizeBytes; at += 4 * MiB) await readAround(this.file, at, 4 * MiB);
-    const meta = await this.#newestMeta();
-    if (!meta) return;
     const filePages = Math.floor(this.sizeBytes / this.#pageBytes);
     const pages = wordAt(meta, META.lastPage) + 1;
     const plausible = this.#expect(pages >= 2 && pages <= filePages + MAX_UNWRITTEN_PAGES);

@@ -1,5 +1,8 @@
-import type { JournalPosition, Mutation } from './entry.js';
-import type { IndexDamage, IndexStore } from './index-store.js';
+import { hasCode } from '../../runtime/errors.js';
+import { Fault } from '../../runtime/fault.js';
+import { ignore } from '../../runtime/tasks.js';
+import type { Entry, JournalPosition, Mutation } from './entry.js';
+import type { IndexDamage, IndexStore, Inspection } from './index-store.js';
 import { decodeRecords } from './journal-record.js';
 import { LIVE_PREFIX, LiveBytes, segmentCountedBy } from './live-bytes.js';
 import { foreignFile } from './ownership.js';
@@ -10,6 +13,7 @@ const CHECKPOINT_KEY = '!checkpoint';
 const OWNER_KEY = '!owner';
 /** Journaled after each index checkpoint and before any segment goes, so the journal knows an index that is too old. */
 export const CHECKPOINTED_KEY = '!checkpointed';
+const RESERVED_KEYS = ['!', '"'] as const;
 const JOURNAL_START: JournalPosition = { segment: 1, offset: 0 };
 /** How many of the newest segments are searched for the last checkpoint. */
 const SEARCHED_SEGMENTS = 64;
@@ -40,18 +44,72 @@ export interface Survey {
   damage: IndexDamage | { cause: string; entries: 'useless' } | null;
 }
 
-/** Reads the whole index, and holds it against the journal. It changes nothing, and refuses another store's index. */
-export async function surveyIndex({ index, segments, storeId }: StoreFiles): Promise<Survey> {
-  const [live, recorded] = [new LiveBytes(), new Map<number, number>()];
-  const header: { storeId?: string; checkpoint?: JournalPosition } = {};
-  const damage = await index.inspect((entries) => {
+/** Sums up the entries of an index. */
+class Census {
+  readonly live = new LiveBytes();
+  readonly recorded = new Map<number, number>();
+  readonly header: { storeId?: string; checkpoint?: JournalPosition } = {};
+
+  add(entries: Iterable<[string, Entry]>): void {
     for (const [key, entry] of entries) {
-      if (entry.payload) live.replace(undefined, entry);
-      else if (key.startsWith(LIVE_PREFIX)) recorded.set(segmentCountedBy(key), entry.value as number);
-      else if (key === CHECKPOINT_KEY) header.checkpoint = entry.value as JournalPosition;
-      else if (key === OWNER_KEY) Object.assign(header, entry.value);
+      if (entry.payload) this.live.replace(undefined, entry);
+      else if (key.startsWith(LIVE_PREFIX)) this.recorded.set(segmentCountedBy(key), entry.value as number);
+      else if (key === CHECKPOINT_KEY) this.header.checkpoint = entry.value as JournalPosition;
+      else if (key === OWNER_KEY) Object.assign(this.header, entry.value);
     }
-  });
+  }
+
+  /** `found` is what the inspection has said. */
+  damage(found: IndexDamage | null): IndexDamage | null {
+    const { live, recorded } = this;
+    const addsUp = [...live.segments, ...recorded.keys()].every(
+      (segment) => live.of(segment) === recorded.get(segment),
+    );
+    if (addsUp || (found && found.entries !== 'whole')) return found;
+    return { cause: "the index's entries do not add up to its live bytes", entries: 'doubtful' };
+  }
+}
+
+/** The rest of the survey of a sealed index. It calls `pace` between pages. */
+export type Recheck = (pace: () => Promise<void>) => Promise<{ damage: IndexDamage | null; live: LiveBytes }>;
+
+const recheckOf =
+  (inspect: Inspection): Recheck =>
+  async (pace) => {
+    const census = new Census();
+    const found = await inspect((entries) => {
+      census.add(entries);
+      return pace();
+    });
+    return { damage: census.damage(found), live: census.live };
+  };
+
+/** Like `surveyIndex`, but of a sealed index it reads only the header and the live bytes, and leaves a `recheck`. */
+export async function surveyAtStart(files: StoreFiles): Promise<Survey & { recheck?: Recheck }> {
+  const inspect = await files.index.resume();
+  if (!inspect) return surveyIndex(files);
+  const [census, recheck] = [new Census(), recheckOf(inspect)];
+  try {
+    census.add(files.index.scan(...RESERVED_KEYS));
+    for (const [segment, bytes] of census.recorded)
+      census.live.replace(undefined, { value: null, payload: [segment, 0, bytes, 0] });
+    const survey = await judge(files, census, null);
+    if (!survey.damage) return { ...survey, recheck };
+  } catch (error) {
+    if (!hasCode(error, 'CORRUPT')) throw error;
+  }
+  await recheck(() => Promise.reject(new Fault('STOPPED', 'it is read in full instead'))).catch(ignore);
+  return surveyIndex(files);
+}
+
+/** Reads the whole index, and holds it against the journal. It changes nothing, and refuses another store's index. */
+export async function surveyIndex(files: StoreFiles): Promise<Survey> {
+  const census = new Census();
+  return judge(files, census, await files.index.inspect((entries) => census.add(entries)));
+}
+
+async function judge({ segments, storeId }: StoreFiles, census: Census, damage: IndexDamage | null): Promise<Survey> {
+  const { live, recorded, header } = census;
   live.recorded(live.changes());
   const { checkpoint = JOURNAL_START } = header;
   const isOwn = header.storeId ? header.storeId === storeId : await liesBetweenRecords(segments, storeId, checkpoint);
@@ -68,9 +126,7 @@ export async function surveyIndex({ index, segments, storeId }: StoreFiles): Pro
       return { ...survey, checkpoint: from, damage: { cause, entries: 'useless' } };
     }
   }
-  const addsUp = [...live.segments, ...recorded.keys()].every((segment) => live.of(segment) === recorded.get(segment));
-  if (addsUp || (damage && damage.entries !== 'whole')) return { ...survey, damage };
-  return { ...survey, damage: { cause: "the index's entries do not add up to its live bytes", entries: 'doubtful' } };
+  return { ...survey, damage: census.damage(damage) };
 }
 
 /** Whether a position lies between this store's records. Nothing else shows whose an index of format 1 is. */

@@ -4,7 +4,7 @@ import type { Entry, JournalPosition, Mutation } from './entry.js';
 import { IndexMender, type IndexSource } from './index-mender.js';
 import { LayeredIndex } from './layered-index.js';
 import type { LiveBytes } from './live-bytes.js';
-import { checkpointEntries, type Survey, surveyIndex } from './survey.js';
+import { checkpointEntries, type Recheck, type Survey, surveyIndex } from './survey.js';
 
 const PAGE_ENTRIES = 4096;
 
@@ -94,6 +94,22 @@ export class WatchedIndex {
         this.damage = null;
       },
     );
+  }
+
+  /** Ends the survey of a sealed index, while that is in use. Returns whether it is sound. */
+  async recheck(recheck: Recheck): Promise<boolean> {
+    const [{ clock, signal }, { live }] = [this.source.runtime, this];
+    const isMoot = (): boolean => signal.aborted || this.damage !== null || this.live !== live;
+    const found = await recheck(async () => {
+      if (isMoot()) throw new Fault('STOPPED', 'the index is being replaced');
+      await new Promise<void>((resolve) => clock.defer(resolve));
+    }).catch((error: unknown) => {
+      if (!isMoot()) throw error;
+    });
+    if (!found || isMoot()) return false;
+    if (found.damage) this.#note(new Fault('CORRUPT', found.damage.cause));
+    else live.takeEnds(found.live);
+    return !found.damage;
   }
 
   async #surveyAgain(): Promise<Survey> {

@@ -1,6 +1,7 @@
 import fc from 'fast-check';
 import { expect, test } from 'vitest';
 import { Engine } from '../../../src/disk/engine/engine.js';
+import { deferred } from '../../../src/runtime/tasks.js';
 import { MemoryStorage, testRuntime } from '../../support/memory.js';
 
 const KEEP = 1;
@@ -249,4 +250,29 @@ test.each([
   const before = contents(storage);
   await expect(open(storage, storeId, { onConfirmed: () => expect.unreachable() })).rejects.toThrow(message);
   expect(contents(storage)).toEqual(before);
+});
+
+test.each([
+  ['an index entry has rotted', (storage) => storage.index.flip('b101'), 'incomplete', 24],
+  ['an old segment has lost its end', (storage) => storage.files.get(segment(1)).truncate(1_000_000), 'loss', 23],
+])('a sealed index is used at once, and checked beside the work, where %s', async (_, spoil, finding, sound) => {
+  const storage = new MemoryStorage();
+  storage.index.isLarge = true;
+  const { engine: first } = await filled(24, false, storage);
+  // The cut segment stays longer than its live bytes.
+  first.set('b100', 8, payloadOf('b100'));
+  await first.maintain();
+  spoil(storage);
+  const opened = storage.index.open();
+  const gate = deferred();
+  const resume = () => opened.resume().then((inspect) => (visit) => gate.promise.then(() => inspect(visit)));
+  const engine = await Engine.open(testRuntime(), {
+    storeId: 'unit',
+    folder: storage.folder(),
+    index: { ...opened, resume },
+  });
+  expect([engine[finding], engine.get('b120').value, storage.index.isSealed]).toEqual([null, 8, false]);
+  gate.resolve();
+  await expect.poll(() => [engine[finding], storage.index.isSealed]).toEqual([expect.any(String), true]);
+  expect(await readable(engine)).toHaveLength(sound);
 });
