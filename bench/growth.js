@@ -1,4 +1,4 @@
-// How latency, pauses, memory and disk use change with the number of objects and buckets, and a volume's size.
+// How latency, pauses, memory and disk use change with the number of buckets, and a volume's size.
 import { setTimeout as sleep } from 'node:timers/promises';
 import { Objects, Volumes } from '../dist/operator/index.js';
 import { failoverMs, switchoverPauseMs } from './changes.js';
@@ -47,17 +47,6 @@ const parts = {
       const { cpuMs, memoryMiB } = usageOf(pid);
       const percent = rounded((100 * (cpuMs - before.cpuMs)) / IDLE_MS);
       row(`Nothing: an idle primary, on ${percent}% of a core`, '', '', '', '', rounded(memoryMiB), '');
-    }),
-  objects: () =>
-    withCluster({}, async (cluster) => {
-      for (const [total, count] of [
-        ['100,000', 100_000],
-        ['1,000,000', 900_000],
-      ]) {
-        await cluster.operator.change({ kind: 'switchover', newPrimary: 'a' }, { timeoutMs: 300_000 });
-        await putLoad(cluster.node('a1').s3, { clients: 128, seconds: 3600, count, sizeBytes: body.length });
-        await measure(`${total} objects of 1 KiB`, cluster);
-      }
     }),
   async buckets() {
     for (const length of [10, 100]) {

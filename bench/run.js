@@ -1,7 +1,7 @@
 // npm run bench -- [NAME[:PART]...]
 import { row } from './table.js';
 
-const NAMES = ['volumes', 'attach', 'snapshots', 'objects', 'changes', 'rejoin', 'distance', 'growth'];
+const NAMES = ['volumes', 'attach', 'snapshots', 'objects', 'buckets', 'changes', 'rejoin', 'distance', 'growth'];
 const asked = (process.argv.length > 2 ? process.argv.slice(2) : NAMES).map((word) => word.split(':'));
 if (asked.some(([name]) => !NAMES.includes(name))) throw new Error(`The benchmarks are ${NAMES.join(', ')}.`);
 

@@ -7,6 +7,7 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { LocalCluster } from '../dist/dev/local-cluster.js';
 import { Cluster, Objects } from '../dist/operator/index.js';
 import { send } from '../dist/operator/nodes/http.js';
+import { run } from './programs.js';
 
 export const median = (values) => values.toSorted((left, right) => left - right)[values.length >> 1];
 
@@ -17,6 +18,10 @@ export async function until(done) {
     await sleep(50);
   }
 }
+
+/** A line of a process's status, such as its peak, `VmHWM`. */
+export const memoryMiBOf = (pid, name) =>
+  Number(new RegExp(`${name}:\\s*(\\d+)`).exec(readFileSync(`/proc/${pid}/status`, 'utf8'))[1]) / 1024;
 
 export function usageOf(pid) {
   const fields = readFileSync(`/proc/${pid}/stat`, 'utf8').split(') ')[1].split(' ');
@@ -32,10 +37,11 @@ async function untilIdle(pids) {
   });
 }
 
-/** Runs `work` on a temporary local cluster that has the bucket `bench`. */
-export async function withCluster(shape, work) {
+/** Runs `work` on a temporary local cluster that has the bucket `bench`. `command` is that of another release. */
+export async function withCluster({ command, ...shape }, work) {
   const dir = mkdtempSync(join(tmpdir(), 'pilebridge-bench-'));
-  const local = await LocalCluster.up(dir, shape, console.error);
+  if (command) await run(process.execPath, [command, 'dev', 'up', '--dir', dir]);
+  const local = await (command ? LocalCluster.open(dir) : LocalCluster.up(dir, shape, console.error));
   const operator = await Cluster.open(local.status().config);
   const node = (name) =>
     local

@@ -61,6 +61,9 @@ async function mend(
     found.push(entry);
   }
   for (const [command] of later) if (['grow', 'spread', 'lock'].includes(command[0])) machine.apply(command);
+  // Only the bucket itself can tell now that it has no locks.
+  for (const entry of holes.length + lostParts.length > 0 ? [...machine.entries.values()] : found)
+    if (entry.kind === 'bucket') machine.apply(['lock', entry]);
   const sizeOf = (entry: Entry): string =>
     entry.sizeBytes > 0 ? `, with ${formatBytes(machine.entries.get(keyOf(entry))?.sizeBytes ?? 0)}` : '';
   return [

@@ -171,8 +171,20 @@ export const UNIT_PLANTS = {
   'the skip of a deletion in a salvage': [
     'buckets/damage',
     'buckets/tablet/salvage.ts',
-    /new SalvagedBucket/,
-    'new BucketMachine',
+    /command\[0\] === 'close' \?/,
+    'false ?',
+  ],
+  'the search for hidden versions': [
+    'buckets/salvaged-versions',
+    'buckets/tablet/mender.ts',
+    /if \(this\.seen\.named\)/,
+    'if (false)',
+  ],
+  "a lifecycle's skip of a lost page": [
+    'buckets/lost-pages',
+    'buckets/tablet/lifecycle.ts',
+    / \|\| name <= lostUpTo/,
+    '',
   ],
   'the wait for a new row in a salvage': [
     'volumes/damage',

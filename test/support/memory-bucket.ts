@@ -1,6 +1,8 @@
 import { expect } from 'vitest';
 import { Bucket } from '../../src/buckets/client/bucket.js';
 import { IndexMemory } from '../../src/buckets/index/memory.js';
+import { Merger } from '../../src/buckets/index/merger.js';
+import { leavesIn } from '../../src/buckets/index/table.js';
 import { PAST } from '../../src/buckets/index/view.js';
 import { BucketHoldings } from '../../src/buckets/tablet/holdings.js';
 import { salvageBucket } from '../../src/buckets/tablet/salvage.js';
@@ -108,6 +110,16 @@ export async function bucketWorld({ indexCache = DEFAULT_SETTINGS.indexCache, hu
         ),
       );
       return { upload: upload.chunks > 0 ? upload : null, data: [Buffer.from(value.slice(-1))] };
+    },
+    /** Writes the recent changes as a run of one table, and returns its leaves. */
+    async flush() {
+      const { runtime, index, log } = tablet;
+      const sizes = { tableBytes: 2 ** 20, leafBytes: 2 ** 14, freezeBytes: 1 };
+      const merger = new Merger(runtime.clock, index, sizes, log, () => Infinity);
+      while (await merger.step());
+      await collected();
+      const [table] = index.state.runs[0].tables;
+      return leavesIn(await index.pages.directory(table), table.id);
     },
     /** Until both piles have just the blobs that the bucket holds, and it has no garbage. */
     async tidy() {

@@ -19,11 +19,20 @@ export interface PageStore {
 export class LostPage extends Fault {
   constructor(
     readonly table: Table,
+    readonly extent: Extent,
     readonly holding: Holding,
   ) {
     super('CORRUPT', `no sound copy is left of ${holding.name ?? ''}; run "pilebridge bucket salvage"`);
   }
 }
+
+/** For `catch`: gives `value` where a page is lost. */
+export const ifLost =
+  <T>(value: T) =>
+  (error: unknown): T => {
+    if (error instanceof LostPage) return value;
+    throw error;
+  };
 
 /** Reads one tablet's pages through the node's cache. A page that a merge has replaced meanwhile gives RACE. */
 export class Pages {
@@ -110,6 +119,8 @@ export class Pages {
     const holding = this.holdingOf(table, extent);
     const bytes = this.#isCurrent(table) && (await this.store.recover(extent.id, holding));
     if (bytes) return bytes;
-    throw this.#isCurrent(table) ? new LostPage(table, holding) : new Fault('RACE', 'the index has been merged');
+    throw this.#isCurrent(table)
+      ? new LostPage(table, extent, holding)
+      : new Fault('RACE', 'the index has been merged');
   }
 }

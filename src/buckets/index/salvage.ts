@@ -64,7 +64,11 @@ async function check(id: BlobId, known: Known | undefined, leafIds: BlobId[], re
  * others. Returns the names of what is lost, beneath which older entries now show through.
  */
 export async function salvageIndex(state: IndexState, listed: Listed, read: Read): Promise<string[]> {
-  const known = new Map(state.runs.flatMap((run) => run.tables.map((table) => [table.id, { place: run, table }])));
+  const known = new Map(
+    state.runs.flatMap(({ run, age, inputs, next, tables }) =>
+      tables.map((table) => [table.id, { place: { run, age, inputs, next }, table }]),
+    ),
+  );
   const strangers = [...listed.idsWhere(({ id, keep }) => keep && isDirectory(id) && !known.has(id))];
   const leafIds = new Map([...known.keys(), ...strangers].map((id) => [stepOf(id), [] as BlobId[]]));
   for (const id of listed.idsWhere((facts) => isLeaf(facts.id))) leafIds.get(stepOf(id))?.push(id);

@@ -101,7 +101,7 @@ export class RunSource implements Source {
     } catch (error) {
       if (!(error instanceof LostPage && this.reading.onLost)) throw error;
       this.reading.onLost(error);
-      this.seek(`${(leaf?.extent ?? table).last}\0`);
+      this.seek(`${error.extent.last}\0`);
     }
   }
 

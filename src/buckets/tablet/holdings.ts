@@ -16,7 +16,7 @@ import {
   pastKey,
 } from '../entries.js';
 import { DELETED } from '../index/page.js';
-import { LostPage } from '../index/pages.js';
+import { ifLost, LostPage } from '../index/pages.js';
 import { pagesOf, type Table } from '../index/table.js';
 import type { Index } from '../index/view.js';
 import type { Garbage, Version } from '../objects.js';
@@ -35,11 +35,7 @@ const RANGES = [
 const unnamed = (blobs: BlobId[]): Holding => ({ name: null, blobs, isHeld: () => Promise.resolve(true) });
 
 /** What cannot be looked up must count as held. */
-const unlessLost = (test: Promise<boolean>): Promise<boolean> =>
-  test.catch((error: unknown) => {
-    if (error instanceof LostPage) return true;
-    throw error;
-  });
+const unlessLost = (test: Promise<boolean>): Promise<boolean> => test.catch(ifLost(true));
 
 /** All that holds blobs in a bucket: bodies on their way in, entries of the index, and its pages. */
 export class BucketHoldings implements Holdings {

@@ -3,7 +3,7 @@ import { allFinished, ignore } from '../../runtime/tasks.js';
 import type { Result } from '../api.js';
 import { decode, decodeVersion, isCurrent, keyIn, KIND, pastKey, startOf } from '../entries.js';
 import { DELETED } from '../index/page.js';
-import { LostPage } from '../index/pages.js';
+import { ifLost, type LostPage } from '../index/pages.js';
 import { type Index, PAST } from '../index/view.js';
 import { isLocked, type Multipart, type Version } from '../objects.js';
 import { afterDays, type BucketSettings, dayOf, expiryOf, rulesFor } from '../settings.js';
@@ -14,7 +14,7 @@ import type { BucketLog, BucketWriter } from './writer.js';
 const SLICE_ENTRIES = 512;
 /** A pass takes at most this share of the time while it runs, and this one over all. */
 const [RUNNING_SHARE, OVERALL_SHARE] = [0.25, 0.01];
-const LONGEST_REST_MS = 6 * 3_600_000;
+const [LONGEST_BREAK_MS, LONGEST_REST_MS] = [5000, 6 * 3_600_000];
 const SAVE_MS = 10_000;
 
 interface Candidate {
@@ -129,7 +129,8 @@ export class Lifecycle {
           await log.submit(['swept', slice.passed]);
           save = new Deadline(clock, SAVE_MS);
         }
-        if (at) await sleep(clock, (clock.monotonicMs() - startMs) * (1 / RUNNING_SHARE - 1), this.signal);
+        const breakMs = (clock.monotonicMs() - startMs) * (1 / RUNNING_SHARE - 1);
+        if (at) await sleep(clock, Math.min(LONGEST_BREAK_MS, breakMs), this.signal);
         if (this.signal.aborted) return;
       }
     }
@@ -145,14 +146,19 @@ export class Lifecycle {
     return this.index.read(async (view) => {
       const [due, { settings }, nowMs] = [[] as Candidate[], this.log.machine, this.clock.wallMs()];
       let [{ rank }, key, passed] = [from, null as string | null, null as string | null];
-      // Past a lost page the ranks are too low, which only keeps more.
-      const cursor = view.scan(from.name, before, { uncached: true, onLost: () => (rank = -1) });
+      // Beneath a lost page deleted versions show through. Past it the ranks are too low, which only keeps more.
+      let lostUpTo = '';
+      const onLost = ({ extent: { last } }: LostPage): void => {
+        rank = -1;
+        if (last > lostUpTo) lostUpTo = last;
+      };
+      const cursor = view.scan(from.name, before, { uncached: true, onLost });
       while (await cursor.next()) {
         const { key: name, value } = cursor;
         if (cursor.steps > SLICE_ENTRIES) return { due, next: { name, value, rank }, passed };
         if (keyIn(name) !== key) [passed, key] = [key, keyIn(name)];
         if (isCurrent(name)) rank = -1;
-        if (value === DELETED) continue;
+        if (value === DELETED || name <= lostUpTo) continue;
         const [candidate, version] = [{ name, value, rank: isCurrent(name) ? -1 : ++rank }, decodeVersion(value)];
         // Most delete markers hide something, and must not cost a log entry in every pass.
         if (due.at(-1)?.rank === -1 && !isCurrent(name) && keyIn(due.at(-1)?.name ?? name) === key)
@@ -163,11 +169,8 @@ export class Lifecycle {
     });
   }
 
-  async #expire(candidate: Candidate): Promise<void> {
-    try {
-      await this.writer.change({ key: keyIn(candidate.name), frees: () => true }, (draft) => expire(draft, candidate));
-    } catch (error) {
-      if (!(error instanceof LostPage)) throw error;
-    }
+  #expire(candidate: Candidate): Promise<unknown> {
+    const request = { key: keyIn(candidate.name), frees: () => true };
+    return this.writer.change(request, (draft) => expire(draft, candidate)).catch(ifLost(null));
   }
 }

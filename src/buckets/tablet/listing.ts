@@ -21,6 +21,8 @@ import { findVersion } from './versions.js';
 
 /** A page ends early after so many entries, if most are deleted or delete markers. */
 const MAX_STEPS = 100_000;
+/** Ends the `after` of a page that ended early within a common prefix, which the next page must still look through. */
+const WITHIN = Buffer.from('\u{10fffd}within').toString('latin1');
 
 interface Walk {
   kind: typeof KIND.version | typeof KIND.multipart;
@@ -42,27 +44,26 @@ function commonPrefixOf(key: string, prefix: string, delimiter: string): string 
 /** Adds one page of items. Returns null at the end, `full`, or the last key that it has passed if it ends early. */
 async function walk(view: View, how: Walk): Promise<null | 'full' | { passed: string }> {
   const { kind, itemOf, request } = how;
-  const { prefix, delimiter, after, limit } = request;
+  const { prefix, delimiter, limit } = request;
+  const isWithin = delimiter !== '' && request.after.endsWith(WITHIN);
+  const after = isWithin ? request.after.slice(0, -WITHIN.length) : request.after;
   const cursor = view.scan(startOf(kind, prefix), startOf(kind, prefix) + PAST);
   if (after !== '') cursor.seek(how.from ?? pastKey(kind, after));
-  let [count, key] = [0, ''];
+  let [count, key, isUndecided] = [0, '', false];
   try {
     while (limit > 0 && (await cursor.next())) {
       const passed = key;
       key = keyIn(cursor.key);
+      if (cursor.steps > MAX_STEPS && key !== passed) return { passed: isUndecided ? passed + WITHIN : passed };
       const common = commonPrefixOf(key, prefix, delimiter);
-      // A key within a common prefix would make the next page leave that prefix out.
-      if (cursor.steps > MAX_STEPS && key !== passed && commonPrefixOf(passed, prefix, delimiter) === null)
-        return { passed };
-      const add = cursor.value === DELETED ? null : itemOf(key, cursor.key, cursor.value);
+      const isListed = common !== null && common <= after && !isWithin;
+      const add = isListed || cursor.value === DELETED ? null : itemOf(key, cursor.key, cursor.value);
       if (how.onePerKey && !isCurrent(cursor.key)) cursor.seek(pastKey(kind, key));
-      if (!add) continue;
-      if (common === null || common > after) {
-        if (count++ === limit) return 'full';
-        if (common === null) add();
-        else how.addPrefix(common);
-      }
-      if (common !== null) cursor.seek(startOf(kind, common) + PAST);
+      if (add && count++ === limit) return 'full';
+      if (add && common !== null) how.addPrefix(common);
+      else add?.();
+      isUndecided = common !== null && !add && !isListed;
+      if (common !== null && !isUndecided) cursor.seek(startOf(kind, common) + PAST);
     }
   } catch (error) {
     // What comes before a lost page can be listed. The next page then fails.

@@ -1,5 +1,5 @@
 import { type BlobId, blobSize } from '../../disk/blob-id.js';
-import { sum } from '../../runtime/tasks.js';
+import { batches, sum } from '../../runtime/tasks.js';
 import type { Listed } from '../../tablets/log/listed.js';
 import {
   currentName,
@@ -9,6 +9,9 @@ import {
   describeVersion,
   encode,
   encodeVersion,
+  garbageName,
+  idOf,
+  isCurrent,
   keyIn,
   KIND,
   listIn,
@@ -18,24 +21,45 @@ import {
   olderName,
   partBlobsStart,
 } from '../entries.js';
-import { DELETED } from '../index/page.js';
+import { DELETED, type Pair } from '../index/page.js';
+import { isDirectory, isLeaf } from '../index/table.js';
 import { type Index, PAST, type View } from '../index/view.js';
-import type { Multipart, ObjectInfo, Version } from '../objects.js';
+import { type Garbage, isLocked, type Multipart, type ObjectInfo, type Retention, type Version } from '../objects.js';
 import { countEntry, noUsage } from '../usage.js';
 import { locate, manifestOf } from './lists.js';
 import type { BucketMachine } from './machine.js';
+import { findVersion } from './versions.js';
 
 /** A salvage describes so many losses, and counts the rest. */
 const MAX_NAMED = 10_000;
+const STRAYS_IN_ENTRY = 256;
+
+/** What the replay of a damaged log has passed over. */
+export interface Replayed {
+  /** The current versions that were replaced in memory, oldest first. */
+  replaced: Pair[];
+  /** The blobs and lists that were given up for good, although they may still be listed. */
+  dropped: Set<string>;
+}
+
+/** Of two entries for one version either may be the later, so no lock of either is lost. */
+function withLocksOf(version: Version, { held, retention }: Version): Version {
+  const strength = ({ mode, untilMs }: Retention): number => (mode === 'COMPLIANCE' ? untilMs : -1 / untilMs);
+  const isStronger = retention && (!version.retention || strength(retention) > strength(version.retention));
+  return { ...version, ...(held && { held }), ...(isStronger && { retention }) };
+}
 
 /**
  * Makes a bucket's entries agree with each other and with the blobs that are listed, after some entries were lost or
  * came back. A version whose blobs have been freed was replaced by a lost change, and goes. Each blob ends up with one
- * holder at most, or deleting one would free the other's.
+ * holder at most, or deleting one would free the other's. A version that a lost change had only moved beneath a newer one
+ * is found again among the hidden entries.
  */
 export class Mender {
   readonly lost: string[] = [];
   unnamed = 0;
+  /** The payloads that nothing names any more. */
+  readonly strays = { count: 0, bytes: 0 };
   /** What the entries show of the settings, should those be lost. */
   readonly seen = { named: false, locked: false };
   /** The lists that stay, with the numbers of their parts if they are of a version. */
@@ -45,14 +69,20 @@ export class Mender {
     private readonly machine: BucketMachine,
     private readonly index: Index,
     private readonly listed: Listed,
+    private readonly replayed: Replayed,
   ) {}
 
-  async mend(): Promise<void> {
+  async mend(nowMs: number): Promise<void> {
     // No transfer has outlasted the stop, and a lost entry may have given these blobs to an object.
     this.machine.uploads.clear();
-    await this.#each(KIND.garbage, (_, name) => this.#write(name, DELETED));
+    await this.#each(KIND.garbage, (_, name, value) => {
+      const { blobs, list, spare } = decode<Garbage>(value);
+      for (const id of list === undefined || spare ? blobs : [list]) this.replayed.dropped.add(id);
+      this.#write(name, DELETED);
+    });
     await this.#each(KIND.nullSerial, (_, name) => this.#write(name, DELETED));
     await this.#mendVersions();
+    if (this.seen.named) await this.#findHidden(nowMs);
     await this.#each(KIND.multipart, (view, name, value) => this.#mendMultipart(view, name, decode<Multipart>(value)));
     for (const kind of [KIND.blobs, KIND.part]) {
       await this.#each(kind, (_, name, value) => {
@@ -63,6 +93,7 @@ export class Mender {
           this.#write(name, DELETED);
       });
     }
+    this.#discardStrays();
     const usage = noUsage();
     await this.#each('', (_, name, value) => countEntry(usage, name, value, 1));
     this.machine.usage = usage;
@@ -85,35 +116,75 @@ export class Mender {
   }
 
   async #mendVersions(): Promise<void> {
-    /** The last version that stays. */
+    /** The key of the last version that stays, and the serial of its current one. */
     let last = null as { key: string; serial: number } | null;
+    let twin = null as [name: string, Version] | null;
     await this.#each(KIND.version, async (view, name, value) => {
-      const [key, version] = [keyIn(name), decodeVersion(value)];
-      const { serial = 0, named = false, retention, held } = version;
-      const isFirst = last?.key !== key;
-      const stays = (isFirst || serial !== last?.serial) && (await this.#keep(view, key, version));
-      if (!stays || (isFirst && name !== currentName(key))) this.#write(name, DELETED);
-      if (!stays) return;
-      if (isFirst && name !== currentName(key))
-        this.#write(currentName(key), encodeVersion({ ...version, replacedMs: undefined }));
-      if (!isFirst && !named && serial > 0) this.#write(nameOf(KIND.nullSerial, key), String(serial));
-      if (!isFirst && last && serial > last.serial) await this.#putFirst(key, name, version);
-      last = { key, serial: isFirst || !last ? serial : Math.min(last.serial, serial) };
-      this.machine.serial = Math.max(this.machine.serial, serial);
-      this.seen.named ||= named;
-      this.seen.locked ||= retention !== undefined || held === true;
+      const [key, stored] = [keyIn(name), decodeVersion(value)];
+      const { serial = 0 } = stored;
+      if (isCurrent(name) && (await view.get(olderName(key, serial))) !== undefined) {
+        twin = [olderName(key, serial), stored];
+        return this.#write(name, DELETED);
+      }
+      const version = twin?.[0] === name ? withLocksOf(stored, twin[1]) : stored;
+      if (!(await this.#keep(view, key, version))) return this.#write(name, DELETED);
+      const isNewest = last?.key !== key || serial > last.serial;
+      if (isNewest) last = { key, serial };
+      if (isNewest && !isCurrent(name)) {
+        this.#write(name, DELETED);
+        await this.#makeCurrent(key, version);
+      } else if (!isNewest && (version !== stored || !version.named)) this.#makeOlder(key, version);
     });
   }
 
-  /** An older entry has come back as the current one. */
-  async #putFirst(key: string, name: string, version: Version): Promise<void> {
-    const current = decodeVersion((await this.index.get(currentName(key))) ?? encodeVersion(version));
-    const { serial = 0 } = current;
-    if (serial >= (version.serial ?? 0)) return;
-    this.#write(name, DELETED);
+  async #makeCurrent(key: string, version: Version): Promise<void> {
+    const [, before] = (await findVersion(this.index, { key })) ?? [];
+    if (before) this.#makeOlder(key, { ...before, replacedMs: version.modifiedMs });
     this.#write(currentName(key), encodeVersion({ ...version, replacedMs: undefined }));
-    this.#write(olderName(key, serial), encodeVersion({ ...current, replacedMs: version.modifiedMs }));
-    if (!current.named && serial > 0) this.#write(nameOf(KIND.nullSerial, key), String(serial));
+  }
+
+  #makeOlder(key: string, version: Version): void {
+    const { serial = 0, named } = version;
+    this.#write(olderName(key, serial), encodeVersion(version));
+    if (!named && serial > 0) this.#write(nameOf(KIND.nullSerial, key), String(serial));
+  }
+
+  /** Newest first, so that a version comes back with its last labels. */
+  async #findHidden(nowMs: number): Promise<void> {
+    for (const [name, value] of this.replayed.replaced.toReversed()) await this.#unhide(name, value, nowMs);
+    for (const run of this.index.state.runs) {
+      const cursor = this.index.viewOf([], [run]).scan(KIND.version, KIND.version + PAST, { uncached: true });
+      while (await cursor.nextLive()) if (isCurrent(cursor.key)) await this.#unhide(cursor.key, cursor.value, nowMs);
+    }
+  }
+
+  /** Enters a version again that nobody has deleted, as its kept data or its lock shows. */
+  async #unhide(name: string, value: string, nowMs: number): Promise<void> {
+    const [key, version] = [keyIn(name), decodeVersion(value)];
+    const { list, serial = 0, retention } = version;
+    const holding = list ?? version.blobs[0];
+    if (holding !== undefined && (this.replayed.dropped.has(holding) || this.#lists.has(holding))) return;
+    const [first] =
+      list === undefined ? version.blobs : (await this.index.read((view) => locate(view, key, list, 0))).blobs;
+    const isStray = first !== undefined && this.listed.isStray(first) && !this.replayed.dropped.has(first);
+    if (!isStray && (version.sizeBytes > 0 || !isLocked({ retention }, nowMs, true))) return;
+    const [, current] = (await findVersion(this.index, { key })) ?? [];
+    if ((!version.named && !current?.named) || (await findVersion(this.index, { key, version: idOf(version) }))) return;
+    if (!(await this.index.read((view) => this.#keep(view, key, version)))) return;
+    if (!current || serial > (current.serial ?? 0)) await this.#makeCurrent(key, version);
+    else this.#makeOlder(key, { ...version, replacedMs: nowMs });
+  }
+
+  /** As garbage entries they are freed for certain, however many they are and wherever the salvage is killed. */
+  #discardStrays(): void {
+    const isPayload = (id: BlobId): boolean => !isLeaf(id) && !isDirectory(id);
+    const strays = this.listed.idsWhere(({ id, stored, keep, needed }) => stored && keep && !needed && isPayload(id));
+    for (const blobs of batches(strays, STRAYS_IN_ENTRY)) {
+      this.listed.need(blobs);
+      this.strays.count += blobs.length;
+      this.strays.bytes += sum(blobs.map(blobSize));
+      this.#write(garbageName(blobs[0] ?? ''), encode({ key: '', blobs, spare: true } satisfies Garbage));
+    }
   }
 
   async #keep(view: View, key: string, version: Version): Promise<boolean> {
@@ -133,6 +204,9 @@ export class Mender {
     if (!this.listed.need(blobs)) this.#report(`${describeVersion(key, version)} has lost its data`);
     if (list !== undefined)
       this.#lists.set(list, new Set([0, ...(await manifestOf(view, key, list)).map(([number]) => number)]));
+    this.machine.serial = Math.max(this.machine.serial, version.serial ?? 0);
+    this.seen.named ||= version.named === true;
+    this.seen.locked ||= version.retention !== undefined || version.held === true;
     return true;
   }
 

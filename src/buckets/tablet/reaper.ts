@@ -5,7 +5,7 @@ import { mapLimited } from '../../runtime/tasks.js';
 import { HOLD_EVERY_MS, type Result } from '../api.js';
 import { decode, garbageName, KIND, listIn, listStart } from '../entries.js';
 import { DELETED, type Pair } from '../index/page.js';
-import { LostPage } from '../index/pages.js';
+import { ifLost } from '../index/pages.js';
 import { type Index, PAST } from '../index/view.js';
 import type { Garbage } from '../objects.js';
 import type { Draft } from './draft.js';
@@ -25,11 +25,13 @@ export interface Freeing {
   garbage(holding: string, garbage: Garbage): Promise<unknown>;
 }
 
-/** Frees some of a piece of garbage, and its entry with the last. */
-export async function reap(draft: Draft, holding: string): Promise<Result> {
+/** Frees some of a piece of garbage, and its entry with the last. `seen` is what it was when it was found due. */
+export async function reap(draft: Draft, holding: string, seen: Garbage): Promise<Result> {
   const value = await draft.get(garbageName(holding));
   if (value === undefined) return { outcome: 'done' };
   const { key, blobs, list, spare } = decode<Garbage>(value);
+  // Spare parts are due at once, but their object may have joined them since.
+  if (seen.spare && !spare) return { outcome: 'done' };
   draft.drops.push(...blobs);
   if (list !== undefined) {
     const kept = new Set(spare ? [0, ...(await manifestOf(draft, key, list)).map(([number]) => number)] : []);
@@ -87,13 +89,7 @@ export class Reaper {
       if (machine.usage.garbage > this.#queued.size && this.#queued.size < MAX_QUEUED / 2) await this.#search();
       const due = [...this.#queued].filter(([holding, { spare }]) => spare ?? this.#hasLapsed(holding));
       const freed = await mapLimited(due, AT_ONCE, ([holding, garbage]) =>
-        freeing.garbage(holding, garbage).then(
-          () => true,
-          (error: unknown) => {
-            if (error instanceof LostPage) return false;
-            throw error;
-          },
-        ),
+        freeing.garbage(holding, garbage).then(() => true, ifLost(false)),
       );
       isBusy = freed.includes(true);
     }
@@ -121,7 +117,9 @@ export class Reaper {
     });
     // What changes meanwhile is noted anyway, and must not be undone by an older value.
     for (const name of names) {
-      const value = this.#queued.has(name.slice(KIND.garbage.length)) ? undefined : await this.index.get(name);
+      const value = this.#queued.has(name.slice(KIND.garbage.length))
+        ? undefined
+        : await this.index.get(name).catch(ifLost(undefined));
       if (value !== undefined && !this.#queued.has(name.slice(KIND.garbage.length))) this.#note(name, value);
     }
   }

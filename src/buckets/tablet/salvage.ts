@@ -1,18 +1,18 @@
-import { type BlobId, blobSize } from '../../disk/blob-id.js';
+import type { BlobId } from '../../disk/blob-id.js';
 import type { Actor } from '../../disk/requests.js';
 import { counted } from '../../runtime/text.js';
 import { formatBytes } from '../../runtime/units.js';
 import type { Blobs } from '../../tablets/log/channels.js';
 import type { Findings } from '../../tablets/log/salvage.js';
 import { type TabletContext, TabletLog } from '../../tablets/log/tablet-log.js';
-import { describeKey, keyIn, KIND } from '../entries.js';
+import { describeKey, isCurrent, keyIn, KIND } from '../entries.js';
 import type { IndexMemory } from '../index/memory.js';
+import type { Pair } from '../index/page.js';
 import { Pages } from '../index/pages.js';
 import { salvageIndex } from '../index/salvage.js';
-import { isDirectory, isLeaf } from '../index/table.js';
 import { Index } from '../index/view.js';
 import { type BucketCommand, BucketMachine, type BucketResult, type Row } from './machine.js';
-import { Mender } from './mender.js';
+import { Mender, type Replayed } from './mender.js';
 
 type Found = Findings<BucketCommand, BucketResult>;
 
@@ -22,9 +22,25 @@ const MAY_BE_BACK = 'keys that they created are gone, and keys that they overwro
  * Ignores `close` in the replay. Without the lost entries, the bucket may seem empty at a deletion that was in fact
  * refused. A deletion that did succeed can simply be repeated.
  */
-class SalvagedBucket extends BucketMachine {
-  override apply(...[command, ...rest]: Parameters<BucketMachine['apply']>): BucketResult {
-    return command[0] === 'close' ? 'not-empty' : super.apply(command, ...rest);
+class SalvagedBucket extends BucketMachine implements Replayed {
+  readonly replaced: Pair[] = [];
+  readonly dropped = new Set<string>();
+
+  override apply(...[command, blob, drop, keep]: Parameters<BucketMachine['apply']>): BucketResult {
+    const noting = (id: BlobId): void => {
+      this.dropped.add(id);
+      drop(id);
+    };
+    return command[0] === 'close' ? 'not-empty' : super.apply(command, blob, noting, keep);
+  }
+
+  override write(writes: Iterable<Pair>, usage: number[]): void {
+    const { recent, frozen } = this.index;
+    for (const [name] of this.firstLevel ? [] : writes) {
+      const before = name.startsWith(KIND.version) && (recent.tree.get(name) ?? frozen?.entries.tree.get(name));
+      if (before && isCurrent(name)) this.replaced.push([name, before]);
+    }
+    super.write(writes, usage);
   }
 }
 
@@ -64,7 +80,7 @@ function describePart({ before, after }: Found['lostParts'][number], hasRuns: bo
 async function mend(
   { runtime: { clock, signal } }: TabletContext,
   memory: IndexMemory,
-  [machine, findings, actor]: [BucketMachine, Found, Actor],
+  [machine, findings, actor]: [SalvagedBucket, Found, Actor],
 ): Promise<string[]> {
   const { holes, lostParts, later, listed, channels } = findings;
   const read = async (ids: BlobId[]): Promise<Blobs> => {
@@ -77,8 +93,8 @@ async function mend(
   };
   const lostPages = await salvageIndex(machine.index, listed, read);
   const pages = new Pages(machine.index, { read, recover: () => Promise.resolve(undefined) }, memory, signal);
-  const mender = new Mender(machine, new Index(clock, machine.index, pages), listed);
-  await mender.mend();
+  const mender = new Mender(machine, new Index(clock, machine.index, pages), listed, machine);
+  await mender.mend(clock.wallMs());
   machine.firstLevel = null;
   if (mender.seen.named || mender.seen.locked) machine.settings.versioning ??= 'Enabled';
   if (mender.seen.locked)
@@ -88,17 +104,19 @@ async function mend(
   const failed = later.flatMap(([[kind, key], result]) =>
     (kind === 'put' || kind === 'part' || kind === 'complete') && result !== 'done' ? key : [],
   );
-  let [strays, strayBytes] = [0, 0];
-  for (const id of listed.idsWhere(({ stored, keep, needed }) => stored && keep && !needed))
-    if (!isLeaf(id) && !isDirectory(id)) [strays, strayBytes] = [strays + 1, strayBytes + blobSize(id)];
+  const { strays } = mender;
+  // A rule may have been taken back, and what it goes by may be out of date.
+  const rules = holes.length + lostParts.length + lostPages.length > 0 ? machine.settings.lifecycle : null;
+  if (rules) machine.settings.lifecycle = rules.map((rule) => ({ ...rule, enabled: false }));
   return [
     ...holes.map(describeHole),
     ...lostParts.map((part) => describePart(part, machine.index.runs.length > 0)),
     ...lostPages.map((page) => `the changes in ${page} are lost: ${MAY_BE_BACK}`),
     ...[...new Set(failed)].map((key) => `the last write of ${describeKey(key)} may be lost`),
     ...(holes.length + lostParts.length > 0 ? ["a change of the bucket's settings, or of a lock, may be lost"] : []),
-    ...(strays > 0
-      ? [`${formatBytes(strayBytes)} in ${counted(strays, 'piece')} that no key names any more is freed`]
+    ...(rules ? ['the lifecycle rules are disabled, until you have checked the bucket and put them again'] : []),
+    ...(strays.count > 0
+      ? [`${formatBytes(strays.bytes)} in ${counted(strays.count, 'piece')} that no key names any more is freed`]
       : []),
     ...mender.lost,
     ...(mender.unnamed > 0 ? [`${counted(mender.unnamed, 'other')} are removed or have lost their data`] : []),
@@ -106,7 +124,7 @@ async function mend(
 }
 
 export function salvageBucket(context: TabletContext, forReal: boolean, memory: IndexMemory): Promise<string[]> {
-  return TabletLog.salvage<BucketCommand, BucketResult, BucketMachine>(
+  return TabletLog.salvage<BucketCommand, BucketResult, SalvagedBucket>(
     context,
     new SalvagedBucket(),
     { replaysPastLoss: true, mend: (...found) => mend(context, memory, found) },

@@ -6,6 +6,7 @@ import { startTabletRoutine, type TabletRuntime } from '../../tablets/log/tablet
 import { HOLD_EVERY_MS } from '../api.js';
 import type { IndexMemory } from '../index/memory.js';
 import { Merger } from '../index/merger.js';
+import { ifLost } from '../index/pages.js';
 import type { Index } from '../index/view.js';
 import type { Multipart } from '../objects.js';
 import { isAbandoned, Lifecycle, multipartsWhere } from './lifecycle.js';
@@ -64,7 +65,7 @@ function startReleasing({ runtime, settings, log, index, writer, reaper, atLevel
     isAbandoned(machine.settings, multipart, clock.wallMs(), settings.multipartExpiry);
   const abort = ({ key, id }: Multipart): Promise<unknown> =>
     atLevel<unknown>(
-      () => writer.change({ key }, (draft) => cancel(draft, { key, id }, isDue)),
+      () => writer.change({ key }, (draft) => cancel(draft, { key, id }, isDue)).catch(ifLost(null)),
       () => log.submit(['cancel', key, id]),
     );
   let sweep = new Deadline(clock, 0);
@@ -76,9 +77,9 @@ function startReleasing({ runtime, settings, log, index, writer, reaper, atLevel
       if (machine.closed) return log.confirm();
       await reaper.round({
         upload: (id) => writer.release(id),
-        garbage: (holding, { key }) =>
+        garbage: (holding, garbage) =>
           atLevel<unknown>(
-            () => writer.change({ key }, (draft) => reap(draft, holding)),
+            () => writer.change({ key: garbage.key }, (draft) => reap(draft, holding, garbage)),
             () => log.submit(['release', holding]),
           ),
       });

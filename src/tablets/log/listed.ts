@@ -47,6 +47,12 @@ export class Listed {
     return ((page?.flags[index] ?? 0) & NEEDED) !== 0;
   }
 
+  /** Whether a blob has its Keep, and is not needed so far. */
+  isStray(id: BlobId): boolean {
+    const [page, index = 0] = this.#find(id) ?? [];
+    return ((page?.flags[index] ?? 0) & (KEPT | NEEDED)) === KEPT;
+  }
+
   /** Keeps the blobs of one thing. Returns whether all are stored. */
   need(ids: BlobId[]): boolean {
     let lacking: BlobId | undefined;

@@ -9,7 +9,7 @@ import type { Collector } from './collector.js';
 import type { LogWriter } from './log-writer.js';
 import type { AnyState } from './state.js';
 
-/** The log remembers this many lost blobs. A verify finds the others again. */
+/** The log remembers this many lost blobs of keys, and as many others. A verify finds the rest again. */
 export const MAX_LOST = 1000;
 /** A search that takes longer may outlast its caller, so its result is kept for the call that is sent again. */
 const LONG_SEARCH_MS = 5000;
@@ -201,7 +201,7 @@ export class Losses {
     const fresh = await stillHeld(new Map([...lost].filter(([id, { name }]) => name !== null && !holders.has(id))));
     let changed = found.filter((id) => holders.delete(id)).length > 0;
     for (const [id, holding] of fresh) {
-      if (holders.size >= MAX_LOST) break;
+      if (holders.size >= (holding.key === undefined ? 2 : 1) * MAX_LOST) continue;
       holders.set(id, holding);
       changed = true;
     }

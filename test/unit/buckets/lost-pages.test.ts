@@ -1,6 +1,7 @@
 import { expect, test } from 'vitest';
 import { leavesIn } from '../../../src/buckets/index/table.js';
-import { ALL, bucketWorld, TINY_CACHE } from '../../support/memory-bucket.js';
+import { MAX_LOST } from '../../../src/tablets/log/losses.js';
+import { ALL, bucketWorld, DAY_MS, TINY_CACHE } from '../../support/memory-bucket.js';
 
 const KEYS = Array.from({ length: 200 }, (_, at) => `k${1000 + at}`);
 const CORRUPT = { code: 'CORRUPT' };
@@ -74,4 +75,55 @@ test('the lost log entry of a merge costs no key', async () => {
   await world.restart();
   expect([await world.get('k1100'), (await world.keys()).length]).toEqual(['new', 241]);
   await world.tidy();
+});
+
+test('a lost page does not make a lifecycle rule count deleted versions among those that it keeps', async () => {
+  const world = await bucketWorld({ hurried: true });
+  const rule = { id: 'rule', enabled: true, prefix: '', tags: [], olderDays: 1, olderKept: 3 };
+  await world.configure({ versioning: 'Enabled', lifecycle: [rule, { ...rule, prefix: 'z', olderKept: 0 }] });
+  const ids = [];
+  for (const value of '12345678') ids.push((await world.put('key', value)).versionId);
+  for (const value of '12') await world.put('z', value);
+  await world.flush();
+  for (const id of ids.slice(3, 7)) await world.erase('key', id);
+  world.spoil('corrupt', (await world.flush())[0].id);
+  world.tablet().runtime.stop();
+  world.skew.wallMs += 3 * DAY_MS;
+  await world.restart();
+  await expect.poll(async () => (await world.api.versions({ ...ALL, prefix: 'z' })).versions).toHaveLength(1);
+  expect(await Promise.all(ids.slice(0, 3).map((id) => world.get('key', id)))).toEqual(['1', '2', '3']);
+
+  expect(await world.salvage()).toContainEqual(expect.stringContaining('the lifecycle rules are disabled'));
+  await world.restart();
+  expect((await world.api.settings({})).lifecycle).toMatchObject([{ enabled: false }, { enabled: false }]);
+});
+
+test('a lost page that hides some garbage keeps no other from being freed', async () => {
+  const world = await bucketWorld({ hurried: true });
+  const large = async (key) => world.put(key, 'abc', await world.sendAhead('abc'));
+  for (const key of 'abc') await large(key);
+  await world.remove('b');
+  await world.flush();
+  for (const key of 'ac') await world.remove(key);
+  await world.flush();
+  world.spoil('corrupt', world.tablet().index.state.runs[0].tables[0].id);
+  await world.restart();
+  await large('z');
+  await world.remove('z');
+  const garbage = () => ((world.skew.monotonicMs += 60_000), world.tablet().log.machine.usage.garbage);
+  await expect.poll(garbage).toBe(3);
+});
+
+test('a lost page asks for a salvage, however many payloads are lost', async () => {
+  const world = await bucketWorld();
+  await world.put('a');
+  const [leaf] = await world.flush();
+  const keys = Array.from({ length: MAX_LOST }, (_, at) => `k${at}`);
+  await Promise.all(keys.map((key) => world.put(key)));
+  await world.collected();
+  const ids = await Promise.all(keys.map(async (key) => (await world.api.find({ key })).object.blobs[0]));
+  for (const id of [...ids, leaf.id]) world.spoil('corrupt', id);
+  await world.tablet().log.losses.explain(ids, null);
+  await expect(world.get('a')).rejects.toMatchObject(CORRUPT);
+  expect(world.tablet().needsSalvage()).toBe(true);
 });

@@ -1,4 +1,5 @@
 import { describe, expect, test } from 'vitest';
+import { currentName, encodeVersion } from '../../../src/buckets/entries.js';
 import { ALL, bucketWorld, DAY_MS, textOf, TINY_CACHE } from '../../support/memory-bucket.js';
 
 const LOCK = { versioning: 'Enabled', lock: { retention: null } };
@@ -117,7 +118,7 @@ describe('a lifecycle rule', () => {
   /** Until a pass has had its effect. */
   const later = (world, days, wanted) => {
     world.skew.wallMs += days * DAY_MS;
-    const look = () => ((world.skew.monotonicMs += 60_000), contents(world));
+    const look = () => ((world.skew.monotonicMs += DAY_MS), contents(world));
     return expect.poll(look, { interval: 20 }).toEqual(wanted);
   };
 
@@ -201,4 +202,24 @@ describe('a quota', () => {
     expect(await outcomes(...Array.from({ length: 50 }, (_, at) => world.put(`k${at}`, '')))).toContain('over-quota');
     await world.tidy();
   });
+});
+
+test('a listing ends its page early among many delete markers, and misses no common prefix for that', async () => {
+  const world = await bucketWorld();
+  const { tree } = world.tablet().index.state.recent;
+  const entry = (marker) => encodeVersion({ sizeBytes: 0, etag: '', modifiedMs: 0, headers: [], blobs: [], marker });
+  for (const [folder, value] of [
+    ['gone', entry(true)],
+    ['some', ''],
+  ])
+    for (let at = 0; at < 110_000; at++) tree.set(currentName(`${folder}/${at}`), value);
+  for (const key of ['a/1', 'some/last', 'z']) tree.set(currentName(key), entry(false));
+  const pages = [];
+  for (let after = ''; after !== null; after = pages.at(-1).next)
+    pages.push(await world.api.list({ ...ALL, delimiter: '/', after }));
+  expect(pages.map(({ prefixes, objects }) => [...prefixes, ...objects.map(({ key }) => key)])).toEqual([
+    ['a/'],
+    [],
+    ['some/', 'z'],
+  ]);
 });

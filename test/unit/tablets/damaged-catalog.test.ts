@@ -48,6 +48,8 @@ describe('the catalog', () => {
     const catalog = await startCatalog(world.context());
     const listed = (await catalog.api.list({})).entries.map(({ id, name, groups }) => [id, name, groups]).sort();
     expect(listed).toEqual(entries.map(({ id, name, groups }) => [id, name, groups]));
+    // A lost command may have said that a bucket has object lock.
+    expect((await catalog.api.list({})).entries.map(({ hasLock }) => hasLock)).toEqual([true, true, true]);
     expect([await catalog.needsSalvage(), (await world.create(catalog, 'next')).id]).toEqual([false, 6]);
   });
 
