@@ -102,7 +102,7 @@ export class World {
       storeId: this.dice.id(),
       journal: new MemoryFolder(),
       volumes: new MemoryFolder(),
-      index: new MemoryIndex(),
+      index: Object.assign(new MemoryIndex(), { isLarge: this.dice.chance(0.5) }),
     };
   }
 
@@ -135,7 +135,6 @@ export class World {
         this.fail('A false alarm about the witness');
       if (/is not trusted/.test(message)) this.count(`a store found ${fields.kind}`);
       if (refilled) this.count('a refill of an index');
-      if (/standby/.test(message)) this.count('a start from a standby');
       if (/checksum/.test(message)) this.count('a bad checksum found');
       if (fields.job?.event === 'done' && fields.job.copiedBytes > 0) this.count(`a ${fields.job.kind} that copied`);
       if (this.print) this.say(process.host, `${message} ${JSON.stringify(fields)}`);
@@ -247,6 +246,7 @@ export class World {
     if (powerLoss || [...node.volumes.files.values()].some(({ stuck }) => stuck.size > 0))
       this.powerLossesMs.push(this.scheduler.nowMs);
     if (!powerLoss) return;
+    node.index.isSealed = false;
     const odds = this.dice.pick([0, 0.5, 0.9]);
     node.journal.losePower(() => this.dice.chance(odds), true);
     node.volumes.losePower(() => this.dice.chance(odds));
