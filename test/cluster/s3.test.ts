@@ -6,6 +6,7 @@ import { paginateListObjectsV2 } from '@aws-sdk/client-s3';
 import { expect, onTestFinished, test } from 'vitest';
 import { folderBytes, type RealCluster, startCluster } from '../support/real-cluster.js';
 import { codeOf, sdk } from '../support/s3-client.js';
+import { FORM_TYPE, formBody } from '../support/s3-forms.js';
 
 const MiB = 2 ** 20;
 const Bucket = 'test';
@@ -200,6 +201,11 @@ test('cut, aborted and abandoned uploads leave nothing, and slow or greedy clien
   cut.socket.write(randomBytes(30 * MiB));
   await expect.poll(used).toBeGreaterThan(25 * MiB);
   cut.socket.destroy();
+  const form = raw(
+    cluster,
+    `POST /test HTTP/1.1\nHost: x\nContent-Type: ${FORM_TYPE}\nContent-Length: ${99 * MiB}\n\n`,
+  );
+  form.socket.end(formBody({ key: 'form' }, randomBytes(20 * MiB)));
   for (const Key of ['aborted', 'abandoned']) {
     const upload = { Bucket, Key, UploadId: (await s3.createMultipartUpload({ Bucket, Key })).UploadId };
     await s3.uploadPart({ ...upload, PartNumber: 1, Body: randomBytes(20 * MiB) });

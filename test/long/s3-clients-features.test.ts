@@ -196,7 +196,7 @@ pg1-socket-path=${dir}
   await run('pgbackrest', 'stanza-create');
   await sql('create table numbers as select generate_series(1, 100000) as n');
   // The second makes the first expire.
-  for (const _ of [1, 2]) await run('pgbackrest', 'backup', '--type=full');
+  for (let count = 0; count < 2; count++) await run('pgbackrest', 'backup', '--type=full');
   await sql('insert into numbers values (0)');
   await run('pgbackrest', 'check');
   await control('-m', 'immediate', 'stop');
@@ -271,8 +271,10 @@ test.skipIf(lacks('chromium'))(
     };
 
     const home = scratch();
-    const flags = `headless no-sandbox disable-gpu disable-dev-shm-usage no-first-run no-proxy-server disable-sync
+    const flags = `headless disable-quic disable-gpu disable-dev-shm-usage no-first-run no-proxy-server disable-sync
     disable-background-networking disable-component-update disable-breakpad user-data-dir=${home}`.split(/\s+/);
+    // As root, it starts only so.
+    if (process.getuid() === 0) flags.push('no-sandbox');
     const onlyLoopback = 'host-resolver-rules=MAP *.localhost 127.0.0.1, MAP * ~NOTFOUND, EXCLUDE 127.0.0.1';
     const env = { PATH: process.env.PATH, HOME: home, TMPDIR: home };
     const chromium = background('chromium', [...[...flags, onlyLoopback].map((flag) => `--${flag}`), origin], env);

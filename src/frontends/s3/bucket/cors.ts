@@ -137,10 +137,11 @@ export async function preflight(call: Asked): Promise<void> {
       `A preflight needs an Origin and an Access-Control-Request-Method, and may name ${MAX_ASKED_HEADERS} headers.`,
     );
   const allowed = corsHeaders(await rulesOf(call), origin, method, asked);
-  if (allowed) return sendEmpty(call.response, 200, { ...allowed, vary: VARY });
-  throw new S3Error(
-    'AccessForbidden',
-    "CORSResponse: none of the bucket's CORS rules allows this origin, method and headers.",
-    { Method: method },
-  );
+  if (!allowed)
+    throw new S3Error(
+      'AccessForbidden',
+      "CORSResponse: none of the bucket's CORS rules allows this origin, method and headers.",
+      { Method: method },
+    );
+  sendEmpty(call.response, 200, { ...allowed, vary: VARY });
 }

@@ -89,9 +89,9 @@ export const deleteTagging = (call: Call): Promise<void> => relabel(call, { tags
 async function sendLock(call: Call, root: string, contentOf: (version: Version) => object | undefined): Promise<void> {
   const { info, bucket } = await findObject(call, false);
   const content = contentOf(info);
-  if (content) return sendXml(call.response, 200, root, content);
-  if (!(await bucket.settings()).lock) throw refusalOf('no-lock');
-  throw new S3Error('NoSuchObjectLockConfiguration', `The version has no ${root}.`);
+  if (content) sendXml(call.response, 200, root, content);
+  else if (!(await bucket.settings()).lock) throw refusalOf('no-lock');
+  else throw new S3Error('NoSuchObjectLockConfiguration', `The version has no ${root}.`);
 }
 
 export const getRetention = (call: Call): Promise<void> =>
