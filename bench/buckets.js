@@ -11,7 +11,7 @@ import { median, memoryMiBOf, withCluster } from './support.js';
 import { alternate, compare, rounded, row, SECONDS, summary, timeMs } from './table.js';
 
 const SIZES = (process.env.BENCH_OBJECTS ?? '100000 1000000 10000000').split(' ').map(Number);
-const body = Buffer.alloc(100);
+const body = Buffer.alloc(1024);
 
 async function served({ s3 }, ...request) {
   const { status } = await s3('a1', ...request);

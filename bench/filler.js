@@ -3,7 +3,7 @@ import { hash } from 'node:crypto';
 import { StorageNode } from '../dist/node/storage-node.js';
 import { mapLimited } from '../dist/runtime/tasks.js';
 
-const BODY = Buffer.alloc(100, 'x');
+const BODY = Buffer.alloc(1024, 'x');
 const AT_ONCE = 1024;
 
 /** In no order, which costs an index the most. */

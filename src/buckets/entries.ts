@@ -66,17 +66,30 @@ export const idOfSerial = (serial: number): string => hex(serial, SERIAL_DIGITS)
 export const idOf = ({ named, serial = 0 }: Version): string => (named ? idOfSerial(serial) : NULL_VERSION);
 export const isVersionId = (id: string): boolean => id === NULL_VERSION || /^[01][0-9a-f]{13}$/.test(id);
 
+const BEYOND_LATIN_1 = /[\u0100-\uffff]/;
+
 /** A value is JSON, within Latin-1. */
-export const encode = (value: unknown): string =>
-  JSON.stringify(value).replace(/[\u0100-\uffff]/g, (character) => `\\u${hex(character.charCodeAt(0), 4)}`);
+export function encode(value: unknown): string {
+  const text = JSON.stringify(value);
+  return BEYOND_LATIN_1.test(text)
+    ? text.replace(new RegExp(BEYOND_LATIN_1, 'g'), (one) => `\\u${hex(one.charCodeAt(0), 4)}`)
+    : text;
+}
 
 // eslint-disable-next-line @typescript-eslint/no-unnecessary-type-parameters -- an entry's name says what it holds
 export const decode = <T>(value: string): T => JSON.parse(value) as T;
 
+type Fixed = 'sizeBytes' | 'etag' | 'modifiedMs' | 'headers' | 'blobs';
+/** Each field must be named, so that a new one is not left out. */
+type Rest = Record<Exclude<keyof Version, Fixed>, unknown>;
 type StoredVersion = [number, string, number, Version['headers'], BlobId[], Partial<Version>];
 
-export const encodeVersion = ({ sizeBytes, etag, modifiedMs, headers, blobs, ...rest }: Version): string =>
-  encode([sizeBytes, etag, modifiedMs, headers, blobs, rest] satisfies StoredVersion);
+export function encodeVersion(version: Version): string {
+  const { sizeBytes, etag, modifiedMs, headers, blobs, list, parts, serial, named, marker, replacedMs } = version;
+  const { tags, retention, held } = version;
+  const rest: Rest = { list, parts, serial, named, marker, replacedMs, tags, retention, held };
+  return encode([sizeBytes, etag, modifiedMs, headers, blobs, rest]);
+}
 
 export function decodeVersion(value: string): Version {
   const [sizeBytes, etag, modifiedMs, headers, blobs, rest] = decode<StoredVersion>(value);

@@ -1,28 +1,25 @@
 import { decode, decodeVersion, isCurrent, KIND } from './entries.js';
 import { weightOf } from './index/page.js';
-import type { Multipart } from './objects.js';
+import type { Multipart, Version } from './objects.js';
 import type { Quota } from './settings.js';
 
-/** In the order in which the log has their changes. */
-const COUNTERS = [
-  /** Current versions that are not delete markers. */
-  'objects',
-  /** All versions, delete markers too. */
-  'versions',
-  'bytes',
-  /** Of the entries in the index. */
-  'weight',
-  /** These are about multipart uploads that are under way. */
-  'multiparts',
-  'parts',
-  'partBytes',
-  'garbage',
-  /** How often a locked version has been written. It never falls. */
-  'lockings',
-] as const;
-
 /** The sums over a bucket's entries. */
-export type Usage = Record<(typeof COUNTERS)[number], number>;
+export interface Usage {
+  /** Current versions that are not delete markers. */
+  objects: number;
+  /** All versions, delete markers too. */
+  versions: number;
+  bytes: number;
+  /** Of the entries in the index. */
+  weight: number;
+  /** These are about multipart uploads that are under way. */
+  multiparts: number;
+  parts: number;
+  partBytes: number;
+  garbage: number;
+  /** How often a locked version has been written. It never falls. */
+  lockings: number;
+}
 
 export const noUsage = (): Usage => ({
   objects: 0,
@@ -36,17 +33,29 @@ export const noUsage = (): Usage => ({
   lockings: 0,
 });
 
-export const packUsage = (usage: Usage): number[] => COUNTERS.map((name) => usage[name]);
-
-export function addUsage(usage: Usage, packed: number[], sign: 1 | -1): void {
-  for (const [index, name] of COUNTERS.entries()) usage[name] += sign * (packed[index] ?? 0);
+/** As the log has its changes. */
+export function packUsage(usage: Usage): number[] {
+  const { objects, versions, bytes, weight, multiparts, parts, partBytes, garbage, lockings } = usage;
+  return [objects, versions, bytes, weight, multiparts, parts, partBytes, garbage, lockings];
 }
 
-/** Adds an entry, or takes it away. */
-export function countEntry(usage: Usage, name: string, value: string, sign: 1 | -1): void {
+export function addUsage(usage: Usage, packed: number[], sign: 1 | -1): void {
+  usage.objects += sign * (packed[0] ?? 0);
+  usage.versions += sign * (packed[1] ?? 0);
+  usage.bytes += sign * (packed[2] ?? 0);
+  usage.weight += sign * (packed[3] ?? 0);
+  usage.multiparts += sign * (packed[4] ?? 0);
+  usage.parts += sign * (packed[5] ?? 0);
+  usage.partBytes += sign * (packed[6] ?? 0);
+  usage.garbage += sign * (packed[7] ?? 0);
+  usage.lockings += sign * (packed[8] ?? 0);
+}
+
+/** Adds an entry, or takes it away. `version` spares decoding it. */
+export function countEntry(usage: Usage, name: string, value: string, sign: 1 | -1, version?: Version): void {
   usage.weight += sign * weightOf(name, value);
   if (name.startsWith(KIND.version)) {
-    const { sizeBytes, marker, held, retention } = decodeVersion(value);
+    const { sizeBytes, marker, held, retention } = version ?? decodeVersion(value);
     usage.versions += sign;
     usage.bytes += sign * sizeBytes;
     if (isCurrent(name) && !marker) usage.objects += sign;

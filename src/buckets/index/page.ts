@@ -42,9 +42,11 @@ export class Page {
   }
 
   key(index: number): string {
-    const slot = HEAD_BYTES + SLOT_BYTES * index;
-    const start = index === 0 ? HEAD_BYTES + SLOT_BYTES * this.count : this.bytes.readUInt32LE(slot - 4);
-    return this.bytes.toString('latin1', start, this.bytes.readUInt32LE(slot));
+    return this.bytes.toString(
+      'latin1',
+      this.#startOf(index),
+      this.bytes.readUInt32LE(HEAD_BYTES + SLOT_BYTES * index),
+    );
   }
 
   value(index: number): string {
@@ -54,6 +56,24 @@ export class Page {
 
   /** The index of the first key that is not below this one. */
   find(key: string): number {
-    return firstWhere(this.count, (index) => this.key(index) >= key);
+    return firstWhere(this.count, (index) => !this.#isBelow(index, key));
+  }
+
+  /** Making a string of each key that a search passes would cost several times as much. */
+  #isBelow(index: number, key: string): boolean {
+    const { bytes } = this;
+    const start = this.#startOf(index);
+    const length = bytes.readUInt32LE(HEAD_BYTES + SLOT_BYTES * index) - start;
+    for (let at = 0; at < length && at < key.length; at++) {
+      const difference = (bytes[start + at] ?? 0) - key.charCodeAt(at);
+      if (difference !== 0) return difference < 0;
+    }
+    return length < key.length;
+  }
+
+  #startOf(index: number): number {
+    return index === 0
+      ? HEAD_BYTES + SLOT_BYTES * this.count
+      : this.bytes.readUInt32LE(HEAD_BYTES + SLOT_BYTES * index - 4);
   }
 }

@@ -24,11 +24,13 @@ export class Recent {
 
   /** Undefined removes the entry. */
   set(key: string, value: string | undefined): void {
-    const before = this.tree.get(key);
+    // Most keys are new, which the tree can say in the same search that adds them.
+    const isNew = value !== undefined && this.tree.set(key, value, false);
+    const before = isNew ? undefined : this.tree.get(key);
     this.weight +=
       (value === undefined ? 0 : weightOf(key, value)) - (before === undefined ? 0 : weightOf(key, before));
     if (value === undefined) this.tree.delete(key);
-    else this.tree.set(key, value);
+    else if (!isNew) this.tree.set(key, value);
   }
 
   removeBelow(end: string): void {

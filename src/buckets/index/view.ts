@@ -7,7 +7,7 @@ import type { Pages } from './pages.js';
 import { type Run, tableFor } from './runs.js';
 import { type Reading, RunSource, type Source, TreeSource } from './sources.js';
 import type { IndexState, Tree } from './state.js';
-import { leafIn } from './table.js';
+import { filterIn, leafIn } from './table.js';
 
 /** A scan lets other work in after so many entries. */
 const SLICE_ENTRIES = 2048;
@@ -89,8 +89,10 @@ export class View {
       if (!table || key < table.first || key < run.from) continue;
       const asked = this.pages.directory(table);
       const directory = asked instanceof Page ? asked : await asked;
-      const leaf = leafIn(directory, table.id, directory.find(key));
-      if (key < leaf.first || !mayHave(leaf.filter, hash)) continue;
+      const index = directory.find(key);
+      if (!mayHave(filterIn(directory, index), hash)) continue;
+      const leaf = leafIn(directory, table.id, index);
+      if (key < leaf.first) continue;
       const page = await this.pages.page(table, leaf);
       const at = page.find(key);
       if (page.key(at) === key) return page.value(at) === DELETED ? undefined : page.value(at);

@@ -25,10 +25,10 @@ export class Effects {
     return this.#seen.get(name);
   }
 
-  set(name: string, value: string): void {
+  set(name: string, value: string, version?: Version): void {
     const before = this.#seen.get(name);
     if (before !== undefined) countEntry(this.usage, name, before, -1);
-    if (value !== DELETED) countEntry(this.usage, name, value, 1);
+    if (value !== DELETED) countEntry(this.usage, name, value, 1, version);
     this.#seen.set(name, value === DELETED ? undefined : value);
     this.writes.set(name, value);
   }

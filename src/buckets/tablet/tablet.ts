@@ -113,7 +113,13 @@ export async function startBucket(
           const enter = await makeWay(draft, key, condition, labels);
           return typeof enter === 'string'
             ? { outcome: enter }
-            : (blobs) => enter({ ...info, ...draft.contentOf(key, blobs) });
+            : (blobs) =>
+                enter({
+                  sizeBytes: info.sizeBytes,
+                  etag: info.etag,
+                  headers: info.headers,
+                  ...draft.contentOf(key, blobs),
+                });
         },
         labels ? undefined : (modifiedMs) => ['put', key, { modifiedMs, ...info }, upload, condition],
       ).then(written),

@@ -79,7 +79,8 @@ export async function makeWay(
   labels: Labels = {},
 ): Promise<Outcome | ((content: Content) => Result)> {
   const { settings, nowMs } = draft;
-  const [, current] = (await findVersion(draft, { key })) ?? [];
+  const stored = await draft.get(currentName(key));
+  const current = stored === undefined ? undefined : decodeVersion(stored);
   const refusal = checkCondition(condition, current?.marker ? undefined : current);
   if (refusal) return refusal;
   if ((labels.retention ?? labels.held) !== undefined && !settings.lock) return 'no-lock';
@@ -95,12 +96,12 @@ export async function makeWay(
     if (!current.named && serial > 0) draft.set(nameOf(KIND.nullSerial, key), String(serial));
   }
   return (content) => {
-    const version: Version = { ...content, ...labels, modifiedMs: nowMs };
+    const version: Version = { modifiedMs: nowMs, ...content, ...labels };
     if (settings.versioning) version.serial = draft.serialAbove(current?.serial ?? 0);
     if (named) version.named = true;
     const usual = content.marker ? null : settings.lock?.retention;
     if (usual) version.retention ??= { mode: usual.mode, untilMs: retainedUntil(usual, nowMs) };
-    draft.set(currentName(key), encodeVersion(version));
+    draft.set(currentName(key), encodeVersion(version), version);
     const result: Result = { outcome: 'done', modifiedMs: nowMs };
     if (settings.versioning) result.versionId = idOf(version);
     if (content.marker) result.marker = true;

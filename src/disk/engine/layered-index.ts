@@ -8,7 +8,9 @@ export const CHECKPOINT_ENTRIES = 8192;
 /** The index as of now: the changes since the last checkpoint, laid over the stored one. */
 export class LayeredIndex {
   readonly #stored: IndexEntries;
-  readonly #recent = new sortedBtree.default<string, Mutation>(undefined, sortedBtree.simpleComparator);
+  readonly #recent = new Map<string, Mutation>();
+  /** Its keys, for scans. They begin alike, so a search of this costs many times as much as a lookup. */
+  readonly #order = new sortedBtree.default<string, undefined>(undefined, sortedBtree.simpleComparator);
 
   constructor(stored: IndexEntries) {
     this.#stored = stored;
@@ -20,7 +22,7 @@ export class LayeredIndex {
 
   /** The last change of each key since the checkpoint. */
   get recent(): Mutation[] {
-    return this.#recent.valuesArray();
+    return [...this.#recent.values()];
   }
 
   get(key: string): Entry | undefined {
@@ -29,14 +31,16 @@ export class LayeredIndex {
   }
 
   apply(mutation: Mutation): void {
-    this.#recent.set(mutation[0], mutation);
+    const { size } = this.#recent;
+    if (this.#recent.set(mutation[0], mutation).size > size) this.#order.set(mutation[0], undefined);
   }
 
   /** Up to `limit` entries strictly between the two keys, beginning at `start`, which may be the higher one. */
   scan(start: string, end: string, limit: number): [string, Entry][] {
     const isBefore = (left: string, right: string): boolean => (start < end ? left < right : left > right);
-    const recents = start < end ? this.#recent.entries(start) : this.#recent.entriesReversed(start);
-    const nextRecent = (): Mutation | undefined => (recents.next().value as [string, Mutation] | undefined)?.[1];
+    const recents = start < end ? this.#order.entries(start) : this.#order.entriesReversed(start);
+    const nextRecent = (): Mutation | undefined =>
+      this.#recent.get((recents.next().value as [string] | undefined)?.[0] ?? '');
     const found: [string, Entry][] = [];
     const take = ([key, entry]: Mutation): void => {
       if (entry && key !== start && found.length < limit) found.push([key, entry]);
@@ -58,7 +62,8 @@ export class LayeredIndex {
     await journaled;
     await this.#stored.write([...taken, ...more]);
     for (const mutation of taken) {
-      if (this.#recent.get(mutation[0]) === mutation) this.#recent.delete(mutation[0]);
+      if (this.#recent.get(mutation[0]) === mutation && this.#recent.delete(mutation[0]))
+        this.#order.delete(mutation[0]);
     }
   }
 }

@@ -5,9 +5,12 @@ export const segmentCountedBy = (key: string): number => Number(key.slice(LIVE_P
 
 /** The payload bytes that the index points at, by segment. Each checkpoint records them, as a check on its entries. */
 export class LiveBytes {
+  /** False between `assume` and `complete`, while the counts and ends are too low. */
+  isComplete = true;
   readonly #bytes = new Map<number, number>();
   /** How far into each segment a payload has reached. The entry may have gone since. */
   readonly #ends = new Map<number, number>();
+  readonly #counts = new Map<number, number>();
   readonly #changed = new Set<number>();
 
   of(segment: number): number {
@@ -16,6 +19,11 @@ export class LiveBytes {
 
   get segments(): number[] {
     return [...this.#bytes.keys()];
+  }
+
+  /** How many payloads those bytes are in. */
+  countOf(segment: number): number {
+    return this.#counts.get(segment) ?? 0;
   }
 
   endOf(segment: number): number {
@@ -30,10 +38,19 @@ export class LiveBytes {
     if (offset + sizeBytes > this.endOf(segment)) this.#ends.set(segment, offset + sizeBytes);
   }
 
-  /** Learns how far the payloads reach from a count that has seen them. */
-  takeEnds(counted: LiveBytes): void {
-    for (const segment of this.#bytes.keys())
+  /** Believes what a checkpoint has recorded. */
+  assume(recorded: Map<number, number>): void {
+    for (const [segment, bytes] of recorded) for (const map of [this.#bytes, this.#ends]) map.set(segment, bytes);
+    this.isComplete = false;
+  }
+
+  /** `counted` is of the entries of that checkpoint. */
+  complete(counted: LiveBytes): void {
+    for (const segment of this.#bytes.keys()) {
       this.#ends.set(segment, Math.max(this.endOf(segment), counted.endOf(segment)));
+      this.#counts.set(segment, this.countOf(segment) + counted.countOf(segment));
+    }
+    this.isComplete = true;
   }
 
   /** The entries that record the counts which have changed. */
@@ -55,7 +72,8 @@ export class LiveBytes {
   #add(segment: number, sizeBytes: number): void {
     const total = this.of(segment) + sizeBytes;
     this.#changed.add(segment);
+    this.#counts.set(segment, this.countOf(segment) + Math.sign(sizeBytes));
     if (total !== 0) this.#bytes.set(segment, total);
-    else for (const map of [this.#bytes, this.#ends]) map.delete(segment);
+    else for (const map of [this.#bytes, this.#ends, this.#counts]) map.delete(segment);
   }
 }

@@ -1,4 +1,4 @@
-import { mkdtempSync, rmSync, symlinkSync, writeFileSync } from 'node:fs';
+import { mkdtempSync, rmSync, statSync, symlinkSync, writeFileSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { dirname, join, resolve } from 'node:path';
 import { crc32 } from '@node-rs/crc32';
@@ -6,6 +6,7 @@ import { open, type RootDatabase, type Transaction } from 'lmdb';
 import { hasCode, messageOf } from '../../runtime/errors.js';
 import { Fault, isFault } from '../../runtime/fault.js';
 import { systemFolder } from '../../runtime/files.js';
+import { loadUnmapping, unmapPages } from '../../runtime/page-cache.js';
 import { ignore } from '../../runtime/tasks.js';
 import { KiB, MiB } from '../../runtime/units.js';
 import { codec, type Entry, type Mutation } from './entry.js';
@@ -17,6 +18,8 @@ const NEARLY_FULL_BYTES = 16 * MiB;
 const LOCK_BYTES = 16 * KiB;
 /** New blobs are looked up in a few gaps again and again. */
 const KNOWN_GAPS = 32;
+/** The map would otherwise show the whole index as the node's memory. It is looked at after so many reads. */
+const [MOST_MAPPED_BYTES, READS_PER_LOOK] = [96 * MiB, 256];
 const [LOWEST_KEY, HIGHEST_KEY] = ['', '\uffff'];
 
 function encode(key: string, { value, payload }: Entry): Buffer {
@@ -74,6 +77,10 @@ function openBesideLock(path: string): RootDatabase<Buffer, string> {
  */
 export class LmdbDatabase {
   readonly #database: RootDatabase<Buffer, string>;
+  readonly #inode: bigint;
+  #reads = 0;
+  /** LMDB's own thread may move the map then. */
+  #isWriting = false;
   #pinned: Transaction | null = null;
   #gaps: [after: string, before: string][] = [];
 
@@ -83,6 +90,8 @@ export class LmdbDatabase {
     private sum?: number,
   ) {
     this.#database = openBesideLock(path);
+    this.#inode = statSync(path, { bigint: true }).ino;
+    loadUnmapping().catch(ignore);
   }
 
   /** Keeps writes from reusing the pages of the present state, until `unpin`. */
@@ -109,6 +118,7 @@ export class LmdbDatabase {
     this.#nearest(start, !reverse);
     for (const found of this.#from(start, reverse)) {
       if (reverse ? found[0] <= end : found[0] >= end) return;
+      this.#countRead();
       if (found[0] !== SUM_KEY) yield found;
     }
   }
@@ -123,6 +133,7 @@ export class LmdbDatabase {
     }
     changes.set(SUM_KEY, encode(SUM_KEY, { value: sum, payload: null }));
     try {
+      this.#isWriting = true;
       await this.#database.batch(() => {
         for (const [key, stored] of changes)
           void (stored ? this.#database.put(key, stored) : this.#database.remove(key));
@@ -132,6 +143,7 @@ export class LmdbDatabase {
       throw await this.#causeOf(error);
     } finally {
       this.#gaps = [];
+      this.#isWriting = false;
     }
   }
 
@@ -140,7 +152,18 @@ export class LmdbDatabase {
     return this.#database.close().catch(ignore);
   }
 
+  #countRead(): void {
+    if (++this.#reads < READS_PER_LOOK || this.#isWriting) return;
+    this.#reads = 0;
+    try {
+      unmapPages(this.#inode, MOST_MAPPED_BYTES);
+    } catch {
+      // The node may be out of open files.
+    }
+  }
+
   #stored(key: string): Buffer | undefined {
+    this.#countRead();
     try {
       return this.#database.get(key);
     } catch (error) {

@@ -15,6 +15,8 @@ import type { WatchedIndex } from './watched-index.js';
 const CHECKPOINT_SEGMENTS = 4;
 /** A generous guess at what one changed entry makes LMDB write. */
 const INDEX_BYTES_PER_ENTRY = 256;
+/** What the journal needs to say whose a payload is. Taken for garbage, it would have tiny ones moved for ever. */
+const JOURNAL_BYTES_PER_ENTRY = 80;
 const LEAST_GARBAGE_BYTES = 256 * KiB;
 const COMPACTION_BYTES_PER_ROUND = 64 * MiB;
 
@@ -103,10 +105,11 @@ export class Maintenance {
   }
 
   #isWorthCompacting(segment: number): boolean {
-    const sizeBytes = this.parts.segments.sizes.get(segment) ?? 0;
-    const garbageBytes = sizeBytes - this.#live(segment);
+    const { segments, space, index } = this.parts;
+    const sizeBytes = segments.sizes.get(segment) ?? 0;
+    const garbageBytes = sizeBytes - this.#live(segment) - JOURNAL_BYTES_PER_ENTRY * index.live.countOf(segment);
     if (this.#unmovable.has(segment) || garbageBytes < LEAST_GARBAGE_BYTES) return false;
-    return garbageBytes > sizeBytes / (this.parts.space.hasSpareRoom ? 2 : 4);
+    return space.hasSpareRoom ? index.live.isComplete && garbageBytes > sizeBytes / 2 : garbageBytes > sizeBytes / 4;
   }
 
   /** Copies a segment's live payloads to the end of the journal. A crash leaves either copy in the index. */

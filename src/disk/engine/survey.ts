@@ -91,8 +91,7 @@ export async function surveyAtStart(files: StoreFiles): Promise<Survey & { reche
   const [census, recheck] = [new Census(), recheckOf(inspect)];
   try {
     census.add(files.index.scan(...RESERVED_KEYS));
-    for (const [segment, bytes] of census.recorded)
-      census.live.replace(undefined, { value: null, payload: [segment, 0, bytes, 0] });
+    census.live.assume(census.recorded);
     const survey = await judge(files, census, null);
     if (!survey.damage) return { ...survey, recheck };
   } catch (error) {

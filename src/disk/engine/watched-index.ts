@@ -108,7 +108,7 @@ export class WatchedIndex {
     });
     if (!found || isMoot()) return false;
     if (found.damage) this.#note(new Fault('CORRUPT', found.damage.cause));
-    else live.takeEnds(found.live);
+    else live.complete(found.live);
     return !found.damage;
   }
 

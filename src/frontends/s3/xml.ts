@@ -88,7 +88,7 @@ export function sendXml(
 }
 
 export function sendEmpty(response: ServerResponse, status: number, headers?: OutgoingHttpHeaders): void {
-  response.writeHead(status, { ...headers, ...(status !== 204 && { 'content-length': 0 }) }).end();
+  response.writeHead(status, status === 204 ? headers : { 'content-length': 0, ...headers }).end();
 }
 
 export function parseXml(text: string, root: string): Element {

@@ -1,5 +1,4 @@
 import { type BlobId, blobId, LOG_CHANNEL, ORIGIN, type Position, positionOf } from '../../disk/blob-id.js';
-import { codec } from '../../disk/engine/entry.js';
 import type { Actor } from '../../disk/requests.js';
 import { Deadline } from '../../runtime/clock.js';
 import { Fault } from '../../runtime/fault.js';
@@ -52,6 +51,15 @@ interface Batch {
   weight: number;
   /** Names the blobs beside the entry. */
   namer: Namer | null;
+}
+
+/** About the bytes of a command in an entry. Packing it twice would cost more. */
+function weightOf(value: unknown): number {
+  if (typeof value === 'string' || value instanceof Uint8Array) return 2 + value.length;
+  let weight = 8;
+  if (typeof value === 'object' && value !== null)
+    for (const item of Array.isArray(value) ? (value as unknown[]) : Object.values(value)) weight += weightOf(item);
+  return weight;
 }
 
 export const waitedTooLong = (): Fault => new Fault('TIMEOUT', 'the request waited too long for the log');
@@ -113,7 +121,7 @@ export class LogWriter {
     const blob = data ? (batch.namer ??= this.data.open())(batch.queued.length, data) : (submission.blob ?? null);
     const [command, done] = [decide ? decide(blob) : submission.command, deferred<unknown>()];
     batch.queued.push({ submission, command, blob, done });
-    batch.weight += Math.max((data?.length ?? 0) + codec.pack(command).length, MAX_BATCH_BYTES / MAX_COMMANDS);
+    batch.weight += Math.max((data?.length ?? 0) + weightOf(command), MAX_BATCH_BYTES / MAX_COMMANDS);
     if (context?.requestId) this.#track(context.requestId, done.promise);
     if (!this.#writing) {
       this.#writing = true;

@@ -50,3 +50,15 @@ test('a disk that refuses a large put counts as full, though a small one would f
   expect(() => space.admit(4 << 20, false)).toThrow('the disk is full');
   expect(space.usage.full).toBe(true);
 });
+
+test('tiny payloads are not compacted again and again', async () => {
+  const storage = new MemoryStorage();
+  const engine = await storage.open();
+  for (let at = 0; at < 20_000; at++) engine.set(`b${String(at).padStart(52, '0')}`, 1, Buffer.from('tiny'));
+  await engine.durable();
+  await engine.maintain();
+  const segments = () => [...storage.files.keys()].filter((name) => name.endsWith('.log'));
+  const before = segments();
+  for (let round = 0; round < 3; round++) await engine.maintain();
+  expect(segments()).toEqual(before);
+});
