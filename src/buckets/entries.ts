@@ -32,10 +32,9 @@ export const pastKey = (kind: Kind, key: string): string => `${startOf(kind, key
 
 export function keyIn(name: string): string {
   const escaped = name.slice(1, name.indexOf('\0'));
+  if (!escaped.includes('\x01')) return escaped;
   // eslint-disable-next-line no-control-regex -- these are the escapes
-  return escaped.includes('\x01')
-    ? escaped.replace(/\x01(.)/gs, (_, next) => (next === '\x01' ? '\0' : '\x01'))
-    : escaped;
+  return escaped.replace(/\x01(.)/gs, (_, next) => (next === '\x01' ? '\0' : '\x01'));
 }
 
 export const isCurrent = (name: string): boolean => name.endsWith('\0');

@@ -83,7 +83,10 @@ export class SnapshotChores {
         rest(0);
       },
       (error: unknown) => {
-        if (!isFault(error) && !(error instanceof PilebridgeError)) return crash(error);
+        if (!isFault(error) && !(error instanceof PilebridgeError)) {
+          crash(error);
+          return;
+        }
         const cause = messageOf(error);
         if (this.#failures.get(key) !== cause) log.warn({ cause }, 'tending snapshots failed');
         this.#failures.set(key, cause);
@@ -124,8 +127,10 @@ export class SnapshotChores {
     if (!origin || (job && job.job.progress.stall === null)) return;
     const source = entries.find(({ id }) => id === origin.tablet);
     const layers = source && (await directory.router.open<VolumeApi>(source).layers({ measured: false }));
-    if (source && layers?.snapshots.some(({ id }) => id === origin.snapshot))
-      return this.#start('clone', clone, () => cloneStream(this.runtime.clock, directory, source, clone, origin));
+    if (source && layers?.snapshots.some(({ id }) => id === origin.snapshot)) {
+      this.#start('clone', clone, () => cloneStream(this.runtime.clock, directory, source, clone, origin));
+      return;
+    }
     await directory.catalog().abandon({ kind: clone.kind, name: clone.name, tablet: clone.id });
   }
 

@@ -6,7 +6,7 @@ export type { Operation } from '../piles/situation.js';
 export type { Pile, PileState, Submode } from '../piles/states.js';
 export { type ErrorCode, PilebridgeError } from '../runtime/errors.js';
 export type { Salvage, SalvageOptions } from './nodes/admin-client.js';
-export { type BucketInfo, type BucketRemoval, Buckets } from './data/buckets.js';
+export { type BucketInfo, type BucketRemoval, Buckets, type Quota } from './data/buckets.js';
 export { LossError } from './health/damage.js';
 export type { ChangeOptions, ChangeResult } from './changes/change.js';
 export { Cluster } from './cluster.js';

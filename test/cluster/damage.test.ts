@@ -41,7 +41,10 @@ test('a flipped bit stops only its own bucket or volume, and each has a way out'
   expect((await buckets()).salvaged).toEqual({
     name: 'salvaged',
     objects: null,
+    versions: null,
     bytes: null,
+    uploadBytes: null,
+    quota: null,
     damage: expect.stringContaining('stopped'),
   });
   await cluster.start({ node: 'b1' });
@@ -89,7 +92,15 @@ test('a flipped bit stops only its own bucket or volume, and each has a way out'
   expect((await (await NbdClient.open(uri, 'disk')).must(READ, 0, 4096)).equals(data)).toBe(true);
   await expect.poll(problems).toBe('');
   expect(await cluster.cli('verify')).toMatchObject({ mismatches: 0 });
-  expect((await buckets()).test).toEqual({ name: 'test', objects: 2, bytes: 21, damage: null });
+  expect((await buckets()).test).toEqual({
+    name: 'test',
+    objects: 2,
+    versions: 2,
+    bytes: 21,
+    uploadBytes: 0,
+    quota: null,
+    damage: null,
+  });
   expect(readFileSync(join(cluster.dir, 'logs', 'a1.log'), 'utf8')).not.toContain('collection failed');
 });
 

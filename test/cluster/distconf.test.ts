@@ -26,14 +26,14 @@ test('one etcd member of three may die or freeze, and service needs no etcd at a
   await cluster.kill({ etcd: 'a-etcd1' });
   await cluster.signal({ etcd: 'b-etcd1' }, 'SIGSTOP');
   for (const pile of ['b', 'a']) await cluster.cli(`switchover --new-primary ${pile} --yes`);
-  const { tablets } = await cluster.report('a1');
+  const tablets = await cluster.generations('a1');
   for (const etcd of ['a', 'b']) await cluster.kill({ etcd });
   await cluster.cli('list', 4);
   expect((await cluster.cli('status')).health).toBe('degraded');
   await load.progress();
   await load.stop();
   expect(load.failures).toEqual([]);
-  expect((await cluster.report('a1')).tablets).toEqual(tablets);
+  expect(await cluster.generations('a1')).toEqual(tablets);
   await cluster.kill({ node: 'a1' });
   await cluster.start({ node: 'a1' });
   await load.verify('a1');

@@ -88,7 +88,8 @@ test('S3 keeps odd keys as text, pages its listings, and refuses what it does no
     ['PUT', '/test/%ff', {}, 400, 'InvalidURI'],
     ['PUT', `/test/${'k'.repeat(1025)}`, {}, 400, 'KeyTooLongError'],
     ['PUT', '/test/a/1', { 'content-md5': 'AAAAAAAAAAAAAAAAAAAAAA==' }, 400, 'BadDigest'],
-    ['PUT', '/test/a/1?tagging', {}, 501, 'NotImplemented'],
+    ['PUT', '/test/a/1?tagging', {}, 400, 'MalformedXML'],
+    ['PUT', '/test/a/1?renameObject', {}, 501, 'NotImplemented'],
     ['PUT', '/test/a/1', { 'x-amz-server-side-encryption': 'AES256' }, 501, 'NotImplemented'],
   ] as const) {
     const reply = await cluster.s3('a1', method, path, undefined, headers);

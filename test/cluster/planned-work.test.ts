@@ -6,7 +6,7 @@ import { startCluster, Workload } from '../support/real-cluster.js';
 test('switchover, takedown and rejoin fail no request on two piles', async () => {
   const cluster = await startCluster({ nodes: 2 });
   const load = new Workload(cluster);
-  const generations = async () => (await Promise.all(['b1', 'b2'].map(cluster.report))).map(({ tablets }) => tablets);
+  const generations = () => Promise.all(['b1', 'b2'].map(cluster.generations));
   await load.start('b1', 'b2');
   for (const pile of ['b', 'a']) await cluster.cli(`switchover --new-primary ${pile} --yes`);
   expect((await cluster.cli('takedown --pile a --yes')).piles).toEqual([

@@ -66,6 +66,7 @@ test('JSON shapes and exit codes', async () => {
     ['snapshot delete disk@one --yes', 0],
     ['volume delete disk', 0],
     ['bucket list', 0],
+    ['bucket quota test --size 1GiB --objects 1000', 0],
     ['bucket salvage test --yes', 0],
     ['bucket delete test --yes', 3],
     ['upgrade finish --yes', 0],

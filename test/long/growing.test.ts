@@ -1,10 +1,11 @@
 import { spawn } from 'node:child_process';
 import { once } from 'node:events';
-import { readFileSync, writeFileSync } from 'node:fs';
+import { readdirSync, readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
-import { expect, onTestFinished, test } from 'vitest';
+import { expect, onTestFinished, test, vi } from 'vitest';
 import { parse, stringify } from 'yaml';
 import { CLI_PATH } from '../../dist/dev/members.js';
+import { mapLimited } from '../../dist/runtime/tasks.js';
 import { folderBytes, type RealCluster, startCluster, Workload } from '../support/real-cluster.js';
 import { storeBulk } from '../support/redundancy.js';
 
@@ -50,4 +51,53 @@ test('a pile grows and shrinks under load', async () => {
   expect(await cluster.cli('verify')).toMatchObject({ mismatches: 0, unchecked: 0 });
   await check('b1');
   await load.verify('b1');
+});
+
+test('a bucket spreads onto the groups that its pool gains, under load, and gives their space back', async () => {
+  const cluster = await startCluster();
+  const store = join(cluster.node('b1').dataDir, 'store');
+  /** By the keys of blobs in the journal, which begin with their group. */
+  const groupsWritten = () =>
+    new Set(
+      readdirSync(store)
+        .filter((name) => name.endsWith('.log'))
+        .flatMap((name) => [...readFileSync(join(store, name), 'latin1').matchAll(/b(000\d)[0-9a-f]{48}/g)])
+        .map(([, group]) => group),
+    ).size;
+  const load = new Workload(cluster);
+  await load.start('a1', 'b1');
+  expect(groupsWritten()).toBe(5);
+  const file = parse(readFileSync(cluster.config, 'utf8'));
+  writeFileSync(cluster.config, stringify({ ...file, pools: [{ name: 'default', groups: 8 }] }));
+  await cluster.cli('config apply --yes');
+  await expect.poll(groupsWritten).toBe(9);
+  await load.stop();
+  expect(load.failures).toEqual([]);
+  const check = await storeBulk(cluster, 16);
+  expect(await cluster.cli('verify')).toMatchObject({ mismatches: 0, unchecked: 0 });
+
+  await cluster.kill({ pile: 'a' });
+  await cluster.cli('failover --pile a --yes');
+  await check('b1');
+  await load.verify('b1');
+  await cluster.cli('bucket delete test --force --yes');
+  await expect.poll(() => folderBytes(store)).toBeLessThan(2_000_000);
+});
+
+test('a heap of 256 MiB takes 31,000 objects with 7 KB of metadata, in either pile', async () => {
+  vi.stubEnv('NODE_OPTIONS', '--max-old-space-size=256');
+  onTestFinished(() => void vi.unstubAllEnvs());
+  const cluster = await startCluster();
+  const headersOf = (number: number) => ({ 'x-amz-meta-note': String(number).padEnd(7000, 'm') });
+  const put = async (number: number) =>
+    (await cluster.s3('a1', 'PUT', `/test/${number}`, Buffer.from('x'), headersOf(number))).status;
+  expect(new Set(await mapLimited(Array(31_000).keys(), 32, put))).toEqual(new Set([200]));
+  await cluster.cli('status --check');
+
+  await cluster.kill({ pile: 'a' });
+  await cluster.cli('failover --pile a --yes');
+  for (let number = 0; number < 31_000; number += 31)
+    expect((await cluster.s3('b1', 'HEAD', `/test/${number}`)).headers).toMatchObject(headersOf(number));
+  expect((await cluster.cli('bucket list')).buckets).toMatchObject([{ objects: 31_000 }]);
+  expect(await cluster.cli('verify')).toMatchObject({ mismatches: 0 });
 });

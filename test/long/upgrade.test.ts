@@ -6,10 +6,15 @@ import { exec } from '../support/programs.js';
 import { scratch, startCluster, Workload } from '../support/real-cluster.js';
 import { healthy, nodeStatus } from '../support/redundancy.js';
 import { buildRelease } from '../support/release.js';
+import { codeOf, contentOf, sdk } from '../support/s3-client.js';
 import { checksumOf, filesOf } from '../support/snapshots.js';
 import { underFio, uriOf } from '../support/volumes.js';
 
 const RELEASE = buildRelease();
+const Bucket = 'aged';
+/** With 7 KB of metadata each, they make several tables. */
+const AGED = Array.from({ length: 400 }, (_, number) => String(number).padStart(3, '0'));
+const versioned = { Bucket, VersioningConfiguration: { Status: 'Enabled' } };
 
 async function startRelease(flags: string[] = []) {
   const dir = scratch();
@@ -47,6 +52,18 @@ test.each([[[]], [['--redundancy', 'mirror-3']]])(
     const hosts = [...guide.matchAll(/```sh\n# On host (\w)\n([^`]+)```/g)];
     expect(hosts.map(([, host]) => host)).toEqual(['B', 'A']);
     const workload = new Workload(cluster);
+    const s3 = sdk(cluster, 'b1');
+    await s3.createBucket({ Bucket });
+    await Promise.all(
+      AGED.map((Key) => s3.putObject({ Bucket, Key, Body: Key, Metadata: { note: 'm'.repeat(7000) } })),
+    );
+    const versionKeys = async () => {
+      const first = await s3.listObjectVersions({ Bucket, MaxKeys: 300 });
+      const next = { KeyMarker: first.NextKeyMarker, VersionIdMarker: first.NextVersionIdMarker };
+      return [first, await s3.listObjectVersions({ Bucket, ...next })].flatMap(({ Versions }) =>
+        Versions.map(({ Key }) => Key),
+      );
+    };
     const underLoad = async (node: string, work: () => Promise<unknown>) => {
       await workload.start(node);
       await underFio(uriOf(cluster, node, 'busy'), work);
@@ -76,25 +93,46 @@ test.each([[[]], [['--redundancy', 'mirror-3']]])(
         `volume attach disk --socket ${cluster.dir}/nbd`,
         'volume detach disk --yes',
         'snapshot create disk --name early',
+        'bucket quota aged --size 1GiB',
         'snapshot schedule disk --every 1h --keep 1',
         'switchover --new-primary a --at 1h --yes',
       ];
       for (const line of needsUpgrade) expect((await cluster.cli(line, 3)).error.hint).toContain('node a1');
       await expect(NbdClient.open(cluster.node('b1').nbd, 'disk+vm')).rejects.toThrow();
+      const needsLevel = () => [
+        s3.putBucketVersioning(versioned),
+        s3.createBucket({ Bucket: 'locked', ObjectLockEnabledForBucket: true }),
+        s3.putObject({ Bucket, Key: '000', Body: 'tagged', Tagging: 'k=v' }),
+        s3.deleteObject({ Bucket, Key: '000', VersionId: '00000000000001' }),
+      ];
+      expect(await Promise.all(needsLevel().map(codeOf))).toEqual(Array(4).fill('NotImplemented'));
       await underLoad('b1', async () => {
         await old('takedown --pile a --yes');
         await written.put('b1');
         await written.write('b1');
+        expect(await versionKeys()).toEqual(AGED);
         await old('rejoin --pile a --yes');
         expect(await cluster.cli('verify')).toMatchObject({ mismatches: 0 });
         await cluster.cli('switchover --new-primary a --yes');
         await old('verify');
       });
+      // The release's tablet runs the bucket now.
+      expect(await Promise.all(needsLevel().map(codeOf))).toEqual(Array(4).fill('NotImplemented'));
     }
 
     expect(workload.failures).toEqual([]);
     await expect.poll(async () => (await cluster.cli('status')).format).toEqual({ level: 2, waitingFor: [] });
     expect(await old('failover --pile b --yes', 3)).toContain('Upgrade pilebridge on this host');
+    await healthy(cluster);
+    // The release's objects become null versions, in pages.
+    await s3.putBucketVersioning(versioned);
+    await s3.deleteObject({ Bucket, Key: '000' });
+    await cluster.kill({ node: 'a1' });
+    await cluster.start({ node: 'a1' });
+    expect(await versionKeys()).toEqual(AGED);
+    expect(await Promise.all(AGED.map((Key) => contentOf(s3.getObject({ Bucket, Key, VersionId: 'null' }))))).toEqual(
+      AGED,
+    );
     await healthy(cluster);
     // A snapshot of what the release has written copies nothing.
     const sum = await checksumOf(cluster, 'a1', 'disk', [0]);

@@ -100,6 +100,9 @@ export async function audit(world, blocks, snapshots = new Map()) {
   try {
     const [wanted, machines] = [new Set(), new Map()];
     for (const record of [catalogRecord(config), ...entries]) {
+      if (record.kind === 'bucket' && new Set(record.groups).size < config.groups.length - 1)
+        return `bucket ${record.name} has not spread`;
+      if (record.kind === 'bucket' && record.groups.length > 3) world.count('a bucket that has spread');
       const channels = new Channels(runtime, bridge, record);
       const newState = () => new TabletState(new MACHINES[record.kind]());
       const state = await new LogReader(runtime.clock, channels, null, newState).read(null);

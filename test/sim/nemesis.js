@@ -1,4 +1,5 @@
 import { submodeOf } from '../../dist/distconf/config.js';
+import { addGroup } from '../../dist/distconf/layout.js';
 import { draining } from '../../dist/operator/changes/edits.js';
 import { isConnected, isInSync, leaderOf, pilesWhere, stateOf } from '../../dist/piles/states.js';
 import { sleep } from '../../dist/runtime/clock.js';
@@ -76,6 +77,11 @@ export class Nemesis {
     const endMs = world.scheduler.nowMs + 20_000;
     while (submodeOf(world.commits.head, pile) && world.scheduler.nowMs < endMs) await world.scheduler.sleep(50);
     disk.adopt = adopt;
+  }
+
+  /** Buckets spread onto the new group, while nodes still know them by their old records. */
+  growPool() {
+    this.command(this.dice.pick(this.piles), { kind: 'maintain' }, (draft) => void addGroup(draft, 'default'));
   }
 
   /** Only for a healthy cluster: a second loss before this one is made good may be one too many. */

@@ -340,6 +340,7 @@ export const VERSION_PLANTS = {
   "a table's Keeps": ['buckets/tablet/machine.js', /kept\.forEach\(keep\);/, ''],
   'the freeing of merged tables': ['buckets/tablet/machine.js', /dropped\.forEach\(drop\);/, ''],
   'the recent changes in a checkpoint': ['buckets/index/state.js', /\['frozen', 'recent'\]/, "['frozen']"],
+  "the log's word on its groups": ['tablets/log/stored-log.js', /throw new OutdatedRecord\(groups\);/, ';'],
   'the entries of level 1 in the first run': [
     'buckets/tablet/machine.js',
     /(?<=case 'step':\s+)this\.firstLevel = null;/,

@@ -207,6 +207,7 @@ class Scenario {
       if (mishaps && dice.chance(0.15)) mishaps.backUp();
       if (mishaps && mishapsAt.includes(strike)) await mishaps.strike();
       if (sites && dice.chance(0.4)) await sites.strike();
+      if (this.versions && !sites && dice.chance(0.15)) nemesis.growPool();
       void (plannedOnly ? nemesis.planned() : nemesis.strike());
       await scheduler.sleep(dice.between(20, calmMs));
     }

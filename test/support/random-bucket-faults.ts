@@ -94,7 +94,7 @@ export async function bucketUnderFaults(seed: number) {
   await restartTablet();
   await check();
   // No orphan and no deleted blob is left on any disk.
-  const live = (await heldBy(tablet)).blobs;
+  const live = [...(await heldBy(tablet)).blobs, ...(tablet.log.losses.state.checkpoint?.parts ?? [])].sort();
   for (const { node } of [...world.disksIn('a'), ...world.disksIn('b')]) {
     await expect
       .poll(

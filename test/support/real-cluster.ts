@@ -117,6 +117,9 @@ async function openCluster(dir: string, atEnd: AtEnd) {
       http(node(name).s3, method, path, body, headers),
     admin: (name: string, path: string) => http(node(name).admin, 'GET', path),
     report: async (name: string) => JSON.parse(String((await cluster.admin(name, '/report')).body)),
+    /** A tablet's generation rises with each of its starts. */
+    generations: async (name: string) =>
+      (await cluster.report(name)).tablets.map((tablet) => [tablet.name, tablet.generation]),
     kill: async (selection) => (await dev()).kill(selection),
     start: async (selection) => (await dev()).start(selection),
     signal: async (selection, signal) => (await dev()).signal(selection, signal),

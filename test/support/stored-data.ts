@@ -4,10 +4,10 @@ import { buffer } from 'node:stream/consumers';
 import { Etcd3 } from 'etcd3';
 import { expect } from 'vitest';
 import { addressesOf } from '../../dist/config/schema.js';
-import { BLOCKS, OBJECTS, OLDER_BLOCKS, PART, PREFIX, SHAPE } from '../fixtures/contents.js';
+import { BLOCKS, OBJECTS, OLDER_BLOCKS, PART, PREFIX, RULES, SHAPE, VERSIONS } from '../fixtures/contents.js';
 import { NbdClient, READ } from './nbd-client.js';
 import { prepareCluster } from './real-cluster.js';
-import { sdk } from './s3-client.js';
+import { codeOf, contentOf, sdk } from './s3-client.js';
 import { succeeds } from './volumes.js';
 
 export const FIXTURES = join(import.meta.dirname, '..', 'fixtures');
@@ -56,6 +56,25 @@ export async function expectToOpenWhole(archive: string) {
   expect(await cluster.cli('verify')).toMatchObject({ mismatches: 0, unchecked: 0 });
   expect((await cluster.cli('history')).entries.map(({ reason }) => reason)).toContain('switchover b');
   if (archive === 'format-1.tar.gz') return;
+  const kept = { Bucket: 'kept' };
+  const { Versions, DeleteMarkers } = await s3.listObjectVersions(kept);
+  const versions = Versions.reverse().map((version) => ({ ...kept, Key: version.Key, VersionId: version.VersionId }));
+  expect(await Promise.all(versions.map((one) => contentOf(s3.getObject(one))))).toEqual(
+    VERSIONS.map(({ Body }) => Body),
+  );
+  expect([
+    DeleteMarkers,
+    await Promise.all(versions.map((one) => codeOf(s3.deleteObject(one)))),
+    await s3.getObjectTagging(versions[0]),
+    await s3.getBucketLifecycleConfiguration(kept),
+    (await cluster.cli('bucket list')).buckets.at(-1),
+  ]).toMatchObject([
+    [{ IsLatest: true }],
+    ['AccessDenied', 'AccessDenied'],
+    { TagSet: [{ Key: 'k', Value: 'v' }] },
+    { Rules: RULES },
+    { objects: 0, versions: 3, quota: { objects: 9 } },
+  ]);
   const older = await NbdClient.open(cluster.node('b1').nbd, 'disk@older');
   for (const [offset, bytes] of OLDER_BLOCKS) {
     expect(await older.must(READ, offset, bytes.length)).toEqual(bytes);

@@ -137,9 +137,10 @@ export class BucketMachine implements Machine<BucketCommand, BucketResult> {
       case 'frozen':
       case 'recent':
         this.firstLevel = null;
-        return this.index.restore(row);
+        this.index.restore(row);
+        break;
       default:
-        return this.firstLevel?.restore(row);
+        this.firstLevel?.restore(row);
     }
   }
 

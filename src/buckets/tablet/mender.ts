@@ -124,10 +124,14 @@ export class Mender {
       const { serial = 0 } = stored;
       if (isCurrent(name) && (await view.get(olderName(key, serial))) !== undefined) {
         twin = [olderName(key, serial), stored];
-        return this.#write(name, DELETED);
+        this.#write(name, DELETED);
+        return;
       }
       const version = twin?.[0] === name ? withLocksOf(stored, twin[1]) : stored;
-      if (!(await this.#keep(view, key, version))) return this.#write(name, DELETED);
+      if (!(await this.#keep(view, key, version))) {
+        this.#write(name, DELETED);
+        return;
+      }
       const isNewest = last?.key !== key || serial > last.serial;
       if (isNewest) last = { key, serial };
       if (isNewest && !isCurrent(name)) {
@@ -212,7 +216,10 @@ export class Mender {
 
   async #mendMultipart(view: View, name: string, multipart: Multipart): Promise<void> {
     const { key, id } = multipart;
-    if (this.#lists.has(id)) return this.#write(name, DELETED);
+    if (this.#lists.has(id)) {
+      this.#write(name, DELETED);
+      return;
+    }
     const [all, sizes] = [[] as BlobId[][], [] as number[]];
     const start = listStart(KIND.part, key, id);
     let isWhole = true;
@@ -229,7 +236,8 @@ export class Mender {
     }
     if (!isWhole) {
       this.#report(`an unfinished upload of ${describeKey(key)} is aborted`);
-      return this.#write(name, DELETED);
+      this.#write(name, DELETED);
+      return;
     }
     for (const blobs of all) this.listed.need(blobs);
     this.#lists.set(id, null);

@@ -148,7 +148,10 @@ export async function startBucket(
     find: (request) => reader.find(request),
     locate: ({ key, first, offset }) => reader.locate(key, first, offset),
     readChunk: async ({ id, key = '' }) => ({ data: [await reader.readChunk(id, key)] }),
-    hold: ({ holding }) => Promise.resolve(reaper.hold(holding)),
+    hold({ holding }) {
+      reaper.hold(holding);
+      return Promise.resolve();
+    },
     list: (request) => reader.confirmed((view) => listObjects(view, request)),
     versions: (request) => reader.confirmed((view) => listVersions(view, request)),
     multiparts: (request) => reader.confirmed((view) => listMultiparts(view, request)),

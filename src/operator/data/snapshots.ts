@@ -89,7 +89,7 @@ export class Snapshots {
   async #follow(name: string, { timeoutMs, onProgress }: Following): Promise<void> {
     const { spec } = this.admin;
     let deadline = new Deadline(systemClock, timeoutMs ?? STALL_MS);
-    for (let [steps, cause] = [-1, 'no job has started']; ; await sleep(systemClock, 2 * pollMsFor(spec))) {
+    for (let [steps, cause] = [-1, 'no job has started']; ;) {
       const isOwn = (job: JobReport): boolean => job.kind === 'clone' && job.subject === `volume ${name}`;
       const job = jobsOf(await askNodes(spec)).find((one) => isOwn(one) && isUnderWay(one));
       if (job) onProgress?.(job);
@@ -102,6 +102,7 @@ export class Snapshots {
           `The wait for the clone ran out: ${cause}.`,
           'The clone goes on. Run the command again to follow it.',
         );
+      await sleep(systemClock, 2 * pollMsFor(spec));
     }
   }
 

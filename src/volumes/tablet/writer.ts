@@ -111,7 +111,10 @@ export class VolumeWriter {
   async seal(region: number, waits: RequestWaits): Promise<void> {
     const { epochs, lock, log, machine } = this.mirror;
     const whole = chunkSpan(region);
-    if (!machine.regions.has(region)) return epochs.forgetDropped(machine);
+    if (!machine.regions.has(region)) {
+      epochs.forgetDropped(machine);
+      return;
+    }
     await this.resync.settle(whole, waits);
     await this.flush([region], waits);
     await lock.hold([whole], 'exclusive', async () => {

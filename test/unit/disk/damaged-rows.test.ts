@@ -287,3 +287,10 @@ test('after a holder restarts, only the unflushed chunks are compared', async ()
   expect([await volume.flush(), on('b1', 500 * MiB)]).toEqual([true, 'unflushed']);
   expect([...compared]).toEqual([2, 500].map((chunk) => `${chunk * 256},256`));
 });
+
+test('a file whose creation fails on a full disk is not left behind', async () => {
+  const disk = await boot();
+  disk.storage.volumes.freeBytes = 0;
+  await expect(disk.create(0)).rejects.toMatchObject({ code: 'NO_SPACE' });
+  expect([...disk.files.keys()]).toEqual([]);
+});

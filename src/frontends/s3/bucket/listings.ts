@@ -2,7 +2,7 @@ import { maySee } from '../auth/access.js';
 import type { Call } from '../call.js';
 import { quoted } from '../object/conditions.js';
 import { S3Error } from '../errors.js';
-import { checkVersion } from '../object/versions.js';
+import { checkVersionId } from '../object/versions.js';
 import { fromStored, toStored, wholeNumber } from '../target.js';
 import { sendXml } from '../xml.js';
 
@@ -97,11 +97,11 @@ export async function listObjects({ store, bucket, query, response }: Call): Pro
   });
 }
 
-export async function listVersions(call: Call): Promise<void> {
-  const { store, bucket, query, response } = call;
+export async function listVersions({ store, bucket, query, response }: Call): Promise<void> {
   const { prefix, delimiter, shown, echo } = scopeOf(query);
   const [after, limit] = [toStored(query.get('key-marker') ?? ''), pageSizeOf(query, 'max-keys')];
-  const afterId = checkVersion(call, query.get('version-id-marker') || null) ?? '';
+  const marked = query.get('version-id-marker');
+  const afterId = marked ? checkVersionId(marked) : '';
   if (afterId !== '' && after === '') throw new S3Error('InvalidArgument', 'A version-id-marker needs a key-marker.');
   const { versions, prefixes, next } = await (
     await store.bucket(bucket)

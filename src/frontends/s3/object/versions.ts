@@ -7,15 +7,18 @@ import { refusalOf, S3Error } from '../errors.js';
 import { uriEncode } from '../auth/signature.js';
 import { fromStored, type Target } from '../target.js';
 
+export function checkVersionId(id: string): string {
+  if (isVersionId(id)) return id;
+  throw new S3Error('InvalidArgument', 'Invalid version id specified.', {
+    ArgumentName: 'versionId',
+    ArgumentValue: id,
+  });
+}
+
 /** A tablet of the first release would take any version for the null one. */
 export function checkVersion({ store }: Pick<Call, 'store'>, id: string | null | undefined): string | undefined {
   if (id === null || id === undefined) return undefined;
-  if (!isVersionId(id))
-    throw new S3Error('InvalidArgument', 'Invalid version id specified.', {
-      ArgumentName: 'versionId',
-      ArgumentValue: id,
-    });
-  if (id !== NULL_VERSION) store.requireLevel('A version id');
+  if (checkVersionId(id) !== NULL_VERSION) store.requireLevel('A version id');
   return id;
 }
 
