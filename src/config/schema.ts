@@ -90,7 +90,7 @@ const settings = z.strictObject({
   ...(Object.fromEntries(
     Object.entries(DEFAULT_TIMINGS).map(([key, value]) => [key, duration.default(value)]),
   ) as Record<keyof typeof DEFAULT_TIMINGS, z.ZodDefault<typeof duration>>),
-  indexCache: size(LEAST_CACHE_BYTES, '128MiB').default(DEFAULT_SETTINGS.indexCache),
+  indexCache: size(LEAST_CACHE_BYTES, '64MiB').default(DEFAULT_SETTINGS.indexCache),
 });
 
 const domains = z.preprocess(

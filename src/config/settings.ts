@@ -30,7 +30,7 @@ export const DEFAULT_TIMINGS = {
 export const DEFAULT_SETTINGS = {
   ...DEFAULT_TIMINGS,
   /** The size of a node's cache of the pages of buckets' indexes, in bytes. */
-  indexCache: 128 * MiB,
+  indexCache: 64 * MiB,
 };
 
 export type Settings = typeof DEFAULT_SETTINGS;

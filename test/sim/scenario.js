@@ -72,7 +72,7 @@ function shapeOf(dice, { sites, pairs, mishaps, versions }) {
     drainTimeout: '5s',
     uploadExpiry: '4s',
     // A small cache makes small tables, so that a few keys are enough for runs and merges.
-    indexCache: dice.pick(versions ? ['64KiB', '512KiB'] : ['64KiB', '512KiB', '512KiB', '128MiB']),
+    indexCache: dice.pick(versions ? ['64KiB', '512KiB'] : ['64KiB', '512KiB', '512KiB', '64MiB']),
   };
   const upgrades =
     versions && !sites && !mishaps && piles.flat().every((word) => word !== 'mirror-2') && dice.chance(0.4);
