@@ -175,6 +175,7 @@ describe('a snapshot', () => {
   test('is read through layers that no one replica has all of', async () => {
     const world = await start('mirror-3');
     await world.setStates('PRIMARY', 'DISCONNECTED');
+    await world.write(0, 'bad', true);
     world.down.add('a1');
     await world.write(0, 'old');
     await world.snapshot('one');
