@@ -8,6 +8,7 @@ import { isOutOfSpace } from '../../dist/disk/engine/space-guard.js';
 import { ignore } from '../../dist/runtime/tasks.js';
 import { FUA, NbdClient, READ, WRITE } from '../support/nbd-client.js';
 import { type RealCluster, scratch, startCluster } from '../support/real-cluster.js';
+import { nodeStatus } from '../support/redundancy.js';
 
 const MiB = 2 ** 20;
 
@@ -69,9 +70,15 @@ test.each(Object.keys(CLIENTS))(
     fail();
     const held = write(1, data[1]);
     await expect.poll(async () => (await cluster.cli('dev status')).piles[1].nodes[0].pid).toBe(null);
-    expect(readFileSync(join(dir, 'logs', 'b1.log'), 'utf8')).toMatch(/The drive of .* failed a sync: (EIO|ENOSPC)/);
+    const log = () => readFileSync(join(dir, 'logs', 'b1.log'), 'utf8');
+    expect(log()).toMatch(/The drive of .* failed a sync: (EIO|ENOSPC)/);
     mend();
     await cluster.start({ node: 'b1' });
+    // Some kernels then give EIO for the blocks that were lost, and a tail that cannot be read may have been whole.
+    if (kind === 'object' && /journal segment \d+ is unreadable at/.test(log())) {
+      await expect.poll(async () => (await nodeStatus(cluster, 'b1')).store).toBe('damaged');
+      for (const line of ['failover', 'rejoin']) await cluster.cli(`${line} --pile b --yes`);
+    }
     await held;
     await write(2, data[2]);
 
