@@ -65,15 +65,9 @@ export const idOfSerial = (serial: number): string => hex(serial, SERIAL_DIGITS)
 export const idOf = ({ named, serial = 0 }: Version): string => (named ? idOfSerial(serial) : NULL_VERSION);
 export const isVersionId = (id: string): boolean => id === NULL_VERSION || /^[01][0-9a-f]{13}$/.test(id);
 
-const BEYOND_LATIN_1 = /[\u0100-\uffff]/;
-
 /** A value is JSON, within Latin-1. */
-export function encode(value: unknown): string {
-  const text = JSON.stringify(value);
-  return BEYOND_LATIN_1.test(text)
-    ? text.replace(new RegExp(BEYOND_LATIN_1, 'g'), (one) => `\\u${hex(one.charCodeAt(0), 4)}`)
-    : text;
-}
+export const encode = (value: unknown): string =>
+  JSON.stringify(value).replace(/[\u0100-\uffff]/g, (character) => `\\u${hex(character.charCodeAt(0), 4)}`);
 
 // eslint-disable-next-line @typescript-eslint/no-unnecessary-type-parameters -- an entry's name says what it holds
 export const decode = <T>(value: string): T => JSON.parse(value) as T;

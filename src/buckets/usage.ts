@@ -3,23 +3,26 @@ import { weightOf } from './index/page.js';
 import type { Multipart, Version } from './objects.js';
 import type { Quota } from './settings.js';
 
-/** The sums over a bucket's entries. */
-export interface Usage {
+/** In the order in which the log has their changes. */
+const COUNTERS = [
   /** Current versions that are not delete markers. */
-  objects: number;
+  'objects',
   /** All versions, delete markers too. */
-  versions: number;
-  bytes: number;
+  'versions',
+  'bytes',
   /** Of the entries in the index. */
-  weight: number;
+  'weight',
   /** These are about multipart uploads that are under way. */
-  multiparts: number;
-  parts: number;
-  partBytes: number;
-  garbage: number;
+  'multiparts',
+  'parts',
+  'partBytes',
+  'garbage',
   /** How often a locked version has been written. It never falls. */
-  lockings: number;
-}
+  'lockings',
+] as const;
+
+/** The sums over a bucket's entries. */
+export type Usage = Record<(typeof COUNTERS)[number], number>;
 
 export const noUsage = (): Usage => ({
   objects: 0,
@@ -33,22 +36,10 @@ export const noUsage = (): Usage => ({
   lockings: 0,
 });
 
-/** As the log has its changes. */
-export function packUsage(usage: Usage): number[] {
-  const { objects, versions, bytes, weight, multiparts, parts, partBytes, garbage, lockings } = usage;
-  return [objects, versions, bytes, weight, multiparts, parts, partBytes, garbage, lockings];
-}
+export const packUsage = (usage: Usage): number[] => COUNTERS.map((name) => usage[name]);
 
 export function addUsage(usage: Usage, packed: number[], sign: 1 | -1): void {
-  usage.objects += sign * (packed[0] ?? 0);
-  usage.versions += sign * (packed[1] ?? 0);
-  usage.bytes += sign * (packed[2] ?? 0);
-  usage.weight += sign * (packed[3] ?? 0);
-  usage.multiparts += sign * (packed[4] ?? 0);
-  usage.parts += sign * (packed[5] ?? 0);
-  usage.partBytes += sign * (packed[6] ?? 0);
-  usage.garbage += sign * (packed[7] ?? 0);
-  usage.lockings += sign * (packed[8] ?? 0);
+  for (const [index, name] of COUNTERS.entries()) usage[name] += sign * (packed[index] ?? 0);
 }
 
 /** Adds an entry, or takes it away. `version` spares decoding it. */

@@ -44,14 +44,14 @@ export const stepOf = (id: BlobId): string => id.slice(0, STEP_DIGITS);
 
 /** A directory has its place under the empty key, and each leaf under its last key. */
 export function leafIn(directory: Page, table: BlobId, index: number): Leaf {
-  const [value, filter] = [directory.value(index), filterIn(directory, index)];
+  const value = directory.value(index);
+  const filter = filterIn(value);
   const id = (stepOf(table) + value.slice(0, END_DIGITS)) as BlobId;
   return { id, first: value.slice(END_DIGITS + LENGTH_DIGITS, -filter.length), last: directory.key(index), filter };
 }
 
-/** Most lookups end here, so it decodes no more than it must. */
-export function filterIn(directory: Page, index: number): string {
-  const value = directory.value(index);
+/** Takes a leaf's value in its directory. Most lookups end here, so it decodes no more than it must. */
+export function filterIn(value: string): string {
   const start = END_DIGITS + LENGTH_DIGITS;
   return value.slice(start + parseInt(value.slice(END_DIGITS, start), 16));
 }

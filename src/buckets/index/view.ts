@@ -90,7 +90,7 @@ export class View {
       const asked = this.pages.directory(table);
       const directory = asked instanceof Page ? asked : await asked;
       const index = directory.find(key);
-      if (!mayHave(filterIn(directory, index), hash)) continue;
+      if (!mayHave(filterIn(directory.value(index)), hash)) continue;
       const leaf = leafIn(directory, table.id, index);
       if (key < leaf.first) continue;
       const page = await this.pages.page(table, leaf);

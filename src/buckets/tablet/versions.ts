@@ -79,8 +79,7 @@ export async function makeWay(
   labels: Labels = {},
 ): Promise<Outcome | ((content: Content) => Result)> {
   const { settings, nowMs } = draft;
-  const stored = await draft.get(currentName(key));
-  const current = stored === undefined ? undefined : decodeVersion(stored);
+  const [, current] = (await entryAt(draft, currentName(key))) ?? [];
   const refusal = checkCondition(condition, current?.marker ? undefined : current);
   if (refusal) return refusal;
   if ((labels.retention ?? labels.held) !== undefined && !settings.lock) return 'no-lock';
